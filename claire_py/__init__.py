@@ -1,0 +1,1 @@
+"""Diffeomorphic registration of 2D and 3D images."""

@@ -1,0 +1,1 @@
+"""Words to options, progress, and one-line errors."""

@@ -1,0 +1,1 @@
+"""Value, gradient and Gauss-Newton product of each similarity measure."""

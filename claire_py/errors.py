@@ -1,0 +1,9 @@
+"""Failures that users can act on. Every rank raises them together, so none is left waiting."""
+
+
+class ClaireError(Exception):
+    """The work could not be done. The message is one line: the cause, then the remedy."""
+
+
+class InputError(ClaireError, ValueError):
+    """A file or an option cannot be used as given."""

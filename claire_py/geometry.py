@@ -1,0 +1,189 @@
+"""Grids and their place in the world, which is RAS millimetres.
+
+Inside the package every image is a C-ordered 3D array whose axes run as nearly as possible
+towards superior, anterior and right. A 2D image has length 1 along axis 0. `FileGrid` converts
+between that and the order in which a file holds its voxels, so no method sees the difference.
+"""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Array = NDArray[Any]
+Shape = tuple[int, ...]
+Box = tuple[slice, ...]
+
+
+def homogeneous(linear: ArrayLike | None = None, shift: ArrayLike = 0.0) -> Array:
+    """Return the 4×4 matrix of x → linear · x + shift."""
+    matrix = np.eye(4)
+    if linear is not None:
+        matrix[:3, :3] = linear
+    matrix[:3, 3] = shift
+    return matrix
+
+
+def about(centre: Array, linear: Array) -> Array:
+    """Return the 4×4 matrix that applies `linear` and keeps `centre` in place."""
+    return homogeneous(linear, centre - linear @ centre)
+
+
+def move_points(matrix: Array, points: Array) -> Array:
+    """Apply a 4×4 matrix to points of shape (..., 3)."""
+    return points @ matrix[:3, :3].T + matrix[:3, 3]
+
+
+def box_shape(box: Box) -> Shape:
+    return tuple(side.stop - side.start for side in box)
+
+
+def whole_box(shape: Shape) -> Box:
+    return tuple(slice(0, n) for n in shape)
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """A lattice of `shape` nodes; `affine` takes an array index to the world."""
+
+    shape: Shape
+    affine: Array
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def planar(self) -> bool:
+        return self.shape[0] == 1
+
+    @property
+    def axes(self) -> list[int]:
+        """The axes along which things can move."""
+        return [1, 2] if self.planar else [0, 1, 2]
+
+    @cached_property
+    def spacing(self) -> Array:
+        return np.linalg.norm(self.affine[:3, :3], axis=0)
+
+    @property
+    def finest_spacing(self) -> float:
+        return float(self.spacing[self.axes].min())
+
+    @property
+    def longest_side(self) -> float:
+        return float((self.spacing * self.shape)[self.axes].max())
+
+    @cached_property
+    def to_index(self) -> Array:
+        return np.linalg.inv(self.affine)
+
+    @property
+    def centre(self) -> Array:
+        return move_points(self.affine, (np.array(self.shape) - 1) / 2)
+
+    @property
+    def corners(self) -> Array:
+        indices = itertools.product(*[(0, n - 1) for n in self.shape])
+        return move_points(self.affine, np.array(list(indices), float))
+
+    @cached_property
+    def directions(self) -> Array:
+        """Orthonormal columns nearest to the grid's axes; of a plane, column 0 is the normal."""
+        left, _, right = np.linalg.svd(self.affine[:3, :3] / self.spacing)
+        return left @ right
+
+    def contains(self, indices: Array) -> Array:
+        """Tell which indices, of shape (3, ...), lie within a voxel of the grid."""
+        inside = np.ones(indices.shape[1:], bool)
+        for axis in self.axes:
+            inside &= (indices[axis] >= -0.5) & (indices[axis] < self.shape[axis] - 0.5)
+        return inside
+
+    def window(self, start: Sequence[int] | Array, shape: Sequence[int] | Array) -> "Grid":
+        """Return a part of the same lattice, which may reach beyond this grid."""
+        return Grid(tuple(int(n) for n in shape), self.affine @ homogeneous(shift=start))
+
+    def resized(self, shape: Sequence[int] | Array) -> "Grid":
+        """Return the grid of `shape` over the same period, with the same first node."""
+        steps = np.diag(np.divide(self.shape, shape))
+        return Grid(tuple(int(n) for n in shape), self.affine @ homogeneous(steps))
+
+    def matches(self, other: "Grid") -> bool:
+        if self.shape != other.shape:
+            return False
+        return bool(np.abs(move_points(self.to_index, other.corners - self.corners)
+                           - self.to_index[:3, 3]).max() < 1e-3)
+
+
+@dataclass(frozen=True, eq=False)
+class FileGrid:
+    """A grid as a file describes it: `shape` and `affine` in nibabel's axis order."""
+
+    shape: Shape
+    affine: Array
+    ndim: int = 3
+
+    @cached_property
+    def _orientation(self) -> tuple[Shape, tuple[bool, ...]]:
+        """For each inner axis: the file axis that it is, and whether it runs the other way."""
+        cosines = self.affine[:3, :3] / np.linalg.norm(self.affine[:3, :3], axis=0)
+        cosines = cosines[::-1]
+        order = max(
+            itertools.permutations(range(3)),
+            key=lambda axes: sum(abs(cosines[i, axis]) for i, axis in enumerate(axes)),
+        )
+        flipped = {axis: bool(cosines[i, axis] < 0) for i, axis in enumerate(order)}
+        thin_first = tuple(sorted(order, key=lambda axis: self.shape[axis] > 1))
+        return thin_first, tuple(flipped[axis] for axis in thin_first)
+
+    @property
+    def order(self) -> Shape:
+        return self._orientation[0]
+
+    @property
+    def flips(self) -> tuple[bool, ...]:
+        return self._orientation[1]
+
+    @cached_property
+    def grid(self) -> Grid:
+        to_file = np.zeros((4, 4))
+        to_file[3, 3] = 1
+        for inner, (axis, flipped) in enumerate(zip(self.order, self.flips, strict=True)):
+            to_file[axis, inner] = -1 if flipped else 1
+            to_file[axis, 3] = self.shape[axis] - 1 if flipped else 0
+        affine = self.affine @ to_file
+        shape = tuple(self.shape[axis] for axis in self.order)
+        if shape[0] == 1:
+            # A plane has no thickness of its own: make it upright and as fine as its pixels.
+            normal = np.cross(affine[:3, 2], affine[:3, 1])
+            affine[:3, 0] = normal / np.sqrt(np.linalg.norm(normal))
+        return Grid(shape, affine)
+
+    @property
+    def axial_plane(self) -> bool:
+        """Whether ITK takes this for a 2D image, whose transforms have two components."""
+        tilt = np.abs(self.affine[2, :2]) / np.linalg.norm(self.affine[:3, :2], axis=0)
+        return self.shape[2] == 1 and bool(tilt.max() < 1e-6)
+
+    def file_box(self, box: Box) -> Box:
+        """Return where an inner box lies in the file."""
+        sides = {}
+        for side, axis, flipped in zip(box, self.order, self.flips, strict=True):
+            n = self.shape[axis]
+            sides[axis] = slice(n - side.stop, n - side.start) if flipped else side
+        return tuple(sides[axis] for axis in range(3))
+
+    def to_inner(self, array: Array) -> Array:
+        return self._flip(array.transpose(self.order))
+
+    def to_file(self, array: Array) -> Array:
+        return self._flip(array).transpose(np.argsort(self.order))
+
+    def _flip(self, array: Array) -> Array:
+        return array[tuple(slice(None, None, -1 if flipped else 1) for flipped in self.flips)]

@@ -1,0 +1,1 @@
+"""The search for a similarity transform from any starting pose."""

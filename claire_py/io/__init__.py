@@ -1,0 +1,1 @@
+"""File formats and their conventions. Nothing else knows LPS."""

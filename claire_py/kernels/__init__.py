@@ -1,0 +1,1 @@
+"""Compiled loops on plain arrays: no MPI, no files."""

@@ -1,0 +1,81 @@
+"""How kernels are compiled, and where the machine code is kept."""
+
+import contextlib
+import functools
+import hashlib
+import os
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import llvmlite.binding as llvm
+import numba
+from filelock import FileLock
+from numba.extending import register_jitable
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Kernels never allocate, so they run without reference counts, which threads would fight over.
+# The fast-math flags leave NaN and infinity their meaning.
+_OPTIONS: dict[str, Any] = {
+    "_nrt": False,
+    "error_model": "numpy",
+    "fastmath": {"contract", "arcp", "nsz"},
+}
+
+
+@functools.cache
+def cache_directory() -> Path | None:
+    """Return the folder for this version of the kernels on this CPU, if one can be written.
+
+    Numba's own key misses changes to inlined functions, and lets two kinds of CPU race for one
+    file name, so both go into the folder's name.
+    """
+    try:
+        features = llvm.get_host_cpu_features().flatten()
+    except RuntimeError:
+        features = ""
+    target = (llvm.get_host_cpu_name(), features, numba.config.CPU_NAME, numba.config.CPU_FEATURES)
+    key = hashlib.sha256(repr((target, numba.__version__, sys.version)).encode())
+    for source in sorted(Path(__file__).parent.glob("*.py")):
+        key.update(source.read_bytes())
+    user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    root = os.environ.get("CLAIRE_PY_CACHE") or os.path.join(user_cache, "claire-py")
+    folder = Path(root) / "kernels" / key.hexdigest()[:16]
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError:
+        return None
+    return folder if os.access(folder, os.W_OK) else None
+
+
+def kernel(function: Function) -> Function:
+    """Compile a loop on first use. It releases the GIL, so that threads can share its range."""
+    folder = cache_directory()
+    if folder is None:
+        return numba.njit(nogil=True, **_OPTIONS)(function)
+    previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+    try:
+        dispatcher = numba.njit(nogil=True, cache=True, **_OPTIONS)(function)
+    finally:
+        numba.config.CACHE_DIR = previous
+    lock = folder / f"{function.__module__}.{function.__name__}.lock"
+    dispatcher.compile = functools.partial(_compile_in_turn, dispatcher.compile, lock)
+    return dispatcher
+
+
+def _compile_in_turn(compile_kernel: Callable[[Any], Any], lock: Path, signature: Any) -> Any:
+    """One process compiles; those that started with it wait and then load its code."""
+    with contextlib.ExitStack() as stack:
+        with contextlib.suppress(OSError, NotImplementedError):  # Some file systems have no locks.
+            stack.enter_context(FileLock(lock))
+        try:
+            return compile_kernel(signature)
+        except OSError:  # The code is compiled, but the disk has no room to keep it.
+            return compile_kernel(signature)
+
+
+def inlined(function: Function) -> Function:
+    """Mark a small function that kernels call. From Python it stays an ordinary function."""
+    return register_jitable(forceinline=True, **_OPTIONS)(function)

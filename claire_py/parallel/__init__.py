@@ -1,0 +1,1 @@
+"""Pencils, ghost layers, scatter plans and reductions. Nothing else imports mpi4py."""

@@ -1,0 +1,1 @@
+"""Runs the stages in order, composes their maps and makes the result."""

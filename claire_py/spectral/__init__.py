@@ -1,0 +1,1 @@
+"""Fourier operators on distributed periodic fields."""

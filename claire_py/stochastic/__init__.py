@@ -1,0 +1,1 @@
+"""Preconditioned stochastic gradient descent, for rigid and B-spline models."""

@@ -1,0 +1,1 @@
+"""Moving things along flows and maps: semi-Lagrangian solves, map chains, resampling."""
