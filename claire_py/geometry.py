@@ -123,11 +123,16 @@ class Grid:
 
 @dataclass(frozen=True, eq=False)
 class FileGrid:
-    """A grid as a file describes it: `shape` and `affine` in nibabel's axis order."""
+    """A grid as a file describes it: `shape` and `affine` in nibabel's axis order.
+
+    unit, form: how a NIfTI header stated the affine, so that outputs can state it alike.
+    """
 
     shape: Shape
     affine: Array
     ndim: int = 3
+    unit: str = "mm"
+    form: int = 1
 
     @cached_property
     def _orientation(self) -> tuple[Shape, tuple[bool, ...]]:
@@ -187,3 +192,28 @@ class FileGrid:
 
     def _flip(self, array: Array) -> Array:
         return array[tuple(slice(None, None, -1 if flipped else 1) for flipped in self.flips)]
+
+
+def generators(model: str, grid: Grid) -> Array:
+    """Return 4×4 matrices that span a model's small motions about the grid's centre.
+
+    Translations come first. A unit of each moves the grid's points by about a unit of length.
+    """
+    axes = [grid.directions[:, axis] for axis in grid.axes]
+    if model == "affine":
+        linear = [np.outer(a, b) for a in axes for b in axes]
+    else:
+        linear = [np.outer(b, a) - np.outer(a, b) for a, b in itertools.combinations(axes, 2)]
+        linear += [sum(np.outer(a, a) for a in axes)] if model == "similarity" else []
+    parts = [(np.zeros((3, 3)), axis) for axis in axes]
+    parts += [(m, -m @ grid.centre) for m in np.array(linear) / (grid.longest_side / 3)]
+    return np.array([np.vstack([np.c_[m, shift], np.zeros(4)]) for m, shift in parts])
+
+
+def exponential(motion: Array) -> Array:
+    """Return the matrix exponential; SciPy's takes longer to import than a linear stage to run."""
+    squarings = max(0, math.ceil(math.log2(4 * np.abs(motion[:3, :3]).sum() + 1e-30)))
+    result = identity = np.eye(4)
+    for order in range(12, 0, -1):
+        result = identity + motion @ result / (order * 2**squarings)
+    return np.linalg.matrix_power(result, 2**squarings)

@@ -16,7 +16,7 @@ import numpy as np
 from claire_py.geometry import Array
 from claire_py.kernels import threads
 from claire_py.kernels.jit import inlined, kernel
-from claire_py.kernels.lanes import WIDTH, Lanes, load, store, transpose, zeros
+from claire_py.kernels.lanes import WIDTH, Lanes, load, store, transpose_block, zeros
 
 _LINES = 2 * WIDTH
 _SIN_60 = math.sin(math.pi / 3)
@@ -162,21 +162,6 @@ def _join_pairs(coefficients: Array, n: int, turned: bool, kept: int, work: Arra
         _put(work, n // 2, real, imaginary)
 
 
-@inlined
-def _transpose_block(
-    source: Array, at: int, pitch: int, out: Array, to: int, step: int, rows: int, columns: int
-) -> None:
-    if min(rows, columns) < WIDTH:
-        for i in range(rows):
-            for j in range(columns):
-                store(out, to + j * step + i, 1, load(source, at + i * pitch + j, 1))
-        return
-    for row in range(0, rows, WIDTH):
-        for column in range(0, columns, WIDTH):
-            i, j = min(row, rows - WIDTH), min(column, columns - WIDTH)  # The last tiles overlap.
-            transpose(source, at + i * pitch + j, pitch, out, to + j * step + i, step)
-
-
 @kernel
 def _transform_batches(
     start: int, stop: int, source: Array, out: Array, radices: Array, roots: Array, place: Array,
@@ -195,7 +180,7 @@ def _transform_batches(
             if lines < _LINES:
                 for i in range(given):
                     _put(loaded, i, zeros(work), zeros(work))
-            _transpose_block(source, at, given, loaded, 0, _LINES, lines, given)
+            transpose_block(source, at, given, loaded, 0, _LINES, lines, given)
         else:
             for i in range(given):
                 a = at + i * inner
@@ -213,7 +198,7 @@ def _transform_batches(
                 store(out, to + i * inner, lines, scale * a)
                 store(out, to + i * inner + WIDTH, lines - WIDTH, scale * b)
         if inner == 1:
-            _transpose_block(spare, 0, _LINES, out, to, wanted, wanted, lines)
+            transpose_block(spare, 0, _LINES, out, to, wanted, wanted, lines)
 
 
 @functools.lru_cache(maxsize=64)

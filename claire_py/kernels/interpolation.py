@@ -17,11 +17,10 @@ from claire_py.kernels.lanes import (
     scratch,
     store,
     store_quad,
-    to_index,
     unzip_quads,
     zeros,
 )
-from claire_py.kernels.rows import EVERYWHERE, component_size, neighbour_steps, row_start, span
+from claire_py.kernels.rows import component_size, neighbour_steps, row_start
 
 # Columns of a window: how one axis of a padded block lies in the whole grid.
 FIRST_CELL, CELLS, PERIOD, LOWEST, HIGHEST = range(5)
@@ -99,7 +98,7 @@ def _blend_rows(field: Array, at: int, step: int, table: Array, p: int) -> Lanes
 @kernel
 def tricubic(
     start: int, stop: int, field: Array, window: Array, points: Array, placement: Array,
-    spans: Array, add: bool, out: Array,
+    add: bool, out: Array,
 ) -> None:
     """Weights are found for many points at once; each point then blends 16 rows of four."""
     shape = points.shape[1:]
@@ -108,15 +107,14 @@ def tricubic(
     corners = scratch(np.int64(0), _BATCH)
     one = zeros(field) + 1
     for row in range(start, stop):
-        first, last = span(spans, row, shape[2])
         target = row_start(out, shape, row)
-        for batch in range(first, last, _BATCH):
-            length = min(_BATCH, last - batch)
+        for batch in range(0, shape[2], _BATCH):
+            length = min(_BATCH, shape[2] - batch)
             for p in range(0, length, WIDTH):
                 c0, c1, c2, t0, t1, t2, held = _locate_lanes(
                     points, placement, window, row, batch + p, length - p
                 )
-                store(corners, p, WIDTH, to_index(c0) * plane + to_index(c1) * step + to_index(c2))
+                store(corners, p, WIDTH, int(c0) * plane + int(c1) * step + int(c2))
                 _store_weights(table, p, t0, held)
                 _store_weights(table, p + 4 * _BATCH, t1, one)
                 _store_weights(table, p + 8 * _BATCH, t2, one)
@@ -158,18 +156,17 @@ def _blend_square(field: Array, at: Lanes, step: int, t1: Lanes, t2: Lanes) -> L
 @kernel
 def trilinear(
     start: int, stop: int, field: Array, window: Array, points: Array, placement: Array,
-    spans: Array, add: bool, out: Array,
+    add: bool, out: Array,
 ) -> None:
     shape = points.shape[1:]
     plane, step = neighbour_steps(field)
     for row in range(start, stop):
-        first, last = span(spans, row, shape[2])
         target = row_start(out, shape, row)
-        for k in range(first, last, WIDTH):
+        for k in range(0, shape[2], WIDTH):
             c0, c1, c2, t0, t1, t2, held = _locate_lanes(
-                points, placement, window, row, k, last - k
+                points, placement, window, row, k, shape[2] - k
             )
-            corner = to_index(c0) * plane + to_index(c1) * step + to_index(c2)
+            corner = int(c0) * plane + int(c1) * step + int(c2)
             for component in range(len(field)):
                 at = corner + (component * component_size(field) + plane + step + 1)
                 near = _blend_square(field, at, step, t1, t2)
@@ -177,8 +174,8 @@ def trilinear(
                 value = held * (near + t0 * (far - near))
                 to = target + component * component_size(out) + k
                 if add:
-                    value += load(out, to, last - k)
-                store(out, to, last - k, value)
+                    value += load(out, to, shape[2] - k)
+                store(out, to, shape[2] - k, value)
 
 
 @kernel
@@ -196,16 +193,16 @@ def _mark_held(
 
 def interpolate(
     field: Array, window: Array, points: Points, out: Array, *,
-    order: int = 3, spans: Array = EVERYWHERE, add: bool = False,
+    order: int = 3, add: bool = False,
 ) -> None:
     """Write, or add, the padded `field` at `points` to `out`; both have a leading component axis.
 
-    Points whose stencil is not in the block give zero. Columns outside `spans` are left alone.
+    Points whose stencil is not in the block give zero.
     """
     _, n0, n1, _ = points.values.shape
     threads.share(
         tricubic if order == 3 else trilinear, n0 * n1, 2 * len(field) * points.values.size,
-        field, window, points.values, points.placement(), spans, add, out,
+        field, window, points.values, points.placement(), add, out,
     )
 
 

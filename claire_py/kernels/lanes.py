@@ -3,7 +3,7 @@
 LLVM maps lanes to whatever the CPU has (AVX-512, AVX2, SSE, NEON), so kernels are vectorised by
 construction and contain nothing particular to one machine. A scalar operand takes the lanes'
 type. Comparisons give 0 or 1 in each lane. `array[lanes]` gathers. A formula that uses only
-operators, `min`, `max` and `math.sqrt` therefore serves lanes and scalars alike.
+operators, `int`, `min`, `max` and `math.sqrt` therefore serves lanes and scalars alike.
 
 Indices count elements from the start of a C-contiguous array, and are not checked.
 """
@@ -17,6 +17,8 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from claire_py.kernels.jit import inlined
 
 WIDTH = 16
 Lanes = Any
@@ -89,6 +91,11 @@ def _arithmetic(name: str) -> Callable[[Any, Any, Any], Any]:
     return build
 
 
+def _remainder(builder: Any, left: Any, right: Any) -> Any:
+    whole = _call(builder, "llvm.floor.{}", left.type, left.type, builder.fdiv(left, right, flags=_FLAGS))
+    return builder.fsub(left, builder.fmul(whole, right, flags=_FLAGS), flags=_FLAGS)
+
+
 def _comparison(symbol: str) -> Callable[[Any, Any, Any], Any]:
     return lambda builder, a, b: builder.uitofp(builder.fcmp_ordered(symbol, a, b), a.type)
 
@@ -102,6 +109,7 @@ _binary([operator.add, operator.iadd], _arithmetic("add"))
 _binary([operator.sub, operator.isub], _arithmetic("sub"))
 _binary([operator.mul, operator.imul], _arithmetic("mul"))
 _binary([operator.truediv], _arithmetic("div"))
+_binary([operator.mod], _remainder)
 _binary([operator.lt], _comparison("<"))
 _binary([operator.le], _comparison("<="))
 _binary([min], _extreme("<"))
@@ -283,15 +291,16 @@ def floor(typing: Any, lanes: Any) -> Any:
     return lanes(lanes), build
 
 
-@intrinsic
-def to_index(typing: Any, lanes: Any) -> Any:
-    """Truncate small non-negative numbers to 64-bit integers."""
+@type_callable(int)
+def _type_truncation(context: Any) -> Any:
+    return lambda x: LanesType(types.int64) if isinstance(x, LanesType) else None
 
-    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        narrow = builder.fptosi(values[0], ir.VectorType(_I32, WIDTH))
-        return builder.zext(narrow, context.get_value_type(signature.return_type))
 
-    return LanesType(types.int64)(lanes), build
+@lower_builtin(int, LanesType)
+def _truncate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    """Only for small non-negative numbers."""
+    narrow = builder.fptosi(values[0], ir.VectorType(_I32, WIDTH))
+    return builder.zext(narrow, context.get_value_type(signature.return_type))
 
 
 @intrinsic
@@ -339,3 +348,19 @@ def scratch(typing: Any, like: Any, size: Any) -> Any:
 
     if isinstance(size, types.IntegerLiteral):
         return types.Array(dtype, 1, "C")(like, size), build
+
+
+@inlined
+def transpose_block(
+    source: Any, at: int, pitch: int, out: Any, to: int, step: int, rows: int, columns: int
+) -> None:
+    """Transpose any number of rows and columns, tile by tile."""
+    if min(rows, columns) < WIDTH:
+        for i in range(rows):
+            for j in range(columns):
+                store(out, to + j * step + i, 1, load(source, at + i * pitch + j, 1))
+        return
+    for row in range(0, rows, WIDTH):
+        for column in range(0, columns, WIDTH):
+            i, j = min(row, rows - WIDTH), min(column, columns - WIDTH)  # The last tiles overlap.
+            transpose(source, at + i * pitch + j, pitch, out, to + j * step + i, step)

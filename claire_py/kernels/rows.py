@@ -4,13 +4,8 @@ Kernels loop over the rows of a block of `shape`. An argument may be larger than
 margin on both sides of each axis; its own shape tells the margin.
 """
 
-import numpy as np
-
 from claire_py.geometry import Array, Shape
 from claire_py.kernels.jit import inlined
-
-EVERYWHERE = np.zeros((0, 2), np.int32)
-"""In place of spans, which give for each row the range of columns that matter: all of them."""
 
 
 @inlined
@@ -32,10 +27,3 @@ def neighbour_steps(padded: Array) -> tuple[int, int]:
     """Return the flat distances to the next plane and row. A 2D image is its own next plane."""
     n0, n1, n2 = padded.shape[-3], padded.shape[-2], padded.shape[-1]
     return (n1 * n2 if n0 > 1 else 0), n2
-
-
-@inlined
-def span(spans: Array, row: int, length: int) -> tuple[int, int]:
-    if len(spans) == 0:
-        return 0, length
-    return int(spans[row, 0]), int(spans[row, 1])

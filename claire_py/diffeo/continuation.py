@@ -1,0 +1,167 @@
+"""Solves a recipe's problems in turn, each from the last one's velocity."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any
+
+from claire_py.diffeo import newton, tao
+from claire_py.diffeo.folds import det_range, maps_of, within
+from claire_py.diffeo.problem import Problem
+from claire_py.diffeo.recipe import Level, Recipe
+from claire_py.diffeo.scene import Scene
+from claire_py.diffeo.settings import Monitor
+from claire_py.errors import ClaireError
+from claire_py.geometry import Array
+from claire_py.parallel.volume import Volume
+from claire_py.spectral.space import Space
+
+
+@dataclass
+class State:
+    """All that a restart needs, besides the velocities; it holds only what JSON can."""
+
+    queue: list[Level]
+    step: int = 0
+    rounds: int = 0
+    good_beta: float | None = None
+    bad_beta: float | None = None
+    raised: int = 0
+    history: list[dict[str, Any]] = field(default_factory=list)
+    spent: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def from_json(cls, fields: dict[str, Any]) -> "State":
+        return cls(**fields | {"queue": [Level(**level) for level in fields["queue"]]})
+
+
+class Continuation:
+    """on_step is called on all ranks after each Newton step, and may take a `snapshot`."""
+
+    def __init__(
+        self, scene: Scene, recipe: Recipe,
+        on_step: Callable[["Continuation", Monitor], None] | None = None,
+    ) -> None:
+        self.scene, self.recipe, self._on_step = scene, recipe, on_step
+        self.state = State(list(recipe.levels))
+        self.space = scene.space_at(recipe.levels[0].shrink)
+        self.point = self.space.zeros()
+        self._finished: list[Volume] = []
+        self._kept: Volume | None = None
+        self._at_rest: dict[object, tuple[float, float]] = {}
+
+    def velocity(self) -> Volume:
+        return Volume(self.space.grid, self.space.world, self.space.velocity(self.point))
+
+    def start_from(self, velocity: Volume) -> None:
+        self.space = self.scene.space.resized(velocity.grid.shape)
+        self.point = self.space.from_velocity(velocity.block.astype(self.space.dtype, copy=False))
+
+    def snapshot(self) -> tuple[dict[str, Any], dict[str, Volume]]:
+        volumes = {f"round{i}": velocity for i, velocity in enumerate(self._finished)}
+        volumes |= {"kept": self._kept} if self._kept else {}
+        return asdict(self.state), volumes | {"velocity": self.velocity()}
+
+    def restore(self, state: dict[str, Any], volumes: dict[str, Volume]) -> None:
+        self.state, self._kept = State.from_json(state), volumes.get("kept")
+        for i in range(self.state.rounds):
+            self._finish_round(volumes[f"round{i}"])
+        self.start_from(volumes["velocity"])
+
+    def _finish_round(self, velocity: Volume) -> None:
+        self._finished.append(velocity)
+        self.scene, self._at_rest = self.scene.advanced(velocity), {}
+
+    def run(self) -> list[Volume]:
+        """Return the velocities, in voxels, the outermost first."""
+        state = self.state
+        while state.queue:
+            if state.queue[0].fresh:
+                self._finish_round(self.velocity())
+                state.queue[0], state.rounds = replace(state.queue[0], fresh=False), state.rounds + 1
+                self.point = self.space.zeros()
+            state.history.append(self._solve(state.queue[0]))
+            level, state.step, state.spent = state.queue.pop(0), 0, {}
+            if level.search:
+                self._search(level)
+        return [*self._finished, self.velocity()]
+
+    def _at_zero(self, problem: Problem, level: Level) -> tuple[float, float]:
+        """Return the distance and the gradient's norm without any velocity; β plays no part."""
+        key = (problem.space.grid.shape, str(level.sigma))
+        if key not in self._at_rest:
+            self._at_rest[key] = problem.at_rest()
+        return self._at_rest[key]
+
+    def _solve(self, level: Level) -> dict[str, Any]:
+        began, space = time.perf_counter(), self.scene.space_at(level.shrink)
+        self.point, self.space = space.adopt(self.point, self.space), space
+        problem = self.scene.problem(self.recipe, level, space, self.point)
+        problem.regulariser.project(space, self.point)
+        initial, reference = self._at_zero(problem, level)
+        settings = replace(
+            self.recipe.settings, steps=level.steps, krylov_steps=level.krylov_steps, tolerance=level.tolerance
+        )
+        earlier, first_step = self.state.spent, self.state.step
+        trace: dict[str, list[float]] = {"mismatch": [], "penalty": []}
+
+        def record(monitor: Monitor) -> dict[str, Any]:
+            work = {name: count + earlier.get(name, 0) for name, count in asdict(problem.work).items()}
+            return work | {
+                "shape": list(space.grid.shape), "beta": level.beta, "steps": monitor.step,
+                "relative_mismatch": problem.mismatch / initial if initial > 0 else 0.0,
+                "relative_gradient": monitor.relative_gradient,
+                "objective": earlier.get("objective", [])[:first_step] + monitor.objectives,
+                "gradient": monitor.gradients, "krylov_residuals": monitor.residuals, **trace,
+                "stopped_by": monitor.reason, "seconds": time.perf_counter() - began,
+            }
+
+        def stepped(monitor: Monitor, x: Array) -> None:
+            if self.recipe.reference_at_start and len(monitor.gradients) == 1:
+                monitor.reference = monitor.gradients[0]
+            trace["mismatch"].append(problem.mismatch)
+            trace["penalty"].append(problem.penalty)
+            self.point, self.state.step, self.state.spent = x, monitor.step, record(monitor)
+            if self._on_step is not None:
+                self._on_step(self, monitor)
+
+        monitor = Monitor(problem, settings, reference, first_step, stepped)
+        self.point = (tao if settings.optimizer == "tao" else newton).minimise(monitor, self.point)
+        problem.release()
+        if monitor.reason == "not finite":
+            raise ClaireError(f"the solve at beta {level.beta:g} lost its numbers; use a larger --beta")
+        return record(monitor)
+
+    def _search(self, level: Level) -> None:
+        """Judge the level's map by the det bound, and queue the next β."""
+        state, search, velocity = self.state, self.recipe.search, self.velocity()
+        maps = maps_of([*self._finished, velocity], self.scene.periodic)
+        found = det_range(maps, self.scene.region, self.space.grid)
+        holds = within(found, self.recipe.det_bound)
+        state.history[-1] |= {"det_min": found[0], "det_max": found[1], "accepted": holds}
+        if level.search == "up":
+            if not holds and state.raised < search.raises:
+                state.raised += 1
+                state.queue[:] = [replace(later, beta=2 * later.beta) for later in (level, *state.queue)]
+            return
+        if holds:
+            state.good_beta, self._kept = level.beta, velocity
+        else:
+            state.bad_beta = level.beta
+            if self._kept is not None:
+                self.start_from(self._kept)
+        beta = self._next_beta()
+        if beta is not None:
+            state.queue.insert(0, replace(level, beta=beta))
+        else:
+            state.queue[:] = [replace(later, beta=state.good_beta or level.beta) for later in state.queue]
+            self._kept = None
+
+    def _next_beta(self) -> float | None:
+        good, bad, search = self.state.good_beta, self.state.bad_beta, self.recipe.search
+        if good is None:
+            return 10 * bad if bad is not None and bad < 1e3 else None
+        if bad is None:
+            return max(good / 10, search.floor) if good > 1.001 * search.floor else None
+        return math.sqrt(good * bad) if good / bad > search.resolution else None

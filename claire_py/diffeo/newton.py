@@ -1,0 +1,75 @@
+"""The built-in optimiser: inexact Newton-Krylov, or a first-order method, with Armijo search."""
+
+from collections import deque
+
+import numpy as np
+
+from claire_py.diffeo.krylov import conjugate_gradients
+from claire_py.diffeo.preconditioners import Spectral, make_preconditioner
+from claire_py.diffeo.settings import Monitor
+from claire_py.geometry import Array
+from claire_py.kernels.vectors import combine
+from claire_py.spectral.space import Space
+
+SHORTEST_STEP = 2.0**-10
+_SECANT_PAIRS = 5
+
+
+def minimise(monitor: Monitor, x: Array) -> Array:
+    """Improve x, in place."""
+    problem, settings, space = monitor.problem, monitor.settings, monitor.problem.space
+    precondition = make_preconditioner(problem, settings)
+    pairs: deque[tuple[Array, Array]] = deque(maxlen=_SECANT_PAIRS)
+    objective, gradient, length = problem.objective(x), problem.gradient(space.zeros()), 1.0
+
+    def hessian(direction: Array, out: Array) -> Array:
+        problem.hessian(direction, out)
+        return combine(1, out, settings.hessian_shift, direction, out) if settings.hessian_shift else out
+
+    while not monitor.finished(x, objective, space.norm(gradient)):
+        tolerance = monitor.krylov_tolerance()
+        precondition.update(tolerance)
+        if settings.method in ("lbfgs", "descent"):
+            ascent = _quasi_newton(space, precondition, pairs, gradient)
+        else:
+            ascent = conjugate_gradients(
+                space, hessian, precondition, gradient.copy(), tolerance, settings.krylov_steps,
+                flexible=precondition.varies, watch=monitor.residuals[-1].append,
+            )
+        slope = space.dot(ascent, gradient)
+        length = 2 * length if settings.method == "descent" else 1.0
+        combine(1, x, -length, ascent, x)
+        while True:
+            value = problem.objective(x)
+            if value <= objective - 1e-4 * length * slope or settings.line_search == "none":
+                break
+            length /= 2
+            combine(1, x, length, ascent, x)
+            if length < (SHORTEST_STEP**3 if settings.method == "descent" else SHORTEST_STEP):
+                problem.objective(combine(1, x, length, ascent, x))
+                return x
+        previous = gradient.copy() if settings.method == "lbfgs" else None
+        problem.gradient(gradient)
+        if previous is not None and space.dot(ascent, previous - gradient) > 0:
+            pairs.append((-length * ascent, gradient - previous))
+        objective = value
+        del ascent
+    return x
+
+
+def _quasi_newton(
+    space: Space, precondition: Spectral, pairs: deque[tuple[Array, Array]], gradient: Array
+) -> Array:
+    """The two-loop recursion of L-BFGS, from the preconditioner."""
+    rest, shares = gradient.copy(), []
+    for step, change in reversed(pairs):
+        shares.append(space.dot(step, rest) / space.dot(step, change))
+        combine(1, rest, -shares[-1], change, rest)
+    ascent = precondition(rest, np.empty_like(rest))
+    if pairs:
+        step, change = pairs[-1]
+        ascent *= space.dot(step, change) / space.dot(change, precondition(change, rest))
+    for step, change in pairs:
+        share = shares.pop() - space.dot(change, ascent) / space.dot(step, change)
+        combine(1, ascent, share, step, ascent)
+    return ascent

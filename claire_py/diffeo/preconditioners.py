@@ -1,0 +1,96 @@
+"""Approximate inverses of the Hessian."""
+
+import math
+
+import numpy as np
+
+from claire_py.diffeo.krylov import chebyshev, conjugate_gradients, extreme_eigenvalues
+from claire_py.diffeo.problem import Channel, Problem
+from claire_py.diffeo.settings import Settings
+from claire_py.geometry import Array
+from claire_py.kernels.fourier import fast_length
+from claire_py.kernels.vectors import combine
+from claire_py.parallel.volume import filter_separably
+from claire_py.spectral.taps import resampling
+
+
+class Spectral:
+    """The inverse of the regulariser, to which `shifted` adds the mean of the data term."""
+
+    varies = False
+
+    def __init__(self, problem: Problem, shifted: bool) -> None:
+        self.problem, self._shifted, self._shift = problem, shifted, 0.0
+
+    def update(self, tolerance: float) -> None:
+        """Follow the problem to its new point, where the Krylov solve has this tolerance."""
+        if self._shifted and not self._shift:
+            self._shift = self.problem.mean_data_term()
+
+    def __call__(self, residual: Array, out: Array) -> Array:
+        return self.problem.regulariser.invert(self.problem.space, residual, out, self._shift)
+
+
+class Identity(Spectral):
+    def __call__(self, residual: Array, out: Array) -> Array:
+        out[...] = residual
+        return out
+
+
+class TwoLevel(Spectral):
+    """Solves for the long waves on a coarse grid, and treats the short ones spectrally."""
+
+    def __init__(self, problem: Problem, settings: Settings) -> None:
+        super().__init__(problem, shifted=True)
+        self._settings, self._coarse = settings, _coarsened(problem, settings.coarsening)
+        self._inner = Spectral(self._coarse, shifted=True)
+        self.varies = settings.coarse_solver == "pcg"
+
+    def update(self, tolerance: float) -> None:
+        super().update(tolerance)
+        coarse = self._coarse
+        self._tolerance = self._settings.coarse_tolerance * tolerance
+        coarse.objective(coarse.space.adopt(self.problem.point, self.problem.space))
+        gradient = coarse.gradient(coarse.space.zeros())
+        self._inner.update(tolerance)
+        if not self.varies:
+            low, high = extreme_eigenvalues(coarse.space, self._product, self._inner, gradient)
+            self._spectrum = (low, 1.1 * high)  # Lanczos approaches from within.
+
+    def _product(self, direction: Array, out: Array) -> Array:
+        self.problem.work.coarse_products += 1
+        return self._coarse.hessian(direction, out)
+
+    def __call__(self, residual: Array, out: Array) -> Array:
+        fine, coarse, steps = self.problem.space, self._coarse.space, self._settings.coarse_steps
+        low = np.array(coarse.adopt(residual, fine))
+        smoothed = self.problem.regulariser.invert(coarse, low, np.empty_like(low), self._shift)
+        if self.varies:
+            solved = conjugate_gradients(coarse, self._product, self._inner, low, self._tolerance, steps)
+        else:
+            solved = chebyshev(self._product, self._inner, low, self._spectrum, steps)
+        return combine(1, super().__call__(residual, out), 1, fine.adopt(solved - smoothed, coarse), out)
+
+
+def _coarsened(problem: Problem, factor: float) -> Problem:
+    fine = problem.space
+    shape = tuple(min(n, fast_length(max(4, math.ceil(n / factor)))) for n in fine.grid.shape)
+    space = fine.resized(shape)
+
+    def restricted(padded: Array) -> Array:
+        return space.halo.pad(space.synthesise(space.adopt(fine.analyse(fine.halo.inner(padded)[0]), fine)))
+
+    weights = problem.distance.weights
+    if weights is not None:
+        taps = [resampling(n, np.arange(m) * n / m, 1.0, "wrap") for n, m in zip(fine.grid.shape, shape, strict=True)]
+        weights = filter_separably(fine.layout, weights, taps).clip(0, 1)
+    channels = [Channel(restricted(f), restricted(m), weight) for f, m, weight in problem.channels]
+    distance = type(problem.distance)(space, weights)
+    return Problem(space, channels, distance, problem.regulariser, problem.scheme, symmetric=problem.symmetric)
+
+
+def make_preconditioner(problem: Problem, settings: Settings) -> Spectral:
+    if settings.preconditioner == "two-level":
+        return TwoLevel(problem, settings)
+    kind = Identity if settings.preconditioner == "none" else Spectral
+    return kind(problem, shifted=settings.preconditioner == "shifted")

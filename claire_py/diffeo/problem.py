@@ -1,0 +1,140 @@
+"""The optimal-control problem: the velocity that carries one image to the other at least cost."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from claire_py.distances.dense import Derivatives, Distance
+from claire_py.geometry import Array
+from claire_py.kernels import stencils, threads
+from claire_py.spectral.regularisation import Regulariser
+from claire_py.spectral.space import Space
+from claire_py.transport.flow import Flow, Scheme
+from claire_py.transport.linearised import Transported
+
+
+class Channel(NamedTuple):
+    """One component of the two images, each with ghost layers."""
+
+    fixed: Array
+    moving: Array
+    weight: float = 1.0
+
+
+@dataclass
+class Work:
+    """How often each kind of solve has run."""
+
+    objectives: int = 0
+    gradients: int = 0
+    products: int = 0
+    coarse_products: int = 0
+
+
+class Problem:
+    """J(v) = D(moving carried by v, fixed) + ½ ⟨A v, v⟩, over the Fourier coefficients of v.
+
+    If `symmetric`, each image goes half of the way, so swapping them only negates v.
+    `gradient` and `hessian` refer to the point that `objective` saw last.
+    """
+
+    def __init__(
+        self, space: Space, channels: Sequence[Channel], distance: Distance,
+        regulariser: Regulariser, scheme: Scheme, *, symmetric: bool = False, full_newton: bool = False,
+    ) -> None:
+        self.space, self.channels, self.distance = space, channels, distance
+        self.regulariser, self.scheme = regulariser, scheme
+        self.symmetric, self.full_newton = symmetric, full_newton
+        self.work = Work()
+        self.mismatch = self.penalty = 0.0
+        self.release()
+
+    def release(self) -> None:
+        """Free the state of the last point."""
+        self._branches: list[Transported] = []
+        self._ends: list[tuple[Array, Array]] = []
+        self._curvatures: list[Array | float] = []
+        self._buffers: list[Array] = []
+
+    def at_rest(self) -> tuple[float, float]:
+        """Return the distance and the norm of the gradient at v = 0, where nothing is carried."""
+        space, value = self.space, 0.0
+        flow, force = Flow(space, np.empty(0), self.scheme), space.field(3)
+        force[...] = 0
+        for fixed, moving, weight in self.channels:
+            ends = space.halo.inner(moving)[0], space.halo.inner(fixed)[0]
+            value += weight * self.distance.value(*ends)
+            shares = (-0.5, 0.5) if self.symmetric else (-1,)
+            for share, image, found in zip(shares, (moving, fixed), self._derivatives(ends), strict=False):
+                stencils.push(weight * share, found.gradient[None], flow.differentiable(image), force, add=True)
+        return value, space.norm(self.regulariser.project(space, space.from_force(force)))
+
+    def _derivatives(self, ends: tuple[Array, Array]) -> list[Derivatives]:
+        if self.symmetric:
+            return self.distance.both_derivatives(*ends)
+        return [self.distance.derivatives(*ends)]
+
+    def objective(self, x: Array) -> float:
+        self.release()
+        self.work.objectives += 1
+        self.point = x
+        self.penalty = self.space.dot(x, self.regulariser.apply(self.space, x, np.empty_like(x))) / 2
+        flow = Flow(self.space, x, self.scheme).prepare([1, -1] if self.symmetric else [1], [])
+        steps = self.scheme.steps // 2 if self.symmetric else self.scheme.steps
+        self.mismatch = 0.0
+        for fixed, moving, weight in self.channels:
+            branches = [Transported(flow, moving, 1, steps)]
+            branches += [Transported(flow, fixed, -1, steps)] if self.symmetric else []
+            ends = branches[0].end, branches[1].end if self.symmetric else self.space.halo.inner(fixed)[0]
+            self.mismatch += weight * self.distance.value(*ends)
+            self._branches += branches
+            self._ends.append(ends)
+        return self.mismatch + self.penalty
+
+    def gradient(self, out: Array) -> Array:
+        self.work.gradients += 1
+        space, derivatives = self.space, []
+        self._branches[0].flow.prepare([], [1, -1] if self.symmetric else [-1])
+        for ends, channel in zip(self._ends, self.channels, strict=True):
+            derivatives += [(channel.weight, *side) for side in self._derivatives(ends)]
+        self._buffers = [space.halo.empty(1, space.dtype), space.halo.empty(1, space.dtype)]
+        force, self._curvatures = space.field(3), []
+        for number, branch in enumerate(self._branches):
+            weight, sensitivity, curvature = derivatives[number]
+            threads.copy(sensitivity if weight == 1 else weight * sensitivity, space.halo.inner(self._buffers[0]))
+            branch.pull_back(self._buffers, force, add=number > 0, keep=self.full_newton)
+            # Twice each image's own term bounds the coupled one, whatever their contrasts.
+            curvature *= weight * (2 if self.symmetric else 1)
+            self._curvatures.append(curvature)
+        return self._with_penalty(force, self.point, out)
+
+    def hessian(self, direction: Array, out: Array) -> Array:
+        self.work.products += 1
+        space = self.space
+        velocity, force = space.velocity(direction), space.field(3)
+        for number, (branch, curvature) in enumerate(zip(self._branches, self._curvatures, strict=True)):
+            branch.vary(velocity, self._buffers, keep=self.full_newton)
+            change = space.halo.inner(self._buffers[0])
+            if isinstance(curvature, np.ndarray):
+                threads.blockwise(np.multiply, change, curvature, change)
+            elif curvature != 1:
+                change *= curvature
+            branch.pull_back(self._buffers, force, add=number > 0)
+            if self.full_newton:
+                branch.add_second_order(velocity, force)
+        return self._with_penalty(force, direction, out)
+
+    def _with_penalty(self, force: Array, x: Array, out: Array) -> Array:
+        self.regulariser.project(self.space, self.space.from_force(force, out))
+        return self.regulariser.apply(self.space, x, out, add=True)
+
+    def mean_data_term(self) -> float:
+        """Return the mean diagonal of the data's part of the Gauss-Newton Hessian."""
+        total = 0.0
+        for branch, curvature in zip(self._branches, self._curvatures, strict=True):
+            steepness = branch.steepness()
+            steepness *= curvature
+            total += float(steepness.sum(dtype=float)) / (4 if self.symmetric else 1)
+        return self.space.world.sum(total) / self.space.grid.size / len(self.space.grid.axes)

@@ -1,0 +1,51 @@
+"""What a diffeomorphic registration is to do: the model, and the sequence of problems."""
+
+from dataclasses import dataclass, field
+
+from claire_py.diffeo.settings import Settings
+from claire_py.spectral.regularisation import Regulariser
+from claire_py.transport.flow import Scheme
+
+
+@dataclass(frozen=True)
+class Level:
+    """One problem of the continuation.
+
+    shrink: the size of its voxels, in finest voxels. sigma: image smoothing, in its own voxels.
+    search: "down" looks for the least β that holds the det bound, starting here; "up" only raises β.
+    fresh: keep the velocity so far as it is, and find another to compose with it.
+    """
+
+    beta: float
+    shrink: float = 1.0
+    sigma: float | tuple[float, ...] = 1.0
+    steps: int = 50
+    krylov_steps: int = 50
+    tolerance: float = 5e-2
+    search: str = ""
+    fresh: bool = False
+
+
+@dataclass(frozen=True)
+class Search:
+    """β falls tenfold down to `floor`; then bisection narrows good / bad β to `resolution`."""
+
+    floor: float = 1e-4
+    resolution: float = 1.5
+    raises: int = 2
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """det_bound: what the search keeps det J above, and 1 / det J too. 0 holds nothing."""
+
+    metric: str
+    levels: tuple[Level, ...]
+    regulariser: Regulariser
+    scheme: Scheme = field(default_factory=Scheme)
+    settings: Settings = field(default_factory=Settings)
+    symmetric: bool = False
+    det_bound: float = 0.0
+    search: Search = field(default_factory=Search)
+    metric_options: dict[str, float] = field(default_factory=dict)
+    reference_at_start: bool = False

@@ -1,0 +1,100 @@
+"""The two images on one periodic grid, and the problem that they pose at each level."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from claire_py.diffeo.problem import Channel, Problem
+from claire_py.diffeo.recipe import Level, Recipe
+from claire_py.distances.dense import Distance
+from claire_py.distances.gradient_fields import GradientFields
+from claire_py.distances.information import MutualInformation
+from claire_py.distances.intensity import Correlation, SquaredDifference
+from claire_py.distances.local_correlation import LocalCorrelation
+from claire_py.geometry import Array, Grid
+from claire_py.kernels.fourier import fast_length
+from claire_py.parallel.volume import Volume
+from claire_py.spectral.space import Space
+from claire_py.spectral.taps import resampling
+from claire_py.transport.deformation import VelocityMap
+from claire_py.transport.flow import Flow
+from claire_py.transport.mapping import Mapping, resample
+
+DISTANCES: dict[str, type[Distance]] = {
+    "ssd": SquaredDifference,
+    "ncc": Correlation,
+    "lncc": LocalCorrelation,
+    "ngf": GradientFields,
+    "mi": MutualInformation,
+}
+_FEWEST_NODES = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Scene:
+    """fixed, moving: with a leading axis of channels. Their masks weigh the distance.
+    region: the user's fixed grid. periodic: the images really are, and were not padded to be.
+    """
+
+    space: Space
+    region: Grid
+    fixed: Volume
+    moving: Volume
+    fixed_mask: Volume | None = None
+    moving_mask: Volume | None = None
+    periodic: bool = False
+    channel_weights: tuple[float, ...] = ()
+
+    def space_at(self, shrink: float) -> Space:
+        """Return a coarser space. Axes with long voxels wait until the others are as coarse."""
+        fine = self.space
+        factors = np.maximum(1, shrink * fine.spacing[fine.grid.axes].min() / fine.spacing)
+        if self.periodic:
+            factors[:] = shrink
+        shape = tuple(
+            min(n, fast_length(max(_FEWEST_NODES, math.ceil(n / factor))))
+            for n, factor in zip(fine.grid.shape, factors, strict=True)
+        )
+        return fine if shape == fine.grid.shape else fine.resized(shape)
+
+    def _reduced(self, image: Volume, space: Space, sigma: float | tuple[float, ...]) -> Array:
+        sides = zip(image.grid.shape, space.grid.shape, np.broadcast_to(sigma, 3), strict=True)
+        taps = [resampling(n, np.arange(m) * n / m, s * n / m, "wrap") for n, m, s in sides]
+        return image.filtered(taps, space.grid).block
+
+    def problem(self, recipe: Recipe, level: Level, space: Space, start: Array) -> Problem:
+        """Masks follow the velocity `start` to where the images meet, and then stay there."""
+        fixed, moving = (self._reduced(i, space, level.sigma) for i in (self.fixed, self.moving))
+        shares = self.channel_weights or (1.0,) * len(fixed)
+        channels = [
+            Channel(space.halo.pad(f), space.halo.pad(m), share)
+            for f, m, share in zip(fixed, moving, shares, strict=True)
+        ]
+        del fixed, moving
+        flow, weights = Flow(space, start, replace(recipe.scheme, order=1)), None
+        fixed_steps = recipe.scheme.steps // 2 if recipe.symmetric else 0
+        for mask, way, steps in (
+            (self.fixed_mask, -1, fixed_steps),
+            (self.moving_mask, 1, recipe.scheme.steps - fixed_steps),
+        ):
+            if mask is not None:
+                block = self._reduced(mask, space, 0.5).clip(0, 1)
+                block = flow.carry(block, way, steps) if steps else block
+                weights = block if weights is None else weights * block
+        return Problem(
+            space, channels, DISTANCES[recipe.metric](space, weights, **recipe.metric_options),
+            recipe.regulariser.weighted(level.beta), recipe.scheme,
+            symmetric=recipe.symmetric, full_newton=recipe.settings.method == "newton",
+        )
+
+    def advanced(self, velocity: Volume) -> "Scene":
+        """Return the scene after each image has gone half of the way along a velocity."""
+        moved, grid = {}, self.space.grid
+        halfway = Mapping(self.space.world, grid, np.eye(4), (VelocityMap(velocity, 0.5, True),))
+        for name, inverse in (("moving", False), ("fixed", True)):
+            warp, image, mask = halfway.warp(grid, inverse), getattr(self, name), getattr(self, f"{name}_mask")
+            parts = [resample(image.holding(part), warp, 3, periodic=True).block for part in image.block]
+            moved[name] = image.holding(np.array(parts))
+            moved[f"{name}_mask"] = mask and resample(mask, warp, 1, periodic=True)
+        return replace(self, **moved)

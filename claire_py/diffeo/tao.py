@@ -1,0 +1,196 @@
+"""PETSc/TAO as the optimiser, on a matrix-free Hessian."""
+
+import contextlib
+import functools
+import importlib.util
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from claire_py.diffeo.newton import SHORTEST_STEP
+from claire_py.diffeo.preconditioners import make_preconditioner
+from claire_py.diffeo.settings import Monitor
+from claire_py.errors import InputError
+from claire_py.geometry import Array
+from claire_py.kernels import threads
+from claire_py.kernels.vectors import combine
+from claire_py.parallel.world import World
+
+
+@functools.cache
+def petsc() -> Any:
+    import petsc4py
+
+    petsc4py.init(["claire-py", "-no_signal_handler"])  # SIGTERM must reach our checkpoint.
+    from petsc4py import PETSc
+
+    return PETSc
+
+
+def obstacle(world: World) -> str:
+    """Say why TAO cannot run on these ranks, if it cannot."""
+    if importlib.util.find_spec("petsc4py") is None:
+        return "petsc4py is not installed; pip install 'claire-py[petsc]'"
+    try:
+        library = petsc()
+    except ImportError as error:
+        return f"petsc4py does not load ({str(error).splitlines()[0]}); reinstall it"
+    if np.dtype(library.ScalarType).kind != "f":
+        return "PETSc was built for complex numbers; rebuild it for real ones"
+    if library.COMM_WORLD.size < world.size:
+        return "PETSc was built without MPI; rebuild it with mpicc on PATH"
+    return ""
+
+
+class _Callbacks:
+    """Lets TAO call the problem. Also the context of the shell matrix and preconditioner."""
+
+    def __init__(self, monitor: Monitor) -> None:
+        self.monitor, self.problem, self.space = monitor, monitor.problem, monitor.problem.space
+        self.precondition = make_preconditioner(self.problem, monitor.settings)
+        self.point, self.gradient = self.space.zeros(), self.space.zeros()
+        self.value: float | None = None
+        self.has_gradient, self.extra_shift = False, 0.0
+
+    def read(self, vector: Any) -> Array:
+        values = vector.getArray(readonly=True).astype(self.space.dtype, copy=False)
+        values.flags.writeable = True  # Or each kernel would be compiled again for read-only input.
+        return values.reshape(self.point.shape)
+
+    @contextlib.contextmanager
+    def written(self, vector: Any) -> Iterator[Array]:
+        target = vector.getArray().reshape(self.point.shape)
+        values = target.astype(self.space.dtype, copy=False)
+        yield values
+        if values is not target:
+            target[...] = values
+
+    def objective(self, _tao: Any, vector: Any) -> float:
+        x = self.read(vector)
+        same = all(threads.blockwise(np.array_equal, x, self.point))
+        if self.space.world.min(same) == 0 or self.value is None:
+            self.value, self.has_gradient = self.problem.objective(threads.copy(x, self.point)), False
+        return self.value
+
+    def objective_and_gradient(self, tao: Any, vector: Any, out: Any) -> float:
+        value = self.objective(tao, vector)
+        if not self.has_gradient:
+            self.problem.gradient(self.gradient)
+            self.has_gradient = True
+        with self.written(out) as values:
+            threads.copy(self.gradient, values)
+        return value
+
+    def new_hessian(self, *_: Any) -> None:
+        self.extra_shift = 0.0
+
+    def before_step(self, tao: Any, _iteration: int) -> None:
+        tolerance = self.monitor.krylov_tolerance()
+        self.precondition.update(tolerance)
+        if tao.getType() == "nls":
+            tao.getKSP().setTolerances(rtol=tolerance)
+
+    def test(self, tao: Any) -> None:
+        value = self.objective(tao, tao.getSolution())
+        if self.monitor.finished(self.point, value, self.space.norm(self.gradient)):
+            tao.setConvergedReason(tao.Reason.CONVERGED_USER)
+
+    def mult(self, _matrix: Any, vector: Any, out: Any) -> None:
+        direction, shift = self.read(vector), self.extra_shift + self.monitor.settings.hessian_shift
+        with self.written(out) as values:
+            self.problem.hessian(direction, values)
+            if shift:
+                combine(1, values, shift, direction, values)
+
+    def shift(self, _matrix: Any, amount: float) -> None:
+        self.extra_shift += amount
+
+    def apply(self, _preconditioner: Any, vector: Any, out: Any) -> None:
+        with self.written(out) as values:
+            self.precondition(self.read(vector), values)
+
+    def watch(self, _ksp: Any, iteration: int, norm: float) -> None:
+        if iteration == 0:
+            self._first_norm = norm or math.inf
+        else:
+            self.monitor.residuals[-1].append(norm / self._first_norm)
+
+
+@contextlib.contextmanager
+def _options(defaults: dict[str, object], given: str) -> Iterator[None]:
+    """Set our defaults where neither PETSC_OPTIONS nor `given` has a word, then withdraw them."""
+    options = petsc().Options()
+    before = options.getAll()
+    options.insertString(given)
+    for name, value in defaults.items():
+        if not options.hasName(name):
+            options[name] = value
+    try:
+        yield
+    finally:
+        for name in options.getAll().keys() - before.keys():
+            options.delValue(name)
+
+
+def minimise(monitor: Monitor, x: Array) -> Array:
+    """Improve x, in place."""
+    library, settings, world = petsc(), monitor.settings, monitor.problem.space.world
+    comm = world.comm if world.size > 1 else library.COMM_SELF
+    calls = _Callbacks(monitor)
+    storage = x.reshape(-1).astype(library.ScalarType, copy=False)
+    solution = library.Vec().createWithArray(storage, (x.size, None), comm=comm)
+    gradient = solution.duplicate()
+    hessian = library.Mat().createPython([solution.getSizes()] * 2, calls, comm=comm)
+    hessian.setOption(library.Mat.Option.SYMMETRIC, True)
+    hessian.setUp()
+    tao = library.TAO().create(comm)
+    defaults = {
+        "tao_type": "lmvm" if settings.method == "lbfgs" else "nls",
+        "tao_ls_type": settings.line_search.replace("none", "unit").replace("morethuente", "more-thuente"),
+        "tao_ls_stepmin": SHORTEST_STEP,
+        "tao_max_it": 10**6,
+        "tao_max_funcs": 10**6,
+        "tao_nls_init_type": "constant",
+        "tao_nls_ksp_type": "fcg" if calls.precondition.varies else "cg",
+        "tao_nls_ksp_max_it": settings.krylov_steps,
+    }
+    try:
+        with _options(defaults, settings.petsc_options):
+            tao.setObjective(calls.objective)
+            tao.setObjectiveGradient(calls.objective_and_gradient, gradient)
+            tao.setHessian(calls.new_hessian, hessian)
+            tao.setSolution(solution)
+            _configure(tao, calls, comm)
+            tao.solve()
+        calls.objective(tao, solution)
+        x[...] = storage.reshape(x.shape)
+    finally:
+        for thing in (tao, hessian, gradient, solution):
+            thing.destroy()
+    return x
+
+
+def _configure(tao: Any, calls: _Callbacks, comm: Any) -> None:
+    library = petsc()
+    try:
+        tao.setFromOptions()
+    except library.Error as error:
+        cause = str(error).strip().splitlines()[-1].removeprefix("[0] ")
+        raise InputError(f"PETSc refuses its options ({cause}); check PETSC_OPTIONS") from None
+    tao.setUpdate(calls.before_step)
+    tao.setConvergenceTest(calls.test)
+    if tao.getType() == "nls":
+        ksp = tao.getKSP()
+        if ksp.getType() in ("cg", "fcg"):
+            ksp.setNormType(library.KSP.NormType.NATURAL)
+        ksp.getPC().setType("python")
+        ksp.getPC().setPythonContext(calls)
+        ksp.setMonitor(calls.watch)
+    elif tao.getType() == "lmvm":
+        tao.setLMVMH0(library.Mat().createPython([tao.getSolution().getSizes()] * 2, comm=comm))
+        ksp = tao.getLMVMH0KSP()
+        ksp.setType("preonly")
+        ksp.getPC().setType("python")
+        ksp.getPC().setPythonContext(calls)

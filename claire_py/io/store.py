@@ -1,0 +1,75 @@
+"""The versioned HDF5 container of results and checkpoints: a JSON description, and fields."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from claire_py.errors import InputError
+from claire_py.geometry import Array, Grid, Shape
+from claire_py.io.blocks import file_run, write_run
+from claire_py.parallel.layout import Layout
+from claire_py.parallel.volume import Volume
+from claire_py.parallel.world import World
+
+FORMAT_VERSION = 1
+
+
+def reserve(file: Any, name: str, shape: Shape, dtype: Any, affine: Array) -> int:
+    """Make a contiguous dataset and return its offset, so that ranks write it with no MPI in h5py."""
+    properties = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+    properties.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+    dataset = file.create_dataset(name, shape, dtype, dcpl=properties, fill_time="never")
+    dataset.attrs["affine"] = affine
+    return int(dataset.id.get_offset())
+
+
+def create(path: Path, world: World, fill: Any) -> Any:
+    """Let the first rank `fill` a new file; return its answer on all ranks."""
+    answer = None
+    with world.together():
+        if world.leads:
+            # Through a Python file a full disk is an OSError; HDF5's own driver may crash on it.
+            with open(path, "w+b") as stream, h5py.File(stream, "w") as file:
+                answer = fill(file)
+    return world.broadcast(answer)
+
+
+def write_store(
+    path: Path, world: World, kind: str, description: dict[str, Any], fields: dict[str, Volume]
+) -> None:
+    def fill(file: Any) -> list[int]:
+        file.attrs.update(format=f"claire-py {kind}", format_version=FORMAT_VERSION)
+        file["description"] = json.dumps(description)
+        return [
+            reserve(file, f"fields/{name}", (3, *field.grid.shape), field.block.dtype, field.grid.affine)
+            for name, field in fields.items()
+        ]
+
+    for offset, field in zip(create(path, world, fill), fields.values(), strict=True):
+        for number, component in enumerate(field.block):
+            before, run = file_run(field.holding(component), None)
+            write_run(path, world, offset + (number * field.grid.size + before) * run.itemsize, run, sync=number == 2)
+
+
+def read_store(path: Path, world: World, kind: str) -> tuple[dict[str, Any], dict[str, Volume]]:
+    with world.together():
+        if not path.is_file():
+            raise InputError(f"{path} does not exist; give the folder that `register` wrote")
+        try:
+            with h5py.File(path, "r", locking=False) as file:
+                if file.attrs["format"] != f"claire-py {kind}":
+                    raise InputError(f"{path} is not a claire-py {kind}; give the folder that `register` wrote")
+                if (version := file.attrs["format_version"]) > FORMAT_VERSION:
+                    raise InputError(f"{path} has the newer format {version}; upgrade claire-py")
+                fields = {name: _read_field(data, world) for name, data in file.get("fields", {}).items()}
+                return json.loads(file["description"][()]), fields
+        except (OSError, KeyError, json.JSONDecodeError) as error:
+            raise InputError(f"{path} is damaged or is not a claire-py {kind}; copy it again") from error
+
+
+def _read_field(dataset: Any, world: World) -> Volume:
+    grid = Grid(dataset.shape[1:], np.array(dataset.attrs["affine"]))
+    return Volume(grid, world, dataset[(slice(None), *Layout.pencils(world, grid.shape).box)])

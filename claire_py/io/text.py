@@ -1,0 +1,43 @@
+"""Text files as people save them."""
+
+import codecs
+from pathlib import Path
+
+from claire_py.errors import InputError
+
+
+def read_text(path: Path) -> tuple[str, str]:
+    """Return a file's text and its encoding."""
+    try:
+        data = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}; check the path") from error
+    encodings = ["utf-8", "cp1252"]
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encodings = ["utf-16"]
+    elif data.startswith(codecs.BOM_UTF8):
+        encodings = ["utf-8-sig"]
+    elif b"\0" in data[:2]:
+        encodings = ["utf-16-be" if data[0] == 0 else "utf-16-le"]
+    for encoding in encodings:
+        try:
+            if "\0" not in (text := data.decode(encoding)):
+                return text.rstrip("\x1a"), encoding
+        except UnicodeDecodeError:
+            continue
+    raise InputError(f"{path} is not a text file; save it as UTF-8 text")
+
+
+def number(word: str) -> float:
+    """Read a number that may have a decimal comma or a typographic minus."""
+    return float(word.strip().replace("−", "-").replace(",", "."))
+
+
+def as_text(cell: str) -> str:
+    """Keep a spreadsheet from running a cell as a formula."""
+    try:
+        number(cell)
+    except ValueError:
+        if len(cell.strip()) > 1 and cell.lstrip().startswith(("=", "+", "-", "@")):
+            return "'" + cell
+    return cell

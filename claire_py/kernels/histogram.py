@@ -1,0 +1,64 @@
+"""Joint histograms of two images with cubic B-spline Parzen windows.
+
+An intensity in [0, 1] lies at bin 1 + (bins − 3) · intensity, so its window fits in the table.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from claire_py.geometry import Array
+from claire_py.kernels import threads
+from claire_py.kernels.jit import kernel
+from claire_py.kernels.voxels import parzen_window
+
+
+@kernel
+def _count(start: int, stop: int, a: Array, b: Array, weights: Array, table: Array) -> None:
+    for i in range(start, stop):
+        weight = weights[i] if weights.size else 1.0
+        if weight:
+            row, wa, _ = parzen_window(a[i], len(table))
+            column, wb, _ = parzen_window(b[i], len(table))
+            for p in range(4):
+                for q in range(4):
+                    table[row + p, column + q] += weight * wa[p] * wb[q]
+
+
+@kernel
+def table_slope(
+    start: int, stop: int, a: Array, b: Array, weights: Array, table: Array, out: Array
+) -> None:
+    for i in range(start, stop):
+        slope = 0.0
+        weight = weights[i] if weights.size else 1.0
+        if weight:
+            row, _, da = parzen_window(a[i], len(table))
+            column, wb, _ = parzen_window(b[i], len(table))
+            for p in range(4):
+                for q in range(4):
+                    slope += table[row + p, column + q] * da[p] * wb[q]
+        out[i] = weight * slope
+
+
+def _flat(a: Array, b: Array, weights: Array | None) -> list[Any]:
+    return [a.ravel(), b.ravel(), np.empty(0, a.dtype) if weights is None else weights.ravel()]
+
+
+def joint_histogram(a: Array, b: Array, weights: Array | None, bins: int) -> Array:
+    arrays = _flat(a, b, weights)
+
+    def histogram(start: int, stop: int) -> Array:
+        table = np.zeros((bins, bins))
+        _count(start, stop, *arrays, table)
+        return table
+
+    return np.sum(threads.share(histogram, a.size, a.size), axis=0)
+
+
+def slope_along_first(a: Array, b: Array, weights: Array | None, table: Array) -> Array:
+    """Return the derivative of Σ table · joint_histogram with respect to each voxel of `a`."""
+    out = np.empty(a.shape, a.dtype)
+    arguments = (*_flat(a, b, weights), np.ascontiguousarray(table), out.reshape(-1))
+    threads.share(table_slope, a.size, a.size, *arguments)
+    return out

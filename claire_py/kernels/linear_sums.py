@@ -1,0 +1,120 @@
+"""The CPU's loops over the fixed image for the linear measures. Nothing here grows with it."""
+
+import numpy as np
+
+from claire_py.geometry import Array, Shape
+from claire_py.kernels import threads
+from claire_py.kernels.jit import inlined, kernel
+from claire_py.kernels.lanes import WIDTH, Lanes, load, ramp, scratch, store, total, transpose, widen, zeros
+from claire_py.kernels.voxels import (
+    TERMS, Pair, by_entries, edge_terms, intensity_terms, locate, parzen_window, spline_sample,
+)
+
+_PRODUCTS = TERMS * (TERMS + 1) // 2 * WIDTH
+_TILE = WIDTH * WIDTH
+_ROWS_IN_FLOAT32 = 8
+
+
+@inlined
+def _locate_lanes(pair: Pair, shape: Shape, row: int, k: int) -> tuple[Lanes, ...]:
+    zero, column = zeros(pair[0]), ramp(pair[0]) + k
+    at, x, weight = locate(pair, zero + row // shape[1], zero + row % shape[1], min(column, shape[2] - 1))
+    return at, x, weight * (column < shape[2])
+
+
+@inlined
+def _add_products(terms: tuple[Lanes, ...], weight: Lanes, sums: Array) -> None:
+    at = 0
+    for a in range(TERMS):
+        weighted = weight * terms[a]
+        for b in range(a + 1):
+            store(sums, at, WIDTH, load(sums, at, WIDTH) + weighted * terms[b])
+            at += WIDTH
+
+
+@inlined
+def _flush(sums: Array, out: Array, keep: float) -> None:
+    for i in range(len(out)):
+        if keep:
+            out[i] += total(widen(load(sums, i * WIDTH, WIDTH)))
+        store(sums, i * WIDTH, WIDTH, zeros(sums))
+
+
+@kernel
+def _intensity_products(start: int, stop: int, pair: Pair, shape: Shape, out: Array) -> None:
+    sums = scratch(pair[0], _PRODUCTS)
+    _flush(sums, out, 0.0)
+    for row in range(start, stop):
+        for k in range(0, shape[2], WIDTH):
+            at, x, weight = _locate_lanes(pair, shape, row, k)
+            if total(weight):
+                _add_products(intensity_terms(pair, at, x), weight, sums)
+        if row % _ROWS_IN_FLOAT32 == 0 or row == stop - 1:
+            _flush(sums, out, 1.0)
+
+
+@kernel
+def _edge_products(start: int, stop: int, pair: Pair, shape: Shape, out: Array) -> None:
+    sums = scratch(pair[0], _PRODUCTS)
+    _flush(sums, out, 0.0)
+    for row in range(start, stop):
+        for k in range(0, shape[2], WIDTH):
+            at, x, weight = _locate_lanes(pair, shape, row, k)
+            if total(weight):
+                _add_products(edge_terms(pair, at, x), weight, sums)
+        if row % _ROWS_IN_FLOAT32 == 0 or row == stop - 1:
+            _flush(sums, out, 1.0)
+
+
+@kernel
+def _joint_histogram(start: int, stop: int, pair: Pair, shape: Shape, out: Array) -> None:
+    """Samples are taken for all lanes at once; then each voxel's 13 numbers become the lanes."""
+    bins, tile, voxels = len(out), scratch(pair[0], _TILE), scratch(pair[0], _TILE)
+    derivative, count = widen(ramp(tile) < 12), widen(abs(ramp(tile) - 12) < 0.5)
+    for row in range(start, stop):
+        for k in range(0, shape[2], WIDTH):
+            at, x, weight = _locate_lanes(pair, shape, row, k)
+            if not total(weight):
+                continue
+            sample = spline_sample(pair[2], pair[4], x)
+            terms = by_entries(sample, x) + (weight, sample[0], pair[0][at], weight)  # noqa: RUF005
+            for term in range(WIDTH):
+                store(tile, term * WIDTH, WIDTH, terms[term])
+            transpose(tile, 0, WIDTH, voxels, 0, WIDTH)
+            for first in range(0, _TILE, WIDTH):
+                share = voxels[first + 12]
+                if not share:
+                    continue
+                i, heights, slopes = parzen_window(voxels[first + 13], bins)
+                j, widths, _ = parzen_window(voxels[first + 14], bins)
+                entries = derivative * widen(load(voxels, first, WIDTH))
+                for a in range(4):
+                    change = entries * (share * slopes[a]) + count * (share * heights[a])
+                    for b in range(4):
+                        to = ((i + a) * bins + j + b) * WIDTH
+                        store(out, to, WIDTH, load(out, to, WIDTH) + change * widths[b])
+
+
+def _sum(loop: object, name: str, size: Shape, pair: Pair, shape: Shape, rows: range) -> Array:
+    def part(start: int, stop: int) -> Array:
+        out = np.zeros(size)
+        loop(rows.start + start, rows.start + stop, pair, shape, out)  # type: ignore[operator]
+        return out
+
+    part.__name__ = name
+    return np.sum(threads.share(part, len(rows), 2 * len(rows) * shape[2]), axis=0)
+
+
+def upload(array: Array) -> Array:
+    return array
+
+
+def products(pair: Pair, shape: Shape, rows: range, edges: bool) -> Array:
+    """Return the weighted sums of products of two terms: the lower triangle, by rows."""
+    loop = _edge_products if edges else _intensity_products
+    return _sum(loop, "linear_products", (_PRODUCTS // WIDTH,), pair, shape, rows)
+
+
+def histogram(pair: Pair, shape: Shape, rows: range, bins: int) -> Array:
+    """Return, for each moving and fixed bin, the 12 derivatives of its count and the count."""
+    return _sum(_joint_histogram, "linear_histogram", (bins, bins, WIDTH), pair, shape, rows)[..., :13]

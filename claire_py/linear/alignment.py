@@ -1,0 +1,54 @@
+"""Multilevel linear registration of one pair of images."""
+
+from collections.abc import Iterator
+from types import ModuleType
+
+import numpy as np
+
+from claire_py.geometry import Array
+from claire_py.kernels import linear_sums
+from claire_py.linear.descent import Fit, descend
+from claire_py.linear.measures import Measure
+from claire_py.linear.pyramid import Level, nearest_level
+from claire_py.parallel.world import ALONE, World
+
+_FEWEST_VOXELS = {2: 500, 3: 1200}
+_WORTH_SHARING = 30_000
+
+
+class Aligner:
+    """Holds both pyramids, and the measures that have been set up on them."""
+
+    def __init__(
+        self, fixed: list[Level], moving: list[Level], world: World, device: ModuleType = linear_sums
+    ) -> None:
+        fewest = _FEWEST_VOXELS[len(fixed[0].grid.axes)]
+        self.fixed = [fixed[0], *(level for level in fixed[1:] if weighted_size(level) >= fewest)]
+        self.moving, self.world, self.device = moving, world, device
+        self._measures: dict[tuple[str, Level, Level, bool], Measure] = {}
+
+    def level_near(self, voxels: float) -> Level:
+        return min(self.fixed, key=lambda level: abs(np.log(weighted_size(level) / voxels)))
+
+    def measure(self, metric: str, level: Level, matrix: Array, alone: bool = False) -> Measure:
+        """Pair a fixed level with the moving one that is as fine under `matrix`.
+
+        alone: this rank evaluates it by itself, as every rank does on small levels.
+        """
+        scale = abs(np.linalg.det(matrix[:3, :3])) ** (1 / len(level.grid.axes))
+        key = (metric, level, nearest_level(self.moving, scale * level.voxel), alone or level.grid.size < _WORTH_SHARING)
+        if key not in self._measures:
+            self._measures[key] = Measure(*key[:3], ALONE if key[3] else self.world, self.device)
+        return self._measures[key]
+
+    def fit(self, model: str, metric: str, matrix: Array, finest: Level | None = None) -> Iterator[tuple[Level, Fit]]:
+        """Yield the fit on each level, from the coarsest to `finest`."""
+        for level in self.fixed[self.fixed.index(finest or self.fixed[0]) :][::-1]:
+            tolerance = 0.005 if level is self.fixed[0] else 0.03
+            fit = descend(self.measure(metric, level, matrix), matrix, model, tolerance)
+            matrix = fit.matrix
+            yield level, fit
+
+
+def weighted_size(level: Level) -> float:
+    return level.grid.size if level.mask is None else max(1.0, float(level.mask.block.sum()))

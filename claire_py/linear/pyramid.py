@@ -1,0 +1,65 @@
+"""Least-squares spline pyramids. Levels small enough to be of use are whole on every rank."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from claire_py.geometry import Array, Grid, homogeneous
+from claire_py.parallel.volume import Volume
+from claire_py.spectral.taps import convolution, spline_halving, spline_prefilter
+
+LARGEST_LEVEL = 1 << 21
+_SHORTEST_SIDE = 6
+_SMALLEST_LEVEL = {2: 600, 3: 1500}
+
+
+@dataclass(frozen=True, eq=False)
+class Level:
+    image: Volume
+    mask: Volume | None
+
+    @property
+    def grid(self) -> Grid:
+        return self.image.grid
+
+    @property
+    def voxel(self) -> float:
+        """The side of a cube as large as a voxel."""
+        return float(np.exp(np.log(self.grid.spacing[self.grid.axes]).mean()))
+
+    @cached_property
+    def spline(self) -> Array:
+        return self.image.filtered([spline_prefilter(n) for n in self.grid.shape]).block
+
+    def halved(self) -> "Level | None":
+        """Halve the axes with the shortest voxels, so that levels become isotropic."""
+        shape, spacing = np.array(self.grid.shape), self.grid.spacing
+        long_enough = shape >= 2 * _SHORTEST_SIDE
+        if not long_enough.any():
+            return None
+        chosen = long_enough & (spacing < 1.5 * spacing[long_enough].min())
+        steps = np.where(chosen, 2, 1)
+        grid = Grid(tuple((-(-shape // steps)).tolist()), self.grid.affine @ homogeneous(np.diag(steps)))
+        sides = list(zip(self.grid.shape, chosen, strict=True))
+        tent = [convolution(n, np.array([0.25, 0.5, 0.25]), "mirror", 2) if c else None for n, c in sides]
+        image = self.image.filtered([spline_halving(n) if c else None for n, c in sides], grid)
+        return Level(image, self.mask and self.mask.filtered(tent, grid))
+
+    def replicated(self) -> "Level":
+        return Level(self.image.replicated(), self.mask and self.mask.replicated())
+
+
+def pyramid(image: Volume, mask: Volume | None) -> list[Level]:
+    """Return the levels from the finest to the coarsest."""
+    level = Level(image, mask)
+    while level.grid.size > LARGEST_LEVEL and (coarser := level.halved()):
+        level = coarser
+    levels = [level.replicated()]
+    while (coarser := levels[-1].halved()) and coarser.grid.size >= _SMALLEST_LEVEL[len(image.grid.axes)]:
+        levels.append(coarser)
+    return levels
+
+
+def nearest_level(levels: list[Level], voxel: float) -> Level:
+    return min(levels, key=lambda level: abs(np.log(1.1 * level.voxel / voxel)))

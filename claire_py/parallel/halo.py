@@ -1,0 +1,121 @@
+"""Ghost layers: copies of the neighbours' edges around each rank's block."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from claire_py.geometry import Array, Shape
+from claire_py.kernels import threads
+from claire_py.parallel.layout import Layout
+
+GHOST = 3
+"""Enough for a cubic stencil around any point within a voxel of the block."""
+
+_NEVER = 2**20
+
+
+class LineExchange:
+    """Brings each rank the planes that it wants along one axis, from the ranks in line with it."""
+
+    def __init__(self, layout: Layout, axis: int, wanted_by: Callable[[slice, int], Array]) -> None:
+        """wanted_by(side, part) gives the planes' indices for the rank that holds that part."""
+        self.world, self.axis = layout.world, axis
+        self.sends: dict[int, Array] = {}
+        self.receives: dict[int, Array] = {}
+        mine = layout.box[axis]
+        self.wanted = wanted_by(mine, layout.place[axis])
+        holders = layout.parts_of(axis, self.wanted)
+        for part in range(layout.parts[axis]):
+            theirs, peer = wanted_by(layout.side(axis, part), part), layout.neighbour(axis, part)
+            if (held := theirs[(theirs >= mine.start) & (theirs < mine.stop)]).size:
+                self.sends[peer] = held - mine.start
+            if (slots := np.flatnonzero(holders == part)).size:
+                self.receives[peer] = slots
+
+    def _planes(self, indices: Array) -> tuple[object, ...]:
+        run = bool((np.diff(indices) == 1).all())
+        chosen = slice(indices[0], indices[-1] + 1) if run else indices
+        return (..., chosen, *[slice(None)] * (2 - self.axis))
+
+    def run(self, block: Array, out: Array, slots: Array | None = None) -> None:
+        """Put the wanted planes in `out`, in order or at `slots`."""
+        outgoing = {peer: block[self._planes(held)] for peer, held in self.sends.items()}
+        targets = {
+            peer: self._planes(places if slots is None else slots[places])
+            for peer, places in self.receives.items()
+        }
+        if self.world.rank in outgoing:
+            out[targets.pop(self.world.rank)] = outgoing.pop(self.world.rank)
+        incoming = {peer: out[target] for peer, target in targets.items()}
+        self.world.exchange(outgoing, incoming)
+        for peer, target in targets.items():
+            if not np.may_share_memory(incoming[peer], out):
+                out[target] = incoming[peer]
+
+
+@dataclass(frozen=True)
+class Halo:
+    """Beyond the grid, ghost layers wrap around if `periodic`, and otherwise repeat the edge."""
+
+    layout: Layout
+    periodic: bool
+
+    @functools.cached_property
+    def margins(self) -> Shape:
+        return (0 if self.layout.shape[0] == 1 else GHOST, GHOST, GHOST)
+
+    def empty(self, components: int, dtype: DTypeLike) -> Array:
+        shape = np.add(self.layout.local_shape, 2 * np.array(self.margins))
+        return np.empty((components, *shape), dtype)
+
+    def inner(self, padded: Array) -> Array:
+        return padded[(..., *self._inner_box)]
+
+    @functools.cached_property
+    def _inner_box(self) -> tuple[slice, ...]:
+        return tuple(slice(m, m + n) for m, n in zip(self.margins, self.layout.local_shape, strict=True))
+
+    def pad(self, block: Array, dtype: DTypeLike | None = None) -> Array:
+        """Return a copy with ghost layers and a leading component axis."""
+        padded = self.empty(len(block) if block.ndim == 4 else 1, dtype or block.dtype)
+        threads.copy(block, self.inner(padded))
+        return self.fill(padded)
+
+    def fill(self, padded: Array) -> Array:
+        for axis, exchange, slots in self._exchanges:
+            # Later axes are done, so their ghost layers go along and fill the corners.
+            region = padded[(slice(None), *self._inner_box[:axis])]
+            exchange.run(padded[(slice(None), *self._inner_box[: axis + 1])], region, slots)
+        return padded
+
+    @functools.cached_property
+    def _exchanges(self) -> list[tuple[int, LineExchange, Array]]:
+        plans = []
+        for axis in (2, 1, 0) if self.margins[0] else (2, 1):
+            for after in (False, True):
+                wanted = functools.partial(self._ghost_planes, self.layout.shape[axis], after)
+                slots = np.arange(GHOST) + after * (GHOST + self.layout.local_shape[axis])
+                plans.append((axis, LineExchange(self.layout, axis, wanted), slots))
+        return plans
+
+    def _ghost_planes(self, n: int, after: bool, side: slice, _part: int) -> Array:
+        indices = np.arange(GHOST) + (side.stop if after else side.start - GHOST)
+        return indices % n if self.periodic else indices.clip(0, n - 1)
+
+    def window(self, dtype: DTypeLike) -> Array:
+        """Return where the padded block lies in the grid, as the interpolation kernels take it."""
+        rows = []
+        for side, n, margin in zip(self.layout.box, self.layout.shape, self.margins, strict=True):
+            reach = (n, -_NEVER, _NEVER) if self.periodic else (_NEVER, 0, n - 1)
+            cells = (side.start - margin + 1, side.stop - side.start + 2 * margin - 3)
+            rows.append((*cells, *reach) if margin else (0, 1, 1, 0, 0))
+        return np.array(rows, dtype)
+
+    @property
+    def ends(self) -> Array:
+        """The block's indices of each axis's first and last plane, if the grid ends there."""
+        ends = np.array([(0, n - 1) for n in self.layout.shape]) - np.c_[list(self.layout.origin)]
+        return np.full_like(ends, -_NEVER) if self.periodic else ends

@@ -1,0 +1,144 @@
+"""Which rank holds which block of an array, and moving blocks between such layouts."""
+
+import functools
+import itertools
+import math
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from claire_py.geometry import Array, Box, Shape, box_shape
+from claire_py.kernels import threads
+from claire_py.parallel.world import World
+
+
+@dataclass(frozen=True)
+class Layout:
+    """`shape` cut into `parts` along each axis, with ranks in C order. Blocks may be empty."""
+
+    world: World
+    shape: Shape
+    parts: Shape
+
+    @classmethod
+    def pencils(cls, world: World, shape: Shape) -> "Layout":
+        """Split the first two axes as evenly as the rank count allows; a plane, by rows."""
+        if shape[0] == 1:
+            return cls(world, shape, (1, world.size, 1))
+        q = max(q for q in range(1, math.isqrt(world.size) + 1) if world.size % q == 0)
+        return cls(world, shape, (world.size // q, q, 1))
+
+    def resized(self, shape: Shape) -> "Layout":
+        return replace(self, shape=tuple(shape))
+
+    @functools.cached_property
+    def cuts(self) -> list[Array]:
+        return [
+            np.arange(parts + 1) * (n // parts) + np.minimum(np.arange(parts + 1), n % parts)
+            for n, parts in zip(self.shape, self.parts, strict=True)
+        ]
+
+    @functools.cached_property
+    def place(self) -> Shape:
+        return tuple(int(i) for i in np.unravel_index(self.world.rank, self.parts))
+
+    def rank_at(self, place: Shape) -> int:
+        return int(np.ravel_multi_index(place, self.parts))
+
+    def neighbour(self, axis: int, part: int) -> int:
+        """Return the rank that holds `part` of an axis, and this rank's part of the others."""
+        return self.rank_at((*self.place[:axis], part, *self.place[axis + 1 :]))
+
+    def side(self, axis: int, part: int) -> slice:
+        return slice(int(self.cuts[axis][part]), int(self.cuts[axis][part + 1]))
+
+    @functools.cached_property
+    def box(self) -> Box:
+        return tuple(self.side(axis, part) for axis, part in enumerate(self.place))
+
+    @property
+    def local_shape(self) -> Shape:
+        return box_shape(self.box)
+
+    @property
+    def origin(self) -> Shape:
+        return tuple(side.start for side in self.box)
+
+    def parts_of(self, axis: int, indices: Any) -> Array:
+        return np.searchsorted(self.cuts[axis], indices, "right") - 1
+
+    def overlaps(self, box: Box) -> Iterator[tuple[int, Box]]:
+        """Yield each rank that holds some of `box`, with that piece counted from the box's corner."""
+        pieces: list[list[tuple[int, slice]]] = [[], [], []]
+        for axis, side in enumerate(box):
+            for part in range(self.parts[axis]):
+                held = self.side(axis, part)
+                low, high = max(held.start, side.start), min(held.stop, side.stop)
+                if low < high:
+                    pieces[axis].append((part, slice(low - side.start, high - side.start)))
+        for piece in itertools.product(*pieces):
+            place, sides = zip(*piece, strict=True)
+            yield self.rank_at(place), sides
+
+    def assemble(self, block: Array) -> Array:
+        """Return the whole array on every rank: for small ones, or at a user's request."""
+        if self.world.size == 1:
+            return block
+        whole = np.zeros(block.shape[:-3] + self.shape, block.dtype)
+        whole[(..., *self.box)] = block
+        for part in np.array_split(whole.reshape(-1).view(np.uint8), 1 + (whole.nbytes >> 30)):
+            part[...] = self.world.max(part)
+        return whole
+
+
+def redistribute(block: Array, source: Layout, target: Layout) -> Array:
+    """Return this rank's block in `target`. Unequal shapes crop, or pad with zeros, at the end."""
+    if source == target or (source.world.size == 1 and source.shape == target.shape):
+        return block
+    make = np.empty if source.shape == target.shape else np.zeros
+    out = make(block.shape[:-3] + target.local_shape, block.dtype)
+    outgoing = {rank: block[(..., *box)] for rank, box in target.overlaps(source.box)}
+    incoming = {rank: out[(..., *box)] for rank, box in source.overlaps(target.box)}
+    if source.world.rank in outgoing:
+        threads.copy(outgoing.pop(source.world.rank), incoming.pop(source.world.rank))
+    source.world.exchange(outgoing, incoming)
+    return out
+
+
+def transpose(block: Array, source: Layout, target: Layout) -> Array:
+    """Turn pencils along one axis into pencils along another, by mpi4py-fft where it applies."""
+    transfer = _pencil_transfer(source, target, block.dtype)
+    if transfer is None:
+        return redistribute(block, source, target)
+    out = np.empty(target.local_shape, block.dtype)
+    began = time.perf_counter()
+    transfer.forward(block, out)
+    source.world.traffic.seconds += time.perf_counter() - began
+    others = [box for rank, box in target.overlaps(source.box) if rank != source.world.rank]
+    source.world.count_sent(sum(block[box].nbytes for box in others), len(others))
+    return out
+
+
+@functools.cache
+def _pencil_transfer(source: Layout, target: Layout, dtype: np.dtype) -> Any:
+    """mpi4py-fft blocks while it waits, and takes neither empty blocks nor 2³¹ bytes."""
+    world, changed = source.world, [a for a in range(3) if source.parts[a] != target.parts[a]]
+    sizes = np.array(source.shape)
+    empty = (sizes < np.maximum(source.parts, target.parts)).any()
+    if len(changed) != 2 or world.crowded or empty or sizes.prod() * 8 >= world.size << 30:
+        return None
+    try:
+        from mpi4py_fft.pencil import Transfer
+    except ImportError:
+        return None
+    whole_before, whole_after = sorted(changed, key=lambda axis: source.parts[axis])
+    kept = 3 - sum(changed)
+    shape = list(source.shape)
+    shape[kept] = source.local_shape[kept]
+    group = world.group(source.place[kept], (kept, *source.parts))
+    return Transfer(
+        group, shape, dtype, source.local_shape, whole_before, target.local_shape, whole_after
+    )

@@ -1,0 +1,93 @@
+"""An image or a vector field of which each rank holds one block."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from claire_py.geometry import Array, Grid, homogeneous
+from claire_py.kernels.filters import Taps, filter_along
+from claire_py.parallel.halo import LineExchange
+from claire_py.parallel.layout import Layout
+from claire_py.parallel.world import ALONE, World
+
+
+@dataclass(frozen=True, eq=False)
+class Volume:
+    """`block` is this rank's pencil, with or without a leading axis of components."""
+
+    grid: Grid
+    world: World
+    block: Array
+
+    @property
+    def layout(self) -> Layout:
+        return Layout.pencils(self.world, self.grid.shape)
+
+    @classmethod
+    def share_of(cls, grid: Grid, world: World, whole: Array) -> "Volume":
+        box = Layout.pencils(world, grid.shape).box
+        return cls(grid, world, np.ascontiguousarray(whole[(..., *box)]))
+
+    def holding(self, block: Array) -> "Volume":
+        return replace(self, block=block)
+
+    def whole(self) -> Array:
+        return self.layout.assemble(self.block)
+
+    def replicated(self) -> "Volume":
+        return Volume(self.grid, ALONE, self.whole())
+
+    def range(self) -> tuple[float, float]:
+        """Return the smallest and largest values, ignoring NaN."""
+        block = self.block if self.block.dtype.kind == "f" else self.block.astype(np.float64)
+        low = np.fmin.reduce(block, axis=None, initial=np.inf)
+        high = np.fmax.reduce(block, axis=None, initial=-np.inf)
+        return self.world.min(float(low)), self.world.max(float(high))
+
+    def filtered(self, taps: Sequence[Taps | None], grid: Grid | None = None) -> "Volume":
+        """Apply one filter along each axis; the result lies on `grid`."""
+        block = filter_separably(self.layout, self.block, taps)
+        return Volume(grid or self.grid, self.world, block)
+
+    def thinned(self, most: int) -> "Volume":
+        """Return every few voxels, at most about `most` of them, whole on every rank."""
+        shape = np.array(self.grid.shape)
+        step = 1
+        while math.prod(-(-shape // step)) > most:
+            step += 1
+        picks = [np.arange((n - 1) % step // 2, n, step) for n in shape]
+        return self.picked(picks, step)
+
+    def picked(self, picks: list[Array], step: int = 1) -> "Volume":
+        """Return the voxels at these evenly spaced indices of each axis, whole on every rank."""
+        held = [(p >= s.start) & (p < s.stop) for p, s in zip(picks, self.layout.box, strict=True)]
+        local = [p[h] - first for p, h, first in zip(picks, held, self.layout.origin, strict=True)]
+        shape = tuple(len(p) for p in picks)
+        values = np.zeros(self.block.shape[:-3] + shape, self.block.dtype)
+        values[(..., *np.ix_(*held))] = self.block[(..., *np.ix_(*local))]
+        lattice = homogeneous(step * np.eye(3), [p[0] for p in picks])
+        return Volume(Grid(shape, self.grid.affine @ lattice), ALONE, self.world.sum(values))
+
+
+def filter_separably(layout: Layout, block: Array, taps: Sequence[Taps | None]) -> Array:
+    """Filter a distributed array along each axis; None leaves an axis alone."""
+    filters = [(axis, t) for axis, t in enumerate(taps) if t is not None]
+    for axis, these in sorted(filters, key=lambda f: len(f[1].indices) / layout.shape[f[0]]):
+        target = layout.resized((*layout.shape[:axis], len(these.indices), *layout.shape[axis + 1 :]))
+        if layout.parts[axis] > 1:
+            block, these = _fetch(layout, target, axis, block, these)
+        block, layout = filter_along(block, axis - 3, these), target
+    return block
+
+
+def _fetch(layout: Layout, target: Layout, axis: int, block: Array, taps: Taps) -> tuple[Array, Taps]:
+    """Return the planes that this rank's outputs read, and its taps into those."""
+    exchange = LineExchange(layout, axis, lambda _, part: np.unique(taps.indices[target.side(axis, part)]))
+    shape = list(block.shape)
+    shape[axis - 3] = len(exchange.wanted)
+    planes = np.empty(shape, block.dtype)
+    exchange.run(block, planes)
+    mine = target.box[axis]
+    return planes, Taps(np.searchsorted(exchange.wanted, taps.indices[mine]), taps.weights[mine])

@@ -1,0 +1,189 @@
+"""The ranks that work on one problem. One process is a world with nothing to exchange."""
+
+import contextlib
+import functools
+import os
+import pickle
+import socket
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+
+from claire_py.errors import ClaireError
+from claire_py.geometry import Array
+
+T = TypeVar("T")
+
+_LARGEST_MESSAGE = 1 << 30  # MPI-3 counts are 32-bit.
+_KNOWN_SIZE, _ANNOUNCED = 1, 2
+
+
+@dataclass
+class Traffic:
+    """What this rank has sent, and how long it has waited."""
+
+    bytes: int = 0
+    messages: int = 0
+    reductions: int = 0
+    seconds: float = 0.0
+
+
+def _pieces(array: Array) -> list[Array]:
+    flat = array.reshape(-1, copy=False).view(np.uint8)
+    return [flat[i : i + _LARGEST_MESSAGE] for i in range(0, flat.size, _LARGEST_MESSAGE)]
+
+
+class World:
+    """Collective operations, all non-blocking so that a waiting rank can give up its core."""
+
+    def __init__(self, comm: Any = None) -> None:
+        self.comm = comm
+        self.rank, self.size = (comm.rank, comm.size) if comm is not None else (0, 1)
+        self.traffic = Traffic()
+        self.node_rank, self.node_size, self.crowded = 0, 1, False
+        self.cores = usable_cores()
+        self.node_cores = len(self.cores)
+        if self.size > 1:
+            from mpi4py import MPI
+
+            self._mpi = MPI
+            node = comm.Split_type(MPI.COMM_TYPE_SHARED)
+            self.node_rank, self.node_size = node.rank, node.size
+            self.node_cores = len(set().union(*node.allgather(self.cores)))
+            node.Free()
+            self.crowded = True
+            self.crowded = bool(self.max(self.node_size > self.node_cores))
+
+    @property
+    def leads(self) -> bool:
+        return self.rank == 0
+
+    def _wait(self, requests: list[Any]) -> None:
+        began = time.perf_counter()
+        if self.crowded:
+            while not self._mpi.Request.Testall(requests):
+                os.sched_yield()
+        else:
+            self._mpi.Request.Waitall(requests)
+        self.traffic.seconds += time.perf_counter() - began
+
+    def _reduce(self, value: Any, operation: str) -> Any:
+        if self.size == 1:
+            return value
+        array = np.array(value, None if np.ndim(value) else np.float64, order="C")
+        self.traffic.reductions += 1
+        self._wait([self.comm.Iallreduce(self._mpi.IN_PLACE, array, getattr(self._mpi, operation))])
+        return array if array.ndim else float(array)
+
+    def sum(self, value: Any) -> Any:
+        return self._reduce(value, "SUM")
+
+    def max(self, value: Any) -> Any:
+        return self._reduce(value, "MAX")
+
+    def min(self, value: Any) -> Any:
+        return self._reduce(value, "MIN")
+
+    def barrier(self) -> None:
+        self.sum(0)
+
+    def sum_before(self, value: int) -> int:
+        """Return the sum over the lower ranks."""
+        result = np.zeros(1, np.int64)
+        if self.size > 1:
+            self._wait([self.comm.Iexscan(np.array([value], np.int64), result)])
+        return int(result[0]) if self.rank else 0
+
+    def broadcast(self, value: T, root: int = 0) -> T:
+        if self.size == 1:
+            return value
+        data = bytearray(pickle.dumps(value) if self.rank == root else b"")
+        length = int(self.max(len(data)))
+        data = data or bytearray(length)
+        self._wait([self.comm.Ibcast(data, root)])
+        return pickle.loads(data)
+
+    def exchange(self, outgoing: dict[int, Array], incoming: dict[int, Array]) -> None:
+        """Send arrays to ranks, and fill arrays from ranks. Both sides know the sizes."""
+        if self.rank in outgoing:
+            incoming[self.rank][...] = outgoing[self.rank]
+        requests, buffers = [], {}
+        for peer, target in incoming.items():
+            if peer != self.rank and target.size:
+                buffers[peer] = target if target.flags.c_contiguous else np.empty_like(target, order="C")
+                requests += [self.comm.Irecv(p, peer, _KNOWN_SIZE) for p in _pieces(buffers[peer])]
+        for peer, source in outgoing.items():
+            if peer != self.rank and source.size:
+                pieces = _pieces(np.ascontiguousarray(source))
+                requests += [self.comm.Isend(piece, peer, _KNOWN_SIZE) for piece in pieces]
+                self.count_sent(source.nbytes, len(pieces))
+        if requests:
+            self._wait(requests)
+        for peer, buffer in buffers.items():
+            if buffer is not incoming[peer]:
+                incoming[peer][...] = buffer
+
+    def count_sent(self, size: int, messages: int) -> None:
+        self.traffic.bytes += size
+        self.traffic.messages += messages
+
+    def announce(self, counts: dict[int, int]) -> dict[int, int]:
+        """Tell some ranks a number; return what others told this one, in rank order.
+
+        Synchronous sends and a non-blocking barrier find the senders with no array as long as
+        the number of ranks.
+        """
+        if self.size == 1:
+            return counts
+        began = time.perf_counter()
+        numbers = {peer: np.array([count], np.int64) for peer, count in counts.items()}
+        sends = [self.comm.Issend(number, peer, _ANNOUNCED) for peer, number in numbers.items()]
+        self.count_sent(8 * len(sends), len(sends))
+        told, status, number, barrier = {}, self._mpi.Status(), np.zeros(1, np.int64), None
+        while barrier is None or not barrier.Test():
+            if self.comm.Iprobe(self._mpi.ANY_SOURCE, _ANNOUNCED, status):
+                self.comm.Recv(number, status.source, _ANNOUNCED)
+                told[status.source] = int(number[0])
+            elif barrier is None and self._mpi.Request.Testall(sends):
+                barrier = self.comm.Ibarrier()
+            elif self.crowded:
+                os.sched_yield()
+        self.traffic.seconds += time.perf_counter() - began
+        self.barrier()  # Or a fast rank's next announcement could reach a slow rank's loop.
+        return dict(sorted(told.items()))
+
+    @contextlib.contextmanager
+    def together(self) -> Iterator[None]:
+        """Raise on all ranks what any of them meets in the block, which must not communicate."""
+        failure: Exception | None = None
+        try:
+            yield
+        except (ClaireError, OSError) as error:
+            failure = error
+        first = int(self.min(self.size if failure is None else self.rank))
+        if first < self.size:
+            raise self.broadcast(failure, first) or ClaireError("a rank failed")
+
+    @functools.cache  # noqa: B019 (worlds live as long as the process)
+    def group(self, colour: int, purpose: tuple[int, ...]) -> Any:
+        """Return the communicator of the ranks with this colour; all ranks call it together."""
+        return self.comm.Split(colour, self.rank)
+
+    def abort(self, message: str) -> None:
+        """End every rank, after a failure that the others cannot know of."""
+        if self.size > 1:
+            os.write(2, f"rank {self.rank} on {socket.gethostname()}: {message}\n".encode())
+            self.comm.Abort(1)
+
+
+def usable_cores() -> set[int]:
+    if hasattr(os, "sched_getaffinity"):
+        return os.sched_getaffinity(0)
+    return set(range(os.cpu_count() or 1))
+
+
+ALONE = World()
+"""For data that each rank holds whole."""

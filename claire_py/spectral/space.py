@@ -1,0 +1,156 @@
+"""Periodic fields and their real Fourier coefficients, on pencils.
+
+Coefficients are scaled so that ∫ f² = Σ c², whatever the grid: moving between grids only drops
+or appends some. Component a of a vector field uses the turned basis along axis a (see
+`kernels.fourier`), which makes the divergence Σ kₐ cₐ and the gradient −kₐ c. Nyquist modes are
+not kept: no derivative is symmetric on them.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from claire_py.geometry import Array, Grid, Shape
+from claire_py.kernels import vectors
+from claire_py.kernels.fourier import fourier_transform
+from claire_py.parallel.halo import Halo
+from claire_py.parallel.layout import Layout, redistribute, transpose
+from claire_py.parallel.world import World
+
+
+@dataclass(frozen=True, eq=False)
+class Space:
+    """spacing: the size of a voxel along each axis, in the solver's unit of length."""
+
+    grid: Grid
+    world: World
+    spacing: Array
+    dtype: np.dtype
+
+    @cached_property
+    def layout(self) -> Layout:
+        return Layout.pencils(self.world, self.grid.shape)
+
+    @cached_property
+    def halo(self) -> Halo:
+        return Halo(self.layout, periodic=True)
+
+    @cached_property
+    def modes(self) -> Layout:
+        p, q, _ = self.layout.parts
+        return Layout(self.world, tuple(n - 1 + n % 2 for n in self.grid.shape), (1, p, q))
+
+    @property
+    def cell(self) -> float:
+        return float(self.spacing[self.grid.axes].prod())
+
+    @cached_property
+    def waves(self) -> list[Array]:
+        """The wave numbers of this rank's coefficients, along each axis."""
+        periods = self.spacing * self.grid.shape
+        return [
+            ((np.arange(side.start, side.stop) + 1) // 2 * 2 * np.pi / period).astype(self.dtype)
+            for side, period in zip(self.modes.box, periods, strict=True)
+        ]
+
+    def resized(self, shape: Shape) -> "Space":
+        spacing = self.spacing * self.grid.shape / shape
+        return replace(self, grid=self.grid.resized(shape), spacing=spacing)
+
+    def zeros(self) -> Array:
+        return np.zeros((3, *self.modes.local_shape), self.dtype)
+
+    def field(self, components: int) -> Array:
+        return np.empty((components, *self.layout.local_shape), self.dtype)
+
+    def dot(self, x: Array, y: Array) -> float:
+        return self.world.sum(vectors.dot(x, y))
+
+    def norm(self, x: Array) -> float:
+        return math.sqrt(self.dot(x, x))
+
+    def adopt(self, coefficients: Array, source: "Space") -> Array:
+        """Restrict or prolong coefficients of another space over the same period."""
+        return redistribute(coefficients, source.modes, self.modes)
+
+    @cached_property
+    def _passes(self) -> list[tuple[int, Layout, Layout]]:
+        """For each axis, from the last: its pencils before and after the forward transform."""
+        (p, q, _), shape, passes = self.layout.parts, list(self.grid.shape), []
+        for axis, parts in ((2, (p, q, 1)), (1, (p, 1, q)), (0, (1, p, q))):
+            before = Layout(self.world, tuple(shape), parts)
+            shape[axis] = self.modes.shape[axis]
+            if axis in self.grid.axes:
+                passes.append((axis, before, before.resized(tuple(shape))))
+        return passes
+
+    @cached_property
+    def _scratch(self) -> list[Array]:
+        size = max(math.prod(before.local_shape) for _, before, _ in self._passes)
+        return [np.empty(size, self.dtype) for _ in range(2)]
+
+    def _transform(self, source: Array, out: Array, inverse: bool, turned: int, scale: float) -> Array:
+        passes = [(a, y, x) for a, x, y in self._passes[::-1]] if inverse else self._passes
+        held = passes[0][1]
+        for number, (axis, before, after) in enumerate(passes):
+            last = number == len(passes) - 1
+            buffer = self._scratch[number % 2][: math.prod(after.local_shape)]
+            target = out if last else buffer.reshape(after.local_shape)
+            fourier_transform(
+                transpose(source, held, before), target, axis,
+                inverse=inverse, turned=axis == turned, scale=scale if last else 1.0,
+            )
+            source, held = target, after
+        return out
+
+    def analyse(self, image: Array) -> Array:
+        out = np.empty(self.modes.local_shape, self.dtype)
+        return self._transform(np.ascontiguousarray(image), out, False, -1, math.sqrt(self.cell))
+
+    def synthesise(self, coefficients: Array) -> Array:
+        return self._transform(coefficients, self.field(1)[0], True, -1, 1 / math.sqrt(self.cell))
+
+    def velocity(self, coefficients: Array, out: Array | None = None) -> Array:
+        """Return the vector field in voxels."""
+        out = self.field(3) if out is None else out
+        if self.grid.planar:
+            out[0] = 0
+        for a in self.grid.axes:
+            self._transform(coefficients[a], out[a], True, a, self.cell**-0.5 / self.spacing[a])
+        return out
+
+    def _analyse_vectors(self, field: Array, scales: Array, out: Array | None) -> Array:
+        out = self.zeros() if out is None else out
+        if self.grid.planar:
+            out[0] = 0
+        for a in self.grid.axes:
+            self._transform(field[a], out[a], False, a, math.sqrt(self.cell) * scales[a])
+        return out
+
+    def from_velocity(self, field: Array) -> Array:
+        """Undo `velocity`."""
+        return self._analyse_vectors(field, self.spacing, None)
+
+    def from_force(self, field: Array, out: Array | None = None) -> Array:
+        """The adjoint of `velocity`, for a force density per voxel of displacement."""
+        return self._analyse_vectors(field, 1 / self.spacing, out)
+
+    def gradient(self, image: Array) -> Array:
+        """Return the derivatives per voxel."""
+        coefficients = self.analyse(image)
+        scales = (self.spacing**2).astype(self.dtype)
+        waves = np.ix_(*self.waves)
+        return self.velocity(np.array([-k * s * coefficients for k, s in zip(waves, scales, strict=True)]))
+
+    def divergence(self, coefficients: Array) -> Array:
+        k0, k1, k2 = np.ix_(*self.waves)
+        return self.synthesise(k0 * coefficients[0] + k1 * coefficients[1] + k2 * coefficients[2])
+
+    def smooth(self, image: Array, sigma: Array | float) -> Array:
+        """Convolve with a Gaussian whose standard deviation is `sigma` voxels."""
+        coefficients = self.analyse(image)
+        for k, width in zip(np.ix_(*self.waves), sigma * self.spacing, strict=True):
+            coefficients *= np.exp(-0.5 * (k * float(width)) ** 2)
+        return self.synthesise(coefficients)

@@ -1,0 +1,79 @@
+"""One-dimensional filters, which `Volume.filtered` applies along each axis."""
+
+import math
+
+import numpy as np
+
+from claire_py.geometry import Array
+from claire_py.kernels.filters import Taps
+
+
+def _bounded(indices: Array, n: int, edge: str) -> Array:
+    if edge == "wrap":
+        return indices % n
+    if edge == "mirror" and n > 1:
+        return (n - 1) - np.abs(indices % (2 * n - 2) - (n - 1))
+    return indices.clip(0, n - 1)
+
+
+def convolution(n: int, weights: Array, edge: str, step: int = 1) -> Taps | None:
+    """Return a centred filter, evaluated at every `step`-th sample."""
+    if n == 1:
+        return None
+    indices = np.arange(0, n, step)[:, None] + np.arange(len(weights)) - len(weights) // 2
+    return Taps(_bounded(indices, n, edge), np.broadcast_to(weights, indices.shape))
+
+
+def cubic_bspline(x: Array) -> Array:
+    return ((2 - np.abs(x)).clip(0) ** 3 - 4 * (1 - np.abs(x)).clip(0) ** 3) / 6
+
+
+def resampling(n: int, positions: Array, sigma: float = 0.0, edge: str = "clamp") -> Taps | None:
+    """Return cubic interpolation at `positions`, after a Gaussian of `sigma` samples."""
+    if n == 1:
+        return None
+    if edge == "clamp":
+        positions = positions.clip(0, n - 1)
+    cells = np.floor(positions + 1e-9).astype(int)
+    t = (positions - cells)[:, None]
+    weights = np.hstack([
+        -t * (t - 1) * (t - 2) / 6, (t + 1) * (t - 1) * (t - 2) / 2,
+        -(t + 1) * t * (t - 2) / 2, (t + 1) * t * (t - 1) / 6,
+    ])
+    reach = math.ceil(3.5 * sigma)
+    if reach:
+        bell = np.exp(-0.5 * (np.arange(-reach, reach + 1) / sigma) ** 2)
+        weights = np.array([np.convolve(row, bell / bell.sum()) for row in weights])
+    used = np.abs(weights).max(axis=0) > 1e-8
+    indices = cells[:, None] + np.arange(-1 - reach, 3 + reach)
+    return Taps(_bounded(indices[:, used], n, edge), weights[:, used])
+
+
+def _response(gain: Array, reach: int) -> Array:
+    """Return the central taps of the symmetric filter with this gain on [0, π]."""
+    weights = np.roll(np.fft.irfft(gain), reach)[: 2 * reach + 1]
+    return weights / weights.sum()
+
+
+_ANGLES = np.linspace(0, np.pi, 257)
+
+
+def _cubic_gain(angle: Array) -> Array:
+    return (2 + np.cos(angle)) / 3
+
+
+def spline_prefilter(n: int) -> Taps | None:
+    """Samples to the coefficients of the cubic spline through them."""
+    return convolution(n, _response(1 / _cubic_gain(_ANGLES), 11), "mirror")
+
+
+def spline_halving(n: int) -> Taps | None:
+    """Samples to those of the least-squares cubic spline with knots twice as far apart."""
+
+    def overlap(angle: Array) -> Array:  # The sampled B-spline of degree 7.
+        return (2416 + 2382 * np.cos(angle) + 240 * np.cos(2 * angle) + 2 * np.cos(3 * angle)) / 5040
+
+    two_scale = np.cos(_ANGLES / 2) ** 4
+    gain = two_scale * overlap(_ANGLES) / overlap(2 * _ANGLES)
+    gain *= _cubic_gain(2 * _ANGLES) / _cubic_gain(_ANGLES)
+    return convolution(n, _response(gain, 14), "mirror", step=2)

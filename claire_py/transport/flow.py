@@ -1,0 +1,123 @@
+"""Semi-Lagrangian transport by a stationary velocity, which is given in voxels per unit time."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from claire_py.geometry import Array
+from claire_py.kernels import stencils, threads
+from claire_py.kernels.interpolation import Points
+from claire_py.kernels.vectors import combine
+from claire_py.parallel.scatter import ScatterPlan
+from claire_py.spectral.space import Space
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """steps: in unit time. order: of the interpolation. tracing: order of the characteristics."""
+
+    steps: int = 4
+    order: int = 3
+    tracing: int = 2
+    velocity_order: int = 3
+    spectral_derivatives: bool = False
+
+
+class Flow:
+    """One velocity's characteristics. `way` is +1 with the velocity, and −1 against it."""
+
+    def __init__(self, space: Space, coefficients: Array, scheme: Scheme) -> None:
+        self.space, self.scheme, self.dt = space, scheme, 1 / scheme.steps
+        self._coefficients = coefficients
+        self._plans: dict[int, ScatterPlan] = {}
+        self._growths: dict[int, Array] = {}
+
+    def _at(self, offsets: Array, scale: float) -> ScatterPlan:
+        return ScatterPlan(self.space.halo, Points(offsets, scale, self.space.layout.origin))
+
+    def prepare(self, ways: list[int], conserving: list[int]) -> "Flow":
+        """Trace the departure points, and find the growth of densities that go these ways.
+
+        The velocity is the largest thing here, and is dropped again afterwards.
+        """
+        ways = [way for way in {*ways, *conserving} if way not in self._plans]
+        conserving = [way for way in conserving if way not in self._growths]
+        if not ways and not conserving:
+            return self
+        velocity = self.space.velocity(self._coefficients)
+        padded = self.space.halo.pad(velocity)
+        for way in sorted(ways):
+            self._plans[way] = self._trace(velocity, padded, -way * self.dt)
+        del velocity
+        if conserving:
+            spread = self.divergence(padded)
+            for way in conserving:
+                growth = self._plans[way].sample(spread, order=self.scheme.velocity_order)
+                rate = -way * self.dt / 2
+                threads.blockwise(
+                    lambda a, b, rate=rate: np.exp(rate * (a + b), out=a),
+                    growth, self.space.halo.inner(spread),
+                )
+                self._growths[way] = growth
+        return self
+
+    def _trace(self, velocity: Array, padded: Array, dt: float) -> ScatterPlan:
+        order = self.scheme.velocity_order
+        if self.scheme.tracing == 2:
+            slopes = self._at(velocity, dt).sample(padded, order=order)
+            return self._at(combine(1, velocity, 1, slopes, slopes), dt / 2)
+        slope, slopes = velocity, velocity.copy()
+        for reach, weight in ((0.5, 2), (0.5, 2), (1, 1)):
+            slope = self._at(slope, reach * dt).sample(padded, order=order)
+            combine(1, slopes, weight, slope, slopes)
+        return self._at(slopes, dt / 6)
+
+    def divergence(self, padded: Array) -> Array:
+        """Return the divergence of a vector field; both have ghost layers."""
+        halo = self.space.halo
+        if self.scheme.spectral_derivatives:
+            coefficients = self.space.from_velocity(np.ascontiguousarray(halo.inner(padded)))
+            return halo.pad(self.space.divergence(coefficients))
+        out = halo.empty(1, padded.dtype)
+        stencils.divergence(padded, self.space.layout.local_shape, out)
+        return halo.fill(out)
+
+    def differentiable(self, padded: Array) -> Array:
+        """Return an image in the form from which the stencil kernels take its gradient."""
+        if self.scheme.spectral_derivatives:
+            return self.space.gradient(self.space.halo.inner(padded)[0])
+        return padded
+
+    def step(self, padded: Array, way: int, out: Array) -> Array:
+        """Write the field at the departure points. Ghost layers of `out` are left to be filled."""
+        return self._plans[way].sample(padded, out, order=self.scheme.order)
+
+    def growth(self, way: int) -> Array:
+        """Return the factor by which a conserved density grows in one step."""
+        return self._growths[way]
+
+    def path(self, padded: Array, way: int, steps: int, conserve: bool = False) -> Iterator[Array]:
+        """Yield a field, with ghost layers, at the start and after each step."""
+        self.prepare([way], [way] if conserve else [])
+        yield padded
+        for _ in range(steps):
+            padded = self.step(padded, way, np.empty_like(padded))
+            if conserve:
+                self.space.halo.inner(padded)[...] *= self.growth(way)
+            yield self.space.halo.fill(padded)
+
+    def carry(self, block: Array, way: int = 1, steps: int | None = None, conserve: bool = False) -> Array:
+        """Return a field after `steps`, by default after unit time."""
+        halo, end = self.space.halo, block
+        for padded in self.path(halo.pad(block), way, steps or self.scheme.steps, conserve):
+            end = halo.inner(padded)
+        return np.ascontiguousarray(end).reshape(block.shape)
+
+    def displacement(self, way: int = 1) -> Array:
+        """Return u, in voxels, such that carrying an image samples it at x + u(x)."""
+        points = self.prepare([way], [])._plans[way].points
+        total = single = points.scale * points.values
+        for _ in range(self.scheme.steps - 1):
+            total = self.carry(total, way, 1) + single
+        return total

@@ -1,0 +1,90 @@
+"""An image carried by a flow, with the adjoint and incremental equations of that transport.
+
+Source terms join a field before it is interpolated, by the trapezoidal rule, so every equation
+costs one interpolation for each time step.
+"""
+
+import numpy as np
+
+from claire_py.geometry import Array
+from claire_py.kernels import stencils, threads
+from claire_py.transport.flow import Flow
+
+
+class Transported:
+    def __init__(self, flow: Flow, padded: Array, way: int, steps: int) -> None:
+        self.flow, self.way, self.halo = flow, way, flow.space.halo
+        self._states = list(flow.path(padded, way, steps))
+        self._weights = way * flow.dt * np.array([0.5, *[1.0] * (steps - 1), 0.5])
+        self._slopes: list[Array] = []
+        self._adjoints: list[Array] = []
+        self._increments: list[Array] = []
+
+    @property
+    def end(self) -> Array:
+        return self.halo.inner(self._states[-1])[0]
+
+    @property
+    def slopes(self) -> list[Array]:
+        self._slopes = self._slopes or [self.flow.differentiable(m) for m in self._states]
+        return self._slopes
+
+    def vary(self, direction: Array, work: list[Array], keep: bool = False) -> None:
+        """Solve the incremental state equation: leave the end's change in `work[0]`.
+
+        work: two padded fields, which trade places. keep: the path, for `add_second_order`.
+        """
+        self._increments = []
+        for j, (weight, slope) in enumerate(zip(self._weights, self.slopes, strict=True)):
+            if j:
+                self.flow.step(self.halo.fill(work[0]), self.way, work[1])
+                work.reverse()
+            stencils.advect(-weight, direction, slope, work[0], add=j > 0)
+            if keep and j:
+                # Half of this step's source term belongs to the next step.
+                increment = work[0].copy()
+                stencils.advect(weight - self._weights[-1], direction, slope, increment, add=True)
+                self._increments.append(self.halo.fill(increment))
+
+    def pull_back(self, work: list[Array], force: Array, add: bool, keep: bool = False) -> None:
+        """Solve the adjoint equation from the end's sensitivity in `work[0]`; sum the force."""
+        last, adjoints = len(self._states) - 1, []
+        for j in range(last, -1, -1):
+            if j < last:
+                self.flow.step(self.halo.fill(work[0]), -self.way, work[1])
+                work.reverse()
+            growth = self.flow.growth(-self.way) if j < last else None
+            stencils.push(
+                -self._weights[j], work[0], self.slopes[j], force, add=add or j < last, growth=growth
+            )
+            if keep:
+                adjoints.insert(0, self.halo.fill(work[0].copy()))
+        self._adjoints = adjoints or self._adjoints
+
+    def add_second_order(self, direction: Array, force: Array) -> None:
+        """Add the terms of the full Hessian that Gauss-Newton drops: those with the adjoint."""
+        flow, halo, last = self.flow, self.halo, len(self._states) - 1
+        carried = np.zeros_like(self._states[0])
+        for j in range(last, -1, -1):
+            adjoint = self._adjoints[j]
+            source = self.way * flow.dt / 2 * flow.divergence(halo.pad(halo.inner(adjoint) * direction))
+            if j < last:
+                carried = flow.step(halo.fill(carried), -self.way, np.zeros_like(carried))
+                halo.inner(carried)[...] *= flow.growth(-self.way)
+                carried += source
+            stencils.push(-self._weights[j], carried, self.slopes[j], force, add=True)
+            carried += source
+            if j:
+                increment = flow.differentiable(self._increments[j - 1])
+                stencils.push(-self._weights[j], adjoint, increment, force, add=True)
+
+    def steepness(self) -> Array:
+        """Return the squared gradient of the end, in the solver's unit of length."""
+        space = self.flow.space
+        gradient, ones = space.field(3), np.ones_like(self._states[0])
+        stencils.push(1, ones, self.slopes[-1], gradient, add=False)
+        a, b, c = (float(h) ** -2 for h in space.spacing)
+        threads.blockwise(
+            lambda g: np.add(a * g[0] ** 2 + b * g[1] ** 2, c * g[2] ** 2, out=g[0]), gradient
+        )
+        return gradient[0].copy()

@@ -1,0 +1,105 @@
+"""The whole map from fixed to moving space, and resampling through it."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from claire_py.geometry import Array, Grid, homogeneous, move_points
+from claire_py.kernels import threads
+from claire_py.kernels.interpolation import Points
+from claire_py.kernels.points import map_points
+from claire_py.parallel.halo import Halo
+from claire_py.parallel.layout import Layout
+from claire_py.parallel.scatter import ScatterPlan, nearest
+from claire_py.parallel.volume import Volume
+from claire_py.parallel.world import World
+from claire_py.transport.deformation import Deformation, Displacement, jacobian_determinant
+
+_SLAB = 1 << 20  # Points at a time: all of them may have to travel.
+
+
+def _slabs(layout: Layout) -> Iterator[tuple[slice, Array]]:
+    """Yield runs of this rank's planes, as many on every rank, and their shift to grid indices."""
+    count = max(1, min(-(-layout.shape[0] // layout.parts[0]), math.prod(layout.shape) // layout.world.size // _SLAB))
+    cuts = [layout.local_shape[0] * i // count for i in range(count + 1)]
+    for first, last in zip(cuts, cuts[1:], strict=False):  # noqa: RUF007
+        yield slice(first, last), homogeneous(shift=np.add(layout.origin, (first, 0, 0)))
+
+
+@dataclass(frozen=True, eq=False)
+class Mapping:
+    """A fixed point passes through the deformations, in order, and then through the matrix.
+
+    region: the fixed grid, within which the deformations are needed.
+    """
+
+    world: World
+    region: Grid
+    matrix: Array
+    deformations: tuple[Deformation, ...] = ()
+
+    def _displacements(self, inverse: bool) -> list[Displacement]:
+        fields = {d: d.displacement(self.region, inverse) for d in dict.fromkeys(self.deformations)}
+        return [fields[d] for d in self.deformations[:: -1 if inverse else 1]]
+
+    def warp(self, grid: Grid, inverse: bool = False, dtype: DTypeLike = np.float32) -> Volume:
+        """Return how far the map, or its inverse, moves each node of `grid`, in the world."""
+        layout, fields = Layout.pencils(self.world, grid.shape), self._displacements(inverse)
+        out = np.empty((3, *layout.local_shape), dtype)
+        identity, zero = np.eye(4), np.zeros((4, 4))
+        before, after = (np.linalg.inv(self.matrix), identity) if inverse else (identity, self.matrix)
+        for planes, shift in _slabs(layout):
+            nodes = grid.affine @ shift
+            moved = np.zeros(out[:, planes].shape, fields[0].padded.dtype if fields else dtype)
+            for field in fields:
+                to_index = field.grid.to_index
+                indices = map_points(to_index, moved, to_index @ before @ nodes, np.empty_like(moved))
+                moved += map_points(field.grid.affine, field.at(indices), zero, indices)
+            out[:, planes] = map_points(after, moved, (after @ before - identity) @ nodes, moved)
+        return Volume(grid, self.world, out)
+
+    def move(self, points: Array, inverse: bool = False) -> Array:
+        """Return the images of world points of shape (n, 3), which every rank holds."""
+        if inverse:
+            points = move_points(np.linalg.inv(self.matrix), points)
+        for field in self._displacements(inverse):
+            indices = move_points(field.grid.to_index, points).T[:, None, None]
+            steps = field.at(np.ascontiguousarray(indices, field.padded.dtype))[:, 0, 0]
+            points = points + steps.T @ field.grid.affine[:3, :3].T
+        return points if inverse else move_points(self.matrix, points)
+
+
+def jacobian(warp: Volume) -> Volume:
+    """Return det J of x + warp(x), from central differences of the warp as it is written."""
+    halo = Halo(warp.layout, periodic=False)
+    return warp.holding(jacobian_determinant(halo, halo.pad(warp.block), warp.grid.to_index))
+
+
+def resample(
+    image: Volume, warp: Volume, order: int = 1, outside: float | None = 0.0, periodic: bool = False
+) -> Volume:
+    """Return the image at x + warp(x). Order 0 keeps its type and values.
+
+    outside: the value beyond the image; None repeats its edge.
+    """
+    halo, to_index = Halo(image.layout, periodic), image.grid.to_index
+    dtype = np.result_type(image.block.dtype, np.float32) if order else warp.block.dtype
+    padded = halo.pad(image.block, dtype) if order else image.block
+    out = np.empty(warp.layout.local_shape, padded.dtype)
+
+    def blank(indices: Array, values: Array) -> None:
+        values[~image.grid.contains(indices)] = outside
+
+    for planes, shift in _slabs(warp.layout):
+        indices = np.array(warp.block[:, planes], dtype, order="C")
+        map_points(to_index, indices, to_index @ warp.grid.affine @ shift, indices)
+        if order:
+            ScatterPlan(halo, Points(indices)).sample(padded, out[None, planes], order=order)
+        else:
+            out[planes] = nearest(image.layout, image.block, indices)
+        if outside is not None and not periodic:
+            threads.blockwise(blank, indices, out[planes])
+    return warp.holding(out)
