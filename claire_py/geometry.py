@@ -114,6 +114,11 @@ class Grid:
         steps = np.diag(np.divide(self.shape, shape))
         return Grid(tuple(int(n) for n in shape), self.affine @ homogeneous(steps))
 
+    def meets(self, other: "Grid") -> bool:
+        """Whether the box around the other grid reaches into this one."""
+        indices = move_points(self.to_index, other.corners)
+        return bool(((indices.max(0) > -1) & (indices.min(0) < self.shape))[self.axes].all())
+
     def matches(self, other: "Grid") -> bool:
         if self.shape != other.shape:
             return False

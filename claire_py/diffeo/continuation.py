@@ -37,13 +37,8 @@ class State:
 
 
 class Continuation:
-    """on_step is called on all ranks after each Newton step, and may take a `snapshot`."""
-
-    def __init__(
-        self, scene: Scene, recipe: Recipe,
-        on_step: Callable[["Continuation", Monitor], None] | None = None,
-    ) -> None:
-        self.scene, self.recipe, self._on_step = scene, recipe, on_step
+    def __init__(self, scene: Scene, recipe: Recipe) -> None:
+        self.scene, self.recipe = scene, recipe
         self.state = State(list(recipe.levels))
         self.space = scene.space_at(recipe.levels[0].shrink)
         self.point = self.space.zeros()
@@ -73,15 +68,18 @@ class Continuation:
         self._finished.append(velocity)
         self.scene, self._at_rest = self.scene.advanced(velocity), {}
 
-    def run(self) -> list[Volume]:
-        """Return the velocities, in voxels, the outermost first."""
+    def run(self, on_step: Callable[[Monitor], None] | None = None) -> list[Volume]:
+        """Return the velocities, in voxels, the outermost first.
+
+        on_step is called on all ranks after each Newton step, and may take a `snapshot`.
+        """
         state = self.state
         while state.queue:
             if state.queue[0].fresh:
                 self._finish_round(self.velocity())
                 state.queue[0], state.rounds = replace(state.queue[0], fresh=False), state.rounds + 1
                 self.point = self.space.zeros()
-            state.history.append(self._solve(state.queue[0]))
+            state.history.append(self._solve(state.queue[0], on_step))
             level, state.step, state.spent = state.queue.pop(0), 0, {}
             if level.search:
                 self._search(level)
@@ -94,12 +92,15 @@ class Continuation:
             self._at_rest[key] = problem.at_rest()
         return self._at_rest[key]
 
-    def _solve(self, level: Level) -> dict[str, Any]:
+    def _solve(self, level: Level, on_step: Callable[[Monitor], None] | None) -> dict[str, Any]:
         began, space = time.perf_counter(), self.scene.space_at(level.shrink)
         self.point, self.space = space.adopt(self.point, self.space), space
         problem = self.scene.problem(self.recipe, level, space, self.point)
         problem.regulariser.project(space, self.point)
         initial, reference = self._at_zero(problem, level)
+        if self._finished:  # A later round starts from where the one before it ended.
+            before = [done for done in self.state.history if done["round"] < self.state.rounds]
+            initial /= before[-1]["relative_mismatch"] or 1
         settings = replace(
             self.recipe.settings, steps=level.steps, krylov_steps=level.krylov_steps, tolerance=level.tolerance
         )
@@ -109,7 +110,7 @@ class Continuation:
         def record(monitor: Monitor) -> dict[str, Any]:
             work = {name: count + earlier.get(name, 0) for name, count in asdict(problem.work).items()}
             return work | {
-                "shape": list(space.grid.shape), "beta": level.beta, "steps": monitor.step,
+                "shape": list(space.grid.shape), "beta": level.beta, "steps": monitor.step, "round": self.state.rounds,
                 "relative_mismatch": problem.mismatch / initial if initial > 0 else 0.0,
                 "relative_gradient": monitor.relative_gradient,
                 "objective": earlier.get("objective", [])[:first_step] + monitor.objectives,
@@ -123,8 +124,8 @@ class Continuation:
             trace["mismatch"].append(problem.mismatch)
             trace["penalty"].append(problem.penalty)
             self.point, self.state.step, self.state.spent = x, monitor.step, record(monitor)
-            if self._on_step is not None:
-                self._on_step(self, monitor)
+            if on_step is not None:
+                on_step(monitor)
 
         monitor = Monitor(problem, settings, reference, first_step, stepped)
         self.point = (tao if settings.optimizer == "tao" else newton).minimise(monitor, self.point)

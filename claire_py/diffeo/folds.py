@@ -6,7 +6,7 @@ from claire_py.geometry import Array, Grid
 from claire_py.parallel.volume import Volume
 from claire_py.spectral.taps import resampling
 from claire_py.transport.deformation import VelocityMap
-from claire_py.transport.mapping import Mapping, jacobian, resample
+from claire_py.transport.mapping import Mapping, jacobian, regrid
 
 _LOCAL_REPAIRS = 6
 _SLOWER = 0.85
@@ -63,7 +63,6 @@ def _smoothed_near(faults: Volume, velocity: Volume, sigma: float) -> Volume:
     length = sigma * faults.grid.finest_spacing
     near = _blur(faults, 1.5 * length / faults.grid.spacing)
     near = _blur(near.holding((near.block > 0).astype(np.float32)), 1.5 * length / faults.grid.spacing)
-    here = Mapping(velocity.world, velocity.grid, np.eye(4)).warp(velocity.grid)
-    share = resample(near, here, outside=None).block
+    share = regrid(near, velocity.grid, outside=None).block
     smooth = _blur(velocity, length / velocity.grid.spacing).block
     return velocity.holding(velocity.block + share * (smooth - velocity.block))

@@ -1,6 +1,7 @@
 """PETSc/TAO as the optimiser, on a matrix-free Hessian."""
 
 import contextlib
+import ctypes
 import functools
 import importlib.util
 import math
@@ -12,7 +13,7 @@ import numpy as np
 from claire_py.diffeo.newton import SHORTEST_STEP
 from claire_py.diffeo.preconditioners import make_preconditioner
 from claire_py.diffeo.settings import Monitor
-from claire_py.errors import InputError
+from claire_py.errors import ClaireError, InputError
 from claire_py.geometry import Array
 from claire_py.kernels import threads
 from claire_py.kernels.vectors import combine
@@ -52,11 +53,15 @@ class _Callbacks:
         self.precondition = make_preconditioner(self.problem, monitor.settings)
         self.point, self.gradient = self.space.zeros(), self.space.zeros()
         self.value: float | None = None
+        self.failure: ClaireError | None = None
         self.has_gradient, self.extra_shift = False, 0.0
 
     def read(self, vector: Any) -> Array:
         values = vector.getArray(readonly=True).astype(self.space.dtype, copy=False)
-        values.flags.writeable = True  # Or each kernel would be compiled again for read-only input.
+        if values.size and not values.flags.writeable:
+            # Without the read-only flag, or each kernel would be compiled a second time for it.
+            pointer = values.ctypes.data_as(ctypes.POINTER(np.ctypeslib.as_ctypes_type(values.dtype)))
+            values = np.ctypeslib.as_array(pointer, values.shape)
         return values.reshape(self.point.shape)
 
     @contextlib.contextmanager
@@ -94,7 +99,11 @@ class _Callbacks:
 
     def test(self, tao: Any) -> None:
         value = self.objective(tao, tao.getSolution())
-        if self.monitor.finished(self.point, value, self.space.norm(self.gradient)):
+        try:
+            finished = self.monitor.finished(self.point, value, self.space.norm(self.gradient))
+        except ClaireError as error:  # A checkpoint's; it must not unwind through PETSc.
+            finished, self.failure = True, error
+        if finished:
             tao.setConvergedReason(tao.Reason.CONVERGED_USER)
 
     def mult(self, _matrix: Any, vector: Any, out: Any) -> None:
@@ -164,11 +173,14 @@ def minimise(monitor: Monitor, x: Array) -> Array:
             tao.setSolution(solution)
             _configure(tao, calls, comm)
             tao.solve()
-        calls.objective(tao, solution)
-        x[...] = storage.reshape(x.shape)
-    finally:
-        for thing in (tao, hessian, gradient, solution):
-            thing.destroy()
+    except library.Error as error:
+        raise error.__cause__ or error from None
+    calls.objective(tao, solution)
+    x[...] = storage.reshape(x.shape)
+    for thing in (tao, hessian, gradient, solution):  # Collective, so not after a rank's failure.
+        thing.destroy()
+    if calls.failure is not None:
+        raise calls.failure
     return x
 
 

@@ -9,6 +9,7 @@ import nibabel
 import numpy as np
 
 from claire_py.errors import ClaireError, InputError
+from claire_py.geometry import FileGrid
 from claire_py.io import formats
 from claire_py.io.nifti import from_nibabel
 from claire_py.io.source import Source, from_array, unreadable
@@ -27,8 +28,8 @@ _READERS = {
 }
 
 
-def open_image(image: ImageLike, world: World, role: str = "image") -> Source:
-    """Read the header alone, where the format allows."""
+def open_image(image: ImageLike, world: World, role: str = "image", on: FileGrid | None = None) -> Source:
+    """Read the header alone, where the format allows. An array lies `on` a grid, if one is given."""
     with world.together():
         if isinstance(image, str | os.PathLike):
             return _open_file(Path(image))
@@ -36,6 +37,10 @@ def open_image(image: ImageLike, world: World, role: str = "image") -> Source:
             return from_nibabel(image.get_filename() or f"the {role}", image)
         if not isinstance(image, np.ndarray) or image.ndim not in (2, 3, 4):
             raise InputError(f"the {role} is no image; give a path, a nibabel image, or a 2D or 3D array")
+        if on is not None:
+            if image.shape[: on.ndim] != on.shape[: on.ndim]:
+                raise InputError(f"the {role} has shape {image.shape}; give an array of shape {on.shape[: on.ndim]}, or an image")
+            return from_array(f"the {role}", image, "xyz"[: on.ndim] + "tu"[: image.ndim - on.ndim], on.affine)
         return from_array(f"the {role}", image, "xyzt"[: image.ndim], np.eye(4))
 
 

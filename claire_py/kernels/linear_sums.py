@@ -7,7 +7,7 @@ from claire_py.kernels import threads
 from claire_py.kernels.jit import inlined, kernel
 from claire_py.kernels.lanes import WIDTH, Lanes, load, ramp, scratch, store, total, transpose, widen, zeros
 from claire_py.kernels.voxels import (
-    TERMS, Pair, by_entries, edge_terms, intensity_terms, locate, parzen_window, spline_sample,
+    TERMS, Pair, atom_terms, by_entries, edge_terms, intensity_terms, locate, parzen_window, spline_sample,
 )
 
 _PRODUCTS = TERMS * (TERMS + 1) // 2 * WIDTH
@@ -93,6 +93,32 @@ def _joint_histogram(start: int, stop: int, pair: Pair, shape: Shape, out: Array
                     for b in range(4):
                         to = ((i + a) * bins + j + b) * WIDTH
                         store(out, to, WIDTH, load(out, to, WIDTH) + change * widths[b])
+
+
+@kernel
+def _atom_sums(start: int, stop: int, atoms: Array, matrix: Array, samples: Array, out: Array) -> None:
+    n, sums = samples.shape[1], scratch(samples, _TILE)
+    _flush(sums, out, 0.0)
+    for i in range(start, stop, WIDTH):
+        x = load(samples, i, stop - i), load(samples, n + i, stop - i), load(samples, 2 * n + i, stop - i)
+        terms = atom_terms(atoms, matrix, x, load(samples, 3 * n + i, stop - i))
+        present = ramp(samples) < stop - i
+        for a in range(len(terms)):
+            store(sums, a * WIDTH, WIDTH, load(sums, a * WIDTH, WIDTH) + present * terms[a])
+        if (i - start) % _TILE == 0 or i + WIDTH >= stop:
+            _flush(sums, out, 1.0)
+
+
+def atom_distance(atoms: Array, matrix: Array, samples: Array) -> Array:
+    """Sum `atom_terms` over samples, whose rows are three coordinates and the query's value."""
+
+    def atom_sums(start: int, stop: int) -> Array:
+        out = np.zeros(13)
+        _atom_sums(start, stop, atoms, matrix, samples, out)
+        return out
+
+    count = samples.shape[1]
+    return np.sum(threads.share(atom_sums, count, count * len(atoms) // 8), axis=0)
 
 
 def _sum(loop: object, name: str, size: Shape, pair: Pair, shape: Shape, rows: range) -> Array:

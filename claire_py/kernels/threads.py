@@ -26,6 +26,8 @@ _pool: ThreadPoolExecutor | None = None
 
 def set_count(count: int) -> None:
     global _count, _pool
+    if count == _count:
+        return
     if _pool is not None:
         _pool.shutdown()
     _count, _pool = count, ThreadPoolExecutor(count - 1) if count > 1 else None

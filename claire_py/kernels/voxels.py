@@ -29,6 +29,13 @@ MATRIX, ANCHOR, CENTRE, FIXED_STEPS, MOVING_STEPS, LAST, DIFFERENCE, EDGES, ROWS
 ZERO, HALF, ONE, TWO, THREE, SIXTH = (np.float32(x) for x in (0, 0.5, 1, 2, 3, 1 / 6))
 
 
+def laid_out(image: Array, edge: Any = "reflect") -> tuple[Array, tuple[int, int, int]]:
+    """Return an image as the formulas read it, and its row of STEPS."""
+    padded = np.pad(image, [(MARGIN * (n > 1),) * 2 for n in image.shape], edge)
+    plane, row = padded[0].size * (len(image) > 1), padded.shape[2]
+    return padded.ravel(), (plane, row, MARGIN * (plane + row + 1))
+
+
 @inlined
 def spline_weights(t: Real) -> tuple[Reals, Reals]:
     """Return the cubic B-spline's weights at the nodes −1 to 2, and their derivatives."""
@@ -181,3 +188,40 @@ def edge_terms(pair: Pair, at: Real, x: Reals) -> Reals:
     less, more = (less0, less1, less2), (more0, more1, more2)
     entries = _entries_of_row(c, less, more, 0, x) + _entries_of_row(c, less, more, 1, x)
     return entries + _entries_of_row(c, less, more, 2, x) + (r, ZERO * r, ZERO * r + ONE)  # noqa: RUF005
+
+
+@inlined
+def _decay(w: Real) -> Real:
+    """Return exp(−w) for w ≥ 0, from arithmetic alone."""
+    r = min(w, np.float32(40)) * np.float32(-1 / 32)
+    series = ONE + r * np.float32(1 / 7)
+    for order in (SIXTH, np.float32(1 / 5), HALF * HALF, TWO * SIXTH, HALF, ONE):
+        series = ONE + r * order * series
+    for _ in range(5):
+        series = series * series
+    return series
+
+
+@inlined
+def atom_terms(atoms: Array, matrix: Array, x: Reals, query: Real) -> Reals:
+    """Return the derivatives of |model(matrix · x) − query| by the matrix, then that distance.
+
+    A row of `atoms` is a height, a centre, and the 3×3 matrix that makes the atom round.
+    """
+    y0 = matrix[0, 0] * x[0] + matrix[0, 1] * x[1] + matrix[0, 2] * x[2] + matrix[0, 3]
+    y1 = matrix[1, 0] * x[0] + matrix[1, 1] * x[1] + matrix[1, 2] * x[2] + matrix[1, 3]
+    y2 = matrix[2, 0] * x[0] + matrix[2, 1] * x[1] + matrix[2, 2] * x[2] + matrix[2, 3]
+    residual = -query
+    g0 = g1 = g2 = ZERO * query
+    for k in range(len(atoms)):
+        d0, d1, d2 = y0 - atoms[k, 1], y1 - atoms[k, 2], y2 - atoms[k, 3]
+        u = atoms[k, 4] * d0 + atoms[k, 5] * d1 + atoms[k, 6] * d2
+        v = atoms[k, 7] * d0 + atoms[k, 8] * d1 + atoms[k, 9] * d2
+        w = atoms[k, 10] * d0 + atoms[k, 11] * d1 + atoms[k, 12] * d2
+        height = atoms[k, 0] * _decay(u * u + v * v + w * w)
+        residual = residual + height
+        g0 = g0 + height * (atoms[k, 4] * u + atoms[k, 7] * v + atoms[k, 10] * w)
+        g1 = g1 + height * (atoms[k, 5] * u + atoms[k, 8] * v + atoms[k, 11] * w)
+        g2 = g2 + height * (atoms[k, 6] * u + atoms[k, 9] * v + atoms[k, 12] * w)
+    scale = -TWO * residual / max(abs(residual), np.float32(1e-20))
+    return by_entries((query, scale * g0, scale * g1, scale * g2), x) + (abs(residual),)  # noqa: RUF005

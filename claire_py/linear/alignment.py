@@ -9,7 +9,7 @@ from claire_py.geometry import Array
 from claire_py.kernels import linear_sums
 from claire_py.linear.descent import Fit, descend
 from claire_py.linear.measures import Measure
-from claire_py.linear.pyramid import Level, nearest_level
+from claire_py.spectral.pyramid import Level, nearest_level
 from claire_py.parallel.world import ALONE, World
 
 _FEWEST_VOXELS = {2: 500, 3: 1200}

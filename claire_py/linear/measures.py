@@ -9,7 +9,7 @@ import numpy as np
 from claire_py.distances.information import log_ratios
 from claire_py.geometry import Array, homogeneous
 from claire_py.kernels import linear_sums, voxels
-from claire_py.linear.pyramid import Level
+from claire_py.spectral.pyramid import Level
 from claire_py.parallel.world import World
 
 _FEWEST_VOXELS = 16
@@ -60,12 +60,9 @@ class Measure:
         self._numbers = numbers = np.zeros((voxels.ROWS, 4), images[0].dtype)
         self._arrays = []
         for image, level, row in zip(images, (fixed, moving), (voxels.FIXED_STEPS, voxels.MOVING_STEPS), strict=True):
-            margins = [(voxels.MARGIN * (n > 1),) * 2 for n in image.shape]
-            padded = np.pad(image, margins, "reflect")
-            mask = np.empty(0, image.dtype) if level.mask is None else np.pad(level.mask.block, margins)
-            self._arrays += [device.upload(array.astype(image.dtype).ravel()) for array in (padded, mask)]
-            steps = (padded[0].size * (len(image) > 1), padded.shape[2], 1)
-            numbers[row, :3] = (*steps[:2], voxels.MARGIN * sum(steps))
+            flat, numbers[row, :3] = voxels.laid_out(image)
+            mask = flat[:0] if level.mask is None else voxels.laid_out(level.mask.block)[0]
+            self._arrays += [device.upload(array.astype(image.dtype)) for array in (flat, mask)]
         numbers[voxels.CENTRE, :3] = (np.array(shape) - 1) / 2
         numbers[voxels.LAST, :3] = np.array(moving.grid.shape) - 1
         self._from_centred = fixed.grid.affine @ homogeneous(shift=numbers[voxels.CENTRE, :3])

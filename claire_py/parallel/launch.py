@@ -55,6 +55,13 @@ def _launched_world() -> World:
     return World(MPI.COMM_WORLD.Dup())
 
 
+def abort_all() -> None:
+    """End every launched rank, after a failure that the others cannot know of."""
+    mpi = sys.modules.get("mpi4py.MPI")
+    if mpi is not None and mpi.COMM_WORLD.size > 1:
+        mpi.COMM_WORLD.Abort(1)
+
+
 def mpi_library() -> str:
     from mpi4py import MPI
 

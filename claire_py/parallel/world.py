@@ -4,7 +4,6 @@ import contextlib
 import functools
 import os
 import pickle
-import socket
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -171,12 +170,6 @@ class World:
     def group(self, colour: int, purpose: tuple[int, ...]) -> Any:
         """Return the communicator of the ranks with this colour; all ranks call it together."""
         return self.comm.Split(colour, self.rank)
-
-    def abort(self, message: str) -> None:
-        """End every rank, after a failure that the others cannot know of."""
-        if self.size > 1:
-            os.write(2, f"rank {self.rank} on {socket.gethostname()}: {message}\n".encode())
-            self.comm.Abort(1)
 
 
 def usable_cores() -> set[int]:

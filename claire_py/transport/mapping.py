@@ -103,3 +103,12 @@ def resample(
         if outside is not None and not periodic:
             threads.blockwise(blank, indices, out[planes])
     return warp.holding(out)
+
+
+def regrid(
+    image: Volume, grid: Grid, matrix: Array | None = None, order: int = 1, outside: float | None = 0.0
+) -> Volume:
+    """Resample onto another grid, whose points `matrix` takes into the image."""
+    still = np.broadcast_to(np.float32(0), (3, *Layout.pencils(image.world, grid.shape).local_shape))
+    placed = grid if matrix is None else Grid(grid.shape, matrix @ grid.affine)
+    return Volume(grid, image.world, resample(image, Volume(placed, image.world, still), order, outside).block)

@@ -1,0 +1,3 @@
+from claire_py.cli.main import main
+
+main()

@@ -1,0 +1,50 @@
+"""Progress: a live table on a terminal, plain lines in a log."""
+
+import contextlib
+import sys
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import click
+
+from claire_py.cli.exits import speaks
+
+
+@contextlib.contextmanager
+def display(quiet: bool) -> Iterator[Callable[[Any], None]]:
+    """Yield the listener for a run. Warnings go to standard error, even when `quiet`."""
+    began, latest = time.perf_counter(), dict[str, tuple[float, str]]()
+    live = _live_table() if sys.stdout.isatty() and speaks() and not quiet else None
+
+    def listen(news: Any) -> None:
+        seconds = time.perf_counter() - began
+        if news.stage == "warning":
+            print(f"warning: {news.text}", file=sys.stderr, flush=True)
+        elif live is not None:
+            latest[news.stage] = (seconds, news.text)
+            live.update(_table(latest, news.stage))
+        elif not quiet:
+            click.echo(f"{seconds:7.1f} s  {news.stage:<10} {news.text}")
+
+    with live or contextlib.nullcontext():
+        yield listen
+        if live is not None:
+            live.update(_table(latest, ""))
+
+
+def _live_table() -> Any:
+    from rich.live import Live
+
+    return Live(refresh_per_second=4)
+
+
+def _table(latest: dict[str, tuple[float, str]], current: str) -> Any:
+    from rich.spinner import Spinner
+    from rich.table import Table
+    from rich.text import Text
+
+    table = Table.grid(padding=(0, 2))
+    for stage, (seconds, text) in latest.items():
+        table.add_row(Spinner("dots") if stage == current else " ", Text(stage, "bold"), f"{seconds:.1f} s", Text(text))
+    return table

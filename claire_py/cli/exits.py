@@ -1,0 +1,70 @@
+"""Turns any failure into one line and an exit status, on every rank."""
+
+import gc
+import os
+import signal
+import sys
+import traceback
+from collections.abc import Callable
+from typing import NoReturn
+
+import click
+
+from claire_py.errors import ClaireError, InputError
+
+_RANK_NAMES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "SLURM_PROCID")
+
+
+def speaks() -> bool:
+    """Whether this is the first of the launched processes, which needs no MPI to tell."""
+    return next((os.environ[name] for name in _RANK_NAMES if name in os.environ), "0") == "0"
+
+
+def say(text: str) -> None:
+    if speaks():
+        click.echo(text)
+
+
+def checkpoint_on_signals() -> None:
+    from claire_py.pipeline.checkpoint import stop_requested
+
+    for number in (signal.SIGTERM, signal.SIGUSR1):
+        signal.signal(number, lambda *_: stop_requested.set())
+
+
+def _line(program: str, message: str) -> str:
+    return f"{program}: error: {' '.join(message.split())}"
+
+
+def _fail_together(program: str, message: str, status: int) -> NoReturn:
+    if speaks():
+        click.echo(_line(program, message), err=True)
+    sys.exit(status)
+
+
+def _fail_alone(program: str, message: str) -> NoReturn:
+    """The other ranks may be waiting for this one, so they are ended too."""
+    click.echo(_line(program, message), err=True)
+    if launch := sys.modules.get("claire_py.parallel.launch"):
+        launch.abort_all()
+    sys.exit(1)
+
+
+def run_program(program: str, work: Callable[[], object]) -> None:
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Starting its pool takes longer than our BLAS calls.
+    gc.set_threshold(100_000, 50, 50)  # Importing and compiling make millions of objects that stay.
+    try:
+        work()
+    except click.UsageError as error:
+        _fail_together(program, f"{error.format_message().rstrip('.')}; see {program} --help", 2)
+    except ClaireError as error:
+        _fail_together(program, str(error), 2 if isinstance(error, InputError) else 1)
+    except (KeyboardInterrupt, click.Abort):
+        _fail_alone(program, "interrupted; a registration goes on from its last checkpoint with --resume")
+    except MemoryError:
+        _fail_alone(program, "out of memory; use more ranks, --lean or --shrink 2")
+    except Exception as error:
+        if os.environ.get("CLAIRE_PY_TRACEBACK"):
+            traceback.print_exc()
+        _fail_alone(program, f"{type(error).__name__}: {error}; please report this, with CLAIRE_PY_TRACEBACK=1 set")
+    gc.freeze()  # Spares a last collection of all that is about to go anyway.

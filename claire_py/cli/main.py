@@ -1,0 +1,166 @@
+"""The claire-py command. Each subcommand imports what it needs only when it runs."""
+
+import json
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+import claire_py
+from claire_py.cli.display import display
+from claire_py.cli.exits import checkpoint_on_signals, run_program, say
+from claire_py.pipeline.options import CHOICES, FORMATS, OUTPUTS, STAGES, flag
+
+Decorator = Callable[[Any], Any]
+
+
+def _together(*decorators: Decorator) -> Decorator:
+    def decorate(command: Any) -> Any:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return decorate
+
+
+def _choice(name: str, text: str) -> Decorator:
+    return click.option(flag(name), type=click.Choice(CHOICES[name]), help=text)
+
+
+_FOLDER = click.option("-o", "--output", required=True, metavar="DIR", help="Folder for the result.")
+_THREADS = click.option("--threads", type=int, help="Threads on each rank. Default: the cores, shared among ranks.")
+_RUNNING = _together(
+    _THREADS,
+    click.option("--overwrite", is_flag=True, help="Replace an earlier output."),
+    click.option("--quiet", is_flag=True, help="Print only warnings and errors."),
+)
+_SOLVING = _together(
+    click.option("--beta", type=float, help="Continue down to this regularisation weight."),
+    click.option("--det-bound", type=float, metavar="D", help="Keep det J of the diffeo stage within [D, 1/D]."),
+    _choice("optimizer", "Default: TAO if petsc4py is installed."),
+    _choice("precision", "Of the diffeo stage. Default: single."),
+    _choice("model", "Regulariser. Default: h1-div for ssd, else elastic."),
+    click.option("--beta-div", type=float, help="Weight of h1-div on the divergence. Default: 1e-4."),
+    _choice("solver", "Default: gauss-newton."),
+    _choice("preconditioner", "Default: shifted."),
+    click.option("--continuation", metavar="LIST", help="Of beta,grid,scale, or none. Default: beta,grid."),
+    click.option("--shrink", type=int, metavar="N", help="End the solve on a grid N times coarser."),
+    click.option("--lean", is_flag=True, help="Use the least memory. Chosen by itself when needed."),
+    click.option("--format", type=click.Choice(FORMATS), help="Of the images. Default: nii.gz."),
+    click.option("--save", metavar="LIST", help=f"Of {', '.join(OUTPUTS)} (the default), velocity, fsl."),
+    click.option("--resume", is_flag=True, help="Go on from the folder's checkpoint, if there is one."),
+)
+
+
+def _given(options: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if value is not None}
+
+
+def _solve(function: Callable[..., Any], *arguments: Any, quiet: bool, **options: Any) -> None:
+    checkpoint_on_signals()
+    with display(quiet) as listener:
+        result = function(*arguments, progress=listener, **_given(options))
+    if not quiet:
+        page = Path(options["output"]) / "report.html"
+        verdict = result.report["verdict"]
+        say(f"{verdict[0].upper()}{verdict[1:]}. See {page if page.exists() else page.parent}")
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100}, invoke_without_command=True)
+@click.version_option(claire_py.__version__, prog_name="claire-py")
+@click.pass_context
+def commands(context: click.Context) -> None:
+    """Register 2D and 3D images with a smooth, invertible map. Also runs under mpiexec."""
+    if context.invoked_subcommand is None:
+        say(context.get_help())
+
+
+@commands.command()
+@click.argument("fixed")
+@click.argument("moving")
+@_FOLDER
+@click.option("--stages", metavar="LIST", help=f"Of {', '.join(STAGES)}. Default: global,affine,diffeo.")
+@_choice("metric", "Default: auto, by whether the contrasts match.")
+@_choice("preset", "Trades time for accuracy.")
+@click.option("--fixed-mask", metavar="FILE", help="Compare only where this is not zero.")
+@click.option("--moving-mask", metavar="FILE", help="The same, in the moving image's space.")
+@click.option("--initial", metavar="FILE_OR_DIR", help="An ITK, ANTs or FSL matrix, or an earlier result.")
+@_choice("device", "For the linear stages. Default: a GPU if one works.")
+@_SOLVING
+@_RUNNING
+def register(fixed: str, moving: str, **options: Any) -> None:
+    """Find the map that aligns MOVING with FIXED."""
+    _solve(claire_py.register, fixed, moving, **options)
+
+
+@commands.command()
+@click.argument("folder", metavar="DIR")
+@click.argument("source", metavar="INPUT")
+@click.option("-o", "--output", required=True, metavar="OUTPUT", help="Its ending gives the format.")
+@click.option("--labels", is_flag=True, help="Keep values and type exactly.")
+@click.option("--inverse", is_flag=True, help="Carry from fixed to moving space.")
+@_RUNNING
+def apply(quiet: bool, **options: Any) -> None:
+    """Carry an image, label map, series or point table from moving to fixed space."""
+    from claire_py.pipeline.applying import apply_to_file
+
+    with display(quiet) as listener:
+        apply_to_file(progress=listener, **options)
+
+
+@commands.command()
+@click.argument("series")
+@_FOLDER
+@click.option("--reference", type=int, metavar="N", help="The volume to align to, from 0. Default: 0.")
+@_RUNNING
+def motion(series: str, quiet: bool, **options: Any) -> None:
+    """Correct the rigid motion in a 4D series."""
+    with display(quiet) as listener:
+        claire_py.motion(series, progress=listener, **_given(options))
+
+
+@commands.command()
+@click.argument("folder", metavar="DIR")
+@click.option("--labels", nargs=2, metavar="FIXED MOVING", help="Label maps: Dice and surface distance.")
+@click.option("--landmarks", nargs=2, metavar="FIXED MOVING", help="Point tables with matching rows.")
+@click.option("--mask", metavar="FILE", help="Take the det J figures where this is not zero.")
+@_THREADS
+def evaluate(folder: str, **options: Any) -> None:
+    """Score a result, and print the figures as JSON."""
+    say(json.dumps(claire_py.evaluate(folder, **options), indent=1))
+
+
+@commands.command()
+@click.argument("size", metavar="N", type=int)
+@_FOLDER
+@_SOLVING
+@_RUNNING
+def synthetic(size: int, **options: Any) -> None:
+    """Solve the CLAIRE paper's synthetic problem on N x N x N voxels."""
+    from claire_py.pipeline.synthetic import solve_synthetic
+
+    _solve(solve_synthetic, size, **options)
+
+
+@commands.command()
+@click.option("-o", "--output", metavar="DIR", help="Default: claire-py-demo, which each run replaces.")
+@_RUNNING
+def demo(output: str | None, overwrite: bool, **options: Any) -> None:
+    """Register two real brains that come with the package."""
+    data = Path(claire_py.__file__).parent / "demo_data"
+    images = data / "icbm152.nii.gz", data / "colin27.nii.gz"
+    _solve(claire_py.register, *images, output=output or "claire-py-demo", overwrite=overwrite or not output, **options)
+
+
+@commands.command()
+def doctor() -> None:
+    """Show which MPI, PETSc, FFT and GPU were found, and what to install."""
+    from claire_py.cli.doctor import findings
+
+    for topic, finding in findings():
+        say(f"{topic:<11}{finding}")
+
+
+def main() -> None:
+    run_program("claire-py", lambda: commands.main(prog_name="claire-py", standalone_mode=False))

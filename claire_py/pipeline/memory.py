@@ -1,0 +1,42 @@
+"""Predicts each rank's peak memory, so that a run that cannot fit ends at once."""
+
+import math
+
+from claire_py.errors import InputError
+from claire_py.parallel.launch import memory_per_rank
+from claire_py.parallel.world import World
+
+_INTERPRETER = 350 << 20
+# Bytes for each voxel in single precision, from drivers/memory.py.
+FILES = 75
+_SOLVER = {"ssd": 170, "other": 230}
+_EXTRAS = {"tao": 170, "two-level": 45, "newton": 70, "lbfgs": 130}
+_GHOST_LAYERS = 6
+
+
+def solver_bytes(metric: str, precision: str, *features: str) -> int:
+    single = _SOLVER.get(metric, _SOLVER["other"]) + sum(_EXTRAS.get(feature, 0) for feature in features)
+    return single * (2 if precision == "double" else 1)
+
+
+def predicted(voxels: float, per_voxel: int, ranks: int) -> int:
+    """Ghost layers are a larger part of a thinner pencil."""
+    width = max(voxels ** (1 / 3) / math.sqrt(ranks), 1)
+    ghosts = 1 + 0.25 * ((1 + _GHOST_LAYERS / width) ** 2 - 1) * (ranks > 1)
+    return _INTERPRETER + int(voxels * per_voxel * ghosts / ranks)
+
+
+def fits(world: World, voxels: float, per_voxel: int) -> bool:
+    return predicted(voxels, per_voxel, world.size) <= memory_per_rank(world)
+
+
+def require(world: World, voxels: float, per_voxel: int, what: str, alternative: str = "") -> int:
+    need, have = predicted(voxels, per_voxel, world.size), memory_per_rank(world)
+    if need <= have:
+        return need
+    ranks = next((2**k for k in range(31) if predicted(voxels, per_voxel, 2**k) <= have), None)
+    remedy = f"use {ranks} ranks with that much each" if ranks else "allow each rank more"
+    raise InputError(
+        f"{what} needs about {need / 2**30:.1f} GiB of memory on each rank, and {have / 2**30:.1f} GiB "
+        f"is allowed; {remedy}{alternative}"
+    )

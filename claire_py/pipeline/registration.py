@@ -1,0 +1,188 @@
+"""Runs the stages in order and composes their maps."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from claire_py.diffeo.continuation import Continuation
+from claire_py.errors import InputError
+from claire_py.geometry import Array, FileGrid
+from claire_py.io.matrices import read_matrix
+from claire_py.io.reading import ImageLike
+from claire_py.io.source import Source
+from claire_py.parallel.volume import Volume
+from claire_py.pipeline import devices, diffeo_stage, folders, memory
+from claire_py.pipeline.checkpoint import Checkpoints
+from claire_py.pipeline.linear_stages import LINEAR, LinearStages
+from claire_py.pipeline.options import Options
+from claire_py.pipeline.result import Result, load
+from claire_py.pipeline.review import conclude
+from claire_py.pipeline.run import Listener, Run, running
+from claire_py.pipeline.subject import Subject, open_single
+from claire_py.stochastic import bspline
+from claire_py.transport.deformation import Deformation, SplineMap
+from claire_py.transport.mapping import Mapping
+
+_SAME_CONTRAST = 0.6  # The least polarity: about four in five edges are bright on the same side.
+_LINEAR_METRICS = {"auto": "mi", "lncc": "mi"}
+
+
+def register(
+    fixed: ImageLike, moving: ImageLike, *,
+    stages: str | Sequence[str] | None = None,
+    metric: str = "auto",
+    preset: str = "default",
+    beta: float | None = None,
+    det_bound: float | None = None,
+    fixed_mask: ImageLike | None = None,
+    moving_mask: ImageLike | None = None,
+    initial: str | os.PathLike[str] | Result | Array | None = None,
+    threads: int | None = None,
+    output: str | os.PathLike[str] | None = None,
+    format: str = "nii.gz",
+    save: str | Sequence[str] | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    progress: Listener | None = None,
+    comm: Any = None,
+    **options: Any,
+) -> Result:
+    """Find the map from `fixed` to `moving`. Each is a path, a nibabel image or an array.
+
+    The arguments are those of `claire-py register`; `options` takes device, optimizer, precision,
+    model, beta_div, solver, preconditioner, continuation, shrink and lean.
+
+    initial: a matrix file, a result or its folder, or a 4×4 matrix from fixed to moving RAS.
+    output: a folder for checkpoints and the result's files. Without it nothing is written.
+    progress: called with a `Progress` for each line of news, on the first rank.
+    comm: an mpi4py communicator, whose ranks all make this call. By default, all launched ranks.
+
+    Raises `InputError` for files or options that cannot be used, and `ClaireError` otherwise.
+    """
+    with running(comm, threads, progress) as run:
+        chosen = Options.of(stages=stages, metric=metric, preset=preset, beta=beta, det_bound=det_bound, **options)
+        folder = folders.claim(output, run.world, format, save, overwrite, resume)
+        sources = open_single(fixed, run.world, "fixed image"), open_single(moving, run.world, "moving image")
+        masks = [
+            None if mask is None else open_single(mask, run.world, "mask", source.file_grid)
+            for mask, source in zip((fixed_mask, moving_mask), sources, strict=True)
+        ]
+        job = _Job(run, chosen, *sources)
+        job.prepare(masks, initial)
+        if folder is not None and resume and folders.finished(folder, run.world, job.identity):
+            run.tell("output", "the result is complete already")
+            return load(folder, comm=comm)
+        result = job.register(folder, resume)
+        result._gives_arrays = isinstance(fixed, np.ndarray)
+        if folder is not None:
+            run.tell("output", f"writing to {folder}")
+            result.save(folder, format=format, save=save, overwrite=True)
+        return result
+
+
+class _Job:
+    def __init__(self, run: Run, options: Options, fixed: Source, moving: Source) -> None:
+        self.run, self.options, self.sources = run, options, (fixed, moving)
+        if fixed.file_grid.grid.planar != moving.file_grid.grid.planar:
+            flat, solid = (fixed, moving) if fixed.file_grid.grid.planar else (moving, fixed)
+            raise InputError(f"{flat.name} is 2D and {solid.name} is 3D; give a slice of the volume, or two volumes")
+        largest = max(self.sources, key=lambda source: source.file_grid.grid.size)
+        memory.require(run.world, largest.file_grid.grid.size, memory.FILES, largest.name)
+        if options.optimizer == "tao":
+            diffeo_stage.choose_optimizer(options, run.world)
+        self.device = devices.choose(options.device, run.world)
+
+    def prepare(self, masks: list[Source | None], initial: object) -> None:
+        world, (fixed, moving) = self.run.world, self.sources
+        self.initial = _initial_matrix(initial, fixed.file_grid, moving.file_grid, self.run)
+        self.raw = moving.grey(world)
+        self.subjects = [Subject.of(fixed.name, fixed.grey(world), masks[0]), Subject.of(moving.name, self.raw, masks[1])]
+        decisive = {name: value for name, value in asdict(self.options).items() if name not in ("device", "optimizer", "lean")}
+        self.identity = decisive | {
+            "fixed image or mask": self.subjects[0].fingerprint,
+            "moving image or mask": self.subjects[1].fingerprint,
+            "initial": None if self.initial is None else self.initial.round(9).tolist(),
+        }
+
+    def register(self, folder: Path | None, resume: bool) -> Result:
+        run, options, region = self.run, self.options, self.subjects[0].grid
+        checkpoints = Checkpoints(folder or Path(), run.world, self.identity)
+        if resume and checkpoints.load():
+            run.tell("input", f"going on from {checkpoints.path}")
+        else:
+            checkpoints.earlier, checkpoints.fields = self._before_diffeo()
+        for source in self.sources:
+            for assumption in source.assumptions:
+                run.warn(f"{source.name} {assumption}")
+        matrix, metric = np.array(checkpoints.earlier["matrix"]), checkpoints.earlier["metric"]
+        records, spline = list(checkpoints.earlier["stages"]), checkpoints.fields.get("bspline")
+        maps: tuple[Deformation, ...] = (SplineMap(spline),) if spline else ()
+        centre = self.subjects[0].content.mean(0)
+        if "diffeo" in options.stages:
+            solver, planned = self._solver(Mapping(run.world, region, matrix, maps), metric)
+            velocities, record = diffeo_stage.solve(solver, run, checkpoints if folder else None)
+            del solver
+            maps = (*diffeo_stage.bounded_maps(velocities, region, False, record), *maps)
+            records.append(record | planned)
+        self.subjects.clear()
+        details = {
+            "metric": metric, "same_contrast": checkpoints.earlier["same_contrast"], "device": self.device.name,
+            "options": asdict(options), "identity": self.identity, "stages": records,
+        }
+        fixed, moving = self.sources
+        result = Result(Mapping(run.world, region, matrix, maps), fixed.file_grid, moving.file_grid, details)
+        return conclude(result, fixed.grey(run.world), self.raw, (fixed.name, moving.name), run, centre)
+
+    def _before_diffeo(self) -> tuple[dict[str, Any], dict[str, Volume]]:
+        run, options, (fixed, moving) = self.run, self.options, self.subjects
+        matrix, records = np.eye(4) if self.initial is None else self.initial, []
+        linear = LinearStages(fixed, moving, run, self.device)
+        if set(options.stages) & set(LINEAR):
+            run.mention_compiling()
+            matrix, records = linear.run(options.stages, _LINEAR_METRICS.get(options.metric, options.metric), self.initial)
+        else:
+            linear.require_overlap(matrix)
+            run.mention_compiling()
+        same = linear.agreement(matrix).polarity > _SAME_CONTRAST
+        metric, fields = options.metric, {}
+        if metric == "auto":
+            metric = "lncc" if same else "mi"
+            run.tell("input", f"the images have {'the same contrast' if same else 'different contrasts'}")
+        if "bspline" in options.stages:
+            began, levels = run.seconds, []
+            for nodes, costs in bspline.register(linear.aligner.fixed, linear.aligner.moving, matrix, metric):
+                run.tell("bspline", f"knots {nodes.grid.finest_spacing:.3g} mm apart: cost {costs[0]:.4g} to {costs[1]:.4g}")
+                levels.append({"shape": list(nodes.grid.shape), "objective": costs, "steps": 0})
+            fields["bspline"] = Volume.share_of(nodes.grid, run.world, nodes.block)
+            records.append({"stage": "bspline", "levels": levels, "converged": costs[1] <= costs[0], "seconds": run.seconds - began})
+        return {"matrix": matrix.tolist(), "metric": metric, "same_contrast": same, "stages": records}, fields
+
+    def _solver(self, so_far: Mapping, metric: str) -> tuple[Continuation, dict[str, Any]]:
+        fixed, moving = self.subjects
+        self.subjects.clear()
+        space, first = diffeo_stage.solver_space(fixed, moving, so_far.matrix, self.options)
+        recipe, planned = diffeo_stage.plan(self.options, metric, space, self.run)
+        return Continuation(diffeo_stage.make_scene(fixed, moving, so_far, metric, space, first), recipe), planned
+
+
+def _initial_matrix(initial: object, fixed: FileGrid, moving: FileGrid, run: Run) -> Array | None:
+    if isinstance(initial, str | os.PathLike):
+        path = Path(initial)
+        if not (path.is_dir() or path.name == "result.h5"):
+            with run.world.together():
+                return read_matrix(path, fixed, moving)
+        initial = load(path, comm=run.world.comm)
+    if isinstance(initial, Result):
+        if initial._mapping.deformations:
+            run.warn("only the linear part of the earlier result is used as the start")
+        return initial.affine
+    if initial is None:
+        return None
+    matrix = np.array(initial, float)
+    if matrix.shape != (4, 4) or not np.isfinite(matrix).all() or np.linalg.cond(matrix[:3, :3]) > 1e8:
+        raise InputError("the initial matrix is not an invertible 4x4 matrix; give one from fixed to moving RAS")
+    return matrix

@@ -1,0 +1,97 @@
+"""Judges a finished map, and gathers what the report shows."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from claire_py.geometry import Array, Grid, homogeneous, move_points
+from claire_py.parallel.volume import Volume
+from claire_py.pipeline.agreement import agreement
+from claire_py.pipeline.result import Result
+from claire_py.pipeline.run import Run, resources
+from claire_py.report.page import Sheet, provenance
+from claire_py.report.pictures import Plane
+from claire_py.transport.mapping import jacobian, regrid, resample
+
+_PIXELS = 320
+_JUDGED_VOXELS = 300_000
+_LEAST_EDGE_AGREEMENT = 0.2
+_MOST_STRETCH = 2.0
+
+
+def conclude(
+    result: Result, fixed: Volume, moving: Volume, names: tuple[str, str], run: Run, centre: Array
+) -> Result:
+    warp, stages = result._warp(), result.report["stages"]
+    result._warped = warped = resample(moving, warp, periodic=result._periodic)
+    det = jacobian(warp)
+    low, high = det.range()
+    mirrored = np.linalg.det(result.affine) < 0
+    folded = int(run.world.sum(np.count_nonzero(det.block >= 0 if mirrored else det.block <= 0)))
+    small = _finite(fixed.thinned(_JUDGED_VOXELS))
+    before = agreement(small, _finite(_seen_on(moving, small.grid)))
+    after = agreement(small, _finite(warped.thinned(_JUDGED_VOXELS)))
+    stretches = np.linalg.svd(result.affine[:3, :3] @ fixed.grid.directions[:, fixed.grid.axes])[1]
+    converged = bool(stages[-1].get("converged", True))
+    doubts = {
+        f"the map folds at {folded} voxels, where it has no inverse; use the diffeo stage with --det-bound": folded,
+        "the alignment looks failed: the images' edges hardly agree": after.edges < _LEAST_EDGE_AGREEMENT,
+        "the alignment looks failed: the images agreed better before": after.edges < 0.8 * before.edges,
+        "the alignment looks failed: one axis is stretched over twice as much as another": stretches[0] > _MOST_STRETCH * stretches[-1],
+        f"the {stages[-1]['stage']} stage stopped before it converged": not converged,
+    }
+    doubted = [text for text, holds in doubts.items() if holds]
+    for text in doubted:
+        run.warn(text)
+    levels = [level for stage in stages for level in stage.get("levels", [])]
+    mismatch = after.squared_difference / before.squared_difference if before.squared_difference > 1e-12 else 0.0
+    headline: dict[str, Any] = {
+        "verdict": doubted[0] if doubted else "the images are aligned, and the map has no folds",
+        "looks_aligned": not any("failed" in text for text in doubted),
+        "converged": converged,
+        "newton_iterations": sum(level["steps"] for level in (stages[-1]["levels"] if stages[-1]["stage"] == "diffeo" else levels)),
+        "hessian_matvecs": sum(level.get("products", 0) for level in levels),
+        "relative_mismatch": stages[-1].get("relative_mismatch", mismatch),
+        "det_min": low, "det_max": high, "folded_voxels": folded,
+        "edge_agreement": {"before": before.edges, "after": after.edges},
+        "warnings": run.warnings, "fixed": names[0], "moving": names[1],
+    }
+    planes = [_plane(grid, fixed, moving, warped, warp, det, result.affine) for grid in views(fixed.grid, centre, fixed.grid.planar and all(result._fixed.flips[1:]))]
+    result._sheet = Sheet(planes)
+    result.report = provenance() | headline | resources(run.world, run.seconds) | result.report
+    return result
+
+
+def _finite(image: Volume) -> Volume:
+    """Also tame outliers, which would outweigh every edge."""
+    values = image.block[np.isfinite(image.block)]
+    low, high = np.percentile(values, (0.5, 99.9)) if len(values) else (0, 1)
+    return image.holding(((np.nan_to_num(image.block, nan=low).clip(low, high) - low) / (high - low or 1)).astype(np.float32))
+
+
+def _seen_on(image: Volume, grid: Grid) -> Volume:
+    return regrid(image, grid, order=0).replicated()
+
+
+def views(grid: Grid, centre: Array, photograph: bool = False) -> list[Grid]:
+    """Return planes of square pixels through `centre`, one across each axis."""
+    planes, middle = [], np.rint(move_points(grid.to_index, centre)).clip(0, np.array(grid.shape) - 1)
+    for axes in ((0, 1, 2), (1, 0, 2), (2, 0, 1))[: 1 if grid.planar else 3]:
+        sides = (grid.spacing * grid.shape)[list(axes[1:])]
+        pixel = max(sides.max() / (_PIXELS * (2 if grid.planar else 1)), grid.finest_spacing / 4)
+        steps = np.eye(3)[:, axes] * np.r_[1, pixel / grid.spacing[list(axes[1:])]]
+        corner = np.where(np.arange(3) == axes[0], middle, steps[:, 1:].sum(1) / 2 - 0.5)
+        shape = (1, *(max(2, math.floor(side / pixel)) for side in sides))
+        if photograph:  # Turn it, so that a photograph is seen as any viewer shows it.
+            corner, steps = corner + steps @ (np.array(shape) - 1), steps * (1, -1, -1)
+        planes.append(Grid(shape, grid.affine @ homogeneous(steps, corner)))
+    return planes
+
+
+def _plane(grid: Grid, fixed: Volume, moving: Volume, warped: Volume, warp: Volume, det: Volume, matrix: Array) -> Plane:
+    pictures = [_seen_on(volume, grid).block[0] for volume in (fixed, moving, warped, det)]
+    nodes = move_points(grid.affine, np.moveaxis(np.indices(grid.shape), 0, -1))[0]
+    moved = nodes + np.stack([_seen_on(warp.holding(part), grid).block[0] for part in warp.block], -1)
+    deformed = move_points(grid.to_index @ np.linalg.inv(matrix), moved)[..., 1:]
+    return Plane(pictures[0], pictures[1], pictures[2], pictures[3] / np.linalg.det(matrix), deformed)

@@ -1,0 +1,159 @@
+"""An input image made ready: intensities on a common scale, and which voxels count."""
+
+import hashlib
+from dataclasses import dataclass
+
+import numpy as np
+
+from claire_py.errors import InputError
+from claire_py.geometry import Array, FileGrid, Grid, move_points
+from claire_py.io.reading import ImageLike, open_image
+from claire_py.io.source import Source
+from claire_py.kernels import threads
+from claire_py.kernels.filters import Taps
+from claire_py.parallel.volume import Volume
+from claire_py.parallel.world import World
+from claire_py.spectral.taps import convolution
+from claire_py.transport.mapping import regrid
+
+_SAMPLE = 400_000
+_BRIGHTEST = 3.0
+_CONTENT = 0.04
+_FEWEST_VOXELS = 4
+
+
+def open_single(image: ImageLike, world: World, role: str, on: FileGrid | None = None) -> Source:
+    source = open_image(image, world, role, on)
+    if source.frames > 1 and not source.colour:
+        raise InputError(
+            f"{source.name} holds {source.frames} volumes; register one of them and use `apply` on "
+            "the series, or use `motion`"
+        )
+    return source
+
+
+@dataclass(frozen=True, eq=False)
+class Subject:
+    """image: 0 at its darkest, 1 at the foreground's 99th percentile, and at most `peak`.
+    mask: the user's, less the missing voxels. content: points that span what is not background.
+    cut_off: the content reaches the image's faces.
+    """
+
+    name: str
+    image: Volume
+    mask: Volume | None
+    background: float
+    peak: float
+    content: Array
+    cut_off: bool
+    fingerprint: str
+
+    @property
+    def grid(self) -> Grid:
+        return self.image.grid
+
+    @classmethod
+    def of(cls, name: str, raw: Volume, mask_source: Source | None) -> "Subject":
+        sample = raw.thinned(_SAMPLE).block
+        image, valid, peak = _normalised(name, raw, sample)
+        mask, lattice = None, image.thinned(_SAMPLE)
+        if mask_source is not None:
+            mask = _read_mask(mask_source, name, raw.grid, raw.world)
+        faces = np.concatenate([lattice.block.take([0, -1], axis).ravel() for axis in raw.grid.axes])
+        background = float(np.median(faces))
+        filled = np.abs(lattice.block - background) > _CONTENT
+        cut_off = any(filled.take(end, axis).mean() > 0.02 for axis in raw.grid.axes for end in (0, -1))
+        if mask is not None and (chosen := mask.thinned(_SAMPLE).block > 0).any():
+            filled = chosen
+        content = _outline(filled, lattice.grid) if filled.sum() > 20 else raw.grid.corners
+        digest = hashlib.sha256(sample.tobytes() + raw.grid.affine.round(9).tobytes())
+        for volume in filter(None, (raw, mask)):
+            digest.update(raw.world.sum(np.array([volume.block.view(np.uint32).sum(dtype=np.uint64)])).tobytes())
+        if valid is not None:
+            mask = valid if mask is None else mask.holding(mask.block * valid.block)
+        return cls(name, image, mask, background, peak, content, cut_off, digest.hexdigest()[:16])
+
+    def cropped(self) -> tuple[Volume, Volume | None]:
+        """Return the image and the mask around the content."""
+        low, high = index_box(self.grid, self.content, 0.08)
+        low, high = low.clip(0), np.minimum(high, self.grid.shape)
+        return windowed(self.image, low, high - low), self.mask and windowed(self.mask, low, high - low)
+
+
+def index_box(grid: Grid, points: Array, margin: float) -> tuple[Array, Array]:
+    """Return the first and the end indices around the part of the points that is in the grid.
+
+    margin: a fraction of the box's longest side, added all round.
+    """
+    indices = move_points(grid.to_index, points).clip(0, np.array(grid.shape) - 1)
+    low, high = indices.min(0), indices.max(0)
+    room = np.maximum(3, margin * ((high - low) * grid.spacing).max() / grid.spacing)
+    room[0] *= not grid.planar
+    return np.floor(low - room).astype(int), np.ceil(high + room).astype(int) + 1
+
+
+def windowed(volume: Volume, first: Array, shape: Array, outside: float = 1.0) -> Volume:
+    """Crop or pad on the same lattice. Padding is the edge times `outside`."""
+    taps = []
+    for start, length, n in zip(first, shape, volume.grid.shape, strict=True):
+        indices = np.arange(start, start + length)[:, None]
+        held = indices.clip(0, n - 1)
+        taps.append(None if (start, length) == (0, n) else Taps(held, np.where(held == indices, 1, outside)))
+    return volume.filtered(taps, volume.grid.window(first, shape))
+
+
+def _outline(filled: Array, grid: Grid) -> Array:
+    """Return the first and last filled voxel of each row, which span the same hull as all."""
+    i, j = np.nonzero(filled.any(2))
+    first, last = filled.argmax(2)[i, j], filled.shape[2] - 1 - filled[..., ::-1].argmax(2)[i, j]
+    return move_points(grid.affine, np.r_[np.c_[i, j, first], np.c_[i, j, last]])
+
+
+def _padding(values: Array) -> bool:
+    """Tell whether the least value is a scanner's filler, far below an image with its own air."""
+    rest = values[values > values.min()]
+    if len(rest) < 0.6 * len(values) or len(np.unique(rest[:: 1 + len(rest) // 5000])) < 32:
+        return False
+    low, high = np.percentile(rest, (1, 99))
+    return bool(low - values.min() > 0.3 * (high - low) and np.mean(rest < low + 0.2 * (high - low)) > 0.08)
+
+
+def _normalised(name: str, raw: Volume, sample: Array) -> tuple[Volume, Volume | None, float]:
+    values, floor = sample[np.isfinite(sample)], -np.inf
+    if len(values) and _padding(values):
+        floor = (float(values.min()) + float(np.percentile(values[values > values.min()], 1))) / 2
+        values = values[values > floor]
+    low = top = 0.0
+    if len(values):
+        low = float(np.percentile(values, 0.05))
+        bright = values[values > low + 0.05 * (np.percentile(values, 99.9) - low)]
+        top = float(np.percentile(bright, 99)) if len(bright) else low
+    if not top > low:  # The sample may have missed a small object.
+        low, top = raw.holding(np.where(np.isfinite(raw.block), raw.block, np.nan)).range()
+    if not top > low:
+        raise InputError(f"{name} is constant, so there is nothing to align; check that it is the right file")
+    image, valid = np.empty_like(raw.block), np.empty(raw.block.shape, bool)
+
+    def scale(block: Array, out: Array, counts: Array) -> None:
+        counts[...] = (block > floor) & (block < np.inf)
+        np.clip((np.where(counts, block, low) - low) / np.float32(top - low), 0, _BRIGHTEST, out=out)
+
+    threads.blockwise(scale, raw.block, image, valid)
+    peak = raw.holding(image).range()[1]
+    if raw.world.min(bool(valid.all())):
+        return raw.holding(image), None, peak
+    # The edge of a hole is no edge of the anatomy, so the voxels next to it don't count either.
+    near = raw.holding(valid.astype(np.float32)).filtered([convolution(n, np.full(3, 1 / 3), "clamp") for n in raw.grid.shape])
+    return raw.holding(image), near.holding((valid & (near.block > 0.8)).astype(np.float32)), peak
+
+
+def _read_mask(source: Source, name: str, grid: Grid, world: World) -> Volume:
+    mask = source.grey(world)
+    mask = mask.holding((np.abs(mask.block) > 0).astype(np.float32))
+    if world.max(bool(mask.block.any())) == 0:
+        raise InputError(f"the mask {source.name} is empty; give one that is non-zero over the anatomy")
+    if not mask.grid.matches(grid):
+        mask = regrid(mask, grid, order=0)
+    if world.sum(float(mask.block.sum())) < _FEWEST_VOXELS:
+        raise InputError(f"the mask {source.name} covers almost none of {name}; give one in the same space")
+    return mask

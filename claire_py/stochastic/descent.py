@@ -1,0 +1,100 @@
+"""Stochastic gradient descent: Robbins-Monro, adaptive, preconditioned, or both."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, Protocol
+
+import numpy as np
+
+from claire_py.geometry import Array
+
+METHODS = ("rm", "asgd", "psgd", "pasgd")
+_DELAY = 20  # A in the gain a / (t + A).
+_TRIALS = 5
+
+
+class Cost(Protocol):
+    size: int
+    voxel: float
+
+    def estimate(self, mu: Array, random: np.random.Generator) -> Array:
+        """Return the gradient from a few random samples."""
+
+    def exact(self, mu: Array) -> tuple[float, Array]:
+        """Return the value and the gradient from all samples."""
+
+    def reach(self, step: Array) -> float:
+        """Return about how far a step moves the points that it moves most."""
+
+
+class Preconditioner:
+    """The inverse of H + β λ I, where λ is the largest eigenvalue of a sparse Hessian H."""
+
+    def __init__(self, hessian: Any, beta: float) -> None:
+        import cholespy
+        from scipy import sparse
+
+        hessian, size = sparse.csr_array(hessian), hessian.shape[0]
+        vector = np.random.default_rng(0).normal(size=size)
+        for _ in range(30):
+            vector = hessian @ (vector / (np.linalg.norm(vector) or 1))
+        self.damping = beta * float(np.linalg.norm(vector)) or 1.0
+        matrix = (hessian + self.damping * sparse.eye_array(size)).tocoo()
+        rows, columns = (index.astype(np.int32) for index in matrix.coords)
+        self._factor = cholespy.CholeskySolverD(size, rows, columns, matrix.data.astype(float), cholespy.MatrixType.COO)
+
+    def __call__(self, gradient: Array) -> Array:
+        out = np.empty(len(gradient))
+        self._factor.solve(np.ascontiguousarray(gradient, float), out)
+        return out
+
+
+def iterates(
+    cost: Cost, method: str, start: Array, random: np.random.Generator,
+    preconditioner: Callable[[Array], Array] | None = None,
+) -> Iterator[Array]:
+    """Yield one point after another, without end. The step size is found from the cost itself."""
+    precondition = preconditioner if preconditioner and method.startswith("p") else np.asarray
+    trials = np.array([cost.estimate(start, random) for _ in range(_TRIALS)])
+    steps = np.array([precondition(trial) for trial in trials])
+    products = trials @ steps.T
+    # Independent estimates agree only in the true gradient, which spares computing it.
+    total = float(np.trace(products)) / _TRIALS
+    if not total > 0:
+        while True:
+            yield start
+    signal = (products.sum() - _TRIALS * total) / (_TRIALS * (_TRIALS - 1))
+    share = float(np.clip(signal / total, 0.3, 1))
+    gain = _DELAY * share
+    if not method.startswith("p"):
+        gain *= cost.voxel / max(map(cost.reach, steps))
+    lowest, width = -0.8, 0.1 * max(total - signal, 1e-6 * total) / math.sqrt(cost.size)
+    mu, time, previous = start, 0.0, np.zeros(cost.size)
+    while True:
+        gradient = cost.estimate(mu, random)
+        step = precondition(gradient)
+        mu = mu - gain / (time + _DELAY) * step
+        if method.endswith("asgd"):
+            agreement = math.exp(np.clip(gradient @ previous / width, -50, 50))
+            time = max(0.0, time + lowest + (1 - lowest) / (1 - agreement / lowest))
+        else:
+            time += 1
+        previous = step
+        yield mu
+
+
+def settle(points: Iterator[Array], count: int) -> Array:
+    """Return the mean of the second half of `count` points, which averages the noise away."""
+    total: Any = 0.0
+    for number in range(count):
+        point = next(points)
+        total = total + point * (number >= count // 2)
+    return total / (count - count // 2)
+
+
+def quasi_newton(cost: Cost, start: Array, iterations: int = 200) -> Array:
+    """L-BFGS on the exact gradient: the reference for the stochastic methods."""
+    from scipy.optimize import minimize
+
+    options = {"maxiter": iterations, "ftol": 1e-10, "gtol": 1e-12}
+    return minimize(cost.exact, start, jac=True, method="L-BFGS-B", options=options).x

@@ -1,0 +1,81 @@
+"""Rigid fits of many volumes to one, by mean squared difference."""
+
+import itertools
+import threading
+
+import numpy as np
+
+from claire_py.geometry import Array, exponential, generators, move_points
+from claire_py.parallel.volume import Volume
+from claire_py.stochastic.descent import Preconditioner, iterates, settle
+from claire_py.stochastic.samples import Pool, Surface, blurred
+
+SAMPLES = 2000
+_POOL = 100_000
+_SMOOTHING = (2.0, 0.5)  # Voxels.
+_ITERATIONS = (16, 60)
+
+
+class Reference:
+    """One smoothing of the fixed volume, with the preconditioner that all fits share."""
+
+    def __init__(self, image: Volume, sigma: float) -> None:
+        self.sigma, self.voxel = sigma, image.grid.finest_spacing
+        self.basis = generators("rigid", image.grid)
+        self.pool = Pool.of(blurred(image, sigma), None, _POOL)
+        self.homogeneous = np.c_[self.pool.points, np.ones(len(self.pool.points))]
+        self.corners = np.c_[image.grid.corners, np.ones(8)]
+        jacobian = np.einsum("ni,kij,nj->nk", self.pool.slopes, self.basis[:, :3], self.homogeneous, optimize=True)
+        self._solve, self._lock = Preconditioner(2 * jacobian.T @ jacobian / len(jacobian), 1e-7), threading.Lock()
+
+    def precondition(self, gradient: Array) -> Array:
+        with self._lock:  # The factor has one workspace.
+            return self._solve(gradient)
+
+
+class RigidCost:
+    def __init__(self, reference: Reference, moving: Volume) -> None:
+        self.reference, self.moving = reference, Surface.of(blurred(moving, reference.sigma))
+        self.size, self.voxel = len(reference.basis), reference.voxel
+
+    def matrix(self, mu: Array) -> Array:
+        return exponential((mu @ self.reference.basis.reshape(-1, 16)).reshape(4, 4))
+
+    def _by_entries(self, matrix: Array, chosen: slice) -> tuple[float, Array]:
+        pool = self.reference.pool
+        values, slopes, weights = self.moving(move_points(matrix, pool.points[chosen]))
+        residual = values - pool.values[chosen]
+        weighted = weights * residual / max(weights.sum(), 1)
+        return float(weighted @ residual), 2 * (slopes.T * weighted) @ self.reference.homogeneous[chosen]
+
+    def estimate(self, mu: Array, random: np.random.Generator) -> Array:
+        matrix = self.matrix(mu)
+        entries = self._by_entries(matrix, self.reference.pool.draw(random, SAMPLES))[1]
+        return (matrix @ self.reference.basis)[:, :3].reshape(-1, 12) @ entries.ravel()
+
+    def exact(self, mu: Array) -> tuple[float, Array]:
+        value, entries = self._by_entries(self.matrix(mu), slice(None))
+        chain = [(self.matrix(mu + e) - self.matrix(mu - e))[:3].ravel() for e in 1e-4 * self.voxel * np.eye(self.size)]
+        return value, chain @ entries.ravel() / (2e-4 * self.voxel)
+
+    def reach(self, step: Array) -> float:
+        motion = np.tensordot(step, self.reference.basis, 1)
+        return float(np.linalg.norm(self.reference.corners @ motion.T, axis=1).max())
+
+
+class RigidFitter:
+    """Safe to call from several threads. A volume's result depends on its seed alone."""
+
+    def __init__(self, fixed: Volume) -> None:
+        self._mean = float(np.abs(fixed.block).mean())
+        self.references = [Reference(fixed, sigma * fixed.grid.finest_spacing) for sigma in _SMOOTHING]
+
+    def fit(self, moving: Volume, seed: int) -> Array:
+        mean, random = float(np.abs(moving.block).mean()), np.random.default_rng(seed)
+        moving = moving.holding(moving.block * np.float32(self._mean / (mean or 1)))  # Scanners drift.
+        mu = np.zeros(len(self.references[0].basis))
+        for reference, count in zip(self.references, _ITERATIONS, strict=True):
+            cost = RigidCost(reference, moving)
+            points = iterates(cost, "pasgd", mu, random, reference.precondition)
+            mu = settle(itertools.islice(points, count), count)
+        return cost.matrix(mu)
