@@ -104,7 +104,7 @@ class _Callbacks:
         except ClaireError as error:  # A checkpoint's; it must not unwind through PETSc.
             finished, self.failure = True, error
         if finished:
-            tao.setConvergedReason(tao.Reason.CONVERGED_USER)
+            tao.setConvergedReason(tao.ConvergedReason.CONVERGED_USER)
 
     def mult(self, _matrix: Any, vector: Any, out: Any) -> None:
         direction, shift = self.read(vector), self.extra_shift + self.monitor.settings.hessian_shift

@@ -1,4 +1,9 @@
-"""Tricubic Lagrange and trilinear interpolation in a block with ghost layers."""
+"""Tricubic Lagrange and trilinear interpolation in a block with ghost layers.
+
+Under a smooth map, neighbouring points nearly always lie in neighbouring cells, give or take one.
+Such a *train* of points is interpolated by whole-vector loads, with a stencil one wider and each
+lane's weights shifted within it. Other points fetch their own stencils.
+"""
 
 from typing import NamedTuple
 
@@ -10,7 +15,9 @@ from claire_py.kernels.jit import inlined, kernel
 from claire_py.kernels.lanes import (
     WIDTH,
     Lanes,
+    anywhere,
     floor,
+    least,
     load,
     load_quad,
     ramp,
@@ -25,9 +32,9 @@ from claire_py.kernels.rows import component_size, neighbour_steps, row_start
 # Columns of a window: how one axis of a padded block lies in the whole grid.
 FIRST_CELL, CELLS, PERIOD, LOWEST, HIGHEST = range(5)
 
-_BATCH = 4 * WIDTH
 _QUADS = 4 * WIDTH
-_TABLE = 12 * _BATCH
+_AXIS = 5 * WIDTH  # Room for one axis's weights in the table.
+_TABLE = 3 * _AXIS
 
 
 class Points(NamedTuple):
@@ -61,13 +68,13 @@ def _locate(offset: Lanes, node: Lanes, window: Array, axis: int) -> tuple[Lanes
 
 @inlined
 def _locate_lanes(
-    points: Array, placement: Array, window: Array, row: int, k: int, count: int
+    points: Array, placement: Array, window: Array, i: int, j: int, k: int
 ) -> tuple[Lanes, ...]:
     _, n0, n1, n2 = points.shape
-    at, size = row * n2 + k, n0 * n1 * n2
+    at, size, count = (i * n1 + j) * n2 + k, n0 * n1 * n2, n2 - k
     relative, scale, zero = placement[3], placement[4], zeros(points)
-    node0 = zero + relative * (placement[0] + row // n1)
-    node1 = zero + relative * (placement[1] + row % n1)
+    node0 = zero + relative * (placement[0] + i)
+    node1 = zero + relative * (placement[1] + j)
     node2 = relative * (ramp(points) + (placement[2] + k))
     c0, t0, held0 = _locate(scale * load(points, at, count), node0, window, 0)
     c1, t1, held1 = _locate(scale * load(points, at + size, count), node1, window, 1)
@@ -76,23 +83,88 @@ def _locate_lanes(
 
 
 @inlined
-def _store_weights(table: Array, at: int, t: Lanes, factor: Lanes) -> None:
-    """Store the cubic Lagrange weights of the nodes −1, 0, 1, 2 at the fraction t."""
-    inner, outer = factor * t * (t - 1) * (1 / 6), factor * (t + 1) * (t - 2) * 0.5
-    store(table, at, WIDTH, inner * (2 - t))
-    store(table, at + _BATCH, WIDTH, outer * (t - 1))
-    store(table, at + 2 * _BATCH, WIDTH, -(outer * t))
-    store(table, at + 3 * _BATCH, WIDTH, inner * (t + 1))
+def _train(field: Array, c0: Lanes, c1: Lanes, c2: Lanes, count: int) -> tuple[int, Lanes, Lanes, Lanes]:
+    """Return the flat place of the lanes' common corner, or −1, and each lane's shift from it."""
+    present = ramp(field) < count
+    far, c2 = (1 - present) * 1e6, c2 - ramp(field)
+    low0, low1, low2 = least(c0 + far), least(c1 + far), least(c2 + far)
+    s0, s1, s2 = present * (c0 - low0), present * (c1 - low1), present * (c2 - low2)
+    plane, step = neighbour_steps(field)
+    corner = int(low0) * plane + int(low1) * step + int(low2)
+    fits = corner + 4 * (plane + step + 1) + WIDTH <= component_size(field)
+    return (corner if fits and not anywhere(1.5 < max(max(s0, s1), s2)) else -1), s0, s1, s2
 
 
 @inlined
-def _blend_rows(field: Array, at: int, step: int, table: Array, p: int) -> Lanes:
+def _cubic_weights(t: Lanes, factor: Lanes) -> tuple[Lanes, ...]:
+    """Return the Lagrange weights of the nodes −1, 0, 1, 2 at the fraction t."""
+    inner, outer = factor * t * (t - 1) * (1 / 6), factor * (t + 1) * (t - 2) * 0.5
+    return inner * (2 - t), outer * (t - 1), -(outer * t), inner * (t + 1)
+
+
+@inlined
+def _tabulate(table: Array, axis: int, weights: tuple[Lanes, ...], shift: Lanes) -> int:
+    """Store four weights, moved up by one node where `shift` is 1; return 1 if any lane is."""
+    (a, b, c, d), at = weights, axis * _AXIS
+    store(table, at, WIDTH, a - shift * a)
+    store(table, at + WIDTH, WIDTH, b + shift * (a - b))
+    store(table, at + 2 * WIDTH, WIDTH, c + shift * (b - c))
+    store(table, at + 3 * WIDTH, WIDTH, d + shift * (c - d))
+    store(table, at + 4 * WIDTH, WIDTH, shift * d)
+    return int(anywhere(shift))
+
+
+@inlined
+def _blend_train(field: Array, at: int, table: Array, widths: tuple[int, int, int], cubic: bool) -> Lanes:
+    (plane, step), value, last = neighbour_steps(field), zeros(field), 2 * _AXIS
+    w0, w1 = load(table, last, WIDTH), load(table, last + WIDTH, WIDTH)
+    w2, w3 = load(table, last + 2 * WIDTH, WIDTH), load(table, last + 3 * WIDTH, WIDTH)
+    w4 = load(table, last + 4 * WIDTH, WIDTH)
+    for a in range(widths[0]):
+        sheet, row = zeros(field), at + a * plane
+        for b in range(widths[1]):
+            line = load(field, row, WIDTH) * w0 + load(field, row + 1, WIDTH) * w1
+            if widths[2] > 2:
+                line += load(field, row + 2, WIDTH) * w2
+            if cubic:
+                line += load(field, row + 3, WIDTH) * w3
+                if widths[2] > 4:
+                    line += load(field, row + 4, WIDTH) * w4
+            sheet += line * load(table, _AXIS + b * WIDTH, WIDTH)
+            row += step
+        value += sheet * load(table, a * WIDTH, WIDTH)
+    return value
+
+
+@inlined
+def _blend_rows(field: Array, at: int, step: int, table: Array, lane: int) -> Lanes:
     return (
-        load_quad(field, at) * table[p + 4 * _BATCH]
-        + load_quad(field, at + step) * table[p + 5 * _BATCH]
-        + load_quad(field, at + 2 * step) * table[p + 6 * _BATCH]
-        + load_quad(field, at + 3 * step) * table[p + 7 * _BATCH]
+        load_quad(field, at) * table[_AXIS + lane]
+        + load_quad(field, at + step) * table[_AXIS + WIDTH + lane]
+        + load_quad(field, at + 2 * step) * table[_AXIS + 2 * WIDTH + lane]
+        + load_quad(field, at + 3 * step) * table[_AXIS + 3 * WIDTH + lane]
     )
+
+
+@inlined
+def _blend_apart(field: Array, base: int, corners: Array, table: Array, quads: Array) -> Lanes:
+    """Each point blends its 16 rows of four; the last axis is then done for all at once."""
+    plane, step = neighbour_steps(field)
+    for lane in range(WIDTH):
+        at, q = base + corners[lane], lane % WIDTH  # Spares the test for a negative index.
+        blend = _blend_rows(field, at, step, table, q) * table[q]
+        blend += _blend_rows(field, at + plane, step, table, q) * table[q + WIDTH]
+        blend += _blend_rows(field, at + 2 * plane, step, table, q) * table[q + 2 * WIDTH]
+        blend += _blend_rows(field, at + 3 * plane, step, table, q) * table[q + 3 * WIDTH]
+        store_quad(quads, 4 * lane, blend)
+    (a, b, c, d), last = unzip_quads(quads), 2 * _AXIS
+    value = a * load(table, last, WIDTH) + b * load(table, last + WIDTH, WIDTH)
+    return value + c * load(table, last + 2 * WIDTH, WIDTH) + d * load(table, last + 3 * WIDTH, WIDTH)
+
+
+@inlined
+def _deliver(out: Array, to: int, count: int, value: Lanes, add: bool) -> None:
+    store(out, to, count, value + load(out, to, count) if add else value)
 
 
 @kernel
@@ -100,50 +172,28 @@ def tricubic(
     start: int, stop: int, field: Array, window: Array, points: Array, placement: Array,
     add: bool, out: Array,
 ) -> None:
-    """Weights are found for many points at once; each point then blends 16 rows of four."""
-    shape = points.shape[1:]
-    plane, step = neighbour_steps(field)
-    table, quads = scratch(field, _TABLE), scratch(field, _QUADS)
-    corners = scratch(np.int64(0), _BATCH)
-    one = zeros(field) + 1
+    shape, (plane, step), one = points.shape[1:], neighbour_steps(field), zeros(field) + 1
+    table, quads, corners = scratch(field, _TABLE), scratch(field, _QUADS), scratch(np.int64(0), WIDTH)
     for row in range(start, stop):
-        target = row_start(out, shape, row)
-        for batch in range(0, shape[2], _BATCH):
-            length = min(_BATCH, shape[2] - batch)
-            for p in range(0, length, WIDTH):
-                c0, c1, c2, t0, t1, t2, held = _locate_lanes(
-                    points, placement, window, row, batch + p, length - p
-                )
-                store(corners, p, WIDTH, int(c0) * plane + int(c1) * step + int(c2))
-                _store_weights(table, p, t0, held)
-                _store_weights(table, p + 4 * _BATCH, t1, one)
-                _store_weights(table, p + 8 * _BATCH, t2, one)
+        (i, j), target = divmod(row, shape[1]), row_start(out, shape, row)
+        for k in range(0, shape[2], WIDTH):
+            c0, c1, c2, t0, t1, t2, held = _locate_lanes(points, placement, window, i, j, k)
+            corner, s0, s1, s2 = _train(field, c0, c1, c2, shape[2] - k)
+            if corner < 0:
+                s0 = s1 = s2 = zeros(field)
+                store(corners, 0, WIDTH, int(c0) * plane + int(c1) * step + int(c2))
+            widths = (
+                4 + _tabulate(table, 0, _cubic_weights(t0, held), s0),
+                4 + _tabulate(table, 1, _cubic_weights(t1, one), s1),
+                4 + _tabulate(table, 2, _cubic_weights(t2, one), s2),
+            )
             for component in range(len(field)):
                 base = component * component_size(field)
-                for p in range(0, length, WIDTH):
-                    for lane in range(WIDTH):
-                        q = max(p + lane, 0)  # Spares the test for a negative index.
-                        at = base + corners[q]
-                        blend = (
-                            _blend_rows(field, at, step, table, q) * table[q]
-                            + _blend_rows(field, at + plane, step, table, q) * table[q + _BATCH]
-                            + _blend_rows(field, at + 2 * plane, step, table, q)
-                            * table[q + 2 * _BATCH]
-                            + _blend_rows(field, at + 3 * plane, step, table, q)
-                            * table[q + 3 * _BATCH]
-                        )
-                        store_quad(quads, 4 * lane, blend)
-                    a, b, c, d = unzip_quads(quads)
-                    value = (
-                        a * load(table, p + 8 * _BATCH, WIDTH)
-                        + b * load(table, p + 9 * _BATCH, WIDTH)
-                        + c * load(table, p + 10 * _BATCH, WIDTH)
-                        + d * load(table, p + 11 * _BATCH, WIDTH)
-                    )
-                    to = target + component * component_size(out) + batch + p
-                    if add:
-                        value += load(out, to, length - p)
-                    store(out, to, length - p, value)
+                if corner < 0:
+                    value = _blend_apart(field, base, corners, table, quads)
+                else:
+                    value = _blend_train(field, base + corner, table, widths, True)
+                _deliver(out, target + component * component_size(out) + k, shape[2] - k, value, add)
 
 
 @inlined
@@ -158,24 +208,27 @@ def trilinear(
     start: int, stop: int, field: Array, window: Array, points: Array, placement: Array,
     add: bool, out: Array,
 ) -> None:
-    shape = points.shape[1:]
-    plane, step = neighbour_steps(field)
+    shape, (plane, step), table = points.shape[1:], neighbour_steps(field), scratch(field, _TABLE)
+    zero = zeros(field)
     for row in range(start, stop):
-        target = row_start(out, shape, row)
+        (i, j), target = divmod(row, shape[1]), row_start(out, shape, row)
         for k in range(0, shape[2], WIDTH):
-            c0, c1, c2, t0, t1, t2, held = _locate_lanes(
-                points, placement, window, row, k, shape[2] - k
+            c0, c1, c2, t0, t1, t2, held = _locate_lanes(points, placement, window, i, j, k)
+            corner, s0, s1, s2 = _train(field, c0, c1, c2, shape[2] - k)
+            widths = (
+                2 + _tabulate(table, 0, (held - held * t0, held * t0, zero, zero), s0),
+                2 + _tabulate(table, 1, (1 - t1, t1, zero, zero), s1),
+                2 + _tabulate(table, 2, (1 - t2, t2, zero, zero), s2),
             )
-            corner = int(c0) * plane + int(c1) * step + int(c2)
             for component in range(len(field)):
-                at = corner + (component * component_size(field) + plane + step + 1)
-                near = _blend_square(field, at, step, t1, t2)
-                far = _blend_square(field, at + plane, step, t1, t2)
-                value = held * (near + t0 * (far - near))
-                to = target + component * component_size(out) + k
-                if add:
-                    value += load(out, to, shape[2] - k)
-                store(out, to, shape[2] - k, value)
+                base = component * component_size(field) + plane + step + 1
+                if corner < 0:
+                    at = int(c0) * plane + int(c1) * step + int(c2) + base
+                    near = _blend_square(field, at, step, t1, t2)
+                    value = held * (near + t0 * (_blend_square(field, at + plane, step, t1, t2) - near))
+                else:
+                    value = _blend_train(field, base + corner, table, widths, False)
+                _deliver(out, target + component * component_size(out) + k, shape[2] - k, value, add)
 
 
 @kernel
@@ -185,8 +238,9 @@ def _mark_held(
     n2 = points.shape[3]
     flags = scratch(points, WIDTH)
     for row in range(start, stop):
+        i, j = divmod(row, points.shape[2])
         for k in range(0, n2, WIDTH):
-            store(flags, 0, WIDTH, _locate_lanes(points, placement, window, row, k, n2 - k)[6])
+            store(flags, 0, WIDTH, _locate_lanes(points, placement, window, i, j, k)[6])
             for lane in range(min(WIDTH, n2 - k)):
                 out[row * n2 + k + lane] = flags[lane] == 0
 

@@ -8,6 +8,7 @@ operators, `int`, `min`, `max` and `math.sqrt` therefore serves lanes and scalar
 Indices count elements from the start of a C-contiguous array, and are not checked.
 """
 
+import itertools
 import math
 import operator
 from collections.abc import Callable
@@ -313,18 +314,62 @@ def widen(typing: Any, lanes: Any) -> Any:
     return LanesType(types.float64)(lanes), build
 
 
-@intrinsic
-def total(typing: Any, lanes: Any) -> Any:
-    """Add up the lanes, pairwise."""
+def _reduction(join: Callable[[Any, Any, Any], Any]) -> Any:
+    """Return a function that joins all lanes into one number, pairwise."""
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         value = values[0]
         while (half := value.type.count // 2) > 0:
             low, high = (_constant(_I32, range(start, start + half)) for start in (0, half))
-            value = builder.fadd(*(builder.shuffle_vector(value, value, m) for m in (low, high)))
+            value = join(builder, *(builder.shuffle_vector(value, value, m) for m in (low, high)))
         return builder.extract_element(value, _I32(0))
 
-    return lanes.dtype(lanes), build
+    def reduce(typing: Any, lanes: Any) -> Any:
+        return lanes.dtype(lanes), build
+
+    return intrinsic(reduce)
+
+
+total, least = _reduction(_arithmetic("add")), _reduction(_extreme("<"))
+
+
+@intrinsic
+def anywhere(typing: Any, lanes: Any) -> Any:
+    """Tell whether any lane is not zero."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        set_lanes = builder.fcmp_ordered("!=", values[0], ir.Constant(values[0].type, None))
+        bits = builder.bitcast(set_lanes, ir.IntType(WIDTH))
+        return builder.icmp_unsigned("!=", bits, bits.type(0))
+
+    return types.boolean(lanes), build
+
+
+@intrinsic
+def stash(typing: Any, array: Any, values: Any) -> Any:
+    """Store a tuple of lanes, one after another. Indexing a tuple in a loop is slow."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        for i, value in enumerate(cgutils.unpack_tuple(builder, arguments[1])):
+            builder.store(value, _address(context, builder, array, arguments[0], _I32(i * WIDTH), value.type), align=1)
+
+    return types.void(array, values), build
+
+
+@intrinsic
+def add_products(typing: Any, sums: Any, weight: Any, terms: Any) -> Any:
+    """Add weight · terms[a] · terms[b], for all b ≤ a, to consecutive lanes in `sums`."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        parts, place = cgutils.unpack_tuple(builder, values[2]), itertools.count(0, WIDTH)
+        for a, part in enumerate(parts):
+            weighted = builder.fmul(values[1], part, flags=_FLAGS)
+            for other in parts[: a + 1]:
+                address = _address(context, builder, sums, values[0], _I32(next(place)), part.type)
+                product = builder.fmul(weighted, other, flags=_FLAGS)
+                builder.store(builder.fadd(builder.load(address, align=1), product, flags=_FLAGS), address, align=1)
+
+    return types.void(sums, weight, terms), build
 
 
 @intrinsic(prefer_literal=True)

@@ -5,7 +5,7 @@ import numpy as np
 from claire_py.geometry import Array, Shape
 from claire_py.kernels import threads
 from claire_py.kernels.jit import inlined, kernel
-from claire_py.kernels.lanes import WIDTH, Lanes, load, ramp, scratch, store, total, transpose, widen, zeros
+from claire_py.kernels.lanes import WIDTH, Lanes, add_products, anywhere, stash, load, ramp, scratch, store, total, transpose, widen, zeros
 from claire_py.kernels.voxels import (
     TERMS, Pair, atom_terms, by_entries, edge_terms, intensity_terms, locate, parzen_window, spline_sample,
 )
@@ -23,16 +23,6 @@ def _locate_lanes(pair: Pair, shape: Shape, row: int, k: int) -> tuple[Lanes, ..
 
 
 @inlined
-def _add_products(terms: tuple[Lanes, ...], weight: Lanes, sums: Array) -> None:
-    at = 0
-    for a in range(TERMS):
-        weighted = weight * terms[a]
-        for b in range(a + 1):
-            store(sums, at, WIDTH, load(sums, at, WIDTH) + weighted * terms[b])
-            at += WIDTH
-
-
-@inlined
 def _flush(sums: Array, out: Array, keep: float) -> None:
     for i in range(len(out)):
         if keep:
@@ -47,8 +37,8 @@ def _intensity_products(start: int, stop: int, pair: Pair, shape: Shape, out: Ar
     for row in range(start, stop):
         for k in range(0, shape[2], WIDTH):
             at, x, weight = _locate_lanes(pair, shape, row, k)
-            if total(weight):
-                _add_products(intensity_terms(pair, at, x), weight, sums)
+            if anywhere(weight):
+                add_products(sums, weight, intensity_terms(pair, at, x))
         if row % _ROWS_IN_FLOAT32 == 0 or row == stop - 1:
             _flush(sums, out, 1.0)
 
@@ -60,10 +50,18 @@ def _edge_products(start: int, stop: int, pair: Pair, shape: Shape, out: Array) 
     for row in range(start, stop):
         for k in range(0, shape[2], WIDTH):
             at, x, weight = _locate_lanes(pair, shape, row, k)
-            if total(weight):
-                _add_products(edge_terms(pair, at, x), weight, sums)
+            if anywhere(weight):
+                add_products(sums, weight, edge_terms(pair, at, x))
         if row % _ROWS_IN_FLOAT32 == 0 or row == stop - 1:
             _flush(sums, out, 1.0)
+
+
+@inlined
+def _add_to_bins(out: Array, to: int, change: Lanes, widths: tuple[float, ...]) -> None:
+    store(out, to, WIDTH, load(out, to, WIDTH) + change * widths[0])
+    store(out, to + WIDTH, WIDTH, load(out, to + WIDTH, WIDTH) + change * widths[1])
+    store(out, to + 2 * WIDTH, WIDTH, load(out, to + 2 * WIDTH, WIDTH) + change * widths[2])
+    store(out, to + 3 * WIDTH, WIDTH, load(out, to + 3 * WIDTH, WIDTH) + change * widths[3])
 
 
 @kernel
@@ -74,12 +72,11 @@ def _joint_histogram(start: int, stop: int, pair: Pair, shape: Shape, out: Array
     for row in range(start, stop):
         for k in range(0, shape[2], WIDTH):
             at, x, weight = _locate_lanes(pair, shape, row, k)
-            if not total(weight):
+            if not anywhere(weight):
                 continue
             sample = spline_sample(pair[2], pair[4], x)
             terms = by_entries(sample, x) + (weight, sample[0], pair[0][at], weight)  # noqa: RUF005
-            for term in range(WIDTH):
-                store(tile, term * WIDTH, WIDTH, terms[term])
+            stash(tile, terms)
             transpose(tile, 0, WIDTH, voxels, 0, WIDTH)
             for first in range(0, _TILE, WIDTH):
                 share = voxels[first + 12]
@@ -88,11 +85,11 @@ def _joint_histogram(start: int, stop: int, pair: Pair, shape: Shape, out: Array
                 i, heights, slopes = parzen_window(voxels[first + 13], bins)
                 j, widths, _ = parzen_window(voxels[first + 14], bins)
                 entries = derivative * widen(load(voxels, first, WIDTH))
-                for a in range(4):
-                    change = entries * (share * slopes[a]) + count * (share * heights[a])
-                    for b in range(4):
-                        to = ((i + a) * bins + j + b) * WIDTH
-                        store(out, to, WIDTH, load(out, to, WIDTH) + change * widths[b])
+                entries, counts, to, step = share * entries, share * count, (i * bins + j) * WIDTH, bins * WIDTH
+                _add_to_bins(out, to, entries * slopes[0] + counts * heights[0], widths)
+                _add_to_bins(out, to + step, entries * slopes[1] + counts * heights[1], widths)
+                _add_to_bins(out, to + 2 * step, entries * slopes[2] + counts * heights[2], widths)
+                _add_to_bins(out, to + 3 * step, entries * slopes[3] + counts * heights[3], widths)
 
 
 @kernel

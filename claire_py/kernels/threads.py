@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
 from claire_py.geometry import Array
+from claire_py.kernels.denormals import flushed
 
 T = TypeVar("T")
 
@@ -40,13 +41,15 @@ def count() -> int:
 def each(task: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
     """Return `task(item)` for all items, in order; free threads take the next item."""
     if _pool is None or len(items) < 2:
-        return [task(item) for item in items]
+        with flushed():
+            return [task(item) for item in items]
     results: list[Any] = [None] * len(items)
     tickets = itertools.count()
 
     def work() -> None:
-        while (i := next(tickets)) < len(items):
-            results[i] = task(items[i])
+        with flushed():
+            while (i := next(tickets)) < len(items):
+                results[i] = task(items[i])
 
     helpers = [_pool.submit(work) for _ in range(min(_count, len(items)) - 1)]
     try:

@@ -81,13 +81,15 @@ def jacobian(warp: Volume) -> Volume:
 def resample(
     image: Volume, warp: Volume, order: int = 1, outside: float | None = 0.0, periodic: bool = False
 ) -> Volume:
-    """Return the image at x + warp(x). Order 0 keeps its type and values.
+    """Return the image at x + warp(x). Order 0 keeps its type and values; others read NaN as 0.
 
     outside: the value beyond the image; None repeats its edge.
     """
     halo, to_index = Halo(image.layout, periodic), image.grid.to_index
     dtype = np.result_type(image.block.dtype, np.float32) if order else warp.block.dtype
     padded = halo.pad(image.block, dtype) if order else image.block
+    if order:
+        threads.blockwise(lambda part: np.copyto(part, 0, where=~np.isfinite(part)), padded)
     out = np.empty(warp.layout.local_shape, padded.dtype)
 
     def blank(indices: Array, values: Array) -> None:

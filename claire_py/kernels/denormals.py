@@ -1,0 +1,46 @@
+"""Fields decay to denormal numbers in empty background, where x86 computes 60 times slower."""
+
+import contextlib
+import platform
+from collections.abc import Iterator
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from claire_py.kernels.jit import kernel
+
+_FLUSH_TO_ZERO = 0x8040
+_X86 = platform.machine().lower() in ("x86_64", "amd64")
+
+
+@intrinsic
+def _swap_control(typing: Any, keep: Any, add: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        word = cgutils.alloca_once(builder, ir.IntType(32))
+        kind = ir.FunctionType(ir.VoidType(), [word.type])
+        builder.call(cgutils.get_or_insert_function(builder.module, kind, "llvm.x86.sse.stmxcsr"), [word])
+        old = builder.load(word)
+        builder.store(builder.or_(builder.and_(old, values[0]), values[1]), word)
+        builder.call(cgutils.get_or_insert_function(builder.module, kind, "llvm.x86.sse.ldmxcsr"), [word])
+        return old
+
+    return types.int32(types.int32, types.int32), build
+
+
+@kernel
+def _set_control(keep: int, add: int) -> int:
+    return _swap_control(keep, add)
+
+
+@contextlib.contextmanager
+def flushed() -> Iterator[None]:
+    """Treat denormals as zero on this thread, and leave the caller's arithmetic as it was."""
+    old = _set_control(-1, _FLUSH_TO_ZERO) if _X86 else 0
+    try:
+        yield
+    finally:
+        if _X86:
+            _set_control(0, old)
