@@ -121,7 +121,7 @@ class Problem:
                 threads.blockwise(np.multiply, change, curvature, change)
             elif curvature != 1:
                 change *= curvature
-            branch.pull_back(self._buffers, force, add=number > 0)
+            branch.pull_back(self._buffers, force, add=number > 0, increment=True)
             if self.full_newton:
                 branch.add_second_order(velocity, force)
         return self._with_penalty(force, direction, out)

@@ -7,13 +7,12 @@ known ρₓ, so with h = ½ Σρₓ |η|² both h and g = f + h are convex.
 """
 
 import math
-from types import ModuleType
 
 import numpy as np
 
+from claire_py.kernels.linear_sums import CPU, Device
 from claire_py.geometry import Array, homogeneous
 from claire_py.global_search.atoms import Atoms
-from claire_py.kernels import linear_sums
 from claire_py.parallel.world import ALONE, World
 
 SCALES = (0.6, 1.6)
@@ -39,7 +38,7 @@ class Distance:
 
     def __init__(
         self, model: Atoms, points: Array, values: Array, translate: bool,
-        world: World = ALONE, device: ModuleType = linear_sums,
+        world: World = ALONE, device: Device = CPU,
     ) -> None:
         self._world, self._device = world, device
         self._atoms = device.upload(model.table())

@@ -2,11 +2,11 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from claire_py.kernels.linear_sums import CPU, Device
 from claire_py.geometry import Array, homogeneous, move_points
 from claire_py.global_search import cutting_planes
 from claire_py.global_search.atoms import matching_pursuit
@@ -35,7 +35,7 @@ class Search:
     judge: Callable[[Array, int], tuple[Array, float]]
     scalable: bool
     world: World
-    device: ModuleType
+    device: Device
 
     def best(self, candidates: Sequence[Candidate], effort: int, count: int) -> list[Candidate]:
         """Judge the candidates, each on one rank; return the best that differ from each other."""

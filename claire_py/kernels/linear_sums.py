@@ -1,16 +1,20 @@
 """The CPU's loops over the fixed image for the linear measures. Nothing here grows with it."""
 
+from typing import Any
+
 import numpy as np
 
 from claire_py.geometry import Array, Shape
 from claire_py.kernels import threads
+from claire_py.kernels.filters import Taps, filter_along
 from claire_py.kernels.jit import inlined, kernel
 from claire_py.kernels.lanes import WIDTH, Lanes, add_products, anywhere, stash, load, ramp, scratch, store, total, transpose, widen, zeros
 from claire_py.kernels.voxels import (
-    TERMS, Pair, atom_terms, by_entries, edge_terms, intensity_terms, locate, parzen_window, spline_sample,
+    TERMS, Pair, atom_terms, linear_sample, by_entries, edge_terms, intensity_terms, locate, parzen_window, spline_sample,
 )
 
-_PRODUCTS = TERMS * (TERMS + 1) // 2 * WIDTH
+PRODUCTS = TERMS * (TERMS + 1) // 2
+_SUMS = PRODUCTS * WIDTH
 _TILE = WIDTH * WIDTH
 _ROWS_IN_FLOAT32 = 8
 
@@ -32,7 +36,7 @@ def _flush(sums: Array, out: Array, keep: float) -> None:
 
 @kernel
 def _intensity_products(start: int, stop: int, pair: Pair, shape: Shape, out: Array) -> None:
-    sums = scratch(pair[0], _PRODUCTS)
+    sums = scratch(pair[0], _SUMS)
     _flush(sums, out, 0.0)
     for row in range(start, stop):
         for k in range(0, shape[2], WIDTH):
@@ -45,7 +49,7 @@ def _intensity_products(start: int, stop: int, pair: Pair, shape: Shape, out: Ar
 
 @kernel
 def _edge_products(start: int, stop: int, pair: Pair, shape: Shape, out: Array) -> None:
-    sums = scratch(pair[0], _PRODUCTS)
+    sums = scratch(pair[0], _SUMS)
     _flush(sums, out, 0.0)
     for row in range(start, stop):
         for k in range(0, shape[2], WIDTH):
@@ -106,38 +110,61 @@ def _atom_sums(start: int, stop: int, atoms: Array, matrix: Array, samples: Arra
             _flush(sums, out, 1.0)
 
 
-def atom_distance(atoms: Array, matrix: Array, samples: Array) -> Array:
-    """Sum `atom_terms` over samples, whose rows are three coordinates and the query's value."""
-
-    def atom_sums(start: int, stop: int) -> Array:
-        out = np.zeros(13)
-        _atom_sums(start, stop, atoms, matrix, samples, out)
-        return out
-
-    count = samples.shape[1]
-    return np.sum(threads.share(atom_sums, count, count * len(atoms) // 8), axis=0)
+@kernel
+def _resample(start: int, stop: int, pair: Pair, shape: Shape, out: Array) -> None:
+    size = shape[0] * shape[1] * shape[2]
+    for row in range(start, stop):
+        for k in range(0, shape[2], WIDTH):
+            _, x, weight = _locate_lanes(pair, shape, row, k)
+            store(out, row * shape[2] + k, shape[2] - k, linear_sample(pair[2], pair[4], x)[0])
+            store(out, size + row * shape[2] + k, shape[2] - k, weight)
 
 
-def _sum(loop: object, name: str, size: Shape, pair: Pair, shape: Shape, rows: range) -> Array:
-    def part(start: int, stop: int) -> Array:
+def _sum(loop: Any, size: Shape, pair: Pair, shape: Shape, rows: range) -> Array:
+    def linear_sums(start: int, stop: int) -> Array:
         out = np.zeros(size)
-        loop(rows.start + start, rows.start + stop, pair, shape, out)  # type: ignore[operator]
+        loop(rows.start + start, rows.start + stop, pair, shape, out)
         return out
 
-    part.__name__ = name
-    return np.sum(threads.share(part, len(rows), 2 * len(rows) * shape[2]), axis=0)
+    return np.sum(threads.share(linear_sums, len(rows), len(rows) * shape[2]), axis=0)
 
 
-def upload(array: Array) -> Array:
-    return array
+class Device:
+    """Where the linear and global stages compute. This one is the CPU; a GPU overrides each loop."""
+
+    name = "cpu"
+
+    def upload(self, array: Array) -> Array:
+        """Announce an array that many calls will read, and that will not change."""
+        return array
+
+    def products(self, pair: Pair, shape: Shape, rows: range, edges: bool) -> Array:
+        """Return the weighted sums of products of two terms: the lower triangle, by rows."""
+        return _sum(_edge_products if edges else _intensity_products, (PRODUCTS,), pair, shape, rows)
+
+    def histogram(self, pair: Pair, shape: Shape, rows: range, bins: int) -> Array:
+        """Return, for each moving and fixed bin, the 12 derivatives of its count and the count."""
+        return _sum(_joint_histogram, (bins, bins, WIDTH), pair, shape, rows)[..., :13]
+
+    def resample(self, pair: Pair, shape: Shape) -> Array:
+        """Return the moving image on the fixed grid, and each voxel's weight in the overlap."""
+        out = np.empty((2, *shape), pair[0].dtype)
+        threads.share(_resample, shape[0] * shape[1], out.size, pair, shape, out)
+        return out
+
+    def filter_along(self, source: Array, axis: int, taps: Taps) -> Array:
+        return filter_along(source, axis, taps)
+
+    def atom_distance(self, atoms: Array, matrix: Array, samples: Array) -> Array:
+        """Sum `atom_terms` over samples, whose rows are three coordinates and the query's value."""
+
+        def atom_sums(start: int, stop: int) -> Array:
+            out = np.zeros(13)
+            _atom_sums(start, stop, atoms, matrix, samples, out)
+            return out
+
+        count = samples.shape[1]
+        return np.sum(threads.share(atom_sums, count, count * len(atoms) // 8), axis=0)
 
 
-def products(pair: Pair, shape: Shape, rows: range, edges: bool) -> Array:
-    """Return the weighted sums of products of two terms: the lower triangle, by rows."""
-    loop = _edge_products if edges else _intensity_products
-    return _sum(loop, "linear_products", (_PRODUCTS // WIDTH,), pair, shape, rows)
-
-
-def histogram(pair: Pair, shape: Shape, rows: range, bins: int) -> Array:
-    """Return, for each moving and fixed bin, the 12 derivatives of its count and the count."""
-    return _sum(_joint_histogram, "linear_histogram", (bins, bins, WIDTH), pair, shape, rows)[..., :13]
+CPU = Device()

@@ -1,12 +1,11 @@
 """Multilevel linear registration of one pair of images."""
 
 from collections.abc import Iterator
-from types import ModuleType
 
 import numpy as np
 
+from claire_py.kernels.linear_sums import CPU, Device
 from claire_py.geometry import Array
-from claire_py.kernels import linear_sums
 from claire_py.linear.descent import Fit, descend
 from claire_py.linear.measures import Measure
 from claire_py.spectral.pyramid import Level, nearest_level
@@ -20,7 +19,7 @@ class Aligner:
     """Holds both pyramids, and the measures that have been set up on them."""
 
     def __init__(
-        self, fixed: list[Level], moving: list[Level], world: World, device: ModuleType = linear_sums
+        self, fixed: list[Level], moving: list[Level], world: World, device: Device = CPU
     ) -> None:
         fewest = _FEWEST_VOXELS[len(fixed[0].grid.axes)]
         self.fixed = [fixed[0], *(level for level in fixed[1:] if weighted_size(level) >= fewest)]

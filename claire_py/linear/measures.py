@@ -1,14 +1,14 @@
 """Value, gradient and Hessian of each linear measure, from one pass over the fixed image."""
 
 import math
-from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
 
 from claire_py.distances.information import log_ratios
+from claire_py.kernels.linear_sums import CPU, Device
 from claire_py.geometry import Array, homogeneous
-from claire_py.kernels import linear_sums, voxels
+from claire_py.kernels import voxels
 from claire_py.spectral.pyramid import Level
 from claire_py.parallel.world import World
 
@@ -46,7 +46,7 @@ class Measure:
 
     def __init__(
         self, metric: str, fixed: Level, moving: Level, world: World,
-        device: ModuleType = linear_sums, bins: int | None = None,
+        device: Device = CPU, bins: int | None = None,
     ) -> None:
         self.metric, self.fixed, self.moving, self.world, self._device = metric, fixed, moving, world, device
         shape, axes = fixed.grid.shape, fixed.grid.axes
@@ -77,11 +77,19 @@ class Measure:
             entries[..., 0, :] = 0
         return entries
 
-    def __call__(self, matrix: Array, anchor: Array | None = None) -> Evaluation:
-        """The overlap is that under `anchor`, so that the measure is smooth in `matrix`."""
+    def _pair(self, matrix: Array, anchor: Array | None = None) -> voxels.Pair:
         self._numbers[voxels.MATRIX : voxels.MATRIX + 3] = self.entries(matrix)
         self._numbers[voxels.ANCHOR : voxels.ANCHOR + 3] = self.entries(matrix if anchor is None else anchor)
-        arguments = ((*self._arrays, self._numbers), self.fixed.grid.shape, self._rows)
+        fixed, fixed_mask, moving, moving_mask = self._arrays
+        return fixed, fixed_mask, moving, moving_mask, self._numbers
+
+    def resampled(self, matrix: Array) -> Array:
+        """Return the moving level on the fixed one's grid, and the weights of the overlap."""
+        return self._device.resample(self._pair(matrix), self.fixed.grid.shape)
+
+    def __call__(self, matrix: Array, anchor: Array | None = None) -> Evaluation:
+        """The overlap is that under `anchor`, so that the measure is smooth in `matrix`."""
+        arguments = (self._pair(matrix, anchor), self.fixed.grid.shape, self._rows)
         if self.metric == "mi":
             sums = self.world.sum(self._device.histogram(*arguments, self.bins))
             count = sums[..., 12].sum()

@@ -1,7 +1,7 @@
 """An image or a vector field of which each rank holds one block."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,6 +11,8 @@ from claire_py.kernels.filters import Taps, filter_along
 from claire_py.parallel.halo import LineExchange
 from claire_py.parallel.layout import Layout
 from claire_py.parallel.world import ALONE, World
+
+Filter = Callable[[Array, int, Taps], Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,9 +48,9 @@ class Volume:
         high = np.fmax.reduce(block, axis=None, initial=-np.inf)
         return self.world.min(float(low)), self.world.max(float(high))
 
-    def filtered(self, taps: Sequence[Taps | None], grid: Grid | None = None) -> "Volume":
+    def filtered(self, taps: Sequence[Taps | None], grid: Grid | None = None, along: Filter = filter_along) -> "Volume":
         """Apply one filter along each axis; the result lies on `grid`."""
-        block = filter_separably(self.layout, self.block, taps)
+        block = filter_separably(self.layout, self.block, taps, along)
         return Volume(grid or self.grid, self.world, block)
 
     def thinned(self, most: int) -> "Volume":
@@ -71,14 +73,14 @@ class Volume:
         return Volume(Grid(shape, self.grid.affine @ lattice), ALONE, self.world.sum(values))
 
 
-def filter_separably(layout: Layout, block: Array, taps: Sequence[Taps | None]) -> Array:
+def filter_separably(layout: Layout, block: Array, taps: Sequence[Taps | None], along: Filter = filter_along) -> Array:
     """Filter a distributed array along each axis; None leaves an axis alone."""
     filters = [(axis, t) for axis, t in enumerate(taps) if t is not None]
     for axis, these in sorted(filters, key=lambda f: len(f[1].indices) / layout.shape[f[0]]):
         target = layout.resized((*layout.shape[:axis], len(these.indices), *layout.shape[axis + 1 :]))
         if layout.parts[axis] > 1:
             block, these = _fetch(layout, target, axis, block, these)
-        block, layout = filter_along(block, axis - 3, these), target
+        block, layout = along(block, axis - 3, these), target
     return block
 
 

@@ -30,7 +30,7 @@ from claire_py.transport.deformation import VelocityMap
 from claire_py.transport.mapping import Mapping, regrid, resample
 
 # Room around the content, so that nothing wraps; more where the anatomy goes on beyond the image.
-_MARGIN, _MARGIN_IF_CUT_OFF = 0.04, 0.08
+_MARGIN, _MARGIN_IF_CUT_OFF = 0.04, 0.05
 PRECISIONS = {"single": np.dtype(np.float32), "double": np.dtype(np.float64)}
 
 

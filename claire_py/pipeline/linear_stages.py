@@ -3,12 +3,12 @@
 import math
 from collections.abc import Sequence
 from functools import cached_property
-from types import ModuleType
 from typing import Any
 
 import numpy as np
 
 from claire_py.errors import InputError
+from claire_py.kernels.linear_sums import CPU, Device
 from claire_py.geometry import Array, homogeneous
 from claire_py.global_search.poses import Body, pose, upright
 from claire_py.global_search.search import CAREFUL, GLANCE, ROUGH, Candidate, Search
@@ -28,9 +28,9 @@ _ENOUGH_BEFORE_ANOTHER_STAGE = 60_000
 
 
 class LinearStages:
-    def __init__(self, fixed: Subject, moving: Subject, run: Run, device: ModuleType) -> None:
+    def __init__(self, fixed: Subject, moving: Subject, run: Run, device: Device) -> None:
         self.fixed, self.moving, self._run = fixed, moving, run
-        self.aligner = Aligner(pyramid(*fixed.cropped()), pyramid(moving.image, moving.mask), run.world, device)
+        self.aligner = Aligner(pyramid(*fixed.cropped(), device), pyramid(moving.image, moving.mask, device), run.world, device)
 
     @cached_property
     def _bodies(self) -> list[Body]:
@@ -99,16 +99,10 @@ class LinearStages:
             })
         return matrix, records
 
-    def _met(self, level: Level, matrix: Array) -> tuple[Level, Array]:
-        """Return the moving level that suits a fixed one, and where on that one it has data."""
-        scale = abs(np.linalg.det(matrix[:3, :3])) ** (1 / len(level.grid.axes))
-        other = nearest_level(self.aligner.moving, scale * level.voxel)
-        covered = regrid(other.mask or other.image.holding(np.ones_like(other.image.block)), level.grid, matrix).block
-        return other, covered if level.mask is None else covered * level.mask.block
-
     def require_overlap(self, matrix: Array) -> None:
         level = self.aligner.level_near(20_000)
-        other, covered = self._met(level, matrix)
+        measure = self.aligner.measure("ssd", level, matrix)
+        other, covered = measure.moving, measure.resampled(matrix)[1]
         scale = abs(np.linalg.det(matrix[:3, :3]) * np.linalg.det(level.grid.affine) / np.linalg.det(other.grid.affine))
         sizes = [side.grid.size if side.mask is None else side.mask.block.sum() for side in (level, other)]
         smaller = sizes[0] if level.grid.planar else min(sizes[0], sizes[1] / scale)
@@ -120,8 +114,8 @@ class LinearStages:
 
     def agreement(self, matrix: Array) -> Agreement:
         level = self.aligner.level_near(40_000 if self.fixed.grid.planar else 150_000)
-        other, covered = self._met(level, matrix)
-        return agreement(level.image, regrid(other.image, level.grid, matrix, outside=None), covered)
+        warped, covered = self.aligner.measure("ssd", level, matrix).resampled(matrix)
+        return agreement(level.image, level.image.holding(warped), covered)
 
 
 def size_text(shape: Sequence[int]) -> str:

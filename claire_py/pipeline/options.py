@@ -3,7 +3,7 @@
 import math
 import numbers
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import asdict, dataclass, fields
 
 from claire_py.errors import InputError
 
@@ -78,9 +78,16 @@ class Options:
         require("beta_div", self.beta_div, 0, 1e6)
         require("det_bound", self.det_bound, 0, 1)
         require("shrink", self.shrink, 0, whole=True)
+        for name, kind in (("beta", float), ("beta_div", float), ("det_bound", float), ("shrink", int)):
+            if getattr(self, name) is not None:  # NumPy's scalars do not go into JSON.
+                object.__setattr__(self, name, kind(getattr(self, name)))
         for name in ("beta", "det_bound"):
             if getattr(self, name) is not None and "diffeo" not in stages:
                 raise InputError(f"{flag(name)} belongs to the diffeo stage; add it to --stages, or drop the option")
+
+    def decisive(self) -> dict[str, object]:
+        """Return the options that shape the result, and that a resumed run must therefore share."""
+        return {name: value for name, value in asdict(self).items() if name not in ("device", "optimizer", "lean")}
 
     @classmethod
     def of(cls, **given: object) -> "Options":

@@ -64,7 +64,7 @@ def _paper(options: Options, shrinks: list[int]) -> Recipe:
         levels += [Level(beta, shrink, tolerance=T.get("ptol", 2e-2)) for shrink in shrinks[-3:-1]]
         levels += [Level(beta, shrinks[-1], tolerance=T.get("ftol", 5e-2))]
     bound = options.det_bound or (PAPER_DET_BOUND if beta is None else 0.0)
-    return Recipe("ssd", tuple(levels), Regulariser("h1-div", 1.0), Scheme(velocity_order=T.get("vo", 3)), settings, det_bound=bound)
+    return Recipe("ssd", tuple(levels), Regulariser("h1-div", 1.0), Scheme(velocity_order=T.get("vo", 3), increment_order=T.get("io", 3)), settings, det_bound=bound)
 
 
 def _robust(options: Options, metric: str, shrinks: list[int], longest: float, voxel: float) -> Recipe:
@@ -80,7 +80,7 @@ def _robust(options: Options, metric: str, shrinks: list[int], longest: float, v
     for factor, shrink, steps, krylov in T.get("rounds", []):
         levels.append(Level(factor * beta, shrink, T.get("sigma", 0.5), steps, krylov, 0.0, search, fresh=True))
     return Recipe(
-        metric, tuple(levels), Regulariser("elastic", 1.0, bulk=T.get("bulk", 2)), Scheme(T.get("nt", 4), velocity_order=1),
+        metric, tuple(levels), Regulariser("elastic", 1.0, bulk=T.get("bulk", 2)), Scheme(T.get("nt", 4), velocity_order=1, increment_order=T.get("io", 1)),
         Settings(forcing=0.2, least_gain=T.get("gain", 5e-3)), symmetric=T.get("sym", True),
         det_bound=options.det_bound or T.get("det", LEAST_DET), search=Search(), metric_options=T.get("mo", {}),
     )

@@ -101,8 +101,7 @@ class _Job:
         self.initial = _initial_matrix(initial, fixed.file_grid, moving.file_grid, self.run)
         self.raw = moving.grey(world)
         self.subjects = [Subject.of(fixed.name, fixed.grey(world), masks[0]), Subject.of(moving.name, self.raw, masks[1])]
-        decisive = {name: value for name, value in asdict(self.options).items() if name not in ("device", "optimizer", "lean")}
-        self.identity = decisive | {
+        self.identity = self.options.decisive() | {
             "fixed image or mask": self.subjects[0].fingerprint,
             "moving image or mask": self.subjects[1].fingerprint,
             "initial": None if self.initial is None else self.initial.round(9).tolist(),
@@ -130,7 +129,7 @@ class _Job:
             records.append(record | planned)
         self.subjects.clear()
         details = {
-            "metric": metric, "same_contrast": checkpoints.earlier["same_contrast"], "device": self.device.name,
+            "metric": metric, "same_contrast": checkpoints.earlier["same_contrast"], "device": devices.used(self.device, run.world),
             "options": asdict(options), "identity": self.identity, "stages": records,
         }
         fixed, moving = self.sources

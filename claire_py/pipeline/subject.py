@@ -58,7 +58,7 @@ class Subject:
         image, valid, peak = _normalised(name, raw, sample)
         mask, lattice = None, image.thinned(_SAMPLE)
         if mask_source is not None:
-            mask = _read_mask(mask_source, name, raw.grid, raw.world)
+            mask = read_mask(mask_source, name, raw.grid, raw.world)
         faces = np.concatenate([lattice.block.take([0, -1], axis).ravel() for axis in raw.grid.axes])
         background = float(np.median(faces))
         filled = np.abs(lattice.block - background) > _CONTENT
@@ -147,7 +147,7 @@ def _normalised(name: str, raw: Volume, sample: Array) -> tuple[Volume, Volume |
     return raw.holding(image), near.holding((valid & (near.block > 0.8)).astype(np.float32)), peak
 
 
-def _read_mask(source: Source, name: str, grid: Grid, world: World) -> Volume:
+def read_mask(source: Source, name: str, grid: Grid, world: World) -> Volume:
     mask = source.grey(world)
     mask = mask.holding((np.abs(mask.block) > 0).astype(np.float32))
     if world.max(bool(mask.block.any())) == 0:

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from claire_py.geometry import Array, Grid, homogeneous
+from claire_py.kernels.linear_sums import CPU, Device
 from claire_py.parallel.volume import Volume
 from claire_py.spectral.taps import convolution, spline_halving, spline_prefilter
 
@@ -32,7 +33,7 @@ class Level:
     def spline(self) -> Array:
         return self.image.filtered([spline_prefilter(n) for n in self.grid.shape]).block
 
-    def halved(self) -> "Level | None":
+    def halved(self, device: Device = CPU) -> "Level | None":
         """Halve the axes with the shortest voxels, so that levels become isotropic."""
         shape, spacing = np.array(self.grid.shape), self.grid.spacing
         long_enough = shape >= 2 * _SHORTEST_SIDE
@@ -43,20 +44,20 @@ class Level:
         grid = Grid(tuple((-(-shape // steps)).tolist()), self.grid.affine @ homogeneous(np.diag(steps)))
         sides = list(zip(self.grid.shape, chosen, strict=True))
         tent = [convolution(n, np.array([0.25, 0.5, 0.25]), "mirror", 2) if c else None for n, c in sides]
-        image = self.image.filtered([spline_halving(n) if c else None for n, c in sides], grid)
+        image = self.image.filtered([spline_halving(n) if c else None for n, c in sides], grid, device.filter_along)
         return Level(image, self.mask and self.mask.filtered(tent, grid))
 
     def replicated(self) -> "Level":
         return Level(self.image.replicated(), self.mask and self.mask.replicated())
 
 
-def pyramid(image: Volume, mask: Volume | None) -> list[Level]:
+def pyramid(image: Volume, mask: Volume | None, device: Device = CPU) -> list[Level]:
     """Return the levels from the finest to the coarsest."""
     level = Level(image, mask)
-    while level.grid.size > LARGEST_LEVEL and (coarser := level.halved()):
+    while level.grid.size > LARGEST_LEVEL and (coarser := level.halved(device)):
         level = coarser
     levels = [level.replicated()]
-    while (coarser := levels[-1].halved()) and coarser.grid.size >= _SMALLEST_LEVEL[len(image.grid.axes)]:
+    while (coarser := levels[-1].halved(device)) and coarser.grid.size >= _SMALLEST_LEVEL[len(image.grid.axes)]:
         levels.append(coarser)
     return levels
 

@@ -15,13 +15,17 @@ from claire_py.spectral.space import Space
 
 @dataclass(frozen=True)
 class Scheme:
-    """steps: in unit time. order: of the interpolation. tracing: order of the characteristics."""
+    """steps: in unit time. tracing: the order of the characteristics.
+    The other orders, 1 or 3, are of the interpolation of images, of the velocity, and of the
+    increments in Hessian products, which only steer the descent.
+    """
 
     steps: int = 4
     order: int = 3
     tracing: int = 2
     velocity_order: int = 3
     spectral_derivatives: bool = False
+    increment_order: int = 3
 
 
 class Flow:
@@ -89,9 +93,10 @@ class Flow:
             return self.space.gradient(self.space.halo.inner(padded)[0])
         return padded
 
-    def step(self, padded: Array, way: int, out: Array) -> Array:
+    def step(self, padded: Array, way: int, out: Array, increment: bool = False) -> Array:
         """Write the field at the departure points. Ghost layers of `out` are left to be filled."""
-        return self._plans[way].sample(padded, out, order=self.scheme.order)
+        order = min(self.scheme.order, self.scheme.increment_order if increment else 3)
+        return self._plans[way].sample(padded, out, order=order)
 
     def growth(self, way: int) -> Array:
         """Return the factor by which a conserved density grows in one step."""

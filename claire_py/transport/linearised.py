@@ -37,7 +37,7 @@ class Transported:
         self._increments = []
         for j, (weight, slope) in enumerate(zip(self._weights, self.slopes, strict=True)):
             if j:
-                self.flow.step(self.halo.fill(work[0]), self.way, work[1])
+                self.flow.step(self.halo.fill(work[0]), self.way, work[1], increment=True)
                 work.reverse()
             stencils.advect(-weight, direction, slope, work[0], add=j > 0)
             if keep and j:
@@ -46,12 +46,12 @@ class Transported:
                 stencils.advect(weight - self._weights[-1], direction, slope, increment, add=True)
                 self._increments.append(self.halo.fill(increment))
 
-    def pull_back(self, work: list[Array], force: Array, add: bool, keep: bool = False) -> None:
+    def pull_back(self, work: list[Array], force: Array, add: bool, increment: bool = False, keep: bool = False) -> None:
         """Solve the adjoint equation from the end's sensitivity in `work[0]`; sum the force."""
         last, adjoints = len(self._states) - 1, []
         for j in range(last, -1, -1):
             if j < last:
-                self.flow.step(self.halo.fill(work[0]), -self.way, work[1])
+                self.flow.step(self.halo.fill(work[0]), -self.way, work[1], increment)
                 work.reverse()
             growth = self.flow.growth(-self.way) if j < last else None
             stencils.push(

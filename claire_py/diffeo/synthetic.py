@@ -1,0 +1,60 @@
+"""Problems with a known velocity on the periodic cube. Each rank builds only its own block."""
+
+import numpy as np
+from numpy import cos, sin
+from numpy.typing import DTypeLike
+
+from claire_py.diffeo.scene import Scene
+from claire_py.geometry import Array, Grid, Shape
+from claire_py.parallel.volume import Volume
+from claire_py.parallel.world import World
+from claire_py.spectral.space import Space
+from claire_py.transport.flow import Flow, Scheme
+
+PAPER, SOLENOIDAL = 4, 3
+
+
+def periodic_space(grid: Grid, world: World, dtype: DTypeLike = np.float32) -> Space:
+    """Return the space in which every axis is 2π long, as the C++ program has it."""
+    return Space(grid, world, 2 * np.pi / np.array(grid.shape), np.dtype(dtype))
+
+
+def cube(shape: Shape, world: World, dtype: DTypeLike = np.float32) -> Space:
+    return periodic_space(Grid(shape, np.eye(4)[[2, 1, 0, 3]]), world, dtype)
+
+
+def coordinates(space: Space) -> tuple[Array, ...]:
+    sides = zip(space.layout.box, space.spacing, strict=True)
+    return np.ix_(*((np.arange(side.start, side.stop) * h).astype(space.dtype) for side, h in sides))
+
+
+def velocity(space: Space, number: int = PAPER) -> Array:
+    """Return one of the C++ program's velocities, in voxels."""
+    x, y, z = coordinates(space)
+    if number == 1:
+        parts = [sin(2 * x) * cos(2 * y) * sin(2 * z)] * 3
+    elif number == 2:
+        parts = [cos(x) * sin(y), cos(y) * sin(x), cos(x) * sin(z)]
+    elif number == SOLENOIDAL:
+        parts = [cos(y) * cos(z), sin(z) * sin(x), cos(x) * cos(y)]
+    else:
+        size = 1.0 if number == PAPER else 0.5
+        parts = [size * sin(a) * cos(b) * sin(b) for a, b in ((z, y), (x, z), (y, x))]
+    field = space.field(3)
+    for component, part, h in zip(field, parts, space.spacing, strict=True):
+        component[...] = part / float(h)
+    return field
+
+
+def stretched(image: Volume) -> Volume:
+    low, high = image.range()
+    return image.holding((image.block - low) / (high - low or 1))
+
+
+def scene(space: Space, number: int = PAPER, scheme: Scheme | None = None) -> Scene:
+    """The fixed image is the moving one carried by the velocity."""
+    x, y, z = coordinates(space)
+    moving = Volume(space.grid, space.world, ((sin(x) ** 2 + sin(y) ** 2 + sin(z) ** 2) / 3)[None])
+    flow = Flow(space, space.from_velocity(velocity(space, number)), scheme or Scheme())
+    fixed = moving.holding(flow.carry(moving.block))
+    return Scene(space, space.grid, stretched(fixed), stretched(moving), periodic=True)
