@@ -17,7 +17,16 @@ if TYPE_CHECKING:
     from claire_py.pipeline.run import Progress
 
 __version__ = VERSION
-__all__ = ["ClaireError", "InputError", "Progress", "Result", "evaluate", "load", "motion", "register"]
+__all__ = [
+    "ClaireError",
+    "InputError",
+    "Progress",
+    "Result",
+    "evaluate",
+    "load",
+    "motion",
+    "register",
+]
 
 # Loaded on first use, so that --help needs no NumPy.
 _HOMES = {

@@ -122,8 +122,12 @@ class Grid:
     def matches(self, other: "Grid") -> bool:
         if self.shape != other.shape:
             return False
-        return bool(np.abs(move_points(self.to_index, other.corners - self.corners)
-                           - self.to_index[:3, 3]).max() < 1e-3)
+        return bool(
+            np.abs(
+                move_points(self.to_index, other.corners - self.corners) - self.to_index[:3, 3]
+            ).max()
+            < 1e-3
+        )
 
 
 @dataclass(frozen=True, eq=False)

@@ -33,8 +33,12 @@ def assemble(name, architecture):
     target = SimpleNamespace(compute_capability=divmod(architecture, 10))
     # numba-cuda asks the current GPU for the target of the functions that a kernel calls.
     with mock.patch("numba.cuda.dispatcher.get_current_device", return_value=target):
-        ptx, _ = cuda.compile_ptx(getattr(loops, name).py_func, SIGNATURES[name], cc=target.compute_capability)
-    ptxas = next(Path(sysconfig.get_path("purelib")).glob("nvidia/*/bin/ptxas"), shutil.which("ptxas"))
+        ptx, _ = cuda.compile_ptx(
+            getattr(loops, name).py_func, SIGNATURES[name], cc=target.compute_capability
+        )
+    ptxas = next(
+        Path(sysconfig.get_path("purelib")).glob("nvidia/*/bin/ptxas"), shutil.which("ptxas")
+    )
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "kernel.ptx").write_text(ptx)
         command = [ptxas, "-v", f"-arch=sm_{architecture}", "kernel.ptx"]

@@ -46,5 +46,10 @@ def _table(latest: dict[str, tuple[float, str]], current: str) -> Any:
 
     table = Table.grid(padding=(0, 2))
     for stage, (seconds, text) in latest.items():
-        table.add_row(Spinner("dots") if stage == current else " ", Text(stage, "bold"), f"{seconds:.1f} s", Text(text))
+        table.add_row(
+            Spinner("dots") if stage == current else " ",
+            Text(stage, "bold"),
+            f"{seconds:.1f} s",
+            Text(text),
+        )
     return table

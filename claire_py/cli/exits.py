@@ -51,7 +51,9 @@ def _fail_alone(program: str, message: str) -> NoReturn:
 
 
 def run_program(program: str, work: Callable[[], object]) -> None:
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Starting its pool takes longer than our BLAS calls.
+    os.environ.setdefault(
+        "OPENBLAS_NUM_THREADS", "1"
+    )  # Starting its pool takes longer than our BLAS calls.
     gc.set_threshold(100_000, 50, 50)  # Importing and compiling make millions of objects that stay.
     try:
         work()
@@ -60,11 +62,16 @@ def run_program(program: str, work: Callable[[], object]) -> None:
     except ClaireError as error:
         _fail_together(program, str(error), 2 if isinstance(error, InputError) else 1)
     except (KeyboardInterrupt, click.Abort):
-        _fail_alone(program, "interrupted; a registration goes on from its last checkpoint with --resume")
+        _fail_alone(
+            program, "interrupted; a registration goes on from its last checkpoint with --resume"
+        )
     except MemoryError:
         _fail_alone(program, "out of memory; use more ranks, --lean or --shrink 2")
     except Exception as error:
         if os.environ.get("CLAIRE_PY_TRACEBACK"):
             traceback.print_exc()
-        _fail_alone(program, f"{type(error).__name__}: {error}; please report this, with CLAIRE_PY_TRACEBACK=1 set")
+        _fail_alone(
+            program,
+            f"{type(error).__name__}: {error}; please report this, with CLAIRE_PY_TRACEBACK=1 set",
+        )
     gc.freeze()  # Spares a last collection of all that is about to go anyway.

@@ -28,8 +28,12 @@ def _choice(name: str, text: str) -> Decorator:
     return click.option(flag(name), type=click.Choice(CHOICES[name]), help=text)
 
 
-_FOLDER = click.option("-o", "--output", required=True, metavar="DIR", help="Folder for the result.")
-_THREADS = click.option("--threads", type=int, help="Threads on each rank. Default: the cores, shared among ranks.")
+_FOLDER = click.option(
+    "-o", "--output", required=True, metavar="DIR", help="Folder for the result."
+)
+_THREADS = click.option(
+    "--threads", type=int, help="Threads on each rank. Default: the cores, shared among ranks."
+)
 _RUNNING = _together(
     _THREADS,
     click.option("--overwrite", is_flag=True, help="Replace an earlier output."),
@@ -37,19 +41,36 @@ _RUNNING = _together(
 )
 _SOLVING = _together(
     click.option("--beta", type=float, help="Continue down to this regularisation weight."),
-    click.option("--det-bound", type=float, metavar="D", help="Keep det J of the diffeo stage within [D, 1/D]."),
+    click.option(
+        "--det-bound",
+        type=float,
+        metavar="D",
+        help="Keep det J of the diffeo stage within [D, 1/D].",
+    ),
     _choice("optimizer", "Default: TAO if petsc4py is installed."),
     _choice("precision", "Of the diffeo stage. Default: single."),
     _choice("model", "Regulariser. Default: h1-div for ssd, else elastic."),
-    click.option("--beta-div", type=float, help="Weight of h1-div on the divergence. Default: 1e-4."),
+    click.option(
+        "--beta-div", type=float, help="Weight of h1-div on the divergence. Default: 1e-4."
+    ),
     _choice("solver", "Default: gauss-newton."),
     _choice("preconditioner", "Default: shifted."),
-    click.option("--continuation", metavar="LIST", help="Of beta,grid,scale, or none. Default: beta,grid."),
-    click.option("--shrink", type=int, metavar="N", help="End the solve on a grid N times coarser."),
-    click.option("--lean", is_flag=True, help="Use the least memory. Chosen by itself when needed."),
+    click.option(
+        "--continuation", metavar="LIST", help="Of beta,grid,scale, or none. Default: beta,grid."
+    ),
+    click.option(
+        "--shrink", type=int, metavar="N", help="End the solve on a grid N times coarser."
+    ),
+    click.option(
+        "--lean", is_flag=True, help="Use the least memory. Chosen by itself when needed."
+    ),
     click.option("--format", type=click.Choice(FORMATS), help="Of the images. Default: nii.gz."),
-    click.option("--save", metavar="LIST", help=f"Of {', '.join(OUTPUTS)} (the default), velocity, fsl."),
-    click.option("--resume", is_flag=True, help="Go on from the folder's checkpoint, if there is one."),
+    click.option(
+        "--save", metavar="LIST", help=f"Of {', '.join(OUTPUTS)} (the default), velocity, fsl."
+    ),
+    click.option(
+        "--resume", is_flag=True, help="Go on from the folder's checkpoint, if there is one."
+    ),
 )
 
 
@@ -67,7 +88,10 @@ def _solve(function: Callable[..., Any], *arguments: Any, quiet: bool, **options
         say(f"{verdict[0].upper()}{verdict[1:]}. See {page if page.exists() else page.parent}")
 
 
-@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100}, invoke_without_command=True)
+@click.group(
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+    invoke_without_command=True,
+)
 @click.version_option(claire_py.__version__, prog_name="claire-py")
 @click.pass_context
 def commands(context: click.Context) -> None:
@@ -80,12 +104,16 @@ def commands(context: click.Context) -> None:
 @click.argument("fixed")
 @click.argument("moving")
 @_FOLDER
-@click.option("--stages", metavar="LIST", help=f"Of {', '.join(STAGES)}. Default: global,affine,diffeo.")
+@click.option(
+    "--stages", metavar="LIST", help=f"Of {', '.join(STAGES)}. Default: global,affine,diffeo."
+)
 @_choice("metric", "Default: auto, by whether the contrasts match.")
 @_choice("preset", "Trades time for accuracy.")
 @click.option("--fixed-mask", metavar="FILE", help="Compare only where this is not zero.")
 @click.option("--moving-mask", metavar="FILE", help="The same, in the moving image's space.")
-@click.option("--initial", metavar="FILE_OR_DIR", help="An ITK, ANTs or FSL matrix, or an earlier result.")
+@click.option(
+    "--initial", metavar="FILE_OR_DIR", help="An ITK, ANTs or FSL matrix, or an earlier result."
+)
 @_choice("device", "For the linear stages. Default: a GPU if one works.")
 @_SOLVING
 @_RUNNING
@@ -97,7 +125,9 @@ def register(fixed: str, moving: str, **options: Any) -> None:
 @commands.command()
 @click.argument("folder", metavar="DIR")
 @click.argument("source", metavar="INPUT")
-@click.option("-o", "--output", required=True, metavar="OUTPUT", help="Its ending gives the format.")
+@click.option(
+    "-o", "--output", required=True, metavar="OUTPUT", help="Its ending gives the format."
+)
 @click.option("--labels", is_flag=True, help="Keep values and type exactly.")
 @click.option("--inverse", is_flag=True, help="Carry from fixed to moving space.")
 @_RUNNING
@@ -112,7 +142,9 @@ def apply(quiet: bool, **options: Any) -> None:
 @commands.command()
 @click.argument("series")
 @_FOLDER
-@click.option("--reference", type=int, metavar="N", help="The volume to align to, from 0. Default: 0.")
+@click.option(
+    "--reference", type=int, metavar="N", help="The volume to align to, from 0. Default: 0."
+)
 @_RUNNING
 def motion(series: str, quiet: bool, **options: Any) -> None:
     """Correct the rigid motion in a 4D series."""
@@ -122,8 +154,12 @@ def motion(series: str, quiet: bool, **options: Any) -> None:
 
 @commands.command()
 @click.argument("folder", metavar="DIR")
-@click.option("--labels", nargs=2, metavar="FIXED MOVING", help="Label maps: Dice and surface distance.")
-@click.option("--landmarks", nargs=2, metavar="FIXED MOVING", help="Point tables with matching rows.")
+@click.option(
+    "--labels", nargs=2, metavar="FIXED MOVING", help="Label maps: Dice and surface distance."
+)
+@click.option(
+    "--landmarks", nargs=2, metavar="FIXED MOVING", help="Point tables with matching rows."
+)
 @click.option("--mask", metavar="FILE", help="Take the det J figures where this is not zero.")
 @_THREADS
 def evaluate(folder: str, **options: Any) -> None:
@@ -144,13 +180,21 @@ def synthetic(size: int, **options: Any) -> None:
 
 
 @commands.command()
-@click.option("-o", "--output", metavar="DIR", help="Default: claire-py-demo, which each run replaces.")
+@click.option(
+    "-o", "--output", metavar="DIR", help="Default: claire-py-demo, which each run replaces."
+)
 @_RUNNING
 def demo(output: str | None, overwrite: bool, **options: Any) -> None:
     """Register two real brains that come with the package."""
     data = Path(claire_py.__file__).parent / "demo_data"
     images = data / "icbm152.nii.gz", data / "colin27.nii.gz"
-    _solve(claire_py.register, *images, output=output or "claire-py-demo", overwrite=overwrite or not output, **options)
+    _solve(
+        claire_py.register,
+        *images,
+        output=output or "claire-py-demo",
+        overwrite=overwrite or not output,
+        **options,
+    )
 
 
 @commands.command()

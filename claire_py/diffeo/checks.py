@@ -20,7 +20,10 @@ def derivative_errors(problem: Problem, point: Array) -> dict[str, float]:
     product = problem.hessian(first, space.zeros())
     second = regulariser.invert(space, product, space.zeros())
     second /= space.norm(second) or 1
-    forward, backward = space.dot(product, second), space.dot(problem.hessian(second, space.zeros()), first)
+    forward, backward = (
+        space.dot(product, second),
+        space.dot(problem.hessian(second, space.zeros()), first),
+    )
     step, values, gradients = float(np.finfo(space.dtype).eps) ** (1 / 4), [], []
     for sign in (1, -1):
         values.append(problem.objective(combine(1, point, sign * step, first, space.zeros())))
@@ -28,6 +31,7 @@ def derivative_errors(problem: Problem, point: Array) -> dict[str, float]:
     slope = (values[0] - values[1]) / (2 * step)
     return {
         "gradient": abs(slope - space.dot(gradient, first)) / (abs(slope) or 1),
-        "Hessian": space.norm((gradients[0] - gradients[1]) / (2 * step) - product) / (space.norm(product) or 1),
+        "Hessian": space.norm((gradients[0] - gradients[1]) / (2 * step) - product)
+        / (space.norm(product) or 1),
         "Hessian's symmetry": abs(forward - backward) / (abs(forward) or 1),
     }

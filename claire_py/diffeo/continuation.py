@@ -15,7 +15,6 @@ from claire_py.diffeo.settings import Monitor
 from claire_py.errors import ClaireError
 from claire_py.geometry import Array
 from claire_py.parallel.volume import Volume
-from claire_py.spectral.space import Space
 
 
 @dataclass
@@ -28,6 +27,7 @@ class State:
     good_beta: float | None = None
     bad_beta: float | None = None
     raised: int = 0
+    initial: dict[str, float] = field(default_factory=dict)
     history: list[dict[str, Any]] = field(default_factory=list)
     spent: dict[str, Any] = field(default_factory=dict)
 
@@ -76,14 +76,26 @@ class Continuation:
         state = self.state
         while state.queue:
             if state.queue[0].fresh:
+                state.initial = state.initial or self._initial_distances()
                 self._finish_round(self.velocity())
-                state.queue[0], state.rounds = replace(state.queue[0], fresh=False), state.rounds + 1
+                state.queue[0], state.rounds = (
+                    replace(state.queue[0], fresh=False),
+                    state.rounds + 1,
+                )
                 self.point = self.space.zeros()
             state.history.append(self._solve(state.queue[0], on_step))
             level, state.step, state.spent = state.queue.pop(0), 0, {}
             if level.search:
                 self._search(level)
         return [*self._finished, self.velocity()]
+
+    def _initial_distances(self) -> dict[str, float]:
+        """Measure the coming levels' images before any round has moved them."""
+        distances = {}
+        for shrink, level in {level.shrink: level for level in self.state.queue}.items():
+            problem = self.scene.problem(self.recipe, level, self.scene.space_at(shrink))
+            distances[str(shrink)] = problem.distance_at_rest()
+        return distances
 
     def _at_zero(self, problem: Problem, level: Level) -> tuple[float, float]:
         """Return the distance and the gradient's norm without any velocity; β plays no part."""
@@ -97,25 +109,35 @@ class Continuation:
         self.point, self.space = space.adopt(self.point, self.space), space
         problem = self.scene.problem(self.recipe, level, space, self.point)
         problem.regulariser.project(space, self.point)
-        initial, reference = self._at_zero(problem, level)
-        if self._finished:  # A later round starts from where the one before it ended.
-            before = [done for done in self.state.history if done["round"] < self.state.rounds]
-            initial /= before[-1]["relative_mismatch"] or 1
+        here, reference = self._at_zero(problem, level)
+        initial = self.state.initial.get(str(level.shrink), here)
         settings = replace(
-            self.recipe.settings, steps=level.steps, krylov_steps=level.krylov_steps, tolerance=level.tolerance
+            self.recipe.settings,
+            steps=level.steps,
+            krylov_steps=level.krylov_steps,
+            tolerance=level.tolerance,
+            least_gain=level.least_gain,
         )
         earlier, first_step = self.state.spent, self.state.step
         trace: dict[str, list[float]] = {"mismatch": [], "penalty": []}
 
         def record(monitor: Monitor) -> dict[str, Any]:
-            work = {name: count + earlier.get(name, 0) for name, count in asdict(problem.work).items()}
+            work = {
+                name: count + earlier.get(name, 0) for name, count in asdict(problem.work).items()
+            }
             return work | {
-                "shape": list(space.grid.shape), "beta": level.beta, "steps": monitor.step, "round": self.state.rounds,
+                "shape": list(space.grid.shape),
+                "beta": level.beta,
+                "steps": monitor.step,
+                "round": self.state.rounds,
                 "relative_mismatch": problem.mismatch / initial if initial > 0 else 0.0,
                 "relative_gradient": monitor.relative_gradient,
                 "objective": earlier.get("objective", [])[:first_step] + monitor.objectives,
-                "gradient": monitor.gradients, "krylov_residuals": monitor.residuals, **trace,
-                "stopped_by": monitor.reason, "seconds": time.perf_counter() - began,
+                "gradient": monitor.gradients,
+                "krylov_residuals": monitor.residuals,
+                **trace,
+                "stopped_by": monitor.reason,
+                "seconds": time.perf_counter() - began,
             }
 
         def stepped(monitor: Monitor, x: Array) -> None:
@@ -131,7 +153,9 @@ class Continuation:
         self.point = (tao if settings.optimizer == "tao" else newton).minimise(monitor, self.point)
         problem.release()
         if monitor.reason == "not finite":
-            raise ClaireError(f"the solve at beta {level.beta:g} lost its numbers; use a larger --beta")
+            raise ClaireError(
+                f"the solve at beta {level.beta:g} lost its numbers; use a larger --beta"
+            )
         return record(monitor)
 
     def _search(self, level: Level) -> None:
@@ -144,7 +168,9 @@ class Continuation:
         if level.search == "up":
             if not holds and state.raised < search.raises:
                 state.raised += 1
-                state.queue[:] = [replace(later, beta=2 * later.beta) for later in (level, *state.queue)]
+                state.queue[:] = [
+                    replace(later, beta=2 * later.beta) for later in (level, *state.queue)
+                ]
             return
         if holds:
             state.good_beta, self._kept = level.beta, velocity
@@ -156,7 +182,9 @@ class Continuation:
         if beta is not None:
             state.queue.insert(0, replace(level, beta=beta))
         else:
-            state.queue[:] = [replace(later, beta=state.good_beta or level.beta) for later in state.queue]
+            state.queue[:] = [
+                replace(later, beta=state.good_beta or level.beta) for later in state.queue
+            ]
             self._kept = None
 
     def _next_beta(self) -> float | None:

@@ -46,8 +46,12 @@ def hold_bound(
         if within(det.range(), bound):
             return maps, repairs
         if repairs < _LOCAL_REPAIRS:
-            faults = det.holding(((det.block < 1.2 * bound) | (det.block * bound > 0.85)).astype(np.float32))
-            velocities = [_smoothed_near(faults, velocity, 1.5 + repairs) for velocity in velocities]
+            faults = det.holding(
+                ((det.block < 1.2 * bound) | (det.block * bound > 0.85)).astype(np.float32)
+            )
+            velocities = [
+                _smoothed_near(faults, velocity, 1.5 + repairs) for velocity in velocities
+            ]
         else:
             velocities = [velocity.holding(_SLOWER * velocity.block) for velocity in velocities]
         repairs += 1
@@ -62,7 +66,9 @@ def _smoothed_near(faults: Volume, velocity: Volume, sigma: float) -> Volume:
     """sigma: in the finest voxels of `faults`. The paths from there lie within a few sigma."""
     length = sigma * faults.grid.finest_spacing
     near = _blur(faults, 1.5 * length / faults.grid.spacing)
-    near = _blur(near.holding((near.block > 0).astype(np.float32)), 1.5 * length / faults.grid.spacing)
+    near = _blur(
+        near.holding((near.block > 0).astype(np.float32)), 1.5 * length / faults.grid.spacing
+    )
     share = regrid(near, velocity.grid, outside=None).block
     smooth = _blur(velocity, length / velocity.grid.spacing).block
     return velocity.holding(velocity.block + share * (smooth - velocity.block))

@@ -13,9 +13,16 @@ Operator = Callable[[Array, Array], Array]
 
 
 def conjugate_gradients(
-    space: Space, operator: Operator, precondition: Operator, residual: Array,
-    tolerance: float, limit: int, *, flexible: bool = False,
-    watch: Callable[[float], None] | None = None, coefficients: list[tuple[float, float]] | None = None,
+    space: Space,
+    operator: Operator,
+    precondition: Operator,
+    residual: Array,
+    tolerance: float,
+    limit: int,
+    *,
+    flexible: bool = False,
+    watch: Callable[[float], None] | None = None,
+    coefficients: list[tuple[float, float]] | None = None,
 ) -> Array:
     """Solve from zero, overwriting the right-hand side with the residual.
 
@@ -52,7 +59,9 @@ def extreme_eigenvalues(
 ) -> tuple[float, float]:
     """Estimate those of the preconditioned operator, from the Lanczos matrix that CG implies."""
     found: list[tuple[float, float]] = []
-    conjugate_gradients(space, operator, precondition, start.copy(), 1e-6, steps, coefficients=found)
+    conjugate_gradients(
+        space, operator, precondition, start.copy(), 1e-6, steps, coefficients=found
+    )
     if not found:
         return 1.0, 1.0
     lengths, turns = np.array(found).T
@@ -63,7 +72,11 @@ def extreme_eigenvalues(
 
 
 def chebyshev(
-    operator: Operator, precondition: Operator, residual: Array, spectrum: tuple[float, float], steps: int
+    operator: Operator,
+    precondition: Operator,
+    residual: Array,
+    spectrum: tuple[float, float],
+    steps: int,
 ) -> Array:
     """Apply a fixed polynomial, so that the result is linear in the right-hand side."""
     centre, radius = (spectrum[1] + spectrum[0]) / 2, (spectrum[1] - spectrum[0]) / 2
@@ -73,6 +86,8 @@ def chebyshev(
     for _ in range(steps):
         combine(1, residual, -1, operator(direction, work), residual)
         previous, ratio = ratio, 1 / (2 * centre / radius - ratio)
-        combine(ratio * previous, direction, 2 * ratio / radius, precondition(residual, work), direction)
+        combine(
+            ratio * previous, direction, 2 * ratio / radius, precondition(residual, work), direction
+        )
         combine(1, solution, 1, direction, solution)
     return solution

@@ -24,7 +24,11 @@ def minimise(monitor: Monitor, x: Array) -> Array:
 
     def hessian(direction: Array, out: Array) -> Array:
         problem.hessian(direction, out)
-        return combine(1, out, settings.hessian_shift, direction, out) if settings.hessian_shift else out
+        return (
+            combine(1, out, settings.hessian_shift, direction, out)
+            if settings.hessian_shift
+            else out
+        )
 
     while not monitor.finished(x, objective, space.norm(gradient)):
         tolerance = monitor.krylov_tolerance()
@@ -33,8 +37,14 @@ def minimise(monitor: Monitor, x: Array) -> Array:
             ascent = _quasi_newton(space, precondition, pairs, gradient)
         else:
             ascent = conjugate_gradients(
-                space, hessian, precondition, gradient.copy(), tolerance, settings.krylov_steps,
-                flexible=precondition.varies, watch=monitor.residuals[-1].append,
+                space,
+                hessian,
+                precondition,
+                gradient.copy(),
+                tolerance,
+                settings.krylov_steps,
+                flexible=precondition.varies,
+                watch=monitor.residuals[-1].append,
             )
         slope = space.dot(ascent, gradient)
         length = 2 * length if settings.method == "descent" else 1.0

@@ -66,10 +66,14 @@ class TwoLevel(Spectral):
         low = np.array(coarse.adopt(residual, fine))
         smoothed = self.problem.regulariser.invert(coarse, low, np.empty_like(low), self._shift)
         if self.varies:
-            solved = conjugate_gradients(coarse, self._product, self._inner, low, self._tolerance, steps)
+            solved = conjugate_gradients(
+                coarse, self._product, self._inner, low, self._tolerance, steps
+            )
         else:
             solved = chebyshev(self._product, self._inner, low, self._spectrum, steps)
-        return combine(1, super().__call__(residual, out), 1, fine.adopt(solved - smoothed, coarse), out)
+        return combine(
+            1, super().__call__(residual, out), 1, fine.adopt(solved - smoothed, coarse), out
+        )
 
 
 def _coarsened(problem: Problem, factor: float) -> Problem:
@@ -78,15 +82,22 @@ def _coarsened(problem: Problem, factor: float) -> Problem:
     space = fine.resized(shape)
 
     def restricted(padded: Array) -> Array:
-        return space.halo.pad(space.synthesise(space.adopt(fine.analyse(fine.halo.inner(padded)[0]), fine)))
+        return space.halo.pad(
+            space.synthesise(space.adopt(fine.analyse(fine.halo.inner(padded)[0]), fine))
+        )
 
     weights = problem.distance.weights
     if weights is not None:
-        taps = [resampling(n, np.arange(m) * n / m, 1.0, "wrap") for n, m in zip(fine.grid.shape, shape, strict=True)]
+        taps = [
+            resampling(n, np.arange(m) * n / m, 1.0, "wrap")
+            for n, m in zip(fine.grid.shape, shape, strict=True)
+        ]
         weights = filter_separably(fine.layout, weights, taps).clip(0, 1)
     channels = [Channel(restricted(f), restricted(m), weight) for f, m, weight in problem.channels]
     distance = type(problem.distance)(space, weights)
-    return Problem(space, channels, distance, problem.regulariser, problem.scheme, symmetric=problem.symmetric)
+    return Problem(
+        space, channels, distance, problem.regulariser, problem.scheme, symmetric=problem.symmetric
+    )
 
 
 def make_preconditioner(problem: Problem, settings: Settings) -> Spectral:

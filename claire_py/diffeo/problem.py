@@ -41,8 +41,15 @@ class Problem:
     """
 
     def __init__(
-        self, space: Space, channels: Sequence[Channel], distance: Distance,
-        regulariser: Regulariser, scheme: Scheme, *, symmetric: bool = False, full_newton: bool = False,
+        self,
+        space: Space,
+        channels: Sequence[Channel],
+        distance: Distance,
+        regulariser: Regulariser,
+        scheme: Scheme,
+        *,
+        symmetric: bool = False,
+        full_newton: bool = False,
     ) -> None:
         self.space, self.channels, self.distance = space, channels, distance
         self.regulariser, self.scheme = regulariser, scheme
@@ -58,6 +65,10 @@ class Problem:
         self._curvatures: list[Array | float] = []
         self._buffers: list[Array] = []
 
+    def distance_at_rest(self) -> float:
+        inner = self.space.halo.inner
+        return sum(w * self.distance.value(inner(m)[0], inner(f)[0]) for f, m, w in self.channels)
+
     def at_rest(self) -> tuple[float, float]:
         """Return the distance and the norm of the gradient at v = 0, where nothing is carried."""
         space, value = self.space, 0.0
@@ -67,8 +78,16 @@ class Problem:
             ends = space.halo.inner(moving)[0], space.halo.inner(fixed)[0]
             value += weight * self.distance.value(*ends)
             shares = (-0.5, 0.5) if self.symmetric else (-1,)
-            for share, image, found in zip(shares, (moving, fixed), self._derivatives(ends), strict=False):
-                stencils.push(weight * share, found.gradient[None], flow.differentiable(image), force, add=True)
+            for share, image, found in zip(
+                shares, (moving, fixed), self._derivatives(ends), strict=False
+            ):
+                stencils.push(
+                    weight * share,
+                    found.gradient[None],
+                    flow.differentiable(image),
+                    force,
+                    add=True,
+                )
         return value, space.norm(self.regulariser.project(space, space.from_force(force)))
 
     def _derivatives(self, ends: tuple[Array, Array]) -> list[Derivatives]:
@@ -80,14 +99,19 @@ class Problem:
         self.release()
         self.work.objectives += 1
         self.point = x
-        self.penalty = self.space.dot(x, self.regulariser.apply(self.space, x, np.empty_like(x))) / 2
+        self.penalty = (
+            self.space.dot(x, self.regulariser.apply(self.space, x, np.empty_like(x))) / 2
+        )
         flow = Flow(self.space, x, self.scheme).prepare([1, -1] if self.symmetric else [1], [])
         steps = self.scheme.steps // 2 if self.symmetric else self.scheme.steps
         self.mismatch = 0.0
         for fixed, moving, weight in self.channels:
             branches = [Transported(flow, moving, 1, steps)]
             branches += [Transported(flow, fixed, -1, steps)] if self.symmetric else []
-            ends = branches[0].end, branches[1].end if self.symmetric else self.space.halo.inner(fixed)[0]
+            ends = (
+                branches[0].end,
+                branches[1].end if self.symmetric else self.space.halo.inner(fixed)[0],
+            )
             self.mismatch += weight * self.distance.value(*ends)
             self._branches += branches
             self._ends.append(ends)
@@ -103,7 +127,10 @@ class Problem:
         force, self._curvatures = space.field(3), []
         for number, branch in enumerate(self._branches):
             weight, sensitivity, curvature = derivatives[number]
-            threads.copy(sensitivity if weight == 1 else weight * sensitivity, space.halo.inner(self._buffers[0]))
+            threads.copy(
+                sensitivity if weight == 1 else weight * sensitivity,
+                space.halo.inner(self._buffers[0]),
+            )
             branch.pull_back(self._buffers, force, add=number > 0, keep=self.full_newton)
             # Twice each image's own term bounds the coupled one, whatever their contrasts.
             curvature *= weight * (2 if self.symmetric else 1)
@@ -114,7 +141,9 @@ class Problem:
         self.work.products += 1
         space = self.space
         velocity, force = space.velocity(direction), space.field(3)
-        for number, (branch, curvature) in enumerate(zip(self._branches, self._curvatures, strict=True)):
+        for number, (branch, curvature) in enumerate(
+            zip(self._branches, self._curvatures, strict=True)
+        ):
             branch.vary(velocity, self._buffers, keep=self.full_newton)
             change = space.halo.inner(self._buffers[0])
             if isinstance(curvature, np.ndarray):

@@ -12,8 +12,9 @@ class Level:
     """One problem of the continuation.
 
     shrink: the size of its voxels, in finest voxels. sigma: image smoothing, in its own voxels.
-    search: "down" looks for the least β that holds the det bound, starting here; "up" only raises β.
+    search: "down" seeks the least β that holds the det bound; "up" only raises β.
     fresh: keep the velocity so far as it is, and find another to compose with it.
+    least_gain: stop when a step lowers the objective by a smaller fraction.
     """
 
     beta: float
@@ -24,6 +25,7 @@ class Level:
     tolerance: float = 5e-2
     search: str = ""
     fresh: bool = False
+    least_gain: float = 0.0
 
 
 @dataclass(frozen=True)

@@ -63,7 +63,9 @@ class Scene:
         taps = [resampling(n, np.arange(m) * n / m, s * n / m, "wrap") for n, m, s in sides]
         return image.filtered(taps, space.grid).block
 
-    def problem(self, recipe: Recipe, level: Level, space: Space, start: Array) -> Problem:
+    def problem(
+        self, recipe: Recipe, level: Level, space: Space, start: Array | None = None
+    ) -> Problem:
         """Masks follow the velocity `start` to where the images meet, and then stay there."""
         fixed, moving = (self._reduced(i, space, level.sigma) for i in (self.fixed, self.moving))
         shares = self.channel_weights or (1.0,) * len(fixed)
@@ -72,7 +74,8 @@ class Scene:
             for f, m, share in zip(fixed, moving, shares, strict=True)
         ]
         del fixed, moving
-        flow, weights = Flow(space, start, replace(recipe.scheme, order=1)), None
+        flow = None if start is None else Flow(space, start, replace(recipe.scheme, order=1))
+        weights = None
         fixed_steps = recipe.scheme.steps // 2 if recipe.symmetric else 0
         for mask, way, steps in (
             (self.fixed_mask, -1, fixed_steps),
@@ -80,12 +83,16 @@ class Scene:
         ):
             if mask is not None:
                 block = self._reduced(mask, space, 0.5).clip(0, 1)
-                block = flow.carry(block, way, steps) if steps else block
+                block = flow.carry(block, way, steps) if flow and steps else block
                 weights = block if weights is None else weights * block
         return Problem(
-            space, channels, DISTANCES[recipe.metric](space, weights, **recipe.metric_options),
-            recipe.regulariser.weighted(level.beta), recipe.scheme,
-            symmetric=recipe.symmetric, full_newton=recipe.settings.method == "newton",
+            space,
+            channels,
+            DISTANCES[recipe.metric](space, weights, **recipe.metric_options),
+            recipe.regulariser.weighted(level.beta),
+            recipe.scheme,
+            symmetric=recipe.symmetric,
+            full_newton=recipe.settings.method == "newton",
         )
 
     def advanced(self, velocity: Volume) -> "Scene":
@@ -93,8 +100,14 @@ class Scene:
         moved, grid = {}, self.space.grid
         halfway = Mapping(self.space.world, grid, np.eye(4), (VelocityMap(velocity, 0.5, True),))
         for name, inverse in (("moving", False), ("fixed", True)):
-            warp, image, mask = halfway.warp(grid, inverse), getattr(self, name), getattr(self, f"{name}_mask")
-            parts = [resample(image.holding(part), warp, 3, periodic=True).block for part in image.block]
+            warp, image, mask = (
+                halfway.warp(grid, inverse),
+                getattr(self, name),
+                getattr(self, f"{name}_mask"),
+            )
+            parts = [
+                resample(image.holding(part), warp, 3, periodic=True).block for part in image.block
+            ]
             moved[name] = image.holding(np.array(parts))
             moved[f"{name}_mask"] = mask and resample(mask, warp, 1, periodic=True)
         return replace(self, **moved)

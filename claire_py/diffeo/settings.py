@@ -88,7 +88,10 @@ class Monitor:
             return self._settled(x)
         if self.step >= settings.least_steps and self.relative_gradient < settings.tolerance:
             return "gradient"
-        if len(self.objectives) > 1 and self.objectives[-2] - objective < settings.least_gain * objective:
+        if (
+            len(self.objectives) > 1
+            and self.objectives[-2] - objective < settings.least_gain * objective
+        ):
             return "objective"
         return "steps" if self.step >= settings.steps else ""
 
@@ -96,7 +99,11 @@ class Monitor:
         previous, self._previous = self._previous, x.copy()
         if previous is None or self.step < 2:
             return ""
-        tau, scale, norm = self.settings.tolerance, 1 + abs(self.objectives[-1]), self.problem.space.norm
+        tau, scale, norm = (
+            self.settings.tolerance,
+            1 + abs(self.objectives[-1]),
+            self.problem.space.norm,
+        )
         if (
             abs(self.objectives[-2] - self.objectives[-1]) < tau * scale
             and norm(x - previous) < tau**0.5 * (1 + norm(x))

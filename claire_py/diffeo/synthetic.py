@@ -25,7 +25,9 @@ def cube(shape: Shape, world: World, dtype: DTypeLike = np.float32) -> Space:
 
 def coordinates(space: Space) -> tuple[Array, ...]:
     sides = zip(space.layout.box, space.spacing, strict=True)
-    return np.ix_(*((np.arange(side.start, side.stop) * h).astype(space.dtype) for side, h in sides))
+    return np.ix_(
+        *((np.arange(side.start, side.stop) * h).astype(space.dtype) for side, h in sides)
+    )
 
 
 def velocity(space: Space, number: int = PAPER) -> Array:

@@ -60,7 +60,9 @@ class _Callbacks:
         values = vector.getArray(readonly=True).astype(self.space.dtype, copy=False)
         if values.size and not values.flags.writeable:
             # Without the read-only flag, or each kernel would be compiled a second time for it.
-            pointer = values.ctypes.data_as(ctypes.POINTER(np.ctypeslib.as_ctypes_type(values.dtype)))
+            pointer = values.ctypes.data_as(
+                ctypes.POINTER(np.ctypeslib.as_ctypes_type(values.dtype))
+            )
             values = np.ctypeslib.as_array(pointer, values.shape)
         return values.reshape(self.point.shape)
 
@@ -76,7 +78,10 @@ class _Callbacks:
         x = self.read(vector)
         same = all(threads.blockwise(np.array_equal, x, self.point))
         if self.space.world.min(same) == 0 or self.value is None:
-            self.value, self.has_gradient = self.problem.objective(threads.copy(x, self.point)), False
+            self.value, self.has_gradient = (
+                self.problem.objective(threads.copy(x, self.point)),
+                False,
+            )
         return self.value
 
     def objective_and_gradient(self, tao: Any, vector: Any, out: Any) -> float:
@@ -157,7 +162,9 @@ def minimise(monitor: Monitor, x: Array) -> Array:
     tao = library.TAO().create(comm)
     defaults = {
         "tao_type": "lmvm" if settings.method == "lbfgs" else "nls",
-        "tao_ls_type": settings.line_search.replace("none", "unit").replace("morethuente", "more-thuente"),
+        "tao_ls_type": settings.line_search.replace("none", "unit").replace(
+            "morethuente", "more-thuente"
+        ),
         "tao_ls_stepmin": SHORTEST_STEP,
         "tao_max_it": 10**6,
         "tao_max_funcs": 10**6,

@@ -21,7 +21,9 @@ class GradientFields(Distance):
 
     def _along(self, field: Array, axis: int, weights: list[float]) -> Array:
         taps = convolution(self.space.grid.shape[axis], np.array(weights), "wrap")
-        return filter_separably(self.space.layout, field, [taps if a == axis else None for a in range(3)])
+        return filter_separably(
+            self.space.layout, field, [taps if a == axis else None for a in range(3)]
+        )
 
     def _gradient(self, image: Array) -> Array:
         return np.array([self._along(image, axis, [-0.5, 0, 0.5]) for axis in self.space.grid.axes])
@@ -38,7 +40,10 @@ class GradientFields(Distance):
 
     def derivatives(self, a: Array, b: Array) -> Derivatives:
         ga, gb, cross, inverse, agreement = self._terms(a, b)
-        flux, inverse = self._weighted(cross * gb - agreement * inverse * ga), self._weighted(inverse)
+        flux, inverse = (
+            self._weighted(cross * gb - agreement * inverse * ga),
+            self._weighted(inverse),
+        )
         gradient, curvature = np.zeros(a.shape, a.dtype), np.zeros(a.shape, a.dtype)
         for component, axis in zip(flux, self.space.grid.axes, strict=True):
             gradient += self._along(component, axis, [-0.5, 0, 0.5])

@@ -24,12 +24,16 @@ class MutualInformation(Distance):
         self.bins = bins
 
     def _joint(self, a: Array, b: Array) -> tuple[Array, float]:
-        counts = self.space.world.sum(joint_histogram(_within(a), _within(b), self.weights, self.bins))
+        counts = self.space.world.sum(
+            joint_histogram(_within(a), _within(b), self.weights, self.bins)
+        )
         return counts / counts.sum(), counts.sum()
 
     def value(self, a: Array, b: Array) -> float:
         joint, count = self._joint(a, b)
-        return float(self.space.cell * count * (np.log(self.bins) - (joint * log_ratios(joint)).sum()))
+        return float(
+            self.space.cell * count * (np.log(self.bins) - (joint * log_ratios(joint)).sum())
+        )
 
     def derivatives(self, a: Array, b: Array) -> Derivatives:
         joint, _ = self._joint(a, b)

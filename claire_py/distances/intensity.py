@@ -38,4 +38,6 @@ class Correlation(Distance):
 
     def derivatives(self, a: Array, b: Array) -> Derivatives:
         a, b, variance, scale, rho = self._moments(a, b)
-        return Derivatives(self._weighted(rho / variance * a - b / scale), self._uniform(1 / variance))
+        return Derivatives(
+            self._weighted(rho / variance * a - b / scale), self._uniform(1 / variance)
+        )

@@ -54,7 +54,9 @@ class LocalCorrelation(Distance):
     def _derivatives(self, a: Array, b: Array, count: int) -> list[Derivatives]:
         last, self._last = self._last, None
         known = last is not None and last[0] is a and last[1] is b
-        mean_a, mean_b, inverse_a, inverse_b, rho = last[2] if last and known else self._moments(a, b)
+        mean_a, mean_b, inverse_a, inverse_b, rho = (
+            last[2] if last and known else self._moments(a, b)
+        )
         shared, own, offset = (np.empty_like(rho) for _ in range(3))
         for inverse in (inverse_a, inverse_b):
             self._weighted(inverse)

@@ -19,7 +19,11 @@ class Atoms:
 
     def moved(self, matrix: Array) -> "Atoms":
         """Return the model carried by an affine map, in closed form."""
-        return Atoms(self.heights, move_points(matrix, self.centres), self.shapes @ np.linalg.inv(matrix[:3, :3]))
+        return Atoms(
+            self.heights,
+            move_points(matrix, self.centres),
+            self.shapes @ np.linalg.inv(matrix[:3, :3]),
+        )
 
     def __call__(self, points: Array) -> Array:
         total = np.zeros(points.shape[:-1])
@@ -38,17 +42,26 @@ def matching_pursuit(image: Array, grid: Grid, count: int) -> Atoms:
     """
     widths = [(0.07 * n + 0.5, 0.15 * n + 0.5, 0.3 * n + 0.5) for n in image.shape]
     bells = [
-        [np.exp(-((np.subtract.outer(np.arange(n), np.arange(n)) / width) ** 2)) for width in choices]
+        [
+            np.exp(-((np.subtract.outer(np.arange(n), np.arange(n)) / width) ** 2))
+            for width in choices
+        ]
         for n, choices in zip(image.shape, widths, strict=True)
     ]
-    units = [[bell / np.linalg.norm(bell, axis=1, keepdims=True) for bell in axis] for axis in bells]
+    units = [
+        [bell / np.linalg.norm(bell, axis=1, keepdims=True) for bell in axis] for axis in bells
+    ]
     residual, found = image.astype(np.float64), []
     for _ in range(count):
         matches = [residual]
         for choices in units:  # Each pass takes the first axis and leaves it last.
-            matches = [np.tensordot(m, unit, (0, 1)) for m, unit in itertools.product(matches, choices)]
+            matches = [
+                np.tensordot(m, unit, (0, 1)) for m, unit in itertools.product(matches, choices)
+            ]
         best = np.unravel_index(np.abs(matches).argmax(), (3, 3, 3, *image.shape))
-        atom = functools.reduce(np.multiply.outer, [bells[a][best[a]][best[3 + a]] for a in range(3)])
+        atom = functools.reduce(
+            np.multiply.outer, [bells[a][best[a]][best[3 + a]] for a in range(3)]
+        )
         height = (atom * residual).sum() / (atom * atom).sum()
         residual -= height * atom
         found.append((height, best[3:], np.diag([1 / widths[a][best[a]] for a in range(3)])))

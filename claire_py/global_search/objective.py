@@ -10,9 +10,9 @@ import math
 
 import numpy as np
 
-from claire_py.kernels.linear_sums import CPU, Device
 from claire_py.geometry import Array, homogeneous
 from claire_py.global_search.atoms import Atoms
+from claire_py.kernels.linear_sums import CPU, Device
 from claire_py.parallel.world import ALONE, World
 
 SCALES = (0.6, 1.6)
@@ -28,7 +28,10 @@ def scaled_rotation(p: Array) -> Array:
 def quaternion(linear: Array) -> Array:
     """Undo `scaled_rotation`, for the nearest similarity."""
     units = np.eye(4)
-    form = [[((scaled_rotation(a + b) - scaled_rotation(a - b)) * linear).sum() for a in units] for b in units]
+    form = [
+        [((scaled_rotation(a + b) - scaled_rotation(a - b)) * linear).sum() for a in units]
+        for b in units
+    ]
     p = np.linalg.eigh(form)[1][:, -1] * abs(np.linalg.det(linear)) ** (1 / 6)
     return p if p[0] >= 0 else -p
 
@@ -37,8 +40,13 @@ class Distance:
     """points (n, 3) and values (n) sample the query. Without `translate`, η has p alone."""
 
     def __init__(
-        self, model: Atoms, points: Array, values: Array, translate: bool,
-        world: World = ALONE, device: Device = CPU,
+        self,
+        model: Atoms,
+        points: Array,
+        values: Array,
+        translate: bool,
+        world: World = ALONE,
+        device: Device = CPU,
     ) -> None:
         self._world, self._device = world, device
         self._atoms = device.upload(model.table())
@@ -68,7 +76,9 @@ class Distance:
         matrix = self.matrix(eta)[:3].astype(np.float32)
         sums = self._world.sum(self._device.atom_distance(self._atoms, matrix, self._samples))
         # Central differences of any length are exact for a quadratic.
-        chain = [(self.matrix(eta + e) - self.matrix(eta - e))[:3].ravel() / 2 for e in np.eye(len(eta))]
+        chain = [
+            (self.matrix(eta + e) - self.matrix(eta - e))[:3].ravel() / 2 for e in np.eye(len(eta))
+        ]
         return float(sums[12]), chain @ sums[:12]
 
     def h(self, eta: Array) -> Array:

@@ -12,7 +12,10 @@ class Polytope:
 
     def __init__(self, lower: Array, upper: Array) -> None:
         self._random = np.random.default_rng(0)
-        choices, axes = np.array(list(itertools.product((0, 1), repeat=len(lower)))), np.arange(len(lower))
+        choices, axes = (
+            np.array(list(itertools.product((0, 1), repeat=len(lower)))),
+            np.arange(len(lower)),
+        )
         self.vertices = np.where(choices, upper, lower)
         self._facets = self._names((2, len(lower)))[choices, axes]
 

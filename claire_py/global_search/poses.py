@@ -26,7 +26,9 @@ class Body:
         weights = density.ravel() / density.sum()
         centre = weights @ points
         spreads, axes = np.linalg.eigh((points - centre).T * weights @ (points - centre))
-        return cls(grid, density, points, centre, axes * np.linalg.det(axes), float(np.sqrt(spreads.sum())))
+        return cls(
+            grid, density, points, centre, axes * np.linalg.det(axes), float(np.sqrt(spreads.sum()))
+        )
 
 
 def pose(fixed: Body, moving: Body, linear: Array) -> Array:
@@ -54,10 +56,14 @@ def rotation_cover(fixed: Grid, moving: Grid, count: int = 600) -> list[Array]:
     """Return evenly spread rotations: a super-Fibonacci spiral, or for planes every 10°."""
     if fixed.planar:
         halves = np.radians(np.arange(0, 180, 5))
-        turns = [scaled_rotation(np.r_[np.cos(a), np.sin(a) * fixed.directions[:, 0]]) for a in halves]
+        turns = [
+            scaled_rotation(np.r_[np.cos(a), np.sin(a) * fixed.directions[:, 0]]) for a in halves
+        ]
         return [upright(fixed, moving) @ turn for turn in turns]
     s = np.arange(count) + 0.5
     inner, outer = np.sqrt(s / count), np.sqrt(1 - s / count)
     alpha, beta = 2 * np.pi * s / np.sqrt(2), 2 * np.pi * s / 1.533751168755204
-    spiral = np.c_[inner * np.sin(alpha), inner * np.cos(alpha), outer * np.sin(beta), outer * np.cos(beta)]
+    spiral = np.c_[
+        inner * np.sin(alpha), inner * np.cos(alpha), outer * np.sin(beta), outer * np.cos(beta)
+    ]
     return [scaled_rotation(p) for p in spiral]

@@ -58,7 +58,11 @@ def write_run(path: Path, world: World, offset: int, run: Array, sync: bool = Fa
 def _deflate(data: bytes | memoryview) -> tuple[bytes, int, int]:
     """A flush ends on a byte, so pieces from any thread or rank join into one stream."""
     packer = isal_zlib.compressobj(1, wbits=-15)
-    return packer.compress(data) + packer.flush(isal_zlib.Z_FULL_FLUSH), isal_zlib.crc32(data), len(data)
+    return (
+        packer.compress(data) + packer.flush(isal_zlib.Z_FULL_FLUSH),
+        isal_zlib.crc32(data),
+        len(data),
+    )
 
 
 class SharedFile:

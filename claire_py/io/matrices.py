@@ -45,7 +45,8 @@ def read_matrix(path: Path, fixed: FileGrid, moving: FileGrid) -> Array:
         raise
     except (ValueError, KeyError, IndexError, StopIteration, RuntimeError, OSError) as error:
         raise InputError(
-            f"{path} is not a linear transform; give an ITK or ANTs transform, an FSL matrix, or a result folder"
+            f"{path} is not a linear transform; "
+            "give an ITK or ANTs transform, an FSL matrix, or a result folder"
         ) from error
     if not np.isfinite(matrix).all() or np.linalg.cond(matrix[:3, :3]) > 1e8:
         raise InputError(f"the matrix in {path} cannot be inverted; give another")
@@ -64,11 +65,19 @@ def _read(path: Path, fixed: FileGrid, moving: FileGrid) -> Array:
         kind = next(name for name in entries if "Transform" in name)
         return _from_itk(path, kind, entries[kind].ravel(), entries["fixed"].ravel())
     lines = [line.split("#")[0].strip() for line in read_text(path)[0].splitlines()]
-    fields = [[part.strip().lower() for part in line.split(":", 1)] for line in lines if ":" in line]
+    fields = [
+        [part.strip().lower() for part in line.split(":", 1)] for line in lines if ":" in line
+    ]
     if fields:
         named = dict(fields)  # type: ignore[arg-type]
-        kind = named["transform"] if [name for name, _ in fields].count("transform") == 1 else "composite"
-        return _from_itk(path, kind, _numbers(named["parameters"]), _numbers(named["fixedparameters"]))
+        kind = (
+            named["transform"]
+            if [name for name, _ in fields].count("transform") == 1
+            else "composite"
+        )
+        return _from_itk(
+            path, kind, _numbers(named["parameters"]), _numbers(named["fixedparameters"])
+        )
     flirt = np.array([_numbers(line) for line in lines if line])
     if flirt.shape != (4, 4) or not np.allclose(flirt[3], (0, 0, 0, 1)):
         raise ValueError("not a homogeneous matrix")

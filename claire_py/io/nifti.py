@@ -26,9 +26,14 @@ class _Voxels:
         with open(self._path, "rb") as file:
             self._compressed = file.read(2) == b"\x1f\x8b"
         self._end = proxy.offset + math.prod(map(int, proxy.shape)) * self._dtype.itemsize
-        if os.path.getsize(self._path) * (_BEST_DEFLATE_RATIO if self._compressed else 1) < self._end:
+        if (
+            os.path.getsize(self._path) * (_BEST_DEFLATE_RATIO if self._compressed else 1)
+            < self._end
+        ):
             size = " x ".join(map(str, proxy.shape))
-            raise InputError(f"{name} is too short for the {size} voxels that its header claims; copy it again")
+            raise InputError(
+                f"{name} is too short for the {size} voxels that its header claims; copy it again"
+            )
 
     def __call__(self, box: Box, frame: int) -> Array:
         (nx, ny, nz), (x, y, z) = self._shape, box
@@ -46,7 +51,9 @@ class _Voxels:
             stream.close()
             self._stream = None
         slope, intercept = float(self._proxy.slope), float(self._proxy.inter)
-        return out.T if (slope, intercept) == (1, 0) or out.dtype.names else out.T * slope + intercept
+        return (
+            out.T if (slope, intercept) == (1, 0) or out.dtype.names else out.T * slope + intercept
+        )
 
 
 def _placement(image: Any) -> tuple[Array, dict[str, Any], list[str]]:
@@ -66,7 +73,9 @@ def _placement(image: Any) -> tuple[Array, dict[str, Any], list[str]]:
     affine = np.array(affine, float)
     for axis, n in enumerate(spatial_shape(image.shape)):
         if n == 1 and not affine[:3, axis].any():
-            affine[:3, axis] = np.cross(affine[:3, axis - 2 if axis == 2 else axis + 1], affine[:3, (axis + 2) % 3])
+            affine[:3, axis] = np.cross(
+                affine[:3, axis - 2 if axis == 2 else axis + 1], affine[:3, (axis + 2) % 3]
+            )
     unit = {1: "meter", 3: "micron"}.get(int(header["xyzt_units"]) % 8, "mm")
     affine[:3] *= _MILLIMETRES[unit]
     return affine, {"unit": unit, "form": form}, notes
@@ -75,15 +84,21 @@ def _placement(image: Any) -> tuple[Array, dict[str, Any], list[str]]:
 def from_nibabel(name: str, image: Any) -> Source:
     shape, proxy = tuple(int(n) for n in image.shape), image.dataobj
     if image.affine is None:
-        return from_array(name, proxy, "xyztuvw"[: len(shape)], np.eye(4), assumptions=[NO_VOXEL_SIZE])
+        return from_array(
+            name, proxy, "xyztuvw"[: len(shape)], np.eye(4), assumptions=[NO_VOXEL_SIZE]
+        )
     affine, stated, notes = _placement(image)
     details: dict[str, Any] = {"assumptions": notes}
     if len(shape) > 3 and isinstance(image.header, nibabel.Nifti1Header):
         details["time_step"] = (float(image.header["pixdim"][4]), image.header.get_xyzt_units()[1])
     if np.dtype(proxy.dtype).names:
-        colours = np.stack([np.asarray(proxy)[part] for part in "RGB"], -1).reshape(*spatial_shape(shape), 3)
+        colours = np.stack([np.asarray(proxy)[part] for part in "RGB"], -1).reshape(
+            *spatial_shape(shape), 3
+        )
         return from_array(name, colours, "xyzc", affine, colour=True, **stated, **details)
-    on_disk = isinstance(getattr(proxy, "file_like", None), str) and getattr(proxy, "order", "") == "F"
+    on_disk = (
+        isinstance(getattr(proxy, "file_like", None), str) and getattr(proxy, "order", "") == "F"
+    )
     if not on_disk or proxy.file_like.lower().endswith((".bz2", ".zst")):
         return from_array(name, proxy, "xyztuvw"[: len(shape)], affine, **stated, **details)
     grid = FileGrid(spatial_shape(shape), affine, min(len(shape), 3), **stated)
@@ -91,14 +106,23 @@ def from_nibabel(name: str, image: Any) -> Source:
 
 
 def make_header(
-    grid: FileGrid, dtype: Any, frames: int = 1, *,
-    vector: bool = False, time_step: tuple[float, str] = (1.0, "unknown"), pair: bool = False,
+    grid: FileGrid,
+    dtype: Any,
+    frames: int = 1,
+    *,
+    vector: bool = False,
+    time_step: tuple[float, str] = (1.0, "unknown"),
+    pair: bool = False,
 ) -> Any:
     shape = grid.shape[: grid.ndim]
     if vector or frames > 1:
         shape = (*grid.shape, 1, frames) if vector else (*grid.shape, frames)
     large = max(shape) > _LONGEST_NIFTI1_AXIS
-    kinds = (nibabel.Nifti1Pair, nibabel.Nifti2Pair) if pair else (nibabel.Nifti1Image, nibabel.Nifti2Image)
+    kinds = (
+        (nibabel.Nifti1Pair, nibabel.Nifti2Pair)
+        if pair
+        else (nibabel.Nifti1Image, nibabel.Nifti2Image)
+    )
     header = kinds[large].header_class()
     header.set_data_shape(shape)
     header.set_data_dtype(dtype)

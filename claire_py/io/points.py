@@ -52,7 +52,13 @@ def read_points(path: Path, planar: bool = False) -> PointTable:
     text, encoding = read_text(path)
     for delimiter in ",;\t| ":
         try:
-            rows = list(csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=delimiter == " "))
+            rows = list(
+                csv.reader(
+                    io.StringIO(text, newline=None),
+                    delimiter=delimiter,
+                    skipinitialspace=delimiter == " ",
+                )
+            )
         except csv.Error:
             continue
         for start, row in enumerate(rows):
@@ -61,11 +67,15 @@ def read_points(path: Path, planar: bool = False) -> PointTable:
             data = [i for i in range(start + 1, len(rows)) if _holds_data(rows[i], columns, row)]
             points = np.zeros((len(data), 3))
             for point, i in zip(points, data, strict=True):
-                point[: len(columns)] = _coordinates(rows[i], columns, len(row), f"row {i + 1} of {path}")
+                point[: len(columns)] = _coordinates(
+                    rows[i], columns, len(row), f"row {i + 1} of {path}"
+                )
             if not data:
                 raise InputError(f"{path} holds no points; add a row for each below the header")
             return PointTable(rows, data, columns, points, delimiter, encoding)
-    raise InputError(f"{path} has no header row with x, y and z, each once; add one, with RAS mm below it")
+    raise InputError(
+        f"{path} has no header row with x, y and z, each once; add one, with RAS mm below it"
+    )
 
 
 def _holds_data(row: list[str], columns: list[int], header: list[str]) -> bool:
@@ -75,7 +85,9 @@ def _holds_data(row: list[str], columns: list[int], header: list[str]) -> bool:
 
 def _coordinates(row: list[str], columns: list[int], width: int, place: str) -> list[float]:
     if any(cell.strip() for cell in row[width:]):
-        raise InputError(f"{place} has more cells than the header; quote cells that hold the separator")
+        raise InputError(
+            f"{place} has more cells than the header; quote cells that hold the separator"
+        )
     try:
         values = [number(row[column]) for column in columns]
     except (ValueError, IndexError):

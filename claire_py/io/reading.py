@@ -28,19 +28,28 @@ _READERS = {
 }
 
 
-def open_image(image: ImageLike, world: World, role: str = "image", on: FileGrid | None = None) -> Source:
-    """Read the header alone, where the format allows. An array lies `on` a grid, if one is given."""
+def open_image(
+    image: ImageLike, world: World, role: str = "image", on: FileGrid | None = None
+) -> Source:
+    """Read the header alone, where the format allows. An array lies `on` the grid, if given."""
     with world.together():
         if isinstance(image, str | os.PathLike):
             return _open_file(Path(image))
         if isinstance(image, nibabel.spatialimages.SpatialImage):
             return from_nibabel(image.get_filename() or f"the {role}", image)
         if not isinstance(image, np.ndarray) or image.ndim not in (2, 3, 4):
-            raise InputError(f"the {role} is no image; give a path, a nibabel image, or a 2D or 3D array")
+            raise InputError(
+                f"the {role} is no image; give a path, a nibabel image, or a 2D or 3D array"
+            )
         if on is not None:
             if image.shape[: on.ndim] != on.shape[: on.ndim]:
-                raise InputError(f"the {role} has shape {image.shape}; give an array of shape {on.shape[: on.ndim]}, or an image")
-            return from_array(f"the {role}", image, "xyz"[: on.ndim] + "tu"[: image.ndim - on.ndim], on.affine)
+                raise InputError(
+                    f"the {role} has shape {image.shape}; "
+                    f"give an array of shape {on.shape[: on.ndim]}, or an image"
+                )
+            return from_array(
+                f"the {role}", image, "xyz"[: on.ndim] + "tu"[: image.ndim - on.ndim], on.affine
+            )
         return from_array(f"the {role}", image, "xyzt"[: image.ndim], np.eye(4))
 
 

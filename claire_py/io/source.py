@@ -38,7 +38,10 @@ class Source:
         if sum(n > 1 for n in shape) < 2 or min(*shape, self.frames) < 1:
             raise InputError(f"{self.name} has the size {shape}; give a 2D or 3D image")
         lengths = np.linalg.norm(affine[:3, :3], axis=0)
-        if not np.isfinite(affine).all() or abs(np.linalg.det(affine[:3, :3])) <= 1e-6 * lengths.prod():
+        if (
+            not np.isfinite(affine).all()
+            or abs(np.linalg.det(affine[:3, :3])) <= 1e-6 * lengths.prod()
+        ):
             raise InputError(f"{self.name} has a singular voxel-to-world matrix; repair its header")
 
     def frame(self, world: World, index: int = 0, dtype: DTypeLike | None = np.float32) -> Volume:
@@ -66,7 +69,9 @@ class Source:
 
 def unreadable(name: str, error: Exception) -> InputError:
     lines = [line for line in str(error).splitlines() if line.strip()] or [type(error).__name__]
-    return InputError(f"{name} is damaged or is not an image ({lines[-1].strip()}); copy or convert it again")
+    return InputError(
+        f"{name} is damaged or is not an image ({lines[-1].strip()}); copy or convert it again"
+    )
 
 
 def spatial_shape(shape: Shape) -> Shape:

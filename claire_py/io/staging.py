@@ -25,7 +25,9 @@ class Staging:
         path = self.path(target)
         with self.world.together():
             if self.world.leads:
-                path.write_bytes(content.encode(errors="replace") if isinstance(content, str) else content)
+                path.write_bytes(
+                    content.encode(errors="replace") if isinstance(content, str) else content
+                )
 
 
 def _hidden(target: Path) -> Path:
@@ -42,7 +44,9 @@ def staged(world: World) -> Iterator[Staging]:
                 os.replace(_hidden(target), target)
     except OSError as error:
         cause = os.strerror(error.errno) if error.errno else str(error).splitlines()[0]
-        raise ClaireError(f"cannot write {staging.targets[-1]}: {cause}; free some space, or choose another place") from error
+        raise ClaireError(
+            f"cannot write {staging.targets[-1]}: {cause}; free some space, or choose another place"
+        ) from error
     finally:
         for target in staging.targets if world.leads else []:
             with contextlib.suppress(OSError):
@@ -52,7 +56,9 @@ def staged(world: World) -> Iterator[Staging]:
 def check_writable(folder: Path, world: World) -> None:
     """Refuse, before any work, a folder that cannot be made or written."""
     with world.together():
-        nearest = next(p for p in (folder.absolute(), *folder.absolute().parents) if os.path.lexists(p))
+        nearest = next(
+            p for p in (folder.absolute(), *folder.absolute().parents) if os.path.lexists(p)
+        )
         if not nearest.is_dir():
             raise InputError(f"{nearest} is not a folder; choose another output")
         if not os.access(nearest, os.W_OK | os.X_OK):
@@ -64,4 +70,6 @@ def make_folder(folder: Path, world: World) -> None:
         try:
             folder.mkdir(parents=True, exist_ok=True)
         except OSError as error:
-            raise InputError(f"cannot make {folder}: {error.strerror}; choose another output") from error
+            raise InputError(
+                f"cannot make {folder}: {error.strerror}; choose another output"
+            ) from error

@@ -18,7 +18,7 @@ FORMAT_VERSION = 1
 
 
 def reserve(file: Any, name: str, shape: Shape, dtype: Any, affine: Array) -> int:
-    """Make a contiguous dataset and return its offset, so that ranks write it with no MPI in h5py."""
+    """Make a contiguous dataset and return its offset: ranks then write it without h5py."""
     properties = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
     properties.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
     dataset = file.create_dataset(name, shape, dtype, dcpl=properties, fill_time="never")
@@ -44,14 +44,22 @@ def write_store(
         file.attrs.update(format=f"claire-py {kind}", format_version=FORMAT_VERSION)
         file["description"] = json.dumps(description)
         return [
-            reserve(file, f"fields/{name}", (3, *field.grid.shape), field.block.dtype, field.grid.affine)
+            reserve(
+                file, f"fields/{name}", (3, *field.grid.shape), field.block.dtype, field.grid.affine
+            )
             for name, field in fields.items()
         ]
 
     for offset, field in zip(create(path, world, fill), fields.values(), strict=True):
         for number, component in enumerate(field.block):
             before, run = file_run(field.holding(component), None)
-            write_run(path, world, offset + (number * field.grid.size + before) * run.itemsize, run, sync=number == 2)
+            write_run(
+                path,
+                world,
+                offset + (number * field.grid.size + before) * run.itemsize,
+                run,
+                sync=number == 2,
+            )
 
 
 def read_store(path: Path, world: World, kind: str) -> tuple[dict[str, Any], dict[str, Volume]]:
@@ -61,13 +69,19 @@ def read_store(path: Path, world: World, kind: str) -> tuple[dict[str, Any], dic
         try:
             with h5py.File(path, "r", locking=False) as file:
                 if file.attrs["format"] != f"claire-py {kind}":
-                    raise InputError(f"{path} is not a claire-py {kind}; give the folder that `register` wrote")
+                    raise InputError(
+                        f"{path} is not a claire-py {kind}; give the folder that `register` wrote"
+                    )
                 if (version := file.attrs["format_version"]) > FORMAT_VERSION:
                     raise InputError(f"{path} has the newer format {version}; upgrade claire-py")
-                fields = {name: _read_field(data, world) for name, data in file.get("fields", {}).items()}
+                fields = {
+                    name: _read_field(data, world) for name, data in file.get("fields", {}).items()
+                }
                 return json.loads(file["description"][()]), fields
         except (OSError, KeyError, json.JSONDecodeError) as error:
-            raise InputError(f"{path} is damaged or is not a claire-py {kind}; copy it again") from error
+            raise InputError(
+                f"{path} is damaged or is not a claire-py {kind}; copy it again"
+            ) from error
 
 
 def _read_field(dataset: Any, world: World) -> Volume:

@@ -20,14 +20,28 @@ from claire_py.parallel.volume import Volume
 
 _PICTURES = (".png", ".jpg", ".jpeg")
 _ITK = (".nrrd", ".mha")
-SUFFIXES = (".nii.gz", ".nii", ".h5", ".hdf5", ".hdr", ".nc", ".mgz", ".tif", ".tiff", *_ITK, *_PICTURES)
+SUFFIXES = (
+    ".nii.gz",
+    ".nii",
+    ".h5",
+    ".hdf5",
+    ".hdr",
+    ".nc",
+    ".mgz",
+    ".tif",
+    ".tiff",
+    *_ITK,
+    *_PICTURES,
+)
 
 
 def suffix_of(path: Path) -> str:
     for suffix in SUFFIXES:
         if path.name.lower().endswith(suffix):
             return suffix
-    raise InputError(f"cannot tell a format from the name {path}; end it in one of {' '.join(SUFFIXES)}")
+    raise InputError(
+        f"cannot tell a format from the name {path}; end it in one of {' '.join(SUFFIXES)}"
+    )
 
 
 def itk_components(warp: Volume, grid: FileGrid) -> Iterator[Volume]:
@@ -42,8 +56,14 @@ def write_warp(staging: Staging, target: Path, warp: Volume, grid: FileGrid) -> 
 
 
 def write_image(
-    staging: Staging, target: Path, frames: Iterable[Volume], grid: FileGrid, count: int = 1,
-    *, colour: bool = False, **details: Any,
+    staging: Staging,
+    target: Path,
+    frames: Iterable[Volume],
+    grid: FileGrid,
+    count: int = 1,
+    *,
+    colour: bool = False,
+    **details: Any,
 ) -> None:
     """Write `count` frames, holding one at a time. `details` go to the NIfTI header."""
     suffix, world, frames = suffix_of(target), staging.world, iter(frames)
@@ -53,14 +73,19 @@ def write_image(
     if suffix in (".h5", ".hdf5"):
         path = staging.path(target)
         shape = (count, *grid.shape[::-1]) if count > 1 else grid.shape[: grid.ndim][::-1]
-        offset = store.create(path, world, lambda file: store.reserve(file, "data", shape, dtype, grid.affine))
+        offset = store.create(
+            path, world, lambda file: store.reserve(file, "data", shape, dtype, grid.affine)
+        )
         for number, frame in enumerate(frames):
             before, run = file_run(frame, grid)
             write_run(path, world, offset + (number * frame.grid.size + before) * run.itemsize, run)
         return
     if suffix == ".nc" and count == 1:
         dtype = np.dtype(">f8" if dtype.itemsize == 8 or dtype.kind != "f" else ">f4")
-        header, frames = _netcdf_header(grid, dtype), (f.holding(f.block.astype(dtype)) for f in frames)
+        header, frames = (
+            _netcdf_header(grid, dtype),
+            (f.holding(f.block.astype(dtype)) for f in frames),
+        )
     elif suffix == ".hdr":
         staging.write(target, make_header(grid, dtype, count, pair=True, **details).binaryblock)
         header, target = b"", target.with_suffix(".IMG" if target.suffix.isupper() else ".img")
@@ -80,7 +105,7 @@ def write_image(
 
 
 def _netcdf_header(grid: FileGrid, dtype: np.dtype) -> bytes:
-    """One variable `data` over x, y and z, with 64-bit offsets; libraries write only whole arrays."""
+    """One variable `data` over x, y and z. The libraries would want the whole array."""
 
     def numbers(*values: int) -> bytes:
         return struct.pack(f">{len(values)}I", *values)
@@ -90,7 +115,9 @@ def _netcdf_header(grid: FileGrid, dtype: np.dtype) -> bytes:
         for name, n in zip((b"x", b"y", b"z"), grid.shape[::-1], strict=True)
     )
     size = min(grid.grid.size * dtype.itemsize, 2**32 - 1)
-    variable = numbers(4) + b"data" + numbers(3, 0, 1, 2, 0, 0, 5 if dtype.itemsize == 4 else 6, size)
+    variable = (
+        numbers(4) + b"data" + numbers(3, 0, 1, 2, 0, 0, 5 if dtype.itemsize == 4 else 6, size)
+    )
     header = b"CDF\x02" + numbers(0, 10, 3) + dimensions + numbers(0, 0, 11, 1) + variable
     return header + struct.pack(">Q", len(header) + 8)
 
@@ -98,7 +125,9 @@ def _netcdf_header(grid: FileGrid, dtype: np.dtype) -> bytes:
 def _write_whole(path: Path, target: Path, data: Any, grid: FileGrid, colour: bool) -> None:
     """data: indexed x, y, z, frame."""
     suffix, single = suffix_of(target), data.shape[3] == 1
-    cannot = InputError(f"{target} cannot hold this {data.dtype} image of shape {data.shape}; use .nii.gz")
+    cannot = InputError(
+        f"{target} cannot hold this {data.dtype} image of shape {data.shape}; use .nii.gz"
+    )
     pixels = data.transpose(2, 1, 0, 3)[..., 0] if single else data.transpose(2, 1, 0, 3)
     if colour:
         pixels = pixels.round().clip(0, 255).astype(np.uint8) if pixels.max() <= 255 else pixels
@@ -132,8 +161,13 @@ def _write_whole(path: Path, target: Path, data: Any, grid: FileGrid, colour: bo
         nibabel.MGHImage(data[..., 0] if single else data, grid.affine).to_filename(path)
     else:
         sizes = np.linalg.norm(grid.affine[:3, :3], axis=0) * 1e3
-        metadata = {f"PhysicalSize{axis}": float(size) for axis, size in zip("XYZ", sizes, strict=True)}
+        metadata = {
+            f"PhysicalSize{axis}": float(size) for axis, size in zip("XYZ", sizes, strict=True)
+        }
         optional("tifffile", target).imwrite(
-            path, pixels, ome=True, photometric="rgb" if colour else "minisblack",
+            path,
+            pixels,
+            ome=True,
+            photometric="rgb" if colour else "minisblack",
             metadata=metadata | {"axes": "ZYXS" if colour else "ZYX"},
         )

@@ -21,10 +21,14 @@ def _swap_control(typing: Any, keep: Any, add: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         word = cgutils.alloca_once(builder, ir.IntType(32))
         kind = ir.FunctionType(ir.VoidType(), [word.type])
-        builder.call(cgutils.get_or_insert_function(builder.module, kind, "llvm.x86.sse.stmxcsr"), [word])
+        builder.call(
+            cgutils.get_or_insert_function(builder.module, kind, "llvm.x86.sse.stmxcsr"), [word]
+        )
         old = builder.load(word)
         builder.store(builder.or_(builder.and_(old, values[0]), values[1]), word)
-        builder.call(cgutils.get_or_insert_function(builder.module, kind, "llvm.x86.sse.ldmxcsr"), [word])
+        builder.call(
+            cgutils.get_or_insert_function(builder.module, kind, "llvm.x86.sse.ldmxcsr"), [word]
+        )
         return old
 
     return types.int32(types.int32, types.int32), build

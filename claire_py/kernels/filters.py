@@ -43,8 +43,14 @@ def filter_across_rows(
 
 @kernel
 def _filter_transposed(
-    start: int, stop: int, source: Array, indices: Array, weights: Array, out: Array,
-    loaded: Array, filtered: Array,
+    start: int,
+    stop: int,
+    source: Array,
+    indices: Array,
+    weights: Array,
+    out: Array,
+    loaded: Array,
+    filtered: Array,
 ) -> None:
     (outer, given, _), wanted = source.shape, out.shape[1]
     for batch in range(start, stop):

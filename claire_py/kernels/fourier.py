@@ -164,8 +164,18 @@ def _join_pairs(coefficients: Array, n: int, turned: bool, kept: int, work: Arra
 
 @kernel
 def _transform_batches(
-    start: int, stop: int, source: Array, out: Array, radices: Array, roots: Array, place: Array,
-    inverse: bool, turned: bool, scale: float, work: Array, spare: Array,
+    start: int,
+    stop: int,
+    source: Array,
+    out: Array,
+    radices: Array,
+    roots: Array,
+    place: Array,
+    inverse: bool,
+    turned: bool,
+    scale: float,
+    work: Array,
+    spare: Array,
 ) -> None:
     """Transform along axis 1 of (outer, length, inner) arrays, which may be the same."""
     outer, given, inner = source.shape

@@ -83,7 +83,9 @@ def _locate_lanes(
 
 
 @inlined
-def _train(field: Array, c0: Lanes, c1: Lanes, c2: Lanes, count: int) -> tuple[int, Lanes, Lanes, Lanes]:
+def _train(
+    field: Array, c0: Lanes, c1: Lanes, c2: Lanes, count: int
+) -> tuple[int, Lanes, Lanes, Lanes]:
     """Return the flat place of the lanes' common corner, or −1, and each lane's shift from it."""
     present = ramp(field) < count
     far, c2 = (1 - present) * 1e6, c2 - ramp(field)
@@ -92,7 +94,7 @@ def _train(field: Array, c0: Lanes, c1: Lanes, c2: Lanes, count: int) -> tuple[i
     plane, step = neighbour_steps(field)
     corner = int(low0) * plane + int(low1) * step + int(low2)
     fits = corner + 4 * (plane + step + 1) + WIDTH <= component_size(field)
-    return (corner if fits and not anywhere(1.5 < max(max(s0, s1), s2)) else -1), s0, s1, s2
+    return (corner if fits and not anywhere(max(max(s0, s1), s2) > 1.5) else -1), s0, s1, s2
 
 
 @inlined
@@ -115,7 +117,9 @@ def _tabulate(table: Array, axis: int, weights: tuple[Lanes, ...], shift: Lanes)
 
 
 @inlined
-def _blend_train(field: Array, at: int, table: Array, widths: tuple[int, int, int], cubic: bool) -> Lanes:
+def _blend_train(
+    field: Array, at: int, table: Array, widths: tuple[int, int, int], cubic: bool
+) -> Lanes:
     (plane, step), value, last = neighbour_steps(field), zeros(field), 2 * _AXIS
     w0, w1 = load(table, last, WIDTH), load(table, last + WIDTH, WIDTH)
     w2, w3 = load(table, last + 2 * WIDTH, WIDTH), load(table, last + 3 * WIDTH, WIDTH)
@@ -159,7 +163,9 @@ def _blend_apart(field: Array, base: int, corners: Array, table: Array, quads: A
         store_quad(quads, 4 * lane, blend)
     (a, b, c, d), last = unzip_quads(quads), 2 * _AXIS
     value = a * load(table, last, WIDTH) + b * load(table, last + WIDTH, WIDTH)
-    return value + c * load(table, last + 2 * WIDTH, WIDTH) + d * load(table, last + 3 * WIDTH, WIDTH)
+    return (
+        value + c * load(table, last + 2 * WIDTH, WIDTH) + d * load(table, last + 3 * WIDTH, WIDTH)
+    )
 
 
 @inlined
@@ -169,11 +175,21 @@ def _deliver(out: Array, to: int, count: int, value: Lanes, add: bool) -> None:
 
 @kernel
 def tricubic(
-    start: int, stop: int, field: Array, window: Array, points: Array, placement: Array,
-    add: bool, out: Array,
+    start: int,
+    stop: int,
+    field: Array,
+    window: Array,
+    points: Array,
+    placement: Array,
+    add: bool,
+    out: Array,
 ) -> None:
     shape, (plane, step), one = points.shape[1:], neighbour_steps(field), zeros(field) + 1
-    table, quads, corners = scratch(field, _TABLE), scratch(field, _QUADS), scratch(np.int64(0), WIDTH)
+    table, quads, corners = (
+        scratch(field, _TABLE),
+        scratch(field, _QUADS),
+        scratch(np.int64(0), WIDTH),
+    )
     for row in range(start, stop):
         (i, j), target = divmod(row, shape[1]), row_start(out, shape, row)
         for k in range(0, shape[2], WIDTH):
@@ -193,7 +209,9 @@ def tricubic(
                     value = _blend_apart(field, base, corners, table, quads)
                 else:
                     value = _blend_train(field, base + corner, table, widths, True)
-                _deliver(out, target + component * component_size(out) + k, shape[2] - k, value, add)
+                _deliver(
+                    out, target + component * component_size(out) + k, shape[2] - k, value, add
+                )
 
 
 @inlined
@@ -205,8 +223,14 @@ def _blend_square(field: Array, at: Lanes, step: int, t1: Lanes, t2: Lanes) -> L
 
 @kernel
 def trilinear(
-    start: int, stop: int, field: Array, window: Array, points: Array, placement: Array,
-    add: bool, out: Array,
+    start: int,
+    stop: int,
+    field: Array,
+    window: Array,
+    points: Array,
+    placement: Array,
+    add: bool,
+    out: Array,
 ) -> None:
     shape, (plane, step), table = points.shape[1:], neighbour_steps(field), scratch(field, _TABLE)
     zero = zeros(field)
@@ -225,10 +249,14 @@ def trilinear(
                 if corner < 0:
                     at = int(c0) * plane + int(c1) * step + int(c2) + base
                     near = _blend_square(field, at, step, t1, t2)
-                    value = held * (near + t0 * (_blend_square(field, at + plane, step, t1, t2) - near))
+                    value = held * (
+                        near + t0 * (_blend_square(field, at + plane, step, t1, t2) - near)
+                    )
                 else:
                     value = _blend_train(field, base + corner, table, widths, False)
-                _deliver(out, target + component * component_size(out) + k, shape[2] - k, value, add)
+                _deliver(
+                    out, target + component * component_size(out) + k, shape[2] - k, value, add
+                )
 
 
 @kernel
@@ -246,8 +274,13 @@ def _mark_held(
 
 
 def interpolate(
-    field: Array, window: Array, points: Points, out: Array, *,
-    order: int = 3, add: bool = False,
+    field: Array,
+    window: Array,
+    points: Points,
+    out: Array,
+    *,
+    order: int = 3,
+    add: bool = False,
 ) -> None:
     """Write, or add, the padded `field` at `points` to `out`; both have a leading component axis.
 
@@ -255,8 +288,15 @@ def interpolate(
     """
     _, n0, n1, _ = points.values.shape
     threads.share(
-        tricubic if order == 3 else trilinear, n0 * n1, 2 * len(field) * points.values.size,
-        field, window, points.values, points.placement(), add, out,
+        tricubic if order == 3 else trilinear,
+        n0 * n1,
+        2 * len(field) * points.values.size,
+        field,
+        window,
+        points.values,
+        points.placement(),
+        add,
+        out,
     )
 
 

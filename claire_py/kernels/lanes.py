@@ -93,7 +93,9 @@ def _arithmetic(name: str) -> Callable[[Any, Any, Any], Any]:
 
 
 def _remainder(builder: Any, left: Any, right: Any) -> Any:
-    whole = _call(builder, "llvm.floor.{}", left.type, left.type, builder.fdiv(left, right, flags=_FLAGS))
+    whole = _call(
+        builder, "llvm.floor.{}", left.type, left.type, builder.fdiv(left, right, flags=_FLAGS)
+    )
     return builder.fsub(left, builder.fmul(whole, right, flags=_FLAGS), flags=_FLAGS)
 
 
@@ -351,7 +353,11 @@ def stash(typing: Any, array: Any, values: Any) -> Any:
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         for i, value in enumerate(cgutils.unpack_tuple(builder, arguments[1])):
-            builder.store(value, _address(context, builder, array, arguments[0], _I32(i * WIDTH), value.type), align=1)
+            builder.store(
+                value,
+                _address(context, builder, array, arguments[0], _I32(i * WIDTH), value.type),
+                align=1,
+            )
 
     return types.void(array, values), build
 
@@ -367,7 +373,11 @@ def add_products(typing: Any, sums: Any, weight: Any, terms: Any) -> Any:
             for other in parts[: a + 1]:
                 address = _address(context, builder, sums, values[0], _I32(next(place)), part.type)
                 product = builder.fmul(weighted, other, flags=_FLAGS)
-                builder.store(builder.fadd(builder.load(address, align=1), product, flags=_FLAGS), address, align=1)
+                builder.store(
+                    builder.fadd(builder.load(address, align=1), product, flags=_FLAGS),
+                    address,
+                    align=1,
+                )
 
     return types.void(sums, weight, terms), build
 

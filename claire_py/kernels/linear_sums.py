@@ -8,9 +8,32 @@ from claire_py.geometry import Array, Shape
 from claire_py.kernels import threads
 from claire_py.kernels.filters import Taps, filter_along
 from claire_py.kernels.jit import inlined, kernel
-from claire_py.kernels.lanes import WIDTH, Lanes, add_products, anywhere, stash, load, ramp, scratch, store, total, transpose, widen, zeros
+from claire_py.kernels.lanes import (
+    WIDTH,
+    Lanes,
+    add_products,
+    anywhere,
+    load,
+    ramp,
+    scratch,
+    stash,
+    store,
+    total,
+    transpose,
+    widen,
+    zeros,
+)
 from claire_py.kernels.voxels import (
-    TERMS, Pair, atom_terms, linear_sample, by_entries, edge_terms, intensity_terms, locate, parzen_window, spline_sample,
+    TERMS,
+    Pair,
+    atom_terms,
+    by_entries,
+    edge_terms,
+    intensity_terms,
+    linear_sample,
+    locate,
+    parzen_window,
+    spline_sample,
 )
 
 PRODUCTS = TERMS * (TERMS + 1) // 2
@@ -22,7 +45,9 @@ _ROWS_IN_FLOAT32 = 8
 @inlined
 def _locate_lanes(pair: Pair, shape: Shape, row: int, k: int) -> tuple[Lanes, ...]:
     zero, column = zeros(pair[0]), ramp(pair[0]) + k
-    at, x, weight = locate(pair, zero + row // shape[1], zero + row % shape[1], min(column, shape[2] - 1))
+    at, x, weight = locate(
+        pair, zero + row // shape[1], zero + row % shape[1], min(column, shape[2] - 1)
+    )
     return at, x, weight * (column < shape[2])
 
 
@@ -89,7 +114,12 @@ def _joint_histogram(start: int, stop: int, pair: Pair, shape: Shape, out: Array
                 i, heights, slopes = parzen_window(voxels[first + 13], bins)
                 j, widths, _ = parzen_window(voxels[first + 14], bins)
                 entries = derivative * widen(load(voxels, first, WIDTH))
-                entries, counts, to, step = share * entries, share * count, (i * bins + j) * WIDTH, bins * WIDTH
+                entries, counts, to, step = (
+                    share * entries,
+                    share * count,
+                    (i * bins + j) * WIDTH,
+                    bins * WIDTH,
+                )
                 _add_to_bins(out, to, entries * slopes[0] + counts * heights[0], widths)
                 _add_to_bins(out, to + step, entries * slopes[1] + counts * heights[1], widths)
                 _add_to_bins(out, to + 2 * step, entries * slopes[2] + counts * heights[2], widths)
@@ -97,11 +127,17 @@ def _joint_histogram(start: int, stop: int, pair: Pair, shape: Shape, out: Array
 
 
 @kernel
-def _atom_sums(start: int, stop: int, atoms: Array, matrix: Array, samples: Array, out: Array) -> None:
+def _atom_sums(
+    start: int, stop: int, atoms: Array, matrix: Array, samples: Array, out: Array
+) -> None:
     n, sums = samples.shape[1], scratch(samples, _TILE)
     _flush(sums, out, 0.0)
     for i in range(start, stop, WIDTH):
-        x = load(samples, i, stop - i), load(samples, n + i, stop - i), load(samples, 2 * n + i, stop - i)
+        x = (
+            load(samples, i, stop - i),
+            load(samples, n + i, stop - i),
+            load(samples, 2 * n + i, stop - i),
+        )
         terms = atom_terms(atoms, matrix, x, load(samples, 3 * n + i, stop - i))
         present = ramp(samples) < stop - i
         for a in range(len(terms)):
@@ -130,7 +166,7 @@ def _sum(loop: Any, size: Shape, pair: Pair, shape: Shape, rows: range) -> Array
 
 
 class Device:
-    """Where the linear and global stages compute. This one is the CPU; a GPU overrides each loop."""
+    """Where the linear and global stages compute. This is the CPU; a GPU overrides each loop."""
 
     name = "cpu"
 
@@ -140,7 +176,9 @@ class Device:
 
     def products(self, pair: Pair, shape: Shape, rows: range, edges: bool) -> Array:
         """Return the weighted sums of products of two terms: the lower triangle, by rows."""
-        return _sum(_edge_products if edges else _intensity_products, (PRODUCTS,), pair, shape, rows)
+        return _sum(
+            _edge_products if edges else _intensity_products, (PRODUCTS,), pair, shape, rows
+        )
 
     def histogram(self, pair: Pair, shape: Shape, rows: range, bins: int) -> Array:
         """Return, for each moving and fixed bin, the 12 derivatives of its count and the count."""

@@ -6,11 +6,21 @@ from claire_py.geometry import Array
 from claire_py.kernels import threads
 from claire_py.kernels.jit import kernel
 from claire_py.kernels.lanes import WIDTH, load, store
-from claire_py.kernels.voxels import LAST, MATRIX, MOVING_STEPS, ROWS, laid_out, spline_sample, spline_weights
+from claire_py.kernels.voxels import (
+    LAST,
+    MATRIX,
+    MOVING_STEPS,
+    ROWS,
+    laid_out,
+    spline_sample,
+    spline_weights,
+)
 
 
 @kernel
-def spline_samples(start: int, stop: int, flat: Array, numbers: Array, points: Array, out: Array) -> None:
+def spline_samples(
+    start: int, stop: int, flat: Array, numbers: Array, points: Array, out: Array
+) -> None:
     n = points.shape[1]
     for i in range(start, stop, WIDTH):
         count = stop - i
@@ -38,7 +48,9 @@ class Spline:
 
 
 @kernel
-def _visit_nodes(start: int, stop: int, nodes: Array, points: Array, values: Array, spread: bool) -> None:
+def _visit_nodes(
+    start: int, stop: int, nodes: Array, points: Array, values: Array, spread: bool
+) -> None:
     planes = 4 if nodes.shape[0] > 1 else 1
     for p in range(start, stop):
         i, j, k = int(points[0, p]), int(points[1, p]), int(points[2, p])
@@ -64,7 +76,9 @@ def gather(nodes: Array, points: Array) -> Array:
     """
     n = points.shape[1]
     values = np.zeros((n, nodes.shape[3]), np.float32)
-    threads.share(_visit_nodes, n, 16 * n, nodes, np.ascontiguousarray(points, np.float32), values, False)
+    threads.share(
+        _visit_nodes, n, 16 * n, nodes, np.ascontiguousarray(points, np.float32), values, False
+    )
     return values
 
 

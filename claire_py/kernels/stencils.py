@@ -59,8 +59,14 @@ def advection(
 
 @kernel
 def body_force(
-    start: int, stop: int, weight: float, density: Array, growth: Array, image: Array,
-    add: bool, out: Array,
+    start: int,
+    stop: int,
+    weight: float,
+    density: Array,
+    growth: Array,
+    image: Array,
+    add: bool,
+    out: Array,
 ) -> None:
     shape, size = out.shape[1:], component_size(out)
     for row in range(start, stop):
@@ -138,8 +144,13 @@ def advect(weight: float, velocity: Array, image: Array, out: Array, *, add: boo
 
 
 def push(
-    weight: float, density: Array, image: Array, out: Array, *,
-    add: bool, growth: Array | None = None,
+    weight: float,
+    density: Array,
+    image: Array,
+    out: Array,
+    *,
+    add: bool,
+    growth: Array | None = None,
 ) -> None:
     """Write, or add, weight · density · ∇image, after multiplying the density by `growth`."""
     growth = out[:0] if growth is None else growth

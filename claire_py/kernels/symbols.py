@@ -13,8 +13,17 @@ def _cubic(terms: Array, row: int, x: Lanes) -> Lanes:
 
 @kernel
 def spectral_operator(
-    start: int, stop: int, source: Array, k0: Array, k1: Array, k2: Array, terms: Array,
-    invert: bool, solenoidal: bool, add: bool, out: Array,
+    start: int,
+    stop: int,
+    source: Array,
+    k0: Array,
+    k1: Array,
+    k2: Array,
+    terms: Array,
+    invert: bool,
+    solenoidal: bool,
+    add: bool,
+    out: Array,
 ) -> None:
     _, n0, n1, n2 = source.shape
     size = n0 * n1 * n2
@@ -45,15 +54,29 @@ def spectral_operator(
 
 
 def apply_symbol(
-    source: Array, waves: list[Array], terms: Array, out: Array, *,
-    invert: bool = False, solenoidal: bool = False, add: bool = False,
+    source: Array,
+    waves: list[Array],
+    terms: Array,
+    out: Array,
+    *,
+    invert: bool = False,
+    solenoidal: bool = False,
+    add: bool = False,
 ) -> Array:
     """Scale each coefficient's parts across and along k by two cubics in |k|², the rows of `terms`.
 
     With `solenoidal`, the part along k is dropped.
     """
     threads.share(
-        spectral_operator, source.shape[1] * source.shape[2], source.size // 2,
-        source, *waves, terms.astype(source.dtype), invert, solenoidal, add, out,
+        spectral_operator,
+        source.shape[1] * source.shape[2],
+        source.size // 2,
+        source,
+        *waves,
+        terms.astype(source.dtype),
+        invert,
+        solenoidal,
+        add,
+        out,
     )
     return out

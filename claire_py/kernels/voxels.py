@@ -24,7 +24,17 @@ TERMS = 15
 
 # Rows of `numbers`. ANCHOR is the matrix that decides which voxels overlap. STEPS rows hold the
 # flat distance between planes and between rows, and the first voxel's place.
-MATRIX, ANCHOR, CENTRE, FIXED_STEPS, MOVING_STEPS, LAST, DIFFERENCE, EDGES, ROWS = 0, 3, 6, 7, 8, 9, 10, 11, 12
+MATRIX, ANCHOR, CENTRE, FIXED_STEPS, MOVING_STEPS, LAST, DIFFERENCE, EDGES, ROWS = (
+    0,
+    3,
+    6,
+    7,
+    8,
+    9,
+    10,
+    11,
+    12,
+)
 
 ZERO, HALF, ONE, TWO, THREE, SIXTH = (np.float32(x) for x in (0, 0.5, 1, 2, 3, 1 / 6))
 
@@ -42,7 +52,12 @@ def spline_weights(t: Real) -> tuple[Reals, Reals]:
     s = ONE - t
     first, last = SIXTH * s * s * s, SIXTH * t * t * t
     second = HALF * t * t * (t - TWO) + TWO * TWO * SIXTH
-    slopes = (-HALF * s * s, t * (THREE * HALF * t - TWO), s * (TWO - THREE * HALF * s), HALF * t * t)
+    slopes = (
+        -HALF * s * s,
+        t * (THREE * HALF * t - TWO),
+        s * (TWO - THREE * HALF * s),
+        HALF * t * t,
+    )
     return (first, second, ONE - first - second - last, last), slopes
 
 
@@ -54,7 +69,11 @@ def parzen_window(value: Real, bins: int) -> tuple[int, Reals, Reals]:
     first = min(int(position), bins - 4)
     weights, slopes = spline_weights(position - np.float32(first))
     scale = span if ZERO < value < ONE else ZERO
-    return first, weights, (scale * slopes[0], scale * slopes[1], scale * slopes[2], scale * slopes[3])
+    return (
+        first,
+        weights,
+        (scale * slopes[0], scale * slopes[1], scale * slopes[2], scale * slopes[3]),
+    )
 
 
 @inlined
@@ -94,7 +113,9 @@ def locate(pair: Pair, i: Real, j: Real, k: Real) -> tuple[Real, Reals, Real]:
         weight = weight * fixed_mask[at]
     if moving_mask.size:
         p0, p1, p2 = p0 + HALF, p1 + HALF, p2 + HALF
-        weight = weight * moving_mask[_place(numbers, MOVING_STEPS, p0 - p0 % ONE, p1 - p1 % ONE, p2)]
+        weight = (
+            weight * moving_mask[_place(numbers, MOVING_STEPS, p0 - p0 % ONE, p1 - p1 % ONE, p2)]
+        )
     return at, x, weight
 
 
@@ -130,7 +151,12 @@ def spline_sample(coefficients: Array, numbers: Array, x: Reals) -> Reals:
         sheet = across = along = ZERO * t[0]
         for b in range(4):
             row = at + ((a - 1) * plane + (b - 1) * step)
-            p, q, r, s = coefficients[row - 1], coefficients[row], coefficients[row + 1], coefficients[row + 2]
+            p, q, r, s = (
+                coefficients[row - 1],
+                coefficients[row],
+                coefficients[row + 1],
+                coefficients[row + 2],
+            )
             line = p * w2[0] + q * w2[1] + r * w2[2] + s * w2[3]
             sheet, across = sheet + w1[b] * line, across + d1[b] * line
             along = along + w1[b] * (p * d2[0] + q * d2[1] + r * d2[2] + s * d2[3])
@@ -157,8 +183,10 @@ def intensity_terms(pair: Pair, at: Real, x: Reals) -> Reals:
 
 
 @inlined
-def _difference(pair: Pair, axis: int, at: Real, step: int, ahead: Reals, behind: Reals) -> tuple[Real, Real, Reals, Reals]:
-    """Return both images' central differences, and the moving one's parts that vary with the matrix."""
+def _difference(
+    pair: Pair, axis: int, at: Real, step: int, ahead: Reals, behind: Reals
+) -> tuple[Real, Real, Reals, Reals]:
+    """Return both images' central differences, and the parts that vary with the matrix."""
     scale = pair[4][DIFFERENCE, axis]
     a, b = linear_sample(pair[2], pair[4], ahead), linear_sample(pair[2], pair[4], behind)
     less = (scale * (a[1] - b[1]), scale * (a[2] - b[2]), scale * (a[3] - b[3]))
@@ -167,9 +195,16 @@ def _difference(pair: Pair, axis: int, at: Real, step: int, ahead: Reals, behind
 
 
 @inlined
-def _entries_of_row(c: Reals, less: tuple[Reals, ...], more: tuple[Reals, ...], row: int, x: Reals) -> Reals:
+def _entries_of_row(
+    c: Reals, less: tuple[Reals, ...], more: tuple[Reals, ...], row: int, x: Reals
+) -> Reals:
     g = c[0] * less[0][row] + c[1] * less[1][row] + c[2] * less[2][row]
-    return g * x[0] + c[0] * more[0][row], g * x[1] + c[1] * more[1][row], g * x[2] + c[2] * more[2][row], g
+    return (
+        g * x[0] + c[0] * more[0][row],
+        g * x[1] + c[1] * more[1][row],
+        g * x[2] + c[2] * more[2][row],
+        g,
+    )
 
 
 @inlined
@@ -177,9 +212,15 @@ def edge_terms(pair: Pair, at: Real, x: Reals) -> Reals:
     """For NGF. The first value is r = ∇m · ∇f / (|∇m|_τ |∇f|_ϱ); the second is not used."""
     numbers = pair[4]
     plane, step = int(numbers[FIXED_STEPS, 0]), int(numbers[FIXED_STEPS, 1])
-    f0, m0, less0, more0 = _difference(pair, 0, at, plane, (x[0] + ONE, x[1], x[2]), (x[0] - ONE, x[1], x[2]))
-    f1, m1, less1, more1 = _difference(pair, 1, at, step, (x[0], x[1] + ONE, x[2]), (x[0], x[1] - ONE, x[2]))
-    f2, m2, less2, more2 = _difference(pair, 2, at, 1, (x[0], x[1], x[2] + ONE), (x[0], x[1], x[2] - ONE))
+    f0, m0, less0, more0 = _difference(
+        pair, 0, at, plane, (x[0] + ONE, x[1], x[2]), (x[0] - ONE, x[1], x[2])
+    )
+    f1, m1, less1, more1 = _difference(
+        pair, 1, at, step, (x[0], x[1] + ONE, x[2]), (x[0], x[1] - ONE, x[2])
+    )
+    f2, m2, less2, more2 = _difference(
+        pair, 2, at, 1, (x[0], x[1], x[2] + ONE), (x[0], x[1], x[2] - ONE)
+    )
     moving = m0 * m0 + m1 * m1 + m2 * m2 + numbers[EDGES, 1]
     scale = ONE / math.sqrt(moving * (f0 * f0 + f1 * f1 + f2 * f2 + numbers[EDGES, 0]))
     r = (m0 * f0 + m1 * f1 + m2 * f2 + numbers[EDGES, 2]) * scale
@@ -187,7 +228,7 @@ def edge_terms(pair: Pair, at: Real, x: Reals) -> Reals:
     c = (scale * f0 - pull * m0, scale * f1 - pull * m1, scale * f2 - pull * m2)
     less, more = (less0, less1, less2), (more0, more1, more2)
     entries = _entries_of_row(c, less, more, 0, x) + _entries_of_row(c, less, more, 1, x)
-    return entries + _entries_of_row(c, less, more, 2, x) + (r, ZERO * r, ZERO * r + ONE)  # noqa: RUF005
+    return entries + _entries_of_row(c, less, more, 2, x) + (r, ZERO * r, ZERO * r + ONE)
 
 
 @inlined

@@ -4,12 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from claire_py.kernels.linear_sums import CPU, Device
 from claire_py.geometry import Array
+from claire_py.kernels.linear_sums import CPU, Device
 from claire_py.linear.descent import Fit, descend
 from claire_py.linear.measures import Measure
-from claire_py.spectral.pyramid import Level, nearest_level
 from claire_py.parallel.world import ALONE, World
+from claire_py.spectral.pyramid import Level, nearest_level
 
 _FEWEST_VOXELS = {2: 500, 3: 1200}
 _WORTH_SHARING = 30_000
@@ -35,12 +35,19 @@ class Aligner:
         alone: this rank evaluates it by itself, as every rank does on small levels.
         """
         scale = abs(np.linalg.det(matrix[:3, :3])) ** (1 / len(level.grid.axes))
-        key = (metric, level, nearest_level(self.moving, scale * level.voxel), alone or level.grid.size < _WORTH_SHARING)
+        key = (
+            metric,
+            level,
+            nearest_level(self.moving, scale * level.voxel),
+            alone or level.grid.size < _WORTH_SHARING,
+        )
         if key not in self._measures:
             self._measures[key] = Measure(*key[:3], ALONE if key[3] else self.world, self.device)
         return self._measures[key]
 
-    def fit(self, model: str, metric: str, matrix: Array, finest: Level | None = None) -> Iterator[tuple[Level, Fit]]:
+    def fit(
+        self, model: str, metric: str, matrix: Array, finest: Level | None = None
+    ) -> Iterator[tuple[Level, Fit]]:
         """Yield the fit on each level, from the coarsest to `finest`."""
         for level in self.fixed[self.fixed.index(finest or self.fixed[0]) :][::-1]:
             tolerance = 0.005 if level is self.fixed[0] else 0.03

@@ -31,11 +31,17 @@ def _corrected(hessian: Array, pairs: list[tuple[Array, Array]]) -> Array:
         hessian = hessian * np.clip(step @ change / (step @ hessian @ step), 1e-2, 1e2)
     for step, change in pairs:
         image = hessian @ step
-        hessian = hessian + np.outer(change, change) / (step @ change) - np.outer(image, image) / (step @ image)
+        hessian = (
+            hessian
+            + np.outer(change, change) / (step @ change)
+            - np.outer(image, image) / (step @ image)
+        )
     return hessian
 
 
-def descend(measure: Measure, matrix: Array, model: str, tolerance: float = 0.01, limit: int = 40) -> Fit:
+def descend(
+    measure: Measure, matrix: Array, model: str, tolerance: float = 0.01, limit: int = 40
+) -> Fit:
     """Stop when a step moves no corner by `tolerance` voxels, or after `limit` evaluations.
 
     A failed step is halved (Armijo), or for mutual information damped (Marquardt-Levenberg).

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from claire_py.distances.information import log_ratios
-from claire_py.kernels.linear_sums import CPU, Device
 from claire_py.geometry import Array, homogeneous
 from claire_py.kernels import voxels
-from claire_py.spectral.pyramid import Level
+from claire_py.kernels.linear_sums import CPU, Device
 from claire_py.parallel.world import World
+from claire_py.spectral.pyramid import Level
 
 _FEWEST_VOXELS = 16
 _ENTRIES, _VALUE, _FIXED, _ONE = slice(0, 12), 12, 13, 14
@@ -38,17 +38,30 @@ def edge_parameter(level: Level) -> float:
     slopes = sum(np.gradient(image, grid.spacing[axis], axis=axis) ** 2 for axis in grid.axes)
     rough = np.abs(np.diff(image, 2, axis=2))
     noise = np.median(rough[rough > 1e-5]) / (0.6745 * math.sqrt(6)) if (rough > 1e-5).any() else 0
-    return float(max((noise**2 / (2 * grid.spacing[grid.axes] ** 2)).sum(), 0.1 * np.mean(slopes), 1e-30))
+    return float(
+        max((noise**2 / (2 * grid.spacing[grid.axes] ** 2)).sum(), 0.1 * np.mean(slopes), 1e-30)
+    )
 
 
 class Measure:
     """One metric on one pair of levels. Each rank sums over its share of the fixed rows."""
 
     def __init__(
-        self, metric: str, fixed: Level, moving: Level, world: World,
-        device: Device = CPU, bins: int | None = None,
+        self,
+        metric: str,
+        fixed: Level,
+        moving: Level,
+        world: World,
+        device: Device = CPU,
+        bins: int | None = None,
     ) -> None:
-        self.metric, self.fixed, self.moving, self.world, self._device = metric, fixed, moving, world, device
+        self.metric, self.fixed, self.moving, self.world, self._device = (
+            metric,
+            fixed,
+            moving,
+            world,
+            device,
+        )
         shape, axes = fixed.grid.shape, fixed.grid.axes
         self._voxels = fixed.grid.size if fixed.mask is None else float(fixed.mask.block.sum())
         self.bins = bins or grey_levels(self._voxels)
@@ -59,7 +72,9 @@ class Measure:
             images = [_SQUEEZE * image + _LIFT for image in (images[0], moving.spline)]
         self._numbers = numbers = np.zeros((voxels.ROWS, 4), images[0].dtype)
         self._arrays = []
-        for image, level, row in zip(images, (fixed, moving), (voxels.FIXED_STEPS, voxels.MOVING_STEPS), strict=True):
+        for image, level, row in zip(
+            images, (fixed, moving), (voxels.FIXED_STEPS, voxels.MOVING_STEPS), strict=True
+        ):
             flat, numbers[row, :3] = voxels.laid_out(image)
             mask = flat[:0] if level.mask is None else voxels.laid_out(level.mask.block)[0]
             self._arrays += [device.upload(array.astype(image.dtype)) for array in (flat, mask)]
@@ -68,7 +83,9 @@ class Measure:
         self._from_centred = fixed.grid.affine @ homogeneous(shift=numbers[voxels.CENTRE, :3])
         if metric == "ngf":
             numbers[voxels.DIFFERENCE, axes] = 0.5 * fixed.voxel / fixed.grid.spacing[axes]
-            numbers[voxels.EDGES, :2] = [edge_parameter(level) * fixed.voxel**2 for level in (fixed, moving)]
+            numbers[voxels.EDGES, :2] = [
+                edge_parameter(level) * fixed.voxel**2 for level in (fixed, moving)
+            ]
 
     def entries(self, matrix: Array) -> Array:
         """Return the index matrix of a world matrix. It is linear, so it maps derivatives too."""
@@ -79,7 +96,9 @@ class Measure:
 
     def _pair(self, matrix: Array, anchor: Array | None = None) -> voxels.Pair:
         self._numbers[voxels.MATRIX : voxels.MATRIX + 3] = self.entries(matrix)
-        self._numbers[voxels.ANCHOR : voxels.ANCHOR + 3] = self.entries(matrix if anchor is None else anchor)
+        self._numbers[voxels.ANCHOR : voxels.ANCHOR + 3] = self.entries(
+            matrix if anchor is None else anchor
+        )
         fixed, fixed_mask, moving, moving_mask = self._arrays
         return fixed, fixed_mask, moving, moving_mask, self._numbers
 
@@ -95,7 +114,9 @@ class Measure:
             count = sums[..., 12].sum()
         else:
             sums = np.zeros((voxels.TERMS, voxels.TERMS))
-            sums[np.tril_indices(voxels.TERMS)] = self.world.sum(self._device.products(*arguments, self.metric == "ngf"))
+            sums[np.tril_indices(voxels.TERMS)] = self.world.sum(
+                self._device.products(*arguments, self.metric == "ngf")
+            )
             sums += np.tril(sums, -1).T
             count = sums[_ONE, _ONE]
         if count < min(_FEWEST_VOXELS, self._voxels / 2) or not count:
@@ -117,7 +138,9 @@ def _correlation(means: Array) -> tuple[float, Array, Array]:
     variance = moving[_VALUE] + moving[_FIXED] + 1e-12
     scale = math.sqrt(max(variance * (fixed[_FIXED] + 1e-12), 1e-30))
     rho = moving[_FIXED] / scale
-    hessian = covariance[_ENTRIES, _ENTRIES] - np.outer(moving[_ENTRIES], moving[_ENTRIES]) / variance
+    hessian = (
+        covariance[_ENTRIES, _ENTRIES] - np.outer(moving[_ENTRIES], moving[_ENTRIES]) / variance
+    )
     return 1 - rho, rho * moving[_ENTRIES] / variance - fixed[_ENTRIES] / scale, hessian / variance
 
 
@@ -133,4 +156,9 @@ def _information(table: Array) -> tuple[float, Array, Array]:
     return -float((joint * ratios).sum()), -np.tensordot(ratios, slopes), hessian
 
 
-_FORMULAS = {"ssd": _squared_difference, "ncc": _correlation, "ngf": _gradient_fields, "mi": _information}
+_FORMULAS = {
+    "ssd": _squared_difference,
+    "ncc": _correlation,
+    "ngf": _gradient_fields,
+    "mi": _information,
+}

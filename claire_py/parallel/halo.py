@@ -76,7 +76,9 @@ class Halo:
 
     @functools.cached_property
     def _inner_box(self) -> tuple[slice, ...]:
-        return tuple(slice(m, m + n) for m, n in zip(self.margins, self.layout.local_shape, strict=True))
+        return tuple(
+            slice(m, m + n) for m, n in zip(self.margins, self.layout.local_shape, strict=True)
+        )
 
     def pad(self, block: Array, dtype: DTypeLike | None = None) -> Array:
         """Return a copy with ghost layers and a leading component axis."""

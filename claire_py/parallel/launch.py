@@ -79,7 +79,9 @@ def _cgroup_values(*names: str) -> list[list[str]]:
         for folder in (Path(path), *Path(path).parents):
             for name in names:
                 try:
-                    values.append(Path(f"/sys/fs/cgroup/{controller}{folder}/{name}").read_text().split())
+                    values.append(
+                        Path(f"/sys/fs/cgroup/{controller}{folder}/{name}").read_text().split()
+                    )
                 except OSError:
                     continue
     return values
@@ -101,7 +103,9 @@ def default_threads(world: World) -> int:
 def memory_per_rank(world: World) -> int:
     """Return the bytes that every rank may use, by node, cgroup, SLURM job and ulimit."""
     node = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
-    node += [int(v[0]) for v in _cgroup_values("memory.max", "memory.limit_in_bytes") if v[0].isdigit()]
+    node += [
+        int(v[0]) for v in _cgroup_values("memory.max", "memory.limit_in_bytes") if v[0].isdigit()
+    ]
     for name, count in (("SLURM_MEM_PER_NODE", 1), ("SLURM_MEM_PER_CPU", world.node_cores)):
         if os.environ.get(name, "").isdigit() and int(os.environ[name]):
             node.append(int(os.environ[name]) * count << 20)

@@ -71,7 +71,7 @@ class Layout:
         return np.searchsorted(self.cuts[axis], indices, "right") - 1
 
     def overlaps(self, box: Box) -> Iterator[tuple[int, Box]]:
-        """Yield each rank that holds some of `box`, with that piece counted from the box's corner."""
+        """Yield each rank that holds some of `box`, and that piece, from the box's corner."""
         pieces: list[list[tuple[int, slice]]] = [[], [], []]
         for axis, side in enumerate(box):
             for part in range(self.parts[axis]):

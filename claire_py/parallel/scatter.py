@@ -34,7 +34,10 @@ class _Errand:
 
 def _split(array: Array, counts: dict[int, int]) -> dict[int, Array]:
     stops = np.cumsum(list(counts.values()), dtype=int)
-    return {peer: array[:, stop - n : stop] for (peer, n), stop in zip(counts.items(), stops, strict=True)}
+    return {
+        peer: array[:, stop - n : stop]
+        for (peer, n), stop in zip(counts.items(), stops, strict=True)
+    }
 
 
 class ScatterPlan:
@@ -75,10 +78,12 @@ class ScatterPlan:
 
 def nearest(layout: Layout, block: Array, positions: Array) -> Array:
     """Return the values of the voxels nearest to `positions`, of shape (3, ...), bit for bit."""
-    indices = np.array([
-        np.floor(p + 0.5).clip(0, n - 1).astype(np.int32).ravel()
-        for p, n in zip(positions, layout.shape, strict=True)
-    ])
+    indices = np.array(
+        [
+            np.floor(p + 0.5).clip(0, n - 1).astype(np.int32).ravel()
+            for p, n in zip(positions, layout.shape, strict=True)
+        ]
+    )
     if layout.world.size == 1:
         return block[tuple(indices)].reshape(positions.shape[1:])
     errand = _Errand(layout, indices)

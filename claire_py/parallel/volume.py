@@ -48,7 +48,9 @@ class Volume:
         high = np.fmax.reduce(block, axis=None, initial=-np.inf)
         return self.world.min(float(low)), self.world.max(float(high))
 
-    def filtered(self, taps: Sequence[Taps | None], grid: Grid | None = None, along: Filter = filter_along) -> "Volume":
+    def filtered(
+        self, taps: Sequence[Taps | None], grid: Grid | None = None, along: Filter = filter_along
+    ) -> "Volume":
         """Apply one filter along each axis; the result lies on `grid`."""
         block = filter_separably(self.layout, self.block, taps, along)
         return Volume(grid or self.grid, self.world, block)
@@ -73,20 +75,28 @@ class Volume:
         return Volume(Grid(shape, self.grid.affine @ lattice), ALONE, self.world.sum(values))
 
 
-def filter_separably(layout: Layout, block: Array, taps: Sequence[Taps | None], along: Filter = filter_along) -> Array:
+def filter_separably(
+    layout: Layout, block: Array, taps: Sequence[Taps | None], along: Filter = filter_along
+) -> Array:
     """Filter a distributed array along each axis; None leaves an axis alone."""
     filters = [(axis, t) for axis, t in enumerate(taps) if t is not None]
     for axis, these in sorted(filters, key=lambda f: len(f[1].indices) / layout.shape[f[0]]):
-        target = layout.resized((*layout.shape[:axis], len(these.indices), *layout.shape[axis + 1 :]))
+        target = layout.resized(
+            (*layout.shape[:axis], len(these.indices), *layout.shape[axis + 1 :])
+        )
         if layout.parts[axis] > 1:
             block, these = _fetch(layout, target, axis, block, these)
         block, layout = along(block, axis - 3, these), target
     return block
 
 
-def _fetch(layout: Layout, target: Layout, axis: int, block: Array, taps: Taps) -> tuple[Array, Taps]:
+def _fetch(
+    layout: Layout, target: Layout, axis: int, block: Array, taps: Taps
+) -> tuple[Array, Taps]:
     """Return the planes that this rank's outputs read, and its taps into those."""
-    exchange = LineExchange(layout, axis, lambda _, part: np.unique(taps.indices[target.side(axis, part)]))
+    exchange = LineExchange(
+        layout, axis, lambda _, part: np.unique(taps.indices[target.side(axis, part)])
+    )
     shape = list(block.shape)
     shape[axis - 3] = len(exchange.wanted)
     planes = np.empty(shape, block.dtype)

@@ -112,7 +112,9 @@ class World:
         requests, buffers = [], {}
         for peer, target in incoming.items():
             if peer != self.rank and target.size:
-                buffers[peer] = target if target.flags.c_contiguous else np.empty_like(target, order="C")
+                buffers[peer] = (
+                    target if target.flags.c_contiguous else np.empty_like(target, order="C")
+                )
                 requests += [self.comm.Irecv(p, peer, _KNOWN_SIZE) for p in _pieces(buffers[peer])]
         for peer, source in outgoing.items():
             if peer != self.rank and source.size:

@@ -12,8 +12,15 @@ from claire_py.pipeline.run import Listener, running
 
 
 def apply_to_file(
-    folder: str, source: str, output: str, *, labels: bool = False, inverse: bool = False,
-    threads: int | None = None, overwrite: bool = False, progress: Listener | None = None,
+    folder: str,
+    source: str,
+    output: str,
+    *,
+    labels: bool = False,
+    inverse: bool = False,
+    threads: int | None = None,
+    overwrite: bool = False,
+    progress: Listener | None = None,
 ) -> None:
     with running(None, threads, progress) as run:
         world, path, target = run.world, Path(source), Path(output)
@@ -41,6 +48,14 @@ def apply_to_file(
         frames = result._carried(image, labels, inverse)
         make_folder(target.parent, world)
         with staged(world) as staging:
-            write_image(staging, target, frames, grid, image.frames, colour=image.colour, time_step=image.time_step)
+            write_image(
+                staging,
+                target,
+                frames,
+                grid,
+                image.frames,
+                colour=image.colour,
+                time_step=image.time_step,
+            )
         for assumption in image.assumptions:
             run.warn(f"{image.name} {assumption}")

@@ -24,7 +24,10 @@ stop_requested = threading.Event()
 def require_same(stored: dict[str, Any], identity: dict[str, Any], where: Path) -> None:
     for name, value in json.loads(json.dumps(identity)).items():
         if stored.get(name, value) != value:
-            raise InputError(f"{where} is from a run with another {name}; repeat that run's command, or use --overwrite")
+            raise InputError(
+                f"{where} is from a run with another {name}; "
+                "repeat that run's command, or use --overwrite"
+            )
 
 
 class Checkpoints:
@@ -48,7 +51,7 @@ class Checkpoints:
         return True
 
     def offer(self, solver: Continuation) -> None:
-        """Write if it is time, which keeps writing to a small part of the run, or if asked to stop."""
+        """Write if asked to stop, or at intervals that keep writing a small part of the run."""
         began = time.perf_counter()
         stop, due = self._world.max([int(stop_requested.is_set()), int(began > self._due)])
         if not stop and not due:
@@ -57,9 +60,17 @@ class Checkpoints:
         description = {"identity": self._identity, "earlier": self.earlier, "solver": state}
         make_folder(self.path.parent, self._world)
         with staged(self._world) as staging:
-            write_store(staging.path(self.path), self._world, "checkpoint", description, self.fields | fields)
+            write_store(
+                staging.path(self.path),
+                self._world,
+                "checkpoint",
+                description,
+                self.fields | fields,
+            )
         now = time.perf_counter()
         self._due = now + max(_SHORTEST_INTERVAL, _WORK_PER_WRITE * (now - began))
         if stop:
             stop_requested.clear()
-            raise ClaireError(f"stopped by a signal, with the work so far in {self.path}; go on with --resume")
+            raise ClaireError(
+                f"stopped by a signal, with the work so far in {self.path}; go on with --resume"
+            )

@@ -34,7 +34,9 @@ def choose(name: str, world: World) -> Device:
                 from claire_py.kernels.cuda.device import Gpu
 
                 device = Gpu(world.node_rank)
-            except Exception as error:  # The driver, CuPy and the compiler each have their own kinds.
+            except (
+                Exception
+            ) as error:  # The driver, CuPy and the compiler each have their own kinds.
                 cause = f"the GPU does not work ({str(error).strip().splitlines()[0]})"
         if cause and name == "cuda":
             raise InputError(f"--device cuda cannot run: {cause}; use --device cpu")

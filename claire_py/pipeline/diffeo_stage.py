@@ -1,7 +1,6 @@
 """The diffeomorphic stage: from two prepared images to velocities."""
 
 import math
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -37,12 +36,19 @@ PRECISIONS = {"single": np.dtype(np.float32), "double": np.dtype(np.float64)}
 def choose_optimizer(options: Options, world: World) -> str:
     if options.optimizer == "builtin":
         return "builtin"
-    obstacle = "TAO has no plain descent; use --optimizer builtin" if options.solver == "descent" else tao.obstacle(world)
+    obstacle = (
+        "TAO has no plain descent; use --optimizer builtin"
+        if options.solver == "descent"
+        else tao.obstacle(world)
+    )
     if options.optimizer == "tao":
         if obstacle:
             raise InputError(f"--optimizer tao cannot run: {obstacle}")
         return "tao"
-    narrower = not obstacle and np.dtype(tao.petsc().ScalarType).itemsize < PRECISIONS[options.precision].itemsize
+    narrower = (
+        not obstacle
+        and np.dtype(tao.petsc().ScalarType).itemsize < PRECISIONS[options.precision].itemsize
+    )
     return "builtin" if obstacle or narrower or options.lean else "tao"
 
 
@@ -52,18 +58,31 @@ def plan(options: Options, metric: str, space: Space, run: Run) -> tuple[Recipe,
     voxels = grid.size / options.shrink ** len(grid.axes)
 
     def per_voxel() -> int:
-        return memory.solver_bytes(metric, options.precision, optimizer, options.preconditioner, options.solver)
+        return memory.solver_bytes(
+            metric, options.precision, optimizer, options.preconditioner, options.solver
+        )
 
     lean = options.lean or not memory.fits(world, voxels, per_voxel())
     if lean and options.optimizer == "auto":
         optimizer = "builtin"
-    need = memory.require(world, voxels, per_voxel(), "the diffeo stage", f", or solve on a coarser grid with --shrink {2 * options.shrink}")
-    longest, voxel = grid.longest_side / grid.finest_spacing, float(np.exp(np.log(space.spacing[grid.axes]).mean()))
+    need = memory.require(
+        world,
+        voxels,
+        per_voxel(),
+        "the diffeo stage",
+        f", or solve on a coarser grid with --shrink {2 * options.shrink}",
+    )
+    longest, voxel = (
+        grid.longest_side / grid.finest_spacing,
+        float(np.exp(np.log(space.spacing[grid.axes]).mean())),
+    )
     recipe = recipe_for(options, metric, longest, voxel, optimizer)
     return recipe, {"optimizer": optimizer, "lean": lean, "predicted_bytes_per_rank": need}
 
 
-def solver_space(fixed: Subject, moving: Subject, matrix: Array, options: Options) -> tuple[Space, Array]:
+def solver_space(
+    fixed: Subject, moving: Subject, matrix: Array, options: Options
+) -> tuple[Space, Array]:
     """Return the space around both images' content, and its first index in the fixed image."""
     grid, content = fixed.grid, fixed.content
     if fixed.mask is None:
@@ -72,10 +91,14 @@ def solver_space(fixed: Subject, moving: Subject, matrix: Array, options: Option
     shape = np.array([fast_length(int(n)) for n in high - low])
     first = low - (shape - (high - low)) // 2
     spacing = grid.spacing * 2 * math.pi / grid.longest_side
-    return Space(grid.window(first, shape), fixed.image.world, spacing, PRECISIONS[options.precision]), first
+    return Space(
+        grid.window(first, shape), fixed.image.world, spacing, PRECISIONS[options.precision]
+    ), first
 
 
-def make_scene(fixed: Subject, moving: Subject, so_far: Mapping, metric: str, space: Space, first: Array) -> Scene:
+def make_scene(
+    fixed: Subject, moving: Subject, so_far: Mapping, metric: str, space: Space, first: Array
+) -> Scene:
     grid, shape, image = space.grid, np.array(space.grid.shape), moving.image
     reach = grid.finest_spacing * abs(np.linalg.det(so_far.matrix[:3, :3])) ** (1 / len(grid.axes))
     if reach > 1.5 * moving.grid.finest_spacing:
@@ -83,20 +106,34 @@ def make_scene(fixed: Subject, moving: Subject, so_far: Mapping, metric: str, sp
     warp = so_far.warp(grid) if so_far.deformations else None
 
     def carried(volume: Volume, order: int, outside: float | None) -> Volume:
-        return regrid(volume, grid, so_far.matrix, order, outside) if warp is None else resample(volume, warp, order, outside)
+        return (
+            regrid(volume, grid, so_far.matrix, order, outside)
+            if warp is None
+            else resample(volume, warp, order, outside)
+        )
 
     def channels(volume: Volume, subject: Subject) -> Volume:
-        scale = subject.peak if metric == "ssd" else 1.0  # The paper's β is for intensities in [0, 1].
-        return Volume(grid, space.world, (volume.block / scale).astype(space.dtype, copy=False)[None])
+        scale = (
+            subject.peak if metric == "ssd" else 1.0
+        )  # The paper's β is for intensities in [0, 1].
+        return Volume(
+            grid, space.world, (volume.block / scale).astype(space.dtype, copy=False)[None]
+        )
 
     def mask_of(subject: Subject) -> Volume | None:
-        block = np.ones_like(subject.image.block) if subject.mask is None and subject.cut_off else None
+        block = (
+            np.ones_like(subject.image.block) if subject.mask is None and subject.cut_off else None
+        )
         return subject.mask if block is None else subject.image.holding(block)
 
     fixed_mask, moving_mask = mask_of(fixed), mask_of(moving)
-    masks = [fixed_mask and windowed(fixed_mask, first, shape, outside=0), moving_mask and carried(moving_mask, 1, 0)]
+    masks = [
+        fixed_mask and windowed(fixed_mask, first, shape, outside=0),
+        moving_mask and carried(moving_mask, 1, 0),
+    ]
     return Scene(
-        space, fixed.grid,
+        space,
+        fixed.grid,
         channels(windowed(fixed.image, first, shape), fixed),
         channels(carried(image, 3, None if moving.cut_off else moving.background), moving),
         *(mask and mask.holding(mask.block.astype(space.dtype, copy=False)) for mask in masks),
@@ -114,26 +151,41 @@ def solve(
         run.tell(
             "diffeo",
             f"{size_text(now['shape'])}, beta {now['beta']:.2g}, step {now['steps']}: mismatch "
-            f"{now['relative_mismatch']:.4f}, gradient {monitor.relative_gradient:.3f}, {now['products']} products",
+            f"{now['relative_mismatch']:.4f}, gradient {monitor.relative_gradient:.3f}, "
+            f"{now['products']} products",
         )
         if checkpoints is not None:
             checkpoints.offer(solver)
 
     if checkpoints is not None and checkpoints.solver is not None:
         solver.restore(checkpoints.solver, checkpoints.fields)
-        checkpoints.fields = {name: field for name, field in checkpoints.fields.items() if name == "bspline"}
+        checkpoints.fields = {
+            name: field for name, field in checkpoints.fields.items() if name == "bspline"
+        }
     velocities, levels = solver.run(stepped), solver.state.history
-    final = next((level for level in reversed(levels) if level.get("accepted", True)), levels[-1]) if recipe.levels[-1].search == "down" else levels[-1]
+    final = (
+        next((level for level in reversed(levels) if level.get("accepted", True)), levels[-1])
+        if recipe.levels[-1].search == "down"
+        else levels[-1]
+    )
     return velocities, {
-        "stage": "diffeo", "metric": recipe.metric, "model": recipe.regulariser.model,
-        "symmetric": recipe.symmetric, "beta": final["beta"], "det_bound": recipe.det_bound,
+        "stage": "diffeo",
+        "metric": recipe.metric,
+        "model": recipe.regulariser.model,
+        "symmetric": recipe.symmetric,
+        "beta": final["beta"],
+        "det_bound": recipe.det_bound,
         "converged": final["stopped_by"] in ("gradient", "objective")
         or (final["stopped_by"] == "line search" and final["relative_gradient"] < 0.5),
-        "objective": final["objective"][-1], "relative_mismatch": final["relative_mismatch"],
-        "levels": levels, "seconds": run.seconds - began,
+        "objective": final["objective"][-1],
+        "relative_mismatch": final["relative_mismatch"],
+        "levels": levels,
+        "seconds": run.seconds - began,
     }
 
 
-def bounded_maps(velocities: list[Volume], region: Grid, periodic: bool, record: dict[str, Any]) -> tuple[VelocityMap, ...]:
+def bounded_maps(
+    velocities: list[Volume], region: Grid, periodic: bool, record: dict[str, Any]
+) -> tuple[VelocityMap, ...]:
     maps, record["repairs"] = hold_bound(velocities, region, periodic, record["det_bound"])
     return maps

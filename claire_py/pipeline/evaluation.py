@@ -20,7 +20,8 @@ _MOST_LABELS = 20_000
 
 
 def evaluate(
-    result: Result | str | os.PathLike[str], *,
+    result: Result | str | os.PathLike[str],
+    *,
     labels: tuple[ImageLike, ImageLike] | None = None,
     landmarks: tuple[Any, Any] | None = None,
     mask: ImageLike | None = None,
@@ -39,11 +40,19 @@ def evaluate(
         if landmarks is not None:
             scores["landmarks"] = _landmark_errors(result, *landmarks)
         if labels is not None:
-            fixed = open_single(labels[0], world, "fixed label map", result._fixed).frame(world, 0, None)
+            fixed = open_single(labels[0], world, "fixed label map", result._fixed).frame(
+                world, 0, None
+            )
             moving = open_single(labels[1], world, "moving label map", result._moving)
             carried = next(result._carried(moving, labels=True, inverse=False))
             scores["labels"] = overlap(regrid(fixed, grid, order=0).whole(), carried.whole(), grid)
-        inside = None if mask is None else read_mask(open_single(mask, world, "mask", result._fixed), "the fixed image", grid, world)
+        inside = (
+            None
+            if mask is None
+            else read_mask(
+                open_single(mask, world, "mask", result._fixed), "the fixed image", grid, world
+            )
+        )
         return _determinant_figures(jacobian(result._warp()), inside) | scores
 
 
@@ -59,24 +68,46 @@ def _determinant_figures(det: Volume, mask: Volume | None) -> dict[str, Any]:
 
 def _landmark_errors(result: Result, *tables: Any) -> dict[str, Any]:
     fixed, moving = (
-        read_points(Path(table), result._fixed.axial_plane).points if isinstance(table, str | os.PathLike) else np.array(table, float)
+        read_points(Path(table), result._fixed.axial_plane).points
+        if isinstance(table, str | os.PathLike)
+        else np.array(table, float)
         for table in tables
     )
     if fixed.shape != moving.shape:
-        raise InputError(f"there are {len(fixed)} fixed and {len(moving)} moving landmarks; give matching rows")
-    before, after = (np.linalg.norm(x - moving, axis=1) for x in (fixed, result.apply_to_points(fixed, inverse=True)))
-    return {"count": len(after), "mean_before": float(before.mean()), "mean": float(after.mean()), "max": float(after.max())}
+        raise InputError(
+            f"there are {len(fixed)} fixed and {len(moving)} moving landmarks; give matching rows"
+        )
+    before, after = (
+        np.linalg.norm(x - moving, axis=1)
+        for x in (fixed, result.apply_to_points(fixed, inverse=True))
+    )
+    return {
+        "count": len(after),
+        "mean_before": float(before.mean()),
+        "mean": float(after.mean()),
+        "max": float(after.max()),
+    }
 
 
 def overlap(truth: Array, found: Array, grid: Grid) -> dict[str, Any]:
     """Return the figures of each label in `truth`, of their union, and the mean Dice."""
     names = np.unique(truth[truth != 0])
     if not 0 < len(names) <= _MOST_LABELS or (names % 1).any():
-        raise InputError(f"the fixed label map has {len(names)} values besides 0; give one with whole-numbered regions")
+        raise InputError(
+            f"the fixed label map has {len(names)} values besides 0; "
+            "give one with whole-numbered regions"
+        )
     places = [_places(image, names) for image in (truth, found)]
-    each = {str(int(name)): _compare(a, b, truth.shape, grid) for name, a, b in zip(names, *places, strict=True)}
+    each = {
+        str(int(name)): _compare(a, b, truth.shape, grid)
+        for name, a, b in zip(names, *places, strict=True)
+    }
     union = _compare(np.flatnonzero(truth), np.flatnonzero(found), truth.shape, grid)
-    return {"dice_mean": float(np.mean([figures["dice"] for figures in each.values()])), "union": union, "each": each}
+    return {
+        "dice_mean": float(np.mean([figures["dice"] for figures in each.values()])),
+        "union": union,
+        "each": each,
+    }
 
 
 def _places(image: Array, names: Array) -> list[Array]:
@@ -97,7 +128,9 @@ def _surface(places: Array, shape: tuple[int, ...], grid: Grid) -> Array:
     return move_points(grid.affine, np.argwhere(region & ~inner) + corner.T)
 
 
-def _compare(truth: Array, found: Array, shape: tuple[int, ...], grid: Grid) -> dict[str, float | None]:
+def _compare(
+    truth: Array, found: Array, shape: tuple[int, ...], grid: Grid
+) -> dict[str, float | None]:
     from scipy.spatial import KDTree
 
     both = len(np.intersect1d(truth, found, assume_unique=True))

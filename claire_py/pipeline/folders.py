@@ -17,7 +17,13 @@ EXTRAS = ("velocity", "fsl")
 _IMAGES = (*OUTPUTS[:4], "velocity", "fsl_warp", "corrected")
 _OURS = (
     *(f"{stem}.{suffix}" for stem in _IMAGES for suffix in FORMATS),
-    "affine.txt", "fsl_affine.mat", "result.h5", "motion.tsv", "report.html", "report.json", checkpoint.NAME,
+    "affine.txt",
+    "fsl_affine.mat",
+    "result.h5",
+    "motion.tsv",
+    "report.html",
+    "report.json",
+    checkpoint.NAME,
 )
 
 
@@ -26,8 +32,12 @@ def stems(save: str | Sequence[str] | None) -> tuple[str, ...]:
 
 
 def claim(
-    output: str | os.PathLike[str] | None, world: World, format: str = "nii.gz",
-    save: str | Sequence[str] | None = None, overwrite: bool = False, resume: bool = False,
+    output: str | os.PathLike[str] | None,
+    world: World,
+    format: str = "nii.gz",
+    save: str | Sequence[str] | None = None,
+    overwrite: bool = False,
+    resume: bool = False,
 ) -> Path | None:
     """Check, without writing, that the folder can take a result."""
     choose("format", format, FORMATS)
@@ -41,9 +51,14 @@ def claim(
     with world.together():
         found = [name for name in _OURS if (folder / name).exists()]
         if found == [checkpoint.NAME] and not (overwrite or resume):
-            raise InputError(f"{folder} holds an unfinished run; add --resume or --overwrite, or choose another folder")
+            raise InputError(
+                f"{folder} holds an unfinished run; "
+                "add --resume or --overwrite, or choose another folder"
+            )
         if found and not (overwrite or resume):
-            raise InputError(f"{folder} already holds a result; add --overwrite, or choose another folder")
+            raise InputError(
+                f"{folder} already holds a result; add --overwrite, or choose another folder"
+            )
     return folder
 
 

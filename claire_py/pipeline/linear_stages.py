@@ -8,17 +8,16 @@ from typing import Any
 import numpy as np
 
 from claire_py.errors import InputError
-from claire_py.kernels.linear_sums import CPU, Device
 from claire_py.geometry import Array, homogeneous
 from claire_py.global_search.poses import Body, pose, upright
 from claire_py.global_search.search import CAREFUL, GLANCE, ROUGH, Candidate, Search
+from claire_py.kernels.linear_sums import Device
 from claire_py.linear.alignment import Aligner
 from claire_py.linear.descent import descend
 from claire_py.pipeline.agreement import Agreement, agreement
 from claire_py.pipeline.run import Run
 from claire_py.pipeline.subject import Subject
-from claire_py.spectral.pyramid import Level, nearest_level, pyramid
-from claire_py.transport.mapping import regrid
+from claire_py.spectral.pyramid import pyramid
 
 LINEAR = ("global", "rigid", "similarity", "affine")
 _LEAST_OVERLAP = 0.02
@@ -30,15 +29,27 @@ _ENOUGH_BEFORE_ANOTHER_STAGE = 60_000
 class LinearStages:
     def __init__(self, fixed: Subject, moving: Subject, run: Run, device: Device) -> None:
         self.fixed, self.moving, self._run = fixed, moving, run
-        self.aligner = Aligner(pyramid(*fixed.cropped(), device), pyramid(moving.image, moving.mask, device), run.world, device)
+        self.aligner = Aligner(
+            pyramid(*fixed.cropped(), device),
+            pyramid(moving.image, moving.mask, device),
+            run.world,
+            device,
+        )
 
     @cached_property
     def _bodies(self) -> list[Body]:
         bodies = []
-        for subject, levels in ((self.fixed, self.aligner.fixed), (self.moving, self.aligner.moving)):
+        for subject, levels in (
+            (self.fixed, self.aligner.fixed),
+            (self.moving, self.aligner.moving),
+        ):
             level = min(levels, key=lambda level: abs(math.log(level.grid.size / 10_000)))
             density = np.abs(level.image.block - subject.background)
-            if self.fixed.mask is not None and self.moving.mask is not None and level.mask is not None:
+            if (
+                self.fixed.mask is not None
+                and self.moving.mask is not None
+                and level.mask is not None
+            ):
                 density = (density + 0.05) * level.mask.block
             bodies.append(Body.of((density - 0.03).clip(1e-9, 0.5), level.grid))
         return bodies
@@ -48,7 +59,10 @@ class LinearStages:
         turn = upright(self.fixed.grid, self.moving.grid)
         middles = homogeneous(turn, self.moving.grid.centre - turn @ self.fixed.grid.centre)
         starts = [Candidate("headers", np.eye(4))] if (turn == np.eye(3)).all() else []
-        starts += [Candidate("centres of mass", pose(fixed, moving, turn)), Candidate("image centres", middles)]
+        starts += [
+            Candidate("centres of mass", pose(fixed, moving, turn)),
+            Candidate("image centres", middles),
+        ]
         if scalable and abs(math.log(ratio := moving.radius / fixed.radius)) > 0.1:
             starts.append(Candidate("centres of mass", pose(fixed, moving, ratio * turn)))
         return starts
@@ -59,7 +73,9 @@ class LinearStages:
             level = self.aligner.level_near(sizes[self.fixed.grid.planar])
             measure = self.aligner.measure("mi", level, matrix, alone=True)
             fit = descend(measure, matrix, model, 0.05, limit)
-            growth = abs(np.linalg.det(fit.matrix) / np.linalg.det(matrix)) ** (1 / len(level.grid.axes))
+            growth = abs(np.linalg.det(fit.matrix) / np.linalg.det(matrix)) ** (
+                1 / len(level.grid.axes)
+            )
             if not fit.overlap or not 0.55 < growth < 1.8:
                 return matrix, 0.0
             # A small overlap holds information by chance.
@@ -67,21 +83,27 @@ class LinearStages:
 
         return Search(*self._bodies, judge, model != "rigid", self._run.world, self.aligner.device)  # type: ignore[call-arg, arg-type]
 
-    def run(self, stages: Sequence[str], metric: str, initial: Array | None) -> tuple[Array, list[dict[str, Any]]]:
+    def run(
+        self, stages: Sequence[str], metric: str, initial: Array | None
+    ) -> tuple[Array, list[dict[str, Any]]]:
         """Return the matrix, and a record of each stage."""
         models, records = [stage for stage in stages if stage in LINEAR[1:]], list[dict[str, Any]]()
         scalable = models != ["rigid"]
         given = [] if initial is None else [Candidate("initial", initial)]
         began = self._run.seconds
         if "global" in stages:
-            start, record = self._search("similarity" if scalable else "rigid").run(given or self.starts(scalable))
+            start, record = self._search("similarity" if scalable else "rigid").run(
+                given or self.starts(scalable)
+            )
             self._run.tell("global", f"pose found from the {start.route}")
             records.append({"stage": "global", **record, "seconds": self._run.seconds - began})
         elif given:
             start = given[0]
         else:
             search = self._search("rigid")
-            start = search.best(search.best(self.starts(models[0] != "rigid"), ROUGH, 2), CAREFUL, 1)[0]
+            start = search.best(
+                search.best(self.starts(models[0] != "rigid"), ROUGH, 2), CAREFUL, 1
+            )[0]
         matrix = start.matrix
         self.require_overlap(matrix)
         for model in models or ["similarity"]:
@@ -90,25 +112,49 @@ class LinearStages:
             began, levels = self._run.seconds, []
             for level, fit in self.aligner.fit(model, metric, matrix, finest):
                 matrix = fit.matrix
-                self._run.tell(model, f"{size_text(level.grid.shape)}: {metric} {fit.value:.5g} after {len(fit.values) - 1} steps")
-                levels.append({"shape": list(level.grid.shape), "objective": fit.values, "steps": len(fit.values) - 1})
+                self._run.tell(
+                    model,
+                    f"{size_text(level.grid.shape)}: {metric} {fit.value:.5g} after "
+                    f"{len(fit.values) - 1} steps",
+                )
+                levels.append(
+                    {
+                        "shape": list(level.grid.shape),
+                        "objective": fit.values,
+                        "steps": len(fit.values) - 1,
+                    }
+                )
                 self.require_overlap(matrix)
-            records.append({
-                "stage": model, "metric": metric, "start": start.route, "levels": levels,
-                "converged": fit.converged, "seconds": self._run.seconds - began,
-            })
+            records.append(
+                {
+                    "stage": model,
+                    "metric": metric,
+                    "start": start.route,
+                    "levels": levels,
+                    "converged": fit.converged,
+                    "seconds": self._run.seconds - began,
+                }
+            )
         return matrix, records
 
     def require_overlap(self, matrix: Array) -> None:
         level = self.aligner.level_near(20_000)
         measure = self.aligner.measure("ssd", level, matrix)
         other, covered = measure.moving, measure.resampled(matrix)[1]
-        scale = abs(np.linalg.det(matrix[:3, :3]) * np.linalg.det(level.grid.affine) / np.linalg.det(other.grid.affine))
-        sizes = [side.grid.size if side.mask is None else side.mask.block.sum() for side in (level, other)]
+        scale = abs(
+            np.linalg.det(matrix[:3, :3])
+            * np.linalg.det(level.grid.affine)
+            / np.linalg.det(other.grid.affine)
+        )
+        sizes = [
+            side.grid.size if side.mask is None else side.mask.block.sum()
+            for side in (level, other)
+        ]
         smaller = sizes[0] if level.grid.planar else min(sizes[0], sizes[1] / scale)
         if not covered.sum() > _LEAST_OVERLAP * smaller:
             raise InputError(
-                f"{self.fixed.name} and {self.moving.name} do not overlap; check their headers, and "
+                f"{self.fixed.name} and {self.moving.name} do not overlap; "
+                "check their headers, and "
                 "add the global stage or give a better --initial"
             )
 

@@ -15,7 +15,9 @@ _GHOST_LAYERS = 6
 
 
 def solver_bytes(metric: str, precision: str, *features: str) -> int:
-    single = _SOLVER.get(metric, _SOLVER["other"]) + sum(_EXTRAS.get(feature, 0) for feature in features)
+    single = _SOLVER.get(metric, _SOLVER["other"]) + sum(
+        _EXTRAS.get(feature, 0) for feature in features
+    )
     return single * (2 if precision == "double" else 1)
 
 
@@ -37,6 +39,7 @@ def require(world: World, voxels: float, per_voxel: int, what: str, alternative:
     ranks = next((2**k for k in range(31) if predicted(voxels, per_voxel, 2**k) <= have), None)
     remedy = f"use {ranks} ranks with that much each" if ranks else "allow each rank more"
     raise InputError(
-        f"{what} needs about {need / 2**30:.1f} GiB of memory on each rank, and {have / 2**30:.1f} GiB "
+        f"{what} needs about {need / 2**30:.1f} GiB of memory on each rank, and {have / 2**30:.1f} "
+        "GiB "
         f"is allowed; {remedy}{alternative}"
     )

@@ -31,8 +31,14 @@ _HEAD_RADIUS = 50.0  # Millimetres, as Power's framewise displacement takes it.
 
 
 def motion(
-    series: ImageLike, output: str | os.PathLike[str], *, reference: int = 0,
-    threads: int | None = None, overwrite: bool = False, progress: Listener | None = None, comm: Any = None,
+    series: ImageLike,
+    output: str | os.PathLike[str],
+    *,
+    reference: int = 0,
+    threads: int | None = None,
+    overwrite: bool = False,
+    progress: Listener | None = None,
+    comm: Any = None,
 ) -> Array:
     """Align each volume of a series with volume `reference`.
 
@@ -51,25 +57,46 @@ def motion(
         with world.together():
             fixed = _finite(source.frame(ALONE, reference))
             if not np.ptp(fixed.block):
-                raise InputError(f"volume {reference} of {source.name} is constant; choose another --reference")
+                raise InputError(
+                    f"volume {reference} of {source.name} is constant; choose another --reference"
+                )
         run.mention_compiling()
         matrices = np.zeros((source.frames, 4, 4))
         make_folder(folder, world)
         with staged(world) as staging:
             frames = _corrected(source, RigidFitter(fixed), reference, matrices, run)
-            write_image(staging, folder / "corrected.nii.gz", frames, source.file_grid, source.frames, time_step=source.time_step)
+            write_image(
+                staging,
+                folder / "corrected.nii.gz",
+                frames,
+                source.file_grid,
+                source.frames,
+                time_step=source.time_step,
+            )
             for assumption in source.assumptions:
                 run.warn(f"{source.name} {assumption}")
             matrices = world.sum(matrices)
             table = parameters(matrices, grid)
-            rows = ["\t".join("n/a" if np.isnan(x) else f"{x + 0.0:.8g}" for x in row) for row in table]
+            largest = table[1:, 6].max()
+            rows = [
+                "\t".join("n/a" if np.isnan(x) else f"{x + 0.0:.8g}" for x in row) for row in table
+            ]
             staging.write(folder / "motion.tsv", "\n".join(["\t".join(COLUMNS), *rows, ""]))
-            report = provenance() | resources(world, run.seconds) | {
-                "verdict": f"corrected {source.frames} volumes; the largest step between two is {table[1:, 6].max():.2f} mm",
-                "series": source.name, "reference": reference, "warnings": run.warnings,
-                "mean_framewise_displacement": float(table[1:, 6].mean()), "matrices": matrices.tolist(),
-            }
-            staging.write(folder / "report.html", fill_page(report, True, "", "Motion", _charts(table)))
+            report = (
+                provenance()
+                | resources(world, run.seconds)
+                | {
+                    "verdict": f"corrected {source.frames} volumes, with steps up to {largest:.2f} mm",
+                    "series": source.name,
+                    "reference": reference,
+                    "warnings": run.warnings,
+                    "mean_framewise_displacement": float(table[1:, 6].mean()),
+                    "matrices": matrices.tolist(),
+                }
+            )
+            staging.write(
+                folder / "report.html", fill_page(report, True, "", "Motion", _charts(table))
+            )
             staging.write(folder / "report.json", json.dumps(report, indent=1) + "\n")
         folders.tidy(folder, world, staging.targets)
         run.tell("output", report["verdict"])
@@ -80,7 +107,9 @@ def _finite(volume: Volume) -> Volume:
     return volume.holding(np.nan_to_num(volume.block, nan=0, posinf=0, neginf=0))
 
 
-def _corrected(source: Source, fitter: RigidFitter, reference: int, matrices: Array, run: Run) -> Iterator[Volume]:
+def _corrected(
+    source: Source, fitter: RigidFitter, reference: int, matrices: Array, run: Run
+) -> Iterator[Volume]:
     """Yield the volumes in order, each spread over the ranks; fill in this rank's matrices."""
     world, grid = run.world, source.file_grid.grid
     batch = int(world.min(pool.count())) * world.size
@@ -101,22 +130,43 @@ def _corrected(source: Source, fitter: RigidFitter, reference: int, matrices: Ar
             owner = turn % world.size
             layout = Layout.pencils(world, grid.shape)
             block = np.empty(layout.local_shape, np.float32)
-            parts = layout.overlaps(tuple(slice(0, n) for n in grid.shape)) if owner == world.rank else ()
-            world.exchange({rank: done[turn // world.size][box] for rank, box in parts}, {owner: block})
+            parts = (
+                layout.overlaps(tuple(slice(0, n) for n in grid.shape))
+                if owner == world.rank
+                else ()
+            )
+            world.exchange(
+                {rank: done[turn // world.size][box] for rank, box in parts}, {owner: block}
+            )
             yield Volume(grid, world, block)
         if indices[-1] // 16 > (first - 1) // 16:
             run.tell("motion", f"{indices[-1] + 1} of {source.frames} volumes")
 
 
 def parameters(matrices: Array, grid: Grid) -> Array:
-    """Return the COLUMNS: the shift of the image's centre, and angles of R = Rz Ry Rx in radians."""
+    """Return the COLUMNS: the shift of the image's centre, and the angles of Rz Ry Rx."""
     r = matrices[:, :3, :3]
     shifts = np.array([move_points(matrix, grid.centre) for matrix in matrices]) - grid.centre
-    angles = np.c_[np.arctan2(r[:, 2, 1], r[:, 2, 2]), -np.arcsin(r[:, 2, 0].clip(-1, 1)), np.arctan2(r[:, 1, 0], r[:, 0, 0])]
+    angles = np.c_[
+        np.arctan2(r[:, 2, 1], r[:, 2, 2]),
+        -np.arcsin(r[:, 2, 0].clip(-1, 1)),
+        np.arctan2(r[:, 1, 0], r[:, 0, 0]),
+    ]
     steps = np.abs(np.diff(np.c_[shifts, _HEAD_RADIUS * angles], axis=0)).sum(1)
     return np.c_[shifts, angles, np.r_[np.nan, steps]]
 
 
 def _charts(table: Array) -> list[str]:
-    groups = (("Translation, mm", range(3)), ("Rotation, radians", range(3, 6)), ("Framewise displacement, mm", [6]))
-    return [chart(title, {COLUMNS[c]: (range(len(table)), table[:, c].tolist()) for c in columns}, "volume") for title, columns in groups]
+    groups = (
+        ("Translation, mm", range(3)),
+        ("Rotation, radians", range(3, 6)),
+        ("Framewise displacement, mm", [6]),
+    )
+    return [
+        chart(
+            title,
+            {COLUMNS[c]: (range(len(table)), table[:, c].tolist()) for c in columns},
+            "volume",
+        )
+        for title, columns in groups
+    ]

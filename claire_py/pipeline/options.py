@@ -18,7 +18,19 @@ CHOICES = {
     "device": ("auto", "cpu", "cuda"),
     "optimizer": ("auto", "tao", "builtin"),
     "precision": ("single", "double"),
-    "model": ("auto", "elastic", "h1-div", "incompressible", "h1", "h2", "h3", "h1s", "h2s", "h3s", "helmholtz"),
+    "model": (
+        "auto",
+        "elastic",
+        "h1-div",
+        "incompressible",
+        "h1",
+        "h2",
+        "h3",
+        "h1s",
+        "h2s",
+        "h3s",
+        "helmholtz",
+    ),
     "solver": ("gauss-newton", "newton", "lbfgs", "descent"),
     "preconditioner": ("shifted", "spectral", "two-level"),
 }
@@ -40,12 +52,16 @@ def listed(name: str, value: str | Sequence[str], allowed: Sequence[str]) -> tup
     return words
 
 
-def require(name: str, value: object, low: float, high: float = math.inf, whole: bool = False) -> None:
+def require(
+    name: str, value: object, low: float, high: float = math.inf, whole: bool = False
+) -> None:
     """Accept None, or a number strictly between the limits."""
     kind = numbers.Integral if whole else numbers.Real
     if value is not None and not (isinstance(value, kind) and low < float(value) < high):
         limits = f"above {low:g}" + (f" and below {high:g}" if high < math.inf else "")
-        raise InputError(f"{flag(name)} cannot be {value!r}; give a {'whole ' * whole}number {limits}")
+        raise InputError(
+            f"{flag(name)} cannot be {value!r}; give a {'whole ' * whole}number {limits}"
+        )
 
 
 @dataclass(frozen=True)
@@ -71,23 +87,39 @@ class Options:
             choose(name, getattr(self, name), allowed)
         stages = listed("stages", self.stages, STAGES)
         if list(stages) != sorted(set(stages), key=STAGES.index):
-            raise InputError(f"--stages {','.join(stages)} is out of order; follow {','.join(STAGES)}")
+            raise InputError(
+                f"--stages {','.join(stages)} is out of order; follow {','.join(STAGES)}"
+            )
         object.__setattr__(self, "stages", stages)
-        object.__setattr__(self, "continuation", listed("continuation", self.continuation, CONTINUATIONS))
+        object.__setattr__(
+            self, "continuation", listed("continuation", self.continuation, CONTINUATIONS)
+        )
         require("beta", self.beta, 0, 1e6)
         require("beta_div", self.beta_div, 0, 1e6)
         require("det_bound", self.det_bound, 0, 1)
         require("shrink", self.shrink, 0, whole=True)
-        for name, kind in (("beta", float), ("beta_div", float), ("det_bound", float), ("shrink", int)):
+        for name, kind in (
+            ("beta", float),
+            ("beta_div", float),
+            ("det_bound", float),
+            ("shrink", int),
+        ):
             if getattr(self, name) is not None:  # NumPy's scalars do not go into JSON.
                 object.__setattr__(self, name, kind(getattr(self, name)))
         for name in ("beta", "det_bound"):
             if getattr(self, name) is not None and "diffeo" not in stages:
-                raise InputError(f"{flag(name)} belongs to the diffeo stage; add it to --stages, or drop the option")
+                raise InputError(
+                    f"{flag(name)} belongs to the diffeo stage; "
+                    "add it to --stages, or drop the option"
+                )
 
     def decisive(self) -> dict[str, object]:
         """Return the options that shape the result, and that a resumed run must therefore share."""
-        return {name: value for name, value in asdict(self).items() if name not in ("device", "optimizer", "lean")}
+        return {
+            name: value
+            for name, value in asdict(self).items()
+            if name not in ("device", "optimizer", "lean")
+        }
 
     @classmethod
     def of(cls, **given: object) -> "Options":

@@ -32,7 +32,9 @@ _LINEAR_METRICS = {"auto": "mi", "lncc": "mi"}
 
 
 def register(
-    fixed: ImageLike, moving: ImageLike, *,
+    fixed: ImageLike,
+    moving: ImageLike,
+    *,
     stages: str | Sequence[str] | None = None,
     metric: str = "auto",
     preset: str = "default",
@@ -64,9 +66,14 @@ def register(
     Raises `InputError` for files or options that cannot be used, and `ClaireError` otherwise.
     """
     with running(comm, threads, progress) as run:
-        chosen = Options.of(stages=stages, metric=metric, preset=preset, beta=beta, det_bound=det_bound, **options)
+        chosen = Options.of(
+            stages=stages, metric=metric, preset=preset, beta=beta, det_bound=det_bound, **options
+        )
         folder = folders.claim(output, run.world, format, save, overwrite, resume)
-        sources = open_single(fixed, run.world, "fixed image"), open_single(moving, run.world, "moving image")
+        sources = (
+            open_single(fixed, run.world, "fixed image"),
+            open_single(moving, run.world, "moving image"),
+        )
         masks = [
             None if mask is None else open_single(mask, run.world, "mask", source.file_grid)
             for mask, source in zip((fixed_mask, moving_mask), sources, strict=True)
@@ -89,7 +96,10 @@ class _Job:
         self.run, self.options, self.sources = run, options, (fixed, moving)
         if fixed.file_grid.grid.planar != moving.file_grid.grid.planar:
             flat, solid = (fixed, moving) if fixed.file_grid.grid.planar else (moving, fixed)
-            raise InputError(f"{flat.name} is 2D and {solid.name} is 3D; give a slice of the volume, or two volumes")
+            raise InputError(
+                f"{flat.name} is 2D and {solid.name} is 3D; "
+                "give a slice of the volume, or two volumes"
+            )
         largest = max(self.sources, key=lambda source: source.file_grid.grid.size)
         memory.require(run.world, largest.file_grid.grid.size, memory.FILES, largest.name)
         if options.optimizer == "tao":
@@ -100,7 +110,10 @@ class _Job:
         world, (fixed, moving) = self.run.world, self.sources
         self.initial = _initial_matrix(initial, fixed.file_grid, moving.file_grid, self.run)
         self.raw = moving.grey(world)
-        self.subjects = [Subject.of(fixed.name, fixed.grey(world), masks[0]), Subject.of(moving.name, self.raw, masks[1])]
+        self.subjects = [
+            Subject.of(fixed.name, fixed.grey(world), masks[0]),
+            Subject.of(moving.name, self.raw, masks[1]),
+        ]
         self.identity = self.options.decisive() | {
             "fixed image or mask": self.subjects[0].fingerprint,
             "moving image or mask": self.subjects[1].fingerprint,
@@ -129,12 +142,20 @@ class _Job:
             records.append(record | planned)
         self.subjects.clear()
         details = {
-            "metric": metric, "same_contrast": checkpoints.earlier["same_contrast"], "device": devices.used(self.device, run.world),
-            "options": asdict(options), "identity": self.identity, "stages": records,
+            "metric": metric,
+            "same_contrast": checkpoints.earlier["same_contrast"],
+            "device": devices.used(self.device, run.world),
+            "options": asdict(options),
+            "identity": self.identity,
+            "stages": records,
         }
         fixed, moving = self.sources
-        result = Result(Mapping(run.world, region, matrix, maps), fixed.file_grid, moving.file_grid, details)
-        return conclude(result, fixed.grey(run.world), self.raw, (fixed.name, moving.name), run, centre)
+        result = Result(
+            Mapping(run.world, region, matrix, maps), fixed.file_grid, moving.file_grid, details
+        )
+        return conclude(
+            result, fixed.grey(run.world), self.raw, (fixed.name, moving.name), run, centre
+        )
 
     def _before_diffeo(self) -> tuple[dict[str, Any], dict[str, Volume]]:
         run, options, (fixed, moving) = self.run, self.options, self.subjects
@@ -142,7 +163,9 @@ class _Job:
         linear = LinearStages(fixed, moving, run, self.device)
         if set(options.stages) & set(LINEAR):
             run.mention_compiling()
-            matrix, records = linear.run(options.stages, _LINEAR_METRICS.get(options.metric, options.metric), self.initial)
+            matrix, records = linear.run(
+                options.stages, _LINEAR_METRICS.get(options.metric, options.metric), self.initial
+            )
         else:
             linear.require_overlap(matrix)
             run.mention_compiling()
@@ -150,22 +173,44 @@ class _Job:
         metric, fields = options.metric, {}
         if metric == "auto":
             metric = "lncc" if same else "mi"
-            run.tell("input", f"the images have {'the same contrast' if same else 'different contrasts'}")
+            run.tell(
+                "input", f"the images have {'the same contrast' if same else 'different contrasts'}"
+            )
         if "bspline" in options.stages:
             began, levels = run.seconds, []
-            for nodes, costs in bspline.register(linear.aligner.fixed, linear.aligner.moving, matrix, metric):
-                run.tell("bspline", f"knots {nodes.grid.finest_spacing:.3g} mm apart: cost {costs[0]:.4g} to {costs[1]:.4g}")
+            for nodes, costs in bspline.register(
+                linear.aligner.fixed, linear.aligner.moving, matrix, metric
+            ):
+                run.tell(
+                    "bspline",
+                    f"knots {nodes.grid.finest_spacing:.3g} mm apart: cost {costs[0]:.4g} to "
+                    f"{costs[1]:.4g}",
+                )
                 levels.append({"shape": list(nodes.grid.shape), "objective": costs, "steps": 0})
             fields["bspline"] = Volume.share_of(nodes.grid, run.world, nodes.block)
-            records.append({"stage": "bspline", "levels": levels, "converged": costs[1] <= costs[0], "seconds": run.seconds - began})
-        return {"matrix": matrix.tolist(), "metric": metric, "same_contrast": same, "stages": records}, fields
+            records.append(
+                {
+                    "stage": "bspline",
+                    "levels": levels,
+                    "converged": costs[1] <= costs[0],
+                    "seconds": run.seconds - began,
+                }
+            )
+        return {
+            "matrix": matrix.tolist(),
+            "metric": metric,
+            "same_contrast": same,
+            "stages": records,
+        }, fields
 
     def _solver(self, so_far: Mapping, metric: str) -> tuple[Continuation, dict[str, Any]]:
         fixed, moving = self.subjects
         self.subjects.clear()
         space, first = diffeo_stage.solver_space(fixed, moving, so_far.matrix, self.options)
         recipe, planned = diffeo_stage.plan(self.options, metric, space, self.run)
-        return Continuation(diffeo_stage.make_scene(fixed, moving, so_far, metric, space, first), recipe), planned
+        return Continuation(
+            diffeo_stage.make_scene(fixed, moving, so_far, metric, space, first), recipe
+        ), planned
 
 
 def _initial_matrix(initial: object, fixed: FileGrid, moving: FileGrid, run: Run) -> Array | None:
@@ -182,6 +227,12 @@ def _initial_matrix(initial: object, fixed: FileGrid, moving: FileGrid, run: Run
     if initial is None:
         return None
     matrix = np.array(initial, float)
-    if matrix.shape != (4, 4) or not np.isfinite(matrix).all() or np.linalg.cond(matrix[:3, :3]) > 1e8:
-        raise InputError("the initial matrix is not an invertible 4x4 matrix; give one from fixed to moving RAS")
+    if (
+        matrix.shape != (4, 4)
+        or not np.isfinite(matrix).all()
+        or np.linalg.cond(matrix[:3, :3]) > 1e8
+    ):
+        raise InputError(
+            "the initial matrix is not an invertible 4x4 matrix; give one from fixed to moving RAS"
+        )
     return matrix

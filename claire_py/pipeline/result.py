@@ -38,7 +38,9 @@ class Result:
     report: what report.json holds.
     """
 
-    def __init__(self, mapping: Mapping, fixed: FileGrid, moving: FileGrid, report: dict[str, Any]) -> None:
+    def __init__(
+        self, mapping: Mapping, fixed: FileGrid, moving: FileGrid, report: dict[str, Any]
+    ) -> None:
         self.report = report
         self._mapping, self._fixed, self._moving = mapping, fixed, moving
         self._forward: Volume | None = None
@@ -76,20 +78,28 @@ class Result:
         source, target = (self._fixed, self._moving) if inverse else (self._moving, self._fixed)
         opened = open_image(image, self._mapping.world, on=source)
         frames = list(self._carried(opened, labels, inverse))
-        return self._image(frames, target, isinstance(image, np.ndarray), time_step=opened.time_step)
+        return self._image(
+            frames, target, isinstance(image, np.ndarray), time_step=opened.time_step
+        )
 
     def apply_to_points(self, points: Any, *, inverse: bool = False) -> Array:
         """Carry points of shape (n, 3), in RAS mm, from moving to fixed space, or back."""
         points = np.array(points, float)
         if points.ndim != 2 or points.shape[1] != 3 or not np.isfinite(points).all():
-            raise InputError(f"the points have shape {points.shape}; give finite numbers of shape (n, 3)")
+            raise InputError(
+                f"the points have shape {points.shape}; give finite numbers of shape (n, 3)"
+            )
         return self._mapping.move(points, inverse=not inverse)
 
     def save(
-        self, folder: str | os.PathLike[str], *,
-        format: str = "nii.gz", save: str | Sequence[str] | None = None, overwrite: bool = False,
+        self,
+        folder: str | os.PathLike[str],
+        *,
+        format: str = "nii.gz",
+        save: str | Sequence[str] | None = None,
+        overwrite: bool = False,
     ) -> None:
-        """Write the files that `save` lists, by default all. result.h5 and report.json always go."""
+        """Write the files that `save` lists, and always result.h5 and report.json."""
         began, world, folder = time.perf_counter(), self._mapping.world, Path(folder)
         folders.claim(folder, world, format, save, overwrite)
         stems = set(folders.stems(save)) - ({"warped"} if self._warped is None else set())
@@ -129,9 +139,19 @@ class Result:
         flows = [d for d in self._mapping.deformations if isinstance(d, VelocityMap)]
         if "velocity" in stems and flows:
             velocity = flows[0].velocity
-            parts = np.array([regrid(velocity.holding(part), fixed.grid, order=3).block for part in velocity.block])
+            parts = np.array(
+                [
+                    regrid(velocity.holding(part), fixed.grid, order=3).block
+                    for part in velocity.block
+                ]
+            )
             map_points(velocity.grid.affine, parts, np.zeros((4, 4)), parts)
-            write_warp(staging, folder / f"velocity.{format}", Volume(fixed.grid, velocity.world, parts), fixed)
+            write_warp(
+                staging,
+                folder / f"velocity.{format}",
+                Volume(fixed.grid, velocity.world, parts),
+                fixed,
+            )
         if "inverse_warp" in stems:
             write_warp(staging, folder / f"inverse_warp.{format}", self._warp(inverse=True), moving)
         if "affine" in stems:
@@ -147,20 +167,31 @@ class Result:
         if isinstance(self._warped, Path):
             return open_image(self._warped, self._mapping.world).frame(self._mapping.world)
         if self._warped is None:
-            raise InputError("the result's folder holds no warped image; use apply on the moving image")
+            raise InputError(
+                "the result's folder holds no warped image; use apply on the moving image"
+            )
         return self._warped
 
     def _carried(self, source: Source, labels: bool, inverse: bool) -> Iterator[Volume]:
         grid, world = source.file_grid.grid, self._mapping.world
         if grid.planar != self._fixed.grid.planar:
-            raise InputError(f"{source.name} and the registration differ in dimension; give a {3 - self._fixed.grid.planar}D image")
+            raise InputError(
+                f"{source.name} and the registration differ in dimension; "
+                f"give a {3 - self._fixed.grid.planar}D image"
+            )
         warp = self._warp(inverse)
         home, space = (self._fixed, "fixed") if inverse else (self._moving, "moving")
         if not grid.meets(home.grid):
-            raise InputError(f"{source.name} lies outside the {space} image; check its header, and --inverse")
+            raise InputError(
+                f"{source.name} lies outside the {space} image; check its header, and --inverse"
+            )
         for index in range(source.frames):
             frame = source.frame(world, index, None if labels else np.float32)
-            yield resample(frame, warp, 0) if labels else resample(frame, warp, periodic=self._periodic)
+            yield (
+                resample(frame, warp, 0)
+                if labels
+                else resample(frame, warp, periodic=self._periodic)
+            )
 
     @property
     def _periodic(self) -> bool:
@@ -170,20 +201,36 @@ class Result:
         image = to_nibabel([frame.whole() for frame in frames], grid, **details)
         if not as_array:
             return image
-        return np.asarray(image.dataobj).reshape(grid.shape[: grid.ndim] + (len(frames),) * (len(frames) > 1))
+        return np.asarray(image.dataobj).reshape(
+            grid.shape[: grid.ndim] + (len(frames),) * (len(frames) > 1)
+        )
 
     def _stored(self) -> tuple[dict[str, Any], dict[str, Volume]]:
         names: dict[Volume, str] = {}
         steps: list[dict[str, Any]] = []
         for d in self._mapping.deformations:
             field = d.coefficients if isinstance(d, SplineMap) else d.velocity
-            step = {"kind": "bspline"} if isinstance(d, SplineMap) else {"kind": "velocity", "time": d.time, "periodic": d.periodic}
+            step = (
+                {"kind": "bspline"}
+                if isinstance(d, SplineMap)
+                else {"kind": "velocity", "time": d.time, "periodic": d.periodic}
+            )
             steps.append(step | {"field": names.setdefault(field, f"{step['kind']}{len(names)}")})
         grids = {
-            role: {"shape": list(g.shape), "affine": g.affine.tolist(), "ndim": g.ndim, "unit": g.unit, "form": g.form}
+            role: {
+                "shape": list(g.shape),
+                "affine": g.affine.tolist(),
+                "ndim": g.ndim,
+                "unit": g.unit,
+                "form": g.form,
+            }
             for role, g in (("fixed", self._fixed), ("moving", self._moving))
         }
-        description = grids | {"matrix": self.affine.tolist(), "deformations": steps, "report": self.report}
+        description = grids | {
+            "matrix": self.affine.tolist(),
+            "deformations": steps,
+            "report": self.report,
+        }
         return description, {name: field for field, name in names.items()}
 
 
@@ -197,11 +244,19 @@ def load(folder: str | os.PathLike[str], *, comm: Any = None) -> Result:
         for grid in (description["fixed"], description["moving"])
     )
     made: dict[str, Deformation] = {
-        str(step): SplineMap(fields[step["field"]]) if step["kind"] == "bspline"
+        str(step): SplineMap(fields[step["field"]])
+        if step["kind"] == "bspline"
         else VelocityMap(fields[step["field"]], step["time"], step["periodic"])
         for step in description["deformations"]
     }
     steps = tuple(made[str(step)] for step in description["deformations"])
-    result = Result(Mapping(world, fixed.grid, np.array(description["matrix"]), steps), fixed, moving, description["report"])
-    result._warped = next((file for suffix in FORMATS if (file := path.with_name(f"warped.{suffix}")).exists()), None)
+    result = Result(
+        Mapping(world, fixed.grid, np.array(description["matrix"]), steps),
+        fixed,
+        moving,
+        description["report"],
+    )
+    result._warped = next(
+        (file for suffix in FORMATS if (file := path.with_name(f"warped.{suffix}")).exists()), None
+    )
     return result

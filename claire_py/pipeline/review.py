@@ -34,30 +34,45 @@ def conclude(
     after = agreement(small, _finite(warped.thinned(_JUDGED_VOXELS)))
     stretches = np.linalg.svd(result.affine[:3, :3] @ fixed.grid.directions[:, fixed.grid.axes])[1]
     converged = bool(stages[-1].get("converged", True))
-    doubts = {
-        f"the map folds at {folded} voxels, where it has no inverse; use the diffeo stage with --det-bound": folded,
-        "the alignment looks failed: the images' edges hardly agree": after.edges < _LEAST_EDGE_AGREEMENT,
-        "the alignment looks failed: the images agreed better before": after.edges < 0.8 * before.edges,
-        "the alignment looks failed: one axis is stretched over twice as much as another": stretches[0] > _MOST_STRETCH * stretches[-1],
-        f"the {stages[-1]['stage']} stage stopped before it converged": not converged,
-    }
-    doubted = [text for text, holds in doubts.items() if holds]
+    failed, uneven = "the alignment looks failed", stretches[0] > _MOST_STRETCH * stretches[-1]
+    doubts = [
+        (after.edges < _LEAST_EDGE_AGREEMENT, f"{failed}: the images' edges hardly agree"),
+        (after.edges < 0.8 * before.edges, f"{failed}: the images agreed better before"),
+        (uneven, f"{failed}: one axis is stretched over twice as much as another"),
+        (folded > 0, f"the map folds at {folded} voxels; use the diffeo stage with --det-bound"),
+        (not converged, f"the {stages[-1]['stage']} stage stopped before it converged"),
+    ]
+    doubted = [text for holds, text in doubts if holds]
     for text in doubted:
         run.warn(text)
     levels = [level for stage in stages for level in stage.get("levels", [])]
-    mismatch = after.squared_difference / before.squared_difference if before.squared_difference > 1e-12 else 0.0
+    mismatch = (
+        after.squared_difference / before.squared_difference
+        if before.squared_difference > 1e-12
+        else 0.0
+    )
     headline: dict[str, Any] = {
         "verdict": doubted[0] if doubted else "the images are aligned, and the map has no folds",
-        "looks_aligned": not any("failed" in text for text in doubted),
+        "looks_aligned": not any(failed in text for text in doubted),
         "converged": converged,
-        "newton_iterations": sum(level["steps"] for level in (stages[-1]["levels"] if stages[-1]["stage"] == "diffeo" else levels)),
+        "newton_iterations": sum(
+            level["steps"]
+            for level in (stages[-1]["levels"] if stages[-1]["stage"] == "diffeo" else levels)
+        ),
         "hessian_matvecs": sum(level.get("products", 0) for level in levels),
         "relative_mismatch": stages[-1].get("relative_mismatch", mismatch),
-        "det_min": low, "det_max": high, "folded_voxels": folded,
+        "det_min": low,
+        "det_max": high,
+        "folded_voxels": folded,
         "edge_agreement": {"before": before.edges, "after": after.edges},
-        "warnings": run.warnings, "fixed": names[0], "moving": names[1],
+        "warnings": run.warnings,
+        "fixed": names[0],
+        "moving": names[1],
     }
-    planes = [_plane(grid, fixed, moving, warped, warp, det, result.affine) for grid in views(fixed.grid, centre, fixed.grid.planar and all(result._fixed.flips[1:]))]
+    planes = [
+        _plane(grid, fixed, moving, warped, warp, det, result.affine)
+        for grid in views(fixed.grid, centre, fixed.grid.planar and all(result._fixed.flips[1:]))
+    ]
     result._sheet = Sheet(planes)
     result.report = provenance() | headline | resources(run.world, run.seconds) | result.report
     return result
@@ -67,7 +82,11 @@ def _finite(image: Volume) -> Volume:
     """Also tame outliers, which would outweigh every edge."""
     values = image.block[np.isfinite(image.block)]
     low, high = np.percentile(values, (0.5, 99.9)) if len(values) else (0, 1)
-    return image.holding(((np.nan_to_num(image.block, nan=low).clip(low, high) - low) / (high - low or 1)).astype(np.float32))
+    return image.holding(
+        ((np.nan_to_num(image.block, nan=low).clip(low, high) - low) / (high - low or 1)).astype(
+            np.float32
+        )
+    )
 
 
 def _seen_on(image: Volume, grid: Grid) -> Volume:
@@ -76,7 +95,10 @@ def _seen_on(image: Volume, grid: Grid) -> Volume:
 
 def views(grid: Grid, centre: Array, photograph: bool = False) -> list[Grid]:
     """Return planes of square pixels through `centre`, one across each axis."""
-    planes, middle = [], np.rint(move_points(grid.to_index, centre)).clip(0, np.array(grid.shape) - 1)
+    planes, middle = (
+        [],
+        np.rint(move_points(grid.to_index, centre)).clip(0, np.array(grid.shape) - 1),
+    )
     for axes in ((0, 1, 2), (1, 0, 2), (2, 0, 1))[: 1 if grid.planar else 3]:
         sides = (grid.spacing * grid.shape)[list(axes[1:])]
         pixel = max(sides.max() / (_PIXELS * (2 if grid.planar else 1)), grid.finest_spacing / 4)
@@ -89,9 +111,21 @@ def views(grid: Grid, centre: Array, photograph: bool = False) -> list[Grid]:
     return planes
 
 
-def _plane(grid: Grid, fixed: Volume, moving: Volume, warped: Volume, warp: Volume, det: Volume, matrix: Array) -> Plane:
+def _plane(
+    grid: Grid,
+    fixed: Volume,
+    moving: Volume,
+    warped: Volume,
+    warp: Volume,
+    det: Volume,
+    matrix: Array,
+) -> Plane:
     pictures = [_seen_on(volume, grid).block[0] for volume in (fixed, moving, warped, det)]
     nodes = move_points(grid.affine, np.moveaxis(np.indices(grid.shape), 0, -1))[0]
-    moved = nodes + np.stack([_seen_on(warp.holding(part), grid).block[0] for part in warp.block], -1)
+    moved = nodes + np.stack(
+        [_seen_on(warp.holding(part), grid).block[0] for part in warp.block], -1
+    )
     deformed = move_points(grid.to_index @ np.linalg.inv(matrix), moved)[..., 1:]
-    return Plane(pictures[0], pictures[1], pictures[2], pictures[3] / np.linalg.det(matrix), deformed)
+    return Plane(
+        pictures[0], pictures[1], pictures[2], pictures[3] / np.linalg.det(matrix), deformed
+    )

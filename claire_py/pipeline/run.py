@@ -48,13 +48,17 @@ class Run:
     def mention_compiling(self) -> None:
         folder = cache_directory()
         if folder is None:
-            self.tell("input", "compiling kernels; set CLAIRE_PY_CACHE to a writable folder to keep them")
+            self.tell(
+                "input", "compiling kernels; set CLAIRE_PY_CACHE to a writable folder to keep them"
+            )
         elif not any(folder.rglob("*tricubic*.nbi")):
             self.tell("input", "compiling kernels for this CPU, which only the first run does")
 
 
 @contextlib.contextmanager
-def running(comm: Any = None, count: int | None = None, listener: Listener | None = None) -> Iterator[Run]:
+def running(
+    comm: Any = None, count: int | None = None, listener: Listener | None = None
+) -> Iterator[Run]:
     world = launch.join(comm)
     require("threads", count, 0, 4097, whole=True)
     threads.set_count(count or launch.default_threads(world))

@@ -59,16 +59,24 @@ class Subject:
         mask, lattice = None, image.thinned(_SAMPLE)
         if mask_source is not None:
             mask = read_mask(mask_source, name, raw.grid, raw.world)
-        faces = np.concatenate([lattice.block.take([0, -1], axis).ravel() for axis in raw.grid.axes])
+        faces = np.concatenate(
+            [lattice.block.take([0, -1], axis).ravel() for axis in raw.grid.axes]
+        )
         background = float(np.median(faces))
         filled = np.abs(lattice.block - background) > _CONTENT
-        cut_off = any(filled.take(end, axis).mean() > 0.02 for axis in raw.grid.axes for end in (0, -1))
+        cut_off = any(
+            filled.take(end, axis).mean() > 0.02 for axis in raw.grid.axes for end in (0, -1)
+        )
         if mask is not None and (chosen := mask.thinned(_SAMPLE).block > 0).any():
             filled = chosen
         content = _outline(filled, lattice.grid) if filled.sum() > 20 else raw.grid.corners
         digest = hashlib.sha256(sample.tobytes() + raw.grid.affine.round(9).tobytes())
         for volume in filter(None, (raw, mask)):
-            digest.update(raw.world.sum(np.array([volume.block.view(np.uint32).sum(dtype=np.uint64)])).tobytes())
+            digest.update(
+                raw.world.sum(
+                    np.array([volume.block.view(np.uint32).sum(dtype=np.uint64)])
+                ).tobytes()
+            )
         if valid is not None:
             mask = valid if mask is None else mask.holding(mask.block * valid.block)
         return cls(name, image, mask, background, peak, content, cut_off, digest.hexdigest()[:16])
@@ -77,7 +85,9 @@ class Subject:
         """Return the image and the mask around the content."""
         low, high = index_box(self.grid, self.content, 0.08)
         low, high = low.clip(0), np.minimum(high, self.grid.shape)
-        return windowed(self.image, low, high - low), self.mask and windowed(self.mask, low, high - low)
+        return windowed(self.image, low, high - low), self.mask and windowed(
+            self.mask, low, high - low
+        )
 
 
 def index_box(grid: Grid, points: Array, margin: float) -> tuple[Array, Array]:
@@ -98,7 +108,9 @@ def windowed(volume: Volume, first: Array, shape: Array, outside: float = 1.0) -
     for start, length, n in zip(first, shape, volume.grid.shape, strict=True):
         indices = np.arange(start, start + length)[:, None]
         held = indices.clip(0, n - 1)
-        taps.append(None if (start, length) == (0, n) else Taps(held, np.where(held == indices, 1, outside)))
+        taps.append(
+            None if (start, length) == (0, n) else Taps(held, np.where(held == indices, 1, outside))
+        )
     return volume.filtered(taps, volume.grid.window(first, shape))
 
 
@@ -115,7 +127,9 @@ def _padding(values: Array) -> bool:
     if len(rest) < 0.6 * len(values) or len(np.unique(rest[:: 1 + len(rest) // 5000])) < 32:
         return False
     low, high = np.percentile(rest, (1, 99))
-    return bool(low - values.min() > 0.3 * (high - low) and np.mean(rest < low + 0.2 * (high - low)) > 0.08)
+    return bool(
+        low - values.min() > 0.3 * (high - low) and np.mean(rest < low + 0.2 * (high - low)) > 0.08
+    )
 
 
 def _normalised(name: str, raw: Volume, sample: Array) -> tuple[Volume, Volume | None, float]:
@@ -131,19 +145,25 @@ def _normalised(name: str, raw: Volume, sample: Array) -> tuple[Volume, Volume |
     if not top > low:  # The sample may have missed a small object.
         low, top = raw.holding(np.where(np.isfinite(raw.block), raw.block, np.nan)).range()
     if not top > low:
-        raise InputError(f"{name} is constant, so there is nothing to align; check that it is the right file")
+        raise InputError(
+            f"{name} is constant, so there is nothing to align; check that it is the right file"
+        )
     image, valid = np.empty_like(raw.block), np.empty(raw.block.shape, bool)
 
     def scale(block: Array, out: Array, counts: Array) -> None:
         counts[...] = (block > floor) & (block < np.inf)
-        np.clip((np.where(counts, block, low) - low) / np.float32(top - low), 0, _BRIGHTEST, out=out)
+        np.clip(
+            (np.where(counts, block, low) - low) / np.float32(top - low), 0, _BRIGHTEST, out=out
+        )
 
     threads.blockwise(scale, raw.block, image, valid)
     peak = raw.holding(image).range()[1]
     if raw.world.min(bool(valid.all())):
         return raw.holding(image), None, peak
     # The edge of a hole is no edge of the anatomy, so the voxels next to it don't count either.
-    near = raw.holding(valid.astype(np.float32)).filtered([convolution(n, np.full(3, 1 / 3), "clamp") for n in raw.grid.shape])
+    near = raw.holding(valid.astype(np.float32)).filtered(
+        [convolution(n, np.full(3, 1 / 3), "clamp") for n in raw.grid.shape]
+    )
     return raw.holding(image), near.holding((valid & (near.block > 0.8)).astype(np.float32)), peak
 
 
@@ -151,9 +171,13 @@ def read_mask(source: Source, name: str, grid: Grid, world: World) -> Volume:
     mask = source.grey(world)
     mask = mask.holding((np.abs(mask.block) > 0).astype(np.float32))
     if world.max(bool(mask.block.any())) == 0:
-        raise InputError(f"the mask {source.name} is empty; give one that is non-zero over the anatomy")
+        raise InputError(
+            f"the mask {source.name} is empty; give one that is non-zero over the anatomy"
+        )
     if not mask.grid.matches(grid):
         mask = regrid(mask, grid, order=0)
     if world.sum(float(mask.block.sum())) < _FEWEST_VOXELS:
-        raise InputError(f"the mask {source.name} covers almost none of {name}; give one in the same space")
+        raise InputError(
+            f"the mask {source.name} covers almost none of {name}; give one in the same space"
+        )
     return mask

@@ -23,14 +23,26 @@ _BETA = 1e-2
 
 
 def solve_synthetic(
-    size: int, *, output: str, format: str = "nii.gz", save: str | None = None, resume: bool = False,
-    overwrite: bool = False, threads: int | None = None, progress: Listener | None = None, **given: Any,
+    size: int,
+    *,
+    output: str,
+    format: str = "nii.gz",
+    save: str | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    threads: int | None = None,
+    progress: Listener | None = None,
+    **given: Any,
 ) -> Result:
     with running(None, threads, progress) as run:
         if size < _SMALLEST:
             raise InputError(f"N cannot be {size}; give {_SMALLEST} or more")
         world = run.world
-        options = Options.of(stages="diffeo", metric="ssd", **({} if "det_bound" in given else {"beta": _BETA}) | given)
+        options = Options.of(
+            stages="diffeo",
+            metric="ssd",
+            **({} if "det_bound" in given else {"beta": _BETA}) | given,
+        )
         folder = folders.claim(output, world, format, save, overwrite, resume) or Path()
         memory.require(world, size**3, memory.FILES, f"N = {size}")
         identity = options.decisive() | {"N": size}
@@ -46,10 +58,25 @@ def solve_synthetic(
         velocities, record = diffeo_stage.solve(Continuation(scene, recipe), run, checkpoints)
         maps = diffeo_stage.bounded_maps(velocities, space.grid, True, record)
         grid = FileGrid(space.grid.shape, np.eye(4))
-        details = {"metric": "ssd", "options": asdict(options), "identity": identity, "stages": [record | planned]}
+        details = {
+            "metric": "ssd",
+            "options": asdict(options),
+            "identity": identity,
+            "stages": [record | planned],
+        }
         result = Result(Mapping(world, space.grid, np.eye(4), maps), grid, grid, details)
-        fixed, moving = (image.holding(image.block[0].astype(np.float32, copy=False)) for image in (scene.fixed, scene.moving))
+        fixed, moving = (
+            image.holding(image.block[0].astype(np.float32, copy=False))
+            for image in (scene.fixed, scene.moving)
+        )
         del scene, space
-        conclude(result, fixed, moving, ("synthetic reference", "synthetic template"), run, grid.grid.centre * 0.75)
+        conclude(
+            result,
+            fixed,
+            moving,
+            ("synthetic reference", "synthetic template"),
+            run,
+            grid.grid.centre * 0.75,
+        )
         result.save(folder, format=format, save=save, overwrite=True)
         return result

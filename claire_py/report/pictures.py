@@ -48,28 +48,57 @@ class Plane:
         from PIL import Image
 
         data = io.BytesIO()
-        Image.fromarray(np.rint(255 * self.pixels(name)[::-1]).astype(np.uint8)).save(data, "PNG", compress_level=3)
-        return f'<img class="{name}" alt="{name}" src="data:image/png;base64,{base64.b64encode(data.getvalue()).decode()}">'
+        Image.fromarray(np.rint(255 * self.pixels(name)[::-1]).astype(np.uint8)).save(
+            data, "PNG", compress_level=3
+        )
+        encoded = base64.b64encode(data.getvalue()).decode()
+        return f'<img class="{name}" alt="{name}" src="data:image/png;base64,{encoded}">'
 
     def mesh(self) -> str:
         rows, columns, _ = self.deformed.shape
         step = max(2, max(rows, columns) // 32)
-        lines = [*self.deformed[::step, :: step // 2], *self.deformed[:: step // 2, ::step].swapaxes(0, 1)]
-        path = "".join("M" + " ".join(f"{x:.1f},{rows - 1 - y:.1f}" for y, x in line) for line in lines)
-        return f'<svg viewBox="0 0 {columns} {rows}" role="img" aria-label="deformed grid"><path d="{path}" fill="none" stroke="#246" stroke-width=".6"/></svg>'
+        lines = [
+            *self.deformed[::step, :: step // 2],
+            *self.deformed[:: step // 2, ::step].swapaxes(0, 1),
+        ]
+        path = "".join(
+            "M" + " ".join(f"{x:.1f},{rows - 1 - y:.1f}" for y, x in line) for line in lines
+        )
+        drawn = f'<path d="{path}" fill="none" stroke="#246" stroke-width=".6"/>'
+        return f'<svg viewBox="0 0 {columns} {rows}" aria-label="deformed grid">{drawn}</svg>'
 
 
-def chart(title: str, curves: dict[str, tuple[Sequence[float], Sequence[float]]], across: str) -> str:
+def chart(
+    title: str, curves: dict[str, tuple[Sequence[float], Sequence[float]]], across: str
+) -> str:
     """Return named curves (x, y) on common axes."""
-    xs, ys = (np.concatenate([np.asarray(curve[i], float) for curve in curves.values()]) for i in (0, 1))
+    xs, ys = (
+        np.concatenate([np.asarray(curve[i], float) for curve in curves.values()]) for i in (0, 1)
+    )
     ys = ys[np.isfinite(ys)] if np.isfinite(ys).any() else np.zeros(1)
-    parts = [f'<text x="60" y="14" font-weight="bold">{html.escape(title)}</text>', '<path d="M60,24V164H400" fill="none" stroke="#888"/>']
+    parts = [
+        f'<text x="60" y="14" font-weight="bold">{html.escape(title)}</text>',
+        '<path d="M60,24V164H400" fill="none" stroke="#888"/>',
+    ]
     for number, (name, (x, y)) in enumerate(curves.items()):
         left = 60 + 340 * (np.asarray(x) - xs.min()) / (np.ptp(xs) or 1)
         top = 164 - 140 * (np.nan_to_num(y) - ys.min()) / (np.ptp(ys) or 1)
-        points, colour = " ".join(f"{a:.1f},{b:.1f}" for a, b in zip(left, top, strict=True)), _COLOURS[number % 6]
-        parts.append(f'<polyline points="{points}" fill="none" stroke="{colour}" stroke-width="1.6"/>')
-        parts.append(f'<text x="408" y="{30 + 14 * number}" fill="{colour}">{html.escape(name)}</text>')
-    parts += [f'<text x="55" y="{y}" text-anchor="end">{value:.3g}</text>' for y, value in ((30, ys.max()), (164, ys.min()))]
-    parts.append(f'<text x="400" y="180" text-anchor="end">{html.escape(across)}, to {xs.max():g}</text>')
-    return f'<svg class="chart" viewBox="0 0 580 {max(186, 30 + 14 * len(curves))}" font-size="11" role="img">{"".join(parts)}</svg>'
+        points, colour = (
+            " ".join(f"{a:.1f},{b:.1f}" for a, b in zip(left, top, strict=True)),
+            _COLOURS[number % 6],
+        )
+        parts.append(
+            f'<polyline points="{points}" fill="none" stroke="{colour}" stroke-width="1.6"/>'
+        )
+        parts.append(
+            f'<text x="408" y="{30 + 14 * number}" fill="{colour}">{html.escape(name)}</text>'
+        )
+    parts += [
+        f'<text x="55" y="{y}" text-anchor="end">{value:.3g}</text>'
+        for y, value in ((30, ys.max()), (164, ys.min()))
+    ]
+    parts.append(
+        f'<text x="400" y="180" text-anchor="end">{html.escape(across)}, to {xs.max():g}</text>'
+    )
+    height = max(186, 30 + 14 * len(curves))
+    return f'<svg class="chart" viewBox="0 0 580 {height}" font-size="11">{"".join(parts)}</svg>'

@@ -41,10 +41,17 @@ class Level:
             return None
         chosen = long_enough & (spacing < 1.5 * spacing[long_enough].min())
         steps = np.where(chosen, 2, 1)
-        grid = Grid(tuple((-(-shape // steps)).tolist()), self.grid.affine @ homogeneous(np.diag(steps)))
+        grid = Grid(
+            tuple((-(-shape // steps)).tolist()), self.grid.affine @ homogeneous(np.diag(steps))
+        )
         sides = list(zip(self.grid.shape, chosen, strict=True))
-        tent = [convolution(n, np.array([0.25, 0.5, 0.25]), "mirror", 2) if c else None for n, c in sides]
-        image = self.image.filtered([spline_halving(n) if c else None for n, c in sides], grid, device.filter_along)
+        tent = [
+            convolution(n, np.array([0.25, 0.5, 0.25]), "mirror", 2) if c else None
+            for n, c in sides
+        ]
+        image = self.image.filtered(
+            [spline_halving(n) if c else None for n, c in sides], grid, device.filter_along
+        )
         return Level(image, self.mask and self.mask.filtered(tent, grid))
 
     def replicated(self) -> "Level":
@@ -57,7 +64,9 @@ def pyramid(image: Volume, mask: Volume | None, device: Device = CPU) -> list[Le
     while level.grid.size > LARGEST_LEVEL and (coarser := level.halved(device)):
         level = coarser
     levels = [level.replicated()]
-    while (coarser := levels[-1].halved(device)) and coarser.grid.size >= _SMALLEST_LEVEL[len(image.grid.axes)]:
+    while (coarser := levels[-1].halved(device)) and coarser.grid.size >= _SMALLEST_LEVEL[
+        len(image.grid.axes)
+    ]:
         levels.append(coarser)
     return levels
 

@@ -91,7 +91,9 @@ class Space:
         size = max(math.prod(before.local_shape) for _, before, _ in self._passes)
         return [np.empty(size, self.dtype) for _ in range(2)]
 
-    def _transform(self, source: Array, out: Array, inverse: bool, turned: int, scale: float) -> Array:
+    def _transform(
+        self, source: Array, out: Array, inverse: bool, turned: int, scale: float
+    ) -> Array:
         passes = [(a, y, x) for a, x, y in self._passes[::-1]] if inverse else self._passes
         held = passes[0][1]
         for number, (axis, before, after) in enumerate(passes):
@@ -99,8 +101,12 @@ class Space:
             buffer = self._scratch[number % 2][: math.prod(after.local_shape)]
             target = out if last else buffer.reshape(after.local_shape)
             fourier_transform(
-                transpose(source, held, before), target, axis,
-                inverse=inverse, turned=axis == turned, scale=scale if last else 1.0,
+                transpose(source, held, before),
+                target,
+                axis,
+                inverse=inverse,
+                turned=axis == turned,
+                scale=scale if last else 1.0,
             )
             source, held = target, after
         return out
@@ -142,7 +148,9 @@ class Space:
         coefficients = self.analyse(image)
         scales = (self.spacing**2).astype(self.dtype)
         waves = np.ix_(*self.waves)
-        return self.velocity(np.array([-k * s * coefficients for k, s in zip(waves, scales, strict=True)]))
+        return self.velocity(
+            np.array([-k * s * coefficients for k, s in zip(waves, scales, strict=True)])
+        )
 
     def divergence(self, coefficients: Array) -> Array:
         k0, k1, k2 = np.ix_(*self.waves)

@@ -36,10 +36,14 @@ def resampling(n: int, positions: Array, sigma: float = 0.0, edge: str = "clamp"
         positions = positions.clip(0, n - 1)
     cells = np.floor(positions + 1e-9).astype(int)
     t = (positions - cells)[:, None]
-    weights = np.hstack([
-        -t * (t - 1) * (t - 2) / 6, (t + 1) * (t - 1) * (t - 2) / 2,
-        -(t + 1) * t * (t - 2) / 2, (t + 1) * t * (t - 1) / 6,
-    ])
+    weights = np.hstack(
+        [
+            -t * (t - 1) * (t - 2) / 6,
+            (t + 1) * (t - 1) * (t - 2) / 2,
+            -(t + 1) * t * (t - 2) / 2,
+            (t + 1) * t * (t - 1) / 6,
+        ]
+    )
     reach = math.ceil(3.5 * sigma)
     if reach:
         bell = np.exp(-0.5 * (np.arange(-reach, reach + 1) / sigma) ** 2)
@@ -71,7 +75,9 @@ def spline_halving(n: int) -> Taps | None:
     """Samples to those of the least-squares cubic spline with knots twice as far apart."""
 
     def overlap(angle: Array) -> Array:  # The sampled B-spline of degree 7.
-        return (2416 + 2382 * np.cos(angle) + 240 * np.cos(2 * angle) + 2 * np.cos(3 * angle)) / 5040
+        return (
+            2416 + 2382 * np.cos(angle) + 240 * np.cos(2 * angle) + 2 * np.cos(3 * angle)
+        ) / 5040
 
     two_scale = np.cos(_ANGLES / 2) ** 4
     gain = two_scale * overlap(_ANGLES) / overlap(2 * _ANGLES)

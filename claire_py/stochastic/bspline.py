@@ -35,17 +35,36 @@ def features(level: Level, metric: str) -> Volume:
     if metric == "ssd":
         return image
     if metric in ("mi", "ngf"):
-        slopes = [np.gradient(image.block, level.grid.spacing[a] / level.voxel, axis=a) for a in level.grid.axes]
+        slopes = [
+            np.gradient(image.block, level.grid.spacing[a] / level.voxel, axis=a)
+            for a in level.grid.axes
+        ]
         image = image.holding(4 * np.sqrt(sum(slope**2 for slope in slopes)).astype(np.float32))
     detail = image.block - blurred(image, 3 * level.voxel).block
-    return image.holding(detail / np.sqrt(blurred(image.holding(detail**2), 3 * level.voxel).block + 0.03**2))
+    return image.holding(
+        detail / np.sqrt(blurred(image.holding(detail**2), 3 * level.voxel).block + 0.03**2)
+    )
 
 
 class SplineCost:
     """mu holds a displacement in the world for each node of `knots`, whose cells are cubes."""
 
-    def __init__(self, knots: Grid, pool: Pool, moving: Surface, matrix: Array, voxel: float, stiffness: float) -> None:
-        self.knots, self.pool, self.moving, self.matrix, self.voxel = knots, pool, moving, matrix, voxel
+    def __init__(
+        self,
+        knots: Grid,
+        pool: Pool,
+        moving: Surface,
+        matrix: Array,
+        voxel: float,
+        stiffness: float,
+    ) -> None:
+        self.knots, self.pool, self.moving, self.matrix, self.voxel = (
+            knots,
+            pool,
+            moving,
+            matrix,
+            voxel,
+        )
         self.size, self.samples = 3 * knots.size, max(2000, knots.size)
         self._indices = move_points(knots.to_index, pool.points).T
         self._indices[0] *= not knots.planar
@@ -61,20 +80,29 @@ class SplineCost:
             for axis in axes:
                 n, gram = nodes.shape[axis], _GRAMS[(axis == a) + (axis == b)]
                 indices = np.arange(n)[:, None] + np.arange(-3, 4)
-                mirrored = np.where(indices < 0, -1 - indices, np.minimum(indices, 2 * n - 1 - indices))
-                term = filter_along(term, axis, Taps(mirrored, np.broadcast_to(gram, indices.shape)))
+                mirrored = np.where(
+                    indices < 0, -1 - indices, np.minimum(indices, 2 * n - 1 - indices)
+                )
+                term = filter_along(
+                    term, axis, Taps(mirrored, np.broadcast_to(gram, indices.shape))
+                )
             total += term if a == b else 2 * term
         return self._stiffness * total
 
     def _evaluate(self, mu: Array, chosen: slice) -> tuple[float, Array]:
-        nodes, indices = mu.astype(np.float32).reshape(*self.knots.shape, 3), self._indices[:, chosen]
+        nodes, indices = (
+            mu.astype(np.float32).reshape(*self.knots.shape, 3),
+            self._indices[:, chosen],
+        )
         moved = move_points(self.matrix, self.pool.points[chosen] + gather(nodes, indices))
         values, slopes, weights = self.moving(moved)
         residual = values - self.pool.values[chosen]
         weighted, bent = weights * residual / len(residual), self._bending(nodes)
         forces = weighted[:, None] * (slopes @ (self.matrix[:3, :3] @ self._in_plane))
         gradient = 2 * (spread(self.knots.shape, indices, forces) + bent)
-        return float(weighted @ residual + (nodes * bent).sum(dtype=float)), gradient.ravel().astype(float)
+        return float(
+            weighted @ residual + (nodes * bent).sum(dtype=float)
+        ), gradient.ravel().astype(float)
 
     def estimate(self, mu: Array, random: np.random.Generator) -> Array:
         return self._evaluate(mu, self.pool.draw(random, self.samples))[1]
@@ -108,7 +136,9 @@ def knot_grid(grid: Grid, spacing: float) -> Grid:
     shape = np.ceil((high - low) / spacing).astype(int) + 1
     if grid.planar:
         low[0], shape[0] = corners[0, 0], 1
-    return Grid(tuple(shape.tolist()), homogeneous(spacing * grid.directions, grid.directions @ low))
+    return Grid(
+        tuple(shape.tolist()), homogeneous(spacing * grid.directions, grid.directions @ low)
+    )
 
 
 def _refined(nodes: Array, knots: Grid, finer: Grid) -> Array:
@@ -117,28 +147,50 @@ def _refined(nodes: Array, knots: Grid, finer: Grid) -> Array:
     for axis in knots.axes:
         places = np.arange(finer.shape[axis])[:, None] + first[axis]
         weights = np.where(places % 2, (0, 0.5, 0.5), (0.125, 0.75, 0.125))
-        nodes = filter_along(nodes, axis, Taps((places // 2 + (-1, 0, 1)).clip(0, knots.shape[axis] - 1), weights))
+        nodes = filter_along(
+            nodes, axis, Taps((places // 2 + (-1, 0, 1)).clip(0, knots.shape[axis] - 1), weights)
+        )
     return nodes
 
 
-def level_cost(fixed: list[Level], moving: list[Level], matrix: Array, metric: str, number: int) -> SplineCost:
+def level_cost(
+    fixed: list[Level], moving: list[Level], matrix: Array, metric: str, number: int
+) -> SplineCost:
     """Return the problem of one level; number 0 is the finest."""
     finest = fixed[0]
-    spacing = 2**number * max(finest.grid.longest_side / _MOST_CELLS[len(finest.grid.axes)], 4 * finest.voxel)
+    spacing = 2**number * max(
+        finest.grid.longest_side / _MOST_CELLS[len(finest.grid.axes)], 4 * finest.voxel
+    )
     level = nearest_level(fixed, spacing / 8)
-    other = nearest_level(moving, level.voxel * abs(np.linalg.det(matrix[:3, :3])) ** (1 / len(finest.grid.axes)))
+    other = nearest_level(
+        moving, level.voxel * abs(np.linalg.det(matrix[:3, :3])) ** (1 / len(finest.grid.axes))
+    )
     pool = Pool.of(features(level, metric), level.mask, _POOL)
     surface = Surface.of(features(other, metric), other.mask)
-    return SplineCost(knot_grid(finest.grid, spacing), pool, surface, matrix, level.voxel, STIFFNESS * math.sqrt(2) ** -number)
+    return SplineCost(
+        knot_grid(finest.grid, spacing),
+        pool,
+        surface,
+        matrix,
+        level.voxel,
+        STIFFNESS * math.sqrt(2) ** -number,
+    )
 
 
-def register(fixed: list[Level], moving: list[Level], matrix: Array, metric: str) -> Iterator[tuple[Volume, list[float]]]:
+def register(
+    fixed: list[Level], moving: list[Level], matrix: Array, metric: str
+) -> Iterator[tuple[Volume, list[float]]]:
     """Yield each level's coefficients, in its own cells, with the cost before and after."""
     random, knots, nodes = np.random.default_rng(0), None, np.empty(0)
     for number in reversed(range(LEVELS)):
         cost = level_cost(fixed, moving, matrix, metric, number)
         start = np.zeros(cost.size) if knots is None else _refined(nodes, knots, cost.knots).ravel()
-        mu = settle(iterates(cost, "pasgd", start, random, Preconditioner(cost.hessian(), 0.1)), _ITERATIONS)
+        mu = settle(
+            iterates(cost, "pasgd", start, random, Preconditioner(cost.hessian(), 0.1)), _ITERATIONS
+        )
         knots, nodes = cost.knots, mu.reshape(*cost.knots.shape, 3)
         cells = np.moveaxis(nodes @ knots.to_index[:3, :3].T, -1, 0)
-        yield Volume(knots, ALONE, np.ascontiguousarray(cells, np.float32)), [cost.exact(x)[0] for x in (start, mu)]
+        yield (
+            Volume(knots, ALONE, np.ascontiguousarray(cells, np.float32)),
+            [cost.exact(x)[0] for x in (start, mu)],
+        )

@@ -41,7 +41,9 @@ class Preconditioner:
         self.damping = beta * float(np.linalg.norm(vector)) or 1.0
         matrix = (hessian + self.damping * sparse.eye_array(size)).tocoo()
         rows, columns = (index.astype(np.int32) for index in matrix.coords)
-        self._factor = cholespy.CholeskySolverD(size, rows, columns, matrix.data.astype(float), cholespy.MatrixType.COO)
+        self._factor = cholespy.CholeskySolverD(
+            size, rows, columns, matrix.data.astype(float), cholespy.MatrixType.COO
+        )
 
     def __call__(self, gradient: Array) -> Array:
         out = np.empty(len(gradient))
@@ -50,7 +52,10 @@ class Preconditioner:
 
 
 def iterates(
-    cost: Cost, method: str, start: Array, random: np.random.Generator,
+    cost: Cost,
+    method: str,
+    start: Array,
+    random: np.random.Generator,
     preconditioner: Callable[[Array], Array] | None = None,
 ) -> Iterator[Array]:
     """Yield one point after another, without end. The step size is found from the cost itself."""

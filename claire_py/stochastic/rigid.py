@@ -25,8 +25,13 @@ class Reference:
         self.pool = Pool.of(blurred(image, sigma), None, _POOL)
         self.homogeneous = np.c_[self.pool.points, np.ones(len(self.pool.points))]
         self.corners = np.c_[image.grid.corners, np.ones(8)]
-        jacobian = np.einsum("ni,kij,nj->nk", self.pool.slopes, self.basis[:, :3], self.homogeneous, optimize=True)
-        self._solve, self._lock = Preconditioner(2 * jacobian.T @ jacobian / len(jacobian), 1e-7), threading.Lock()
+        jacobian = np.einsum(
+            "ni,kij,nj->nk", self.pool.slopes, self.basis[:, :3], self.homogeneous, optimize=True
+        )
+        self._solve, self._lock = (
+            Preconditioner(2 * jacobian.T @ jacobian / len(jacobian), 1e-7),
+            threading.Lock(),
+        )
 
     def precondition(self, gradient: Array) -> Array:
         with self._lock:  # The factor has one workspace.
@@ -46,7 +51,9 @@ class RigidCost:
         values, slopes, weights = self.moving(move_points(matrix, pool.points[chosen]))
         residual = values - pool.values[chosen]
         weighted = weights * residual / max(weights.sum(), 1)
-        return float(weighted @ residual), 2 * (slopes.T * weighted) @ self.reference.homogeneous[chosen]
+        return float(weighted @ residual), 2 * (slopes.T * weighted) @ self.reference.homogeneous[
+            chosen
+        ]
 
     def estimate(self, mu: Array, random: np.random.Generator) -> Array:
         matrix = self.matrix(mu)
@@ -55,7 +62,10 @@ class RigidCost:
 
     def exact(self, mu: Array) -> tuple[float, Array]:
         value, entries = self._by_entries(self.matrix(mu), slice(None))
-        chain = [(self.matrix(mu + e) - self.matrix(mu - e))[:3].ravel() for e in 1e-4 * self.voxel * np.eye(self.size)]
+        chain = [
+            (self.matrix(mu + e) - self.matrix(mu - e))[:3].ravel()
+            for e in 1e-4 * self.voxel * np.eye(self.size)
+        ]
         return value, chain @ entries.ravel() / (2e-4 * self.voxel)
 
     def reach(self, step: Array) -> float:
@@ -68,11 +78,15 @@ class RigidFitter:
 
     def __init__(self, fixed: Volume) -> None:
         self._mean = float(np.abs(fixed.block).mean())
-        self.references = [Reference(fixed, sigma * fixed.grid.finest_spacing) for sigma in _SMOOTHING]
+        self.references = [
+            Reference(fixed, sigma * fixed.grid.finest_spacing) for sigma in _SMOOTHING
+        ]
 
     def fit(self, moving: Volume, seed: int) -> Array:
         mean, random = float(np.abs(moving.block).mean()), np.random.default_rng(seed)
-        moving = moving.holding(moving.block * np.float32(self._mean / (mean or 1)))  # Scanners drift.
+        moving = moving.holding(
+            moving.block * np.float32(self._mean / (mean or 1))
+        )  # Scanners drift.
         mu = np.zeros(len(self.references[0].basis))
         for reference, count in zip(self.references, _ITERATIONS, strict=True):
             cost = RigidCost(reference, moving)

@@ -51,9 +51,15 @@ class Pool:
     def of(cls, image: Volume, mask: Volume | None, most: int) -> "Pool":
         """Take the mask's voxels, each at a random place within it, which hides the lattice."""
         grid, random = image.grid, np.random.default_rng(0)
-        voxels = np.arange(grid.size) if mask is None else np.flatnonzero(mask.block >= 0.5 * mask.block.max())
+        voxels = (
+            np.arange(grid.size)
+            if mask is None
+            else np.flatnonzero(mask.block >= 0.5 * mask.block.max())
+        )
         voxels = random.permutation(voxels)[:most]
-        indices = np.array(np.unravel_index(voxels, grid.shape)).T + random.uniform(-0.5, 0.5, (len(voxels), 3))
+        indices = np.array(np.unravel_index(voxels, grid.shape)).T + random.uniform(
+            -0.5, 0.5, (len(voxels), 3)
+        )
         points = move_points(grid.affine, indices.clip(0, np.array(grid.shape) - 1))
         return cls(points, *Surface.of(image)(points)[:2])
 

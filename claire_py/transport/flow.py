@@ -61,7 +61,8 @@ class Flow:
                 rate = -way * self.dt / 2
                 threads.blockwise(
                     lambda a, b, rate=rate: np.exp(rate * (a + b), out=a),
-                    growth, self.space.halo.inner(spread),
+                    growth,
+                    self.space.halo.inner(spread),
                 )
                 self._growths[way] = growth
         return self
@@ -112,7 +113,9 @@ class Flow:
                 self.space.halo.inner(padded)[...] *= self.growth(way)
             yield self.space.halo.fill(padded)
 
-    def carry(self, block: Array, way: int = 1, steps: int | None = None, conserve: bool = False) -> Array:
+    def carry(
+        self, block: Array, way: int = 1, steps: int | None = None, conserve: bool = False
+    ) -> Array:
         """Return a field after `steps`, by default after unit time."""
         halo, end = self.space.halo, block
         for padded in self.path(halo.pad(block), way, steps or self.scheme.steps, conserve):

@@ -46,7 +46,14 @@ class Transported:
                 stencils.advect(weight - self._weights[-1], direction, slope, increment, add=True)
                 self._increments.append(self.halo.fill(increment))
 
-    def pull_back(self, work: list[Array], force: Array, add: bool, increment: bool = False, keep: bool = False) -> None:
+    def pull_back(
+        self,
+        work: list[Array],
+        force: Array,
+        add: bool,
+        increment: bool = False,
+        keep: bool = False,
+    ) -> None:
         """Solve the adjoint equation from the end's sensitivity in `work[0]`; sum the force."""
         last, adjoints = len(self._states) - 1, []
         for j in range(last, -1, -1):
@@ -55,7 +62,12 @@ class Transported:
                 work.reverse()
             growth = self.flow.growth(-self.way) if j < last else None
             stencils.push(
-                -self._weights[j], work[0], self.slopes[j], force, add=add or j < last, growth=growth
+                -self._weights[j],
+                work[0],
+                self.slopes[j],
+                force,
+                add=add or j < last,
+                growth=growth,
             )
             if keep:
                 adjoints.insert(0, self.halo.fill(work[0].copy()))
@@ -67,7 +79,9 @@ class Transported:
         carried = np.zeros_like(self._states[0])
         for j in range(last, -1, -1):
             adjoint = self._adjoints[j]
-            source = self.way * flow.dt / 2 * flow.divergence(halo.pad(halo.inner(adjoint) * direction))
+            source = (
+                self.way * flow.dt / 2 * flow.divergence(halo.pad(halo.inner(adjoint) * direction))
+            )
             if j < last:
                 carried = flow.step(halo.fill(carried), -self.way, np.zeros_like(carried))
                 halo.inner(carried)[...] *= flow.growth(-self.way)

@@ -23,7 +23,13 @@ _SLAB = 1 << 20  # Points at a time: all of them may have to travel.
 
 def _slabs(layout: Layout) -> Iterator[tuple[slice, Array]]:
     """Yield runs of this rank's planes, as many on every rank, and their shift to grid indices."""
-    count = max(1, min(-(-layout.shape[0] // layout.parts[0]), math.prod(layout.shape) // layout.world.size // _SLAB))
+    count = max(
+        1,
+        min(
+            -(-layout.shape[0] // layout.parts[0]),
+            math.prod(layout.shape) // layout.world.size // _SLAB,
+        ),
+    )
     cuts = [layout.local_shape[0] * i // count for i in range(count + 1)]
     for first, last in zip(cuts, cuts[1:], strict=False):  # noqa: RUF007
         yield slice(first, last), homogeneous(shift=np.add(layout.origin, (first, 0, 0)))
@@ -50,13 +56,17 @@ class Mapping:
         layout, fields = Layout.pencils(self.world, grid.shape), self._displacements(inverse)
         out = np.empty((3, *layout.local_shape), dtype)
         identity, zero = np.eye(4), np.zeros((4, 4))
-        before, after = (np.linalg.inv(self.matrix), identity) if inverse else (identity, self.matrix)
+        before, after = (
+            (np.linalg.inv(self.matrix), identity) if inverse else (identity, self.matrix)
+        )
         for planes, shift in _slabs(layout):
             nodes = grid.affine @ shift
             moved = np.zeros(out[:, planes].shape, fields[0].padded.dtype if fields else dtype)
             for field in fields:
                 to_index = field.grid.to_index
-                indices = map_points(to_index, moved, to_index @ before @ nodes, np.empty_like(moved))
+                indices = map_points(
+                    to_index, moved, to_index @ before @ nodes, np.empty_like(moved)
+                )
                 moved += map_points(field.grid.affine, field.at(indices), zero, indices)
             out[:, planes] = map_points(after, moved, (after @ before - identity) @ nodes, moved)
         return Volume(grid, self.world, out)
@@ -108,9 +118,17 @@ def resample(
 
 
 def regrid(
-    image: Volume, grid: Grid, matrix: Array | None = None, order: int = 1, outside: float | None = 0.0
+    image: Volume,
+    grid: Grid,
+    matrix: Array | None = None,
+    order: int = 1,
+    outside: float | None = 0.0,
 ) -> Volume:
     """Resample onto another grid, whose points `matrix` takes into the image."""
-    still = np.broadcast_to(np.float32(0), (3, *Layout.pencils(image.world, grid.shape).local_shape))
+    still = np.broadcast_to(
+        np.float32(0), (3, *Layout.pencils(image.world, grid.shape).local_shape)
+    )
     placed = grid if matrix is None else Grid(grid.shape, matrix @ grid.affine)
-    return Volume(grid, image.world, resample(image, Volume(placed, image.world, still), order, outside).block)
+    return Volume(
+        grid, image.world, resample(image, Volume(placed, image.world, still), order, outside).block
+    )

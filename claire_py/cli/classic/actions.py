@@ -33,7 +33,10 @@ class Actions:
 
     def _flow(self) -> tuple[Flow, Array]:
         self._needed("v1")
-        velocity, order = self._files.read_velocity(self._arguments), int(self._arguments["iporder"])
+        velocity, order = (
+            self._files.read_velocity(self._arguments),
+            int(self._arguments["iporder"]),
+        )
         assert velocity is not None
         space, scheme = self._files.space, Scheme(self._arguments["nt"], order, 2, order, True)
         return Flow(space, space.from_velocity(velocity), scheme), velocity
@@ -56,7 +59,9 @@ class Actions:
 
     def tprobmap(self) -> None:
         maps, flow = [self._files.read(path) for path in self._needed("ifilevec")], self._flow()[0]
-        self._write_numbered("", range(len(maps)), (flow.carry(image, self._way).clip(0, 1) for image in maps))
+        self._write_numbered(
+            "", range(len(maps)), (flow.carry(image, self._way).clip(0, 1) for image in maps)
+        )
 
     def _carried_labels(self, conserve: bool) -> tuple[Array, Any]:
         image, names = self._files.read(self._needed("ifile"), None), self._needed("labels")
@@ -64,12 +69,18 @@ class Actions:
         sigma = 0.0 if self._arguments["disablesmoothing"] else np.array(self._arguments["sigma"])
         indicators = ((image == name).astype(np.float32) for name in names)
         smooth = (space.smooth(part, sigma) if np.any(sigma) else part for part in indicators)
-        return image, zip(names, (flow.carry(part, self._way, conserve=conserve) for part in smooth), strict=True)
+        return image, zip(
+            names, (flow.carry(part, self._way, conserve=conserve) for part in smooth), strict=True
+        )
 
     def tlabelmap(self) -> None:
         target = self._needed("xfile")
         image, carried = self._carried_labels(conserve=False)
-        winner, best, total = np.zeros_like(image), np.zeros(image.shape, np.float32), np.zeros(image.shape, np.float32)
+        winner, best, total = (
+            np.zeros_like(image),
+            np.zeros(image.shape, np.float32),
+            np.zeros(image.shape, np.float32),
+        )
         for name, share in carried:
             if (wins := share > best).any():
                 winner[wins], best[wins] = name, share[wins]
@@ -88,72 +99,125 @@ class Actions:
 
     def maps(self) -> None:
         self._needed("x")
-        products.write_maps(self._files, self._arguments, *self._flow(), bool(self._arguments["invdetdefgrad"]))
+        products.write_maps(
+            self._files, self._arguments, *self._flow(), bool(self._arguments["invdetdefgrad"])
+        )
 
     def resample(self) -> None:
-        paths = [self._arguments["ifile"]] if self._arguments["ifile"] else [self._needed(f"v{i}") for i in (1, 2, 3)]
+        paths = (
+            [self._arguments["ifile"]]
+            if self._arguments["ifile"]
+            else [self._needed(f"v{i}") for i in (1, 2, 3)]
+        )
         images, old = [self._files.read(path) for path in paths], self._files.space
-        shape = self._arguments["nxnew"] or tuple(n if n == 1 else max(2, math.ceil(self._needed("scale") * n)) for n in old.grid.shape)
+        shape = self._arguments["nxnew"] or tuple(
+            n if n == 1 else max(2, math.ceil(self._needed("scale") * n)) for n in old.grid.shape
+        )
         self._files.resize(shape)
         for path, image in zip(paths, images, strict=True):
             folder, stem, extension = split_name(path)
-            resampled = self._files.space.synthesise(self._files.space.adopt(old.analyse(image), old))
+            resampled = self._files.space.synthesise(
+                self._files.space.adopt(old.analyse(image), old)
+            )
             self._files.write_to(folder / f"resampled_{stem}{extension}", resampled)
 
     def smooth(self) -> None:
-        image, (folder, stem, extension) = self._files.read(self._needed("ifile")), split_name(self._needed("ifile"))
-        self._files.write_to(folder / f"{stem}_smooth{extension}", self._files.space.smooth(image, np.array(self._arguments["smooth"])))
+        image, (folder, stem, extension) = (
+            self._files.read(self._needed("ifile")),
+            split_name(self._needed("ifile")),
+        )
+        self._files.write_to(
+            folder / f"{stem}_smooth{extension}",
+            self._files.space.smooth(image, np.array(self._arguments["smooth"])),
+        )
 
     def convert(self) -> None:
         folder, stem, _ = split_name(self._needed("ifile"))
         extension = ".nc" if self._arguments["convert"] == "2nc" else ".nii.gz"
-        self._files.write_to(folder / (stem + extension), self._files.read(self._needed("ifile"), None))
+        self._files.write_to(
+            folder / (stem + extension), self._files.read(self._needed("ifile"), None)
+        )
 
     def residual(self) -> None:
-        fixed, moving = (synthetic.stretched(self._files.volume(self._files.read(self._needed(n)))) for n in ("mr", "mt"))
+        fixed, moving = (
+            synthetic.stretched(self._files.volume(self._files.read(self._needed(n))))
+            for n in ("mr", "mt")
+        )
         folder, _, extension = split_name(self._needed("mr"))
-        self._files.write_to(folder / f"residual{extension}", 1 - np.abs(fixed.block - moving.block))
+        self._files.write_to(
+            folder / f"residual{extension}", 1 - np.abs(fixed.block - moving.block)
+        )
 
     def _norms(self, image: Array) -> Array:
-        return np.array([self._files.space.norm(image), max(np.abs(self._files.volume(image).range()))])
+        return np.array(
+            [self._files.space.norm(image), max(np.abs(self._files.volume(image).range()))]
+        )
 
     def error(self) -> None:
         fixed, moving = (self._files.read(self._needed(name)) for name in ("mr", "mt"))
-        for name, error, size in zip(("L2", "max"), self._norms(fixed - moving), self._norms(fixed), strict=True):
-            say(f"{name} norm of the difference: absolute {error:.6e}, relative {error / (size or 1):.6e}")
+        for name, error, size in zip(
+            ("L2", "max"), self._norms(fixed - moving), self._norms(fixed), strict=True
+        ):
+            say(
+                f"{name} norm of the difference: absolute {error:.6e}, relative "
+                f"{error / (size or 1):.6e}"
+            )
 
     def analyze(self) -> None:
         image = self._files.volume(self._files.read(self._needed("ifile")))
-        (low, high), mean = image.range(), image.world.sum(float(image.block.sum(dtype=float))) / image.grid.size
-        say(f"min {low:.6e}, max {high:.6e}, mean {mean:.6e}, L2 norm {self._norms(image.block)[0]:.6e}")
+        (low, high), mean = (
+            image.range(),
+            image.world.sum(float(image.block.sum(dtype=float))) / image.grid.size,
+        )
+        say(
+            f"min {low:.6e}, max {high:.6e}, mean {mean:.6e}, L2 norm "
+            f"{self._norms(image.block)[0]:.6e}"
+        )
 
     def dice(self) -> None:
-        paths = self._arguments["iref"] or self._needed("mr"), self._arguments["ifile"] or self._needed("mt")
+        paths = (
+            self._arguments["iref"] or self._needed("mr"),
+            self._arguments["ifile"] or self._needed("mt"),
+        )
         truth, found = (self._files.volume(self._files.read(path, None)).whole() for path in paths)
         if names := self._arguments["labels"]:
             truth, found = (image * np.isin(image, names) for image in (truth, found))
         scores = overlap(truth, found, self._files.space.grid)
         for name, row in (*scores["each"].items(), ("union", scores["union"])):
-            say(f"{name}: dice {row['dice']:.6f}, false positive {row['false_positive_rate']:.6f}, false negative {row['false_negative_rate']:.6f}")
+            say(
+                f"{name}: dice {row['dice']:.6f}, false positive {row['false_positive_rate']:.6f}, "
+                f"false negative {row['false_negative_rate']:.6f}"
+            )
 
     def csynvel(self) -> None:
         self._files.use_cube(self._arguments["nx"])
         self._files.prefix = self._files.prefix or ""
-        self._files.write_vector("velocity-field", synthetic.velocity(self._files.space, synthetic.SOLENOIDAL))
+        self._files.write_vector(
+            "velocity-field", synthetic.velocity(self._files.space, synthetic.SOLENOIDAL)
+        )
 
     def values(self) -> None:
         shift, scale, norm, clip = (self._arguments[name] for name in _VALUE_FLAGS)
-        image = (self._files.read(self._needed("ifile")) + (shift or 0)) * (1 if scale is None else scale)
+        image = (self._files.read(self._needed("ifile")) + (shift or 0)) * (
+            1 if scale is None else scale
+        )
         image = synthetic.stretched(self._files.volume(image)).block if norm else image
         self._files.write_to(self._needed("xfile"), image.clip(0) if clip else image)
 
 
 def work(arguments: Arguments, staging: Staging, _run: Run) -> None:
-    groups = dict.fromkeys((*products.MAP_FLAGS, "invdetdefgrad"), "maps") | dict.fromkeys(_VALUE_FLAGS, "values")
+    groups = dict.fromkeys((*products.MAP_FLAGS, "invdetdefgrad"), "maps") | dict.fromkeys(
+        _VALUE_FLAGS, "values"
+    )
     asked = {groups.get(name, name) for name in arguments.given} & vars(Actions).keys()
     if len(asked) != 1:
         raise InputError(f"{len(asked)} actions were asked for; give one, from clairetools -help")
     action = asked.pop()
     if action in arguments.table:
         arguments[action]
-    getattr(Actions(arguments, Files(staging, arguments["x"], ".nc" if arguments["usenc"] else ".nii.gz")), action)()
+    getattr(
+        Actions(
+            arguments, Files(staging, arguments["x"], ".nc" if arguments["usenc"] else ".nii.gz")
+        ),
+        action,
+    )()

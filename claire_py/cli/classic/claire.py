@@ -26,7 +26,8 @@ FLAGS = SHARED | {
     "distance": Flag("sl2 or ncc", one_of("sl2", "ncc"), "sl2"),
     "regnorm": Flag(
         "h1s, h2s, h3s, h1, h2, h3, l2, h1s-div or h1s-stokes",
-        one_of("h1s", "h2s", "h3s", "h1", "h2", "h3", "l2", "h1s-div", "h1s-stokes"), "h1s-div",
+        one_of("h1s", "h2s", "h3s", "h1", "h2", "h3", "l2", "h1s-div", "h1s-stokes"),
+        "h1s-div",
     ),
     "beta": Flag("weight on the velocity", POSITIVE, 1e-2),
     "beta-div": Flag("weight on its divergence", POSITIVE, 1e-4),
@@ -40,30 +41,52 @@ FLAGS = SHARED | {
     "optmeth": Flag("gn or fn", one_of("gn", "fn"), "gn"),
     "opttol": Flag("relative gradient tolerance", POSITIVE, 5e-2),
     "gabs": Flag("absolute gradient tolerance", between(0), 1e-6),
-    "maxit": Flag("Newton steps; AxB for the levels of -gridcont", joined(between(0, kind=int)), (50,)),
+    "maxit": Flag(
+        "Newton steps; AxB for the levels of -gridcont", joined(between(0, kind=int)), (50,)
+    ),
     "stopcond": Flag("stopping rule, 0 or 1", one_of("0", "1"), "0"),
     "nonzeroinitialguess": Flag("measure the gradient against that of the starting velocity"),
-    "globalization": Flag("line search", one_of("none", "armijo", "owarmijo", "morethuente", "gpcg", "ipm"), "armijo"),
+    "globalization": Flag(
+        "line search", one_of("none", "armijo", "owarmijo", "morethuente", "gpcg", "ipm"), "armijo"
+    ),
     "krylovmethod": Flag(", ".join(_KRYLOV), one_of(*_KRYLOV), "pcg"),
     "krylovmaxit": Flag("Krylov steps in a Newton step", COUNT, 50),
-    "krylovfseq": Flag("forcing: suplinear, quadratic or none", one_of("suplinear", "quadratic", "none"), "suplinear"),
+    "krylovfseq": Flag(
+        "forcing: suplinear, quadratic or none",
+        one_of("suplinear", "quadratic", "none"),
+        "suplinear",
+    ),
     "krylovtol": Flag("Krylov tolerance without forcing", _FRACTION, 1e-12),
     "precond": Flag(
         "none, invreg or 2level",
-        one_of("none", "invreg", "2level", "h0", "h0mg", "h0invreg", "symh0mg", "syminv", "nopc"), "invreg",
+        one_of("none", "invreg", "2level", "h0", "h0mg", "h0invreg", "symh0mg", "syminv", "nopc"),
+        "invreg",
     ),
     "gridscale": Flag("coarsening of 2level", between(1), 2.0),
     "pcsolver": Flag("coarse solver: pcg or cheb", one_of("cheb", *_KRYLOV), "pcg"),
     "pctolscale": Flag("coarse tolerance over the outer one", _FRACTION, 0.1),
     "pcsolvermaxit": Flag("coarse steps", COUNT, 10),
-    "reesteigvals": Flag("", one_of("newton", "krylov"), remark="has no effect: eigenvalues are estimated at every Newton step"),
+    "reesteigvals": Flag(
+        "",
+        one_of("newton", "krylov"),
+        remark="has no effect: eigenvalues are estimated at every Newton step",
+    ),
     "hessshift": Flag("added to the Hessian's diagonal", between(0), 0.0),
     "preset": Flag(", ".join(_PRESETS), one_of(*_PRESETS)),
     "fastsolve": Flag("the fast preset that matches the norm"),
     "rkorder": Flag("order of the characteristics, 2 or 4", one_of("2", "4"), "2"),
-    "diffpde": Flag("derivatives in transport: spectral or finite", one_of("spectral", "finite"), "spectral"),
-    "diffreg": Flag("", one_of("spectral", "finite", "mixed"), remark="has no effect: the regulariser is always spectral"),
-    **{name: Flag("", between(0), remark=_H0) for name in ("pcbeta", "pctolint", "pctolintpre", "pctolintpost")},
+    "diffpde": Flag(
+        "derivatives in transport: spectral or finite", one_of("spectral", "finite"), "spectral"
+    ),
+    "diffreg": Flag(
+        "",
+        one_of("spectral", "finite", "mixed"),
+        remark="has no effect: the regulariser is always spectral",
+    ),
+    **{
+        name: Flag("", between(0), remark=_H0)
+        for name in ("pcbeta", "pctolint", "pctolintpre", "pctolintpost")
+    },
     **{name: Flag(remark=_NO_STORE) for name in ("savestategrad", "savestategradx")},
     "ffttol": Flag("", between(0), remark="has no effect: no Fourier coefficient is dropped"),
     "nozeroinit": Flag(refusal="give the starting velocity with -v1, -v2 and -v3"),
@@ -83,8 +106,12 @@ FLAGS = SHARED | {
     **{
         f"log{name}": Flag(f"write the log of {what}")
         for name, what in (
-            ("workload", "the work done"), ("krylovres", "Krylov residuals"), ("convergence", "the objective and its parts"),
-            ("distance", "the distance"), ("gradient", "the gradient's norm"), ("jacobian", "det"),
+            ("workload", "the work done"),
+            ("krylovres", "Krylov residuals"),
+            ("convergence", "the objective and its parts"),
+            ("distance", "the distance"),
+            ("gradient", "the gradient's norm"),
+            ("jacobian", "det"),
         )
     },
 }

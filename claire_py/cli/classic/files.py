@@ -56,12 +56,17 @@ class Files:
     def read(self, path: str, dtype: DTypeLike | None = np.float32) -> Array:
         source = open_image(path, self.world)
         if source.frames > 1 or min(source.file_grid.shape[:2]) == 1:
-            raise InputError(f"{path} is not one scalar volume; give each component as a file of its own")
+            raise InputError(
+                f"{path} is not one scalar volume; give each component as a file of its own"
+            )
         if self._grid is None:
             self.use(source.file_grid)
         assert self._grid is not None
         if source.file_grid.shape != self._grid.shape:
-            raise InputError(f"{path} has size {source.file_grid.shape}, not {self._grid.shape}; resample it, or use claire-py")
+            raise InputError(
+                f"{path} has size {source.file_grid.shape}, not {self._grid.shape}; "
+                "resample it, or use claire-py"
+            )
         block = replace(source, file_grid=self._grid).frame(self.world, 0, dtype).block
         if not self.world.min(bool(np.isfinite(block).all())):
             raise InputError(f"{path} holds NaN or infinity; replace them, or use claire-py")

@@ -11,7 +11,8 @@ from claire_py.errors import InputError
 
 @dataclass(frozen=True)
 class Flag:
-    """read: turns the next word into a value; None makes a switch. many: a count, then that many words.
+    """read: turns the next word into a value; None makes a switch.
+    many: a count, then that many words.
     refusal: why the flag cannot apply here, and what to do. remark: how it applies differently.
     """
 
@@ -48,7 +49,9 @@ def between(low: float, high: float = math.inf, kind: type = float) -> Callable[
     return read
 
 
-def joined(read: Callable[[str], Any], separator: str = "x", count: int = 0) -> Callable[[str], tuple[Any, ...]]:
+def joined(
+    read: Callable[[str], Any], separator: str = "x", count: int = 0
+) -> Callable[[str], tuple[Any, ...]]:
     """AxBxC. Where a `count` is wanted, one value serves for all."""
 
     def read_all(word: str) -> tuple[Any, ...]:
@@ -74,10 +77,16 @@ SHARED = {
     "disablesmoothing": Flag("no smoothing"),
     "iporder": Flag("order of interpolation, 1 or 3", one_of("1", "3"), "3"),
     "pdesolver": Flag("sl; others run as sl", one_of("sl", "rk2", "rk2a"), "sl"),
-    "adapttimestep": Flag("", remark="has no effect: semi-Lagrangian transport is stable at any time step"),
-    "cflnumber": Flag("", POSITIVE, remark="has no effect: semi-Lagrangian transport is stable at any time step"),
+    "adapttimestep": Flag(
+        "", remark="has no effect: semi-Lagrangian transport is stable at any time step"
+    ),
+    "cflnumber": Flag(
+        "", POSITIVE, remark="has no effect: semi-Lagrangian transport is stable at any time step"
+    ),
     "monitorcflnumber": Flag("print the CFL number"),
-    "np": Flag("", joined(COUNT), remark="has no effect: the ranks are always split as evenly as possible"),
+    "np": Flag(
+        "", joined(COUNT), remark="has no effect: the ranks are always split as evenly as possible"
+    ),
     "nthreads": Flag("threads on each rank; by default, the cores shared among ranks", COUNT),
     "verbosity": Flag("0 to 2", between(0, 3, int), 0),
     "debug": Flag("the most verbose"),
@@ -89,7 +98,9 @@ SHARED = {
     "defmap": Flag("write deformation-map-x{1,2,3}"),
     "defgrad": Flag("write deformation-grad-x11 to -x33"),
     "detdefgrad": Flag("write det-deformation-grad"),
-    "detdefgradfromdeffield": Flag("take det from the displacement, not from its transport equation"),
+    "detdefgradfromdeffield": Flag(
+        "take det from the displacement, not from its transport equation"
+    ),
 }
 
 
@@ -111,7 +122,9 @@ class Arguments:
             self.given[word[1:]] = values if flag.many else values[0]
             if word == "-config":
                 if (configs := configs + 1) > 16:
-                    raise InputError("the -config files include each other without end; remove the loop")
+                    raise InputError(
+                        "the -config files include each other without end; remove the loop"
+                    )
                 words[:0] = " ".join(lines_of(values[0])).split()
 
     def __getitem__(self, name: str) -> Any:
@@ -127,12 +140,19 @@ class Arguments:
             for name in self.given
             if self.table[name].remark or name not in self._consulted
         ]
-        return remarks + ["-pdesolver: transport is always semi-Lagrangian"] * (self.given.get("pdesolver", "sl") != "sl")
+        return remarks + ["-pdesolver: transport is always semi-Lagrangian"] * (
+            self.given.get("pdesolver", "sl") != "sl"
+        )
 
     def help(self, usage: str) -> str:
         lines = [
-            f"  -{name + ' N VALUES' * flag.many + ' VALUE' * bool(flag.read and not flag.many):<26}{flag.help}"
-            + ("" if flag.default is None else f" ({'x'.join(map(str, flag.default)) if isinstance(flag.default, tuple) else flag.default})")
+            "  "
+            f"-{name + ' N VALUES' * flag.many + ' VALUE' * bool(flag.read and not flag.many):<26}{flag.help}"
+            + (
+                ""
+                if flag.default is None
+                else f" ({'x'.join(map(str, flag.default)) if isinstance(flag.default, tuple) else flag.default})"
+            )
             for name, flag in self.table.items()
             if flag.help
         ]

@@ -22,7 +22,9 @@ def determinant(flow: Flow, from_displacement: bool = False) -> Array:
     return 1 / flow.carry(np.ones(space.layout.local_shape, space.dtype), conserve=True)
 
 
-def write_maps(files: Files, arguments: Arguments, flow: Flow, velocity: Array, reciprocal: bool) -> None:
+def write_maps(
+    files: Files, arguments: Arguments, flow: Flow, velocity: Array, reciprocal: bool
+) -> None:
     space = flow.space
     if arguments["monitorcflnumber"]:
         fastest = max(np.abs(files.volume(velocity).range()))
@@ -46,7 +48,9 @@ def write_maps(files: Files, arguments: Arguments, flow: Flow, velocity: Array, 
         slopes = np.moveaxis(np.array([space.gradient(part) for part in shift]), (0, 1), (-2, -1))
         gradient = np.linalg.inv((np.eye(3) + slopes * scales).astype(np.float32))
         for i, j in itertools.product(range(3), repeat=2):
-            files.write(f"deformation-grad-x{i + 1}{j + 1}", np.ascontiguousarray(gradient[..., i, j]))
+            files.write(
+                f"deformation-grad-x{i + 1}{j + 1}", np.ascontiguousarray(gradient[..., i, j])
+            )
 
 
 def write_path(files: Files, flow: Flow, images: Array, way: int = 1) -> None:

@@ -3,9 +3,9 @@
 import importlib
 import sys
 
+from claire_py.cli.classic.flags import Arguments, Flag
 from claire_py.cli.display import display
 from claire_py.cli.exits import run_program, say
-from claire_py.cli.classic.flags import Arguments, Flag
 
 
 def start(program: str, usage: str, table: dict[str, Flag], module: str) -> None:
@@ -18,7 +18,10 @@ def start(program: str, usage: str, table: dict[str, Flag], module: str) -> None
         from claire_py.io.staging import staged
         from claire_py.pipeline.run import running
 
-        with display(quiet=False) as listener, running(None, arguments["nthreads"], listener) as run:
+        with (
+            display(quiet=False) as listener,
+            running(None, arguments["nthreads"], listener) as run,
+        ):
             with staged(run.world) as staging:
                 importlib.import_module(module).work(arguments, staging, run)
             for remark in arguments.remarks():

@@ -2,7 +2,16 @@
 
 import math
 
-from claire_py.cli.classic.flags import POSITIVE, SHARED, SIZE, WIDTHS, Flag, between, joined, one_of
+from claire_py.cli.classic.flags import (
+    POSITIVE,
+    SHARED,
+    SIZE,
+    WIDTHS,
+    Flag,
+    between,
+    joined,
+    one_of,
+)
 from claire_py.cli.classic.program import start
 
 _ANY = between(-math.inf)

@@ -14,7 +14,13 @@ from claire_py.spectral.regularisation import Regulariser
 from claire_py.transport.flow import Scheme
 
 _MODELS = {"h1s-div": "h1-div", "h1s-stokes": "incompressible"}
-_PRECONDITIONERS = {"none": "none", "nopc": "none", "invreg": "spectral", "syminv": "spectral", "2level": "two-level"}
+_PRECONDITIONERS = {
+    "none": "none",
+    "nopc": "none",
+    "invreg": "spectral",
+    "syminv": "spectral",
+    "2level": "two-level",
+}
 _KSP_TYPES = {"fpcg": "fcg", "gmres": "gmres", "fgmres": "fgmres"}
 
 
@@ -26,14 +32,19 @@ def _with_preset(arguments: Arguments) -> dict[str, object]:
         return {}
     fast = preset.startswith("fast")
     return {
-        "regnorm": "h1s" if preset.endswith("aggressive") else "h2", "krylovfseq": "quadratic",
-        "maxit": (20 if fast else 50,), "krylovmaxit": 5 if fast else 50, "opttol": 5e-2 if fast else 1e-2,
+        "regnorm": "h1s" if preset.endswith("aggressive") else "h2",
+        "krylovfseq": "quadratic",
+        "maxit": (20 if fast else 50,),
+        "krylovmaxit": 5 if fast else 50,
+        "opttol": 5e-2 if fast else 1e-2,
     }
 
 
 def scheme_of(arguments: Arguments) -> Scheme:
     order = int(arguments["iporder"])
-    return Scheme(arguments["nt"], order, int(arguments["rkorder"]), order, arguments["diffpde"] == "spectral")
+    return Scheme(
+        arguments["nt"], order, int(arguments["rkorder"]), order, arguments["diffpde"] == "spectral"
+    )
 
 
 def recipe_of(arguments: Arguments, shape: Shape, run: Run) -> Recipe:
@@ -50,7 +61,11 @@ def recipe_of(arguments: Arguments, shape: Shape, run: Run) -> Recipe:
         scheme_of(arguments),
         _settings(arguments, run),
         det_bound=arguments["jbound"] if watched else 0.0,
-        search=Search(1e-4 if model.startswith(("h1", "inc")) else 1e-7, 1.01 if train == "binary" else math.inf, 10),
+        search=Search(
+            1e-4 if model.startswith(("h1", "inc")) else 1e-7,
+            1.01 if train == "binary" else math.inf,
+            10,
+        ),
         reference_at_start=bool(arguments["nonzeroinitialguess"]),
     )
 
@@ -63,15 +78,23 @@ def _levels(arguments: Arguments, shape: Shape) -> tuple[Level, ...]:
         return (replace(level, beta=arguments["betainit"], search="down"),)
     if target := arguments["betacont"]:
         decades = [10.0**-k for k in range(31) if 10.0**-k > 1.0001 * target]
-        return (*(replace(level, beta=beta, tolerance=0.1, search="") for beta in decades), replace(level, beta=target))
+        return (
+            *(replace(level, beta=beta, tolerance=0.1, search="") for beta in decades),
+            replace(level, beta=target),
+        )
     level = replace(level, beta=arguments["beta"])
     if arguments["scalecont"]:
         widths = [width for width in (32, 16, 8, 4, 2) if width < min(shape) / 2]
-        return (*(replace(level, sigma=width, search="") for width in widths), replace(level, sigma=1.0))
+        return (
+            *(replace(level, sigma=width, search="") for width in widths),
+            replace(level, sigma=1.0),
+        )
     if max(shape) >= 32 and arguments["gridcont"]:
         count = max(1, math.ceil(math.log2(min(n for n in shape if n > 1))) - 3)
         coarse = (
-            replace(level, shrink=2 ** (count - 1 - k), steps=steps[min(k, len(steps) - 1)], search="")
+            replace(
+                level, shrink=2 ** (count - 1 - k), steps=steps[min(k, len(steps) - 1)], search=""
+            )
             for k in range(count - 1)
         )
         return (*coarse, level)
@@ -84,17 +107,24 @@ def _settings(arguments: Arguments, run: Run) -> Settings:
     if obstacle and (krylov != "pcg" or line_search not in ("armijo", "none")):
         run.warn(f"-krylovmethod and -globalization run as pcg and armijo: {obstacle}")
     if line_search in ("owarmijo", "gpcg", "ipm"):
-        run.warn(f"-globalization {line_search} runs as armijo: it is meant for problems with bounds")
+        run.warn(
+            f"-globalization {line_search} runs as armijo: it is meant for problems with bounds"
+        )
         line_search = "armijo"
     if arguments["precond"] not in _PRECONDITIONERS:
-        run.warn(f"-precond {arguments['precond']} runs as the spectral one shifted by the mean data term")
+        run.warn(
+            f"-precond {arguments['precond']} runs as the spectral one shifted by the mean data "
+            "term"
+        )
     settings = Settings(
         optimizer="builtin" if obstacle else "tao",
         method="newton" if arguments["optmeth"] == "fn" else "gauss-newton",
         least_steps=1 if arguments["train"] or arguments["betacont"] else 0,
         absolute_tolerance=arguments["gabs"],
         settled_rule=arguments["stopcond"] == "1",
-        forcing=arguments["krylovtol"] if forcing == "none" else forcing.replace("suplinear", "superlinear"),
+        forcing=arguments["krylovtol"]
+        if forcing == "none"
+        else forcing.replace("suplinear", "superlinear"),
         line_search=line_search,
         hessian_shift=arguments["hessshift"],
         preconditioner=_PRECONDITIONERS.get(arguments["precond"], "shifted"),
@@ -107,7 +137,9 @@ def _settings(arguments: Arguments, run: Run) -> Settings:
         run.warn(f"-pcsolver {solver} runs as conjugate gradients: the coarse Hessian is symmetric")
     by_tolerance = solver in ("pcg", "gmres")
     return replace(
-        settings, coarsening=arguments["gridscale"], coarse_solver="chebyshev" if solver == "cheb" else "pcg",
+        settings,
+        coarsening=arguments["gridscale"],
+        coarse_solver="chebyshev" if solver == "cheb" else "pcg",
         coarse_tolerance=arguments["pctolscale"] if by_tolerance else 0.0,
         coarse_steps=settings.coarse_steps if by_tolerance else arguments["pcsolvermaxit"],
     )

@@ -23,7 +23,11 @@ _HISTOGRAM_TILES = 32  # For each block, which keeps its float32 counts to a few
 class _SimulatedArrays:
     """Stands in for CuPy under numba's simulator, whose device memory is the host's."""
 
-    asarray, zeros, asnumpy = staticmethod(np.array), staticmethod(np.zeros), staticmethod(np.asarray)
+    asarray, zeros, asnumpy = (
+        staticmethod(np.array),
+        staticmethod(np.zeros),
+        staticmethod(np.asarray),
+    )
 
 
 def _or_on_cpu(method: Callable[..., Array]) -> Callable[..., Array]:
@@ -72,28 +76,45 @@ class Gpu(Device):
             copies.append(self._arrays.asarray(array))
         return copies[1]
 
-    def _launch(self, kernel: Any, blocks: Any, shape: Shape, dtype: type, *arguments: Any) -> Array:
+    def _launch(
+        self, kernel: Any, blocks: Any, shape: Shape, dtype: type, *arguments: Any
+    ) -> Array:
         out = self._arrays.zeros(shape, dtype)
-        kernel[blocks, loops.BLOCK](*(self._there(a) if isinstance(a, np.ndarray) else a for a in arguments), out)
+        kernel[blocks, loops.BLOCK](
+            *(self._there(a) if isinstance(a, np.ndarray) else a for a in arguments), out
+        )
         return self._arrays.asnumpy(out)
 
     @_or_on_cpu
     def products(self, pair: Pair, shape: Shape, rows: range, edges: bool) -> Array:
         span = (*shape[1:], rows.start * shape[2], rows.stop * shape[2])
-        return self._launch(loops.products, _blocks(len(rows) * shape[2]), (PRODUCTS,), np.float64, *pair, *span, edges)
+        return self._launch(
+            loops.products,
+            _blocks(len(rows) * shape[2]),
+            (PRODUCTS,),
+            np.float64,
+            *pair,
+            *span,
+            edges,
+        )
 
     @_or_on_cpu
     def histogram(self, pair: Pair, shape: Shape, rows: range, bins: int) -> Array:
         if bins > loops.MOST_BINS:
             raise MemoryError("the histogram does not fit in shared memory")
-        blocks = (1 + len(rows) * shape[2] // (_HISTOGRAM_TILES * loops.BLOCK), -(-bins // loops.STRIP))
+        blocks = (
+            1 + len(rows) * shape[2] // (_HISTOGRAM_TILES * loops.BLOCK),
+            -(-bins // loops.STRIP),
+        )
         span = (*shape[1:], rows.start * shape[2], rows.stop * shape[2])
         return self._launch(loops.histogram, blocks, (bins, bins, 13), np.float64, *pair, *span)
 
     @_or_on_cpu
     def resample(self, pair: Pair, shape: Shape) -> Array:
         size = math.prod(shape)
-        return self._launch(loops.resample, _blocks(size), (2, size), np.float32, *pair, *shape[1:]).reshape(2, *shape)
+        return self._launch(
+            loops.resample, _blocks(size), (2, size), np.float32, *pair, *shape[1:]
+        ).reshape(2, *shape)
 
     @_or_on_cpu
     def filter_along(self, source: Array, axis: int, taps: Taps) -> Array:
@@ -101,13 +122,25 @@ class Gpu(Device):
         before, after = source.shape[:axis], source.shape[axis + 1 :]
         shape = (math.prod(before), len(taps.indices), math.prod(after))
         arrays = (
-            np.ascontiguousarray(source, np.float32).reshape(shape[0], source.shape[axis], shape[2]),
+            np.ascontiguousarray(source, np.float32).reshape(
+                shape[0], source.shape[axis], shape[2]
+            ),
             np.ascontiguousarray(taps.indices, np.int64),
             np.ascontiguousarray(taps.weights, np.float32),
         )
-        out = self._launch(loops.filter_along, _blocks(math.prod(shape)), shape, np.float32, *arrays)
+        out = self._launch(
+            loops.filter_along, _blocks(math.prod(shape)), shape, np.float32, *arrays
+        )
         return out.reshape(*before, shape[1], *after)
 
     @_or_on_cpu
     def atom_distance(self, atoms: Array, matrix: Array, samples: Array) -> Array:
-        return self._launch(loops.atom_distance, _blocks(samples.shape[1]), (13,), np.float64, atoms, matrix, samples)
+        return self._launch(
+            loops.atom_distance,
+            _blocks(samples.shape[1]),
+            (13,),
+            np.float64,
+            atoms,
+            matrix,
+            samples,
+        )

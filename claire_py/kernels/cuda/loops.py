@@ -10,13 +10,24 @@ from numba import cuda
 
 from claire_py.geometry import Array
 from claire_py.kernels.voxels import (
-    ONE, TERMS, ZERO, Pair, Reals, atom_terms, by_entries, edge_terms, intensity_terms, linear_sample,
-    locate, parzen_window, spline_sample,
+    ONE,
+    TERMS,
+    ZERO,
+    Pair,
+    Reals,
+    atom_terms,
+    by_entries,
+    edge_terms,
+    intensity_terms,
+    linear_sample,
+    locate,
+    parzen_window,
+    spline_sample,
 )
 
 BLOCK, WARP = 128, 32
 MOST_BINS, STRIP = 48, 16
-"""A block's histogram has all moving bins, but only a STRIP of the fixed ones: more would not fit."""
+"""A block's histogram has all moving bins, but room for only a STRIP of the fixed ones."""
 
 _PITCH = TERMS + 2  # Odd, so that a warp's rows fall in different banks.
 _STRIP_SIZE = MOST_BINS * STRIP * 13
@@ -50,10 +61,22 @@ def _put(tile: Array, terms: Reals, weight: float) -> None:
 
 @cuda.jit
 def products(
-    fixed: Array, fixed_mask: Array, moving: Array, moving_mask: Array, numbers: Array,
-    n1: int, n2: int, start: int, stop: int, edges: bool, out: Array,
+    fixed: Array,
+    fixed_mask: Array,
+    moving: Array,
+    moving_mask: Array,
+    numbers: Array,
+    n1: int,
+    n2: int,
+    start: int,
+    stop: int,
+    edges: bool,
+    out: Array,
 ) -> None:
-    pair, tile = (fixed, fixed_mask, moving, moving_mask, numbers), cuda.shared.array((BLOCK, _PITCH), np.float32)
+    pair, tile = (
+        (fixed, fixed_mask, moving, moving_mask, numbers),
+        cuda.shared.array((BLOCK, _PITCH), np.float32),
+    )
     a, b, total = 0, cuda.threadIdx.x, 0.0
     while b > a:  # This thread's place in the lower triangle.
         a, b = a + 1, b - a - 1
@@ -72,15 +95,28 @@ def products(
 
 @cuda.jit
 def histogram(
-    fixed: Array, fixed_mask: Array, moving: Array, moving_mask: Array, numbers: Array,
-    n1: int, n2: int, start: int, stop: int, out: Array,
+    fixed: Array,
+    fixed_mask: Array,
+    moving: Array,
+    moving_mask: Array,
+    numbers: Array,
+    n1: int,
+    n2: int,
+    start: int,
+    stop: int,
+    out: Array,
 ) -> None:
-    pair, counts = (fixed, fixed_mask, moving, moving_mask, numbers), cuda.shared.array(_STRIP_SIZE, np.float32)
+    pair, counts = (
+        (fixed, fixed_mask, moving, moving_mask, numbers),
+        cuda.shared.array(_STRIP_SIZE, np.float32),
+    )
     bins, lowest = out.shape[0], cuda.blockIdx.y * STRIP
     for place in range(cuda.threadIdx.x, bins * STRIP * 13, BLOCK):
         counts[place] = ZERO
     cuda.syncthreads()
-    for voxel in range(start + cuda.blockIdx.x * BLOCK + cuda.threadIdx.x, stop, cuda.gridDim.x * BLOCK):
+    for voxel in range(
+        start + cuda.blockIdx.x * BLOCK + cuda.threadIdx.x, stop, cuda.gridDim.x * BLOCK
+    ):
         at, x, weight = _located(pair, voxel, n1, n2)
         j, widths, _ = parzen_window(fixed[at], bins)
         if weight == ZERO or j + 3 < lowest or j >= lowest + STRIP:
@@ -98,7 +134,9 @@ def histogram(
     for place in range(cuda.threadIdx.x, bins * STRIP * 13, BLOCK):
         if counts[place] != ZERO:
             cell = place // 13
-            cuda.atomic.add(out, (cell // STRIP, lowest + cell % STRIP, place % 13), np.float64(counts[place]))
+            cuda.atomic.add(
+                out, (cell // STRIP, lowest + cell % STRIP, place % 13), np.float64(counts[place])
+            )
 
 
 @cuda.jit
@@ -106,7 +144,9 @@ def atom_distance(atoms: Array, matrix: Array, samples: Array, out: Array) -> No
     tile, count, total = cuda.shared.array((BLOCK, _PITCH), np.float32), samples.shape[1], 0.0
     for first in range(cuda.blockIdx.x * BLOCK, count, cuda.gridDim.x * BLOCK):
         i = min(first + cuda.threadIdx.x, count - 1)
-        terms = atom_terms(atoms, matrix, (samples[0, i], samples[1, i], samples[2, i]), samples[3, i])
+        terms = atom_terms(
+            atoms, matrix, (samples[0, i], samples[1, i], samples[2, i]), samples[3, i]
+        )
         _put(tile, terms + (ONE,), ONE if first + cuda.threadIdx.x < count else ZERO)  # noqa: RUF005
         cuda.syncthreads()
         if cuda.threadIdx.x < 13:
@@ -118,8 +158,14 @@ def atom_distance(atoms: Array, matrix: Array, samples: Array, out: Array) -> No
 
 @cuda.jit
 def resample(
-    fixed: Array, fixed_mask: Array, moving: Array, moving_mask: Array, numbers: Array,
-    n1: int, n2: int, out: Array,
+    fixed: Array,
+    fixed_mask: Array,
+    moving: Array,
+    moving_mask: Array,
+    numbers: Array,
+    n1: int,
+    n2: int,
+    out: Array,
 ) -> None:
     pair = (fixed, fixed_mask, moving, moving_mask, numbers)
     for voxel in range(cuda.grid(1), out.shape[1], cuda.gridsize(1)):

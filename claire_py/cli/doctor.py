@@ -1,0 +1,75 @@
+"""What this installation can do, and what to add."""
+
+import importlib
+import importlib.util
+import platform
+import shutil
+from collections.abc import Iterator
+
+import numpy as np
+
+from claire_py.diffeo import tao
+from claire_py.kernels.jit import cache_directory
+from claire_py.parallel import launch
+from claire_py.pipeline import devices
+from claire_py.version import VERSION
+
+
+def findings() -> Iterator[tuple[str, str]]:
+    world = launch.join()
+    yield "claire-py", f"{VERSION} on Python {platform.python_version()}, {platform.machine()}"
+    memory = launch.memory_per_rank(world) / 2**30
+    yield (
+        "Machine",
+        f"{world.size} rank(s), each with {launch.default_threads(world)} thread(s) and "
+        f"{memory:.1f} GiB",
+    )
+    yield (
+        "Kernels",
+        f"kept in {cache_directory()}"
+        if cache_directory()
+        else "compiled on each run; set CLAIRE_PY_CACHE to a writable folder",
+    )
+    try:
+        yield "MPI", f"{launch.mpi_library()}; launcher {shutil.which('mpiexec') or 'not on PATH'}"
+    except (ImportError, RuntimeError):
+        yield (
+            "MPI",
+            "none, so one process with threads; "
+            "for many, install an MPI and pip install 'claire-py[mpi]'",
+        )
+    transposes = "mpi4py-fft's" if importlib.util.find_spec("mpi4py_fft") else "our own"
+    yield "FFT", f"built in, with {transposes} pencil transposes"
+    if obstacle := tao.obstacle(world):
+        yield "PETSc", f"the built-in optimiser runs instead, as {obstacle}"
+    else:
+        petsc = tao.petsc()
+        yield (
+            "PETSc",
+            f"{'.'.join(map(str, petsc.Sys.getVersion()))}, in {np.dtype(petsc.ScalarType)}",
+        )
+    for line in _gpus():
+        yield "GPU", line
+    missing = [
+        name
+        for name in ("SimpleITK", "tifffile", "zarr", "netCDF4")
+        if not importlib.util.find_spec(name)
+    ]
+    yield (
+        "Formats",
+        f"without {', '.join(missing)}; pip install 'claire-py[formats]'" if missing else "all",
+    )
+
+
+def _gpus() -> list[str]:
+    if obstacle := devices.obstacle():
+        return [f"none: {obstacle}"]
+    try:
+        runtime = importlib.import_module("cupy").cuda.runtime
+        found = [runtime.getDeviceProperties(i) for i in range(runtime.getDeviceCount())]
+    except (ImportError, RuntimeError) as error:
+        return [f"none: CuPy does not work ({str(error).strip().splitlines()[0]})"]
+    return [
+        f"{i}: {gpu['name'].decode()}, {gpu['totalGlobalMem'] / 2**30:.0f} GiB"
+        for i, gpu in enumerate(found)
+    ]

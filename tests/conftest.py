@@ -1,0 +1,35 @@
+import pytest
+from hypothesis import settings
+
+import claire_py
+from claire_py.geometry import move_points
+from tests.support import bend, centred, phantom, rigid, saved
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+
+
+def true_map(points):
+    return move_points(rigid(), bend(points))
+
+
+@pytest.fixture(scope="session")
+def truth():
+    return true_map
+
+
+@pytest.fixture(scope="session")
+def pair(tmp_path_factory):
+    """Files on different grids, one of them oblique and the other flipped."""
+    folder = tmp_path_factory.mktemp("pair")
+    fixed = phantom((34, 38, 30), centred((34, 38, 30), turn=(0.2, 0.1, -0.15)), true_map)
+    moving = phantom((36, 35, 31), centred((36, 35, 31), (-1.9, 2.1, 2.0)))
+    return saved(fixed, folder / "fixed.nii.gz"), saved(moving, folder / "moving.nii.gz")
+
+
+@pytest.fixture(scope="session")
+def registered(pair, tmp_path_factory):
+    """The folder of a run with no options."""
+    folder = tmp_path_factory.mktemp("result")
+    claire_py.register(*pair, output=folder)
+    return folder

@@ -1,0 +1,79 @@
+"""Derivative checks, for one process and as a script for many."""
+
+import numpy as np
+from numpy import cos, sin
+
+from claire_py.diffeo.problem import Channel, Problem
+from claire_py.diffeo.scene import DISTANCES
+from claire_py.diffeo.synthetic import coordinates, cube
+from claire_py.parallel.launch import join
+from claire_py.spectral.regularisation import Regulariser
+from claire_py.transport.flow import Scheme
+
+MODELS = ["h1", "h2", "h3", "h1s", "h2s", "h3s", "helmholtz", "h1-div", "elastic", "incompressible"]
+
+
+class Setting:
+    def __init__(self, metric="ssd", model="h1-div", shape=(24, 25, 27), masked=False, **kind):
+        self.space = space = cube(shape, join(), "f8")
+        x, y, z = np.broadcast_arrays(*coordinates(space))
+        moving = 0.5 + (sin(x) + sin(y) * cos(x) + sin(z + y)) / 7
+        fixed = 0.5 + (sin(x + 0.3) + sin(y - 0.2) * cos(x) + sin(z + y + 0.4)) / 7
+        distance = DISTANCES[metric](space, 0.6 + 0.4 * cos(y) if masked else None)
+        channels, regulariser = (
+            [Channel(*map(space.halo.pad, (fixed, moving)))],
+            Regulariser(model, 1e-3),
+        )
+        self.problem = Problem(space, channels, distance, regulariser, Scheme(8), **kind)
+        self.point, self.direction = (
+            regulariser.project(
+                space, space.from_velocity(np.array(v) / space.spacing[:, None, None, None])
+            )
+            for v in (
+                [0.2 * sin(z) * cos(y) + 0.1 * sin(x), 0.2 * sin(x) * cos(z), 0.2 * sin(y + z)],
+                [1 + cos(x) * cos(y), sin(y) + cos(z) * cos(x), sin(z + x) + 0.5],
+            )
+        )
+
+    def at(self, step):
+        return self.problem.objective(self.point + step * self.direction), self.problem.gradient(
+            self.space.zeros()
+        )
+
+    def remainder_orders(self):
+        """Return the orders of J's Taylor remainders after the gradient, and after the Hessian."""
+        value, gradient = self.at(0)
+        slope, bend = (self.space.dot(self.direction, v) for v in (gradient, self.product()))
+        steps = np.array([0.1, 0.05])
+        first = np.array([self.at(step)[0] for step in steps]) - value - steps * slope
+        second = first - steps**2 / 2 * bend
+        return np.log2(abs(first[0] / first[1])), np.log2(abs(second[0] / second[1]))
+
+    def product(self):
+        return self.problem.hessian(self.direction, self.space.zeros())
+
+    def errors(self):
+        """Return the relative errors of gradient and Hessian, against central differences."""
+        (up, ahead), (down, behind), (_, gradient) = self.at(1e-4), self.at(-1e-4), self.at(0)
+        product, norm = self.product(), self.space.norm
+        slope = self.space.dot(gradient, self.direction)
+        return abs((up - down) / 2e-4 / slope - 1), norm((ahead - behind) / 2e-4 - product) / norm(
+            product
+        )
+
+
+def check_model(model):
+    assert max(Setting(model=model, full_newton=True).errors()) < 5e-3
+    # Gauss-Newton is exact where the images match.
+    setting = Setting(model=model)
+    setting.at(0)
+    channel = setting.problem.channels[0]
+    setting.problem.channels = [
+        channel._replace(fixed=setting.space.halo.pad(setting.problem._ends[0][0]))
+    ]
+    assert setting.errors()[1] < 5e-3
+
+
+if __name__ == "__main__":
+    for name in MODELS:
+        check_model(name)

@@ -1,0 +1,46 @@
+import numpy as np
+import pytest
+
+from claire_py.diffeo.scene import DISTANCES
+from tests.diffeo.taylor import MODELS, Setting, check_model
+from tests.support import ROOT, python
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_each_model_with_both_hessians(model):
+    check_model(model)
+
+
+def test_each_model_on_four_ranks():
+    python(ROOT / "tests/diffeo/taylor.py", ranks=4)
+
+
+def test_taylor_remainders_fall_at_second_and_third_order():
+    first, second = Setting(full_newton=True).remainder_orders()
+    assert first > 1.8 and second > 2.7
+
+
+@pytest.mark.parametrize("metric", DISTANCES)
+@pytest.mark.parametrize(
+    "symmetric, shape", [(False, (32, 33, 35)), (True, (32, 33, 35)), (True, (1, 64, 63))]
+)
+def test_each_distance_through_the_transport(metric, symmetric, shape):
+    setting = Setting(metric, shape=shape, masked=True, symmetric=symmetric)
+    assert setting.errors()[0] < 0.02
+    assert setting.space.dot(setting.direction, setting.product()) > 0
+
+
+@pytest.mark.parametrize("metric", DISTANCES)
+def test_each_distance_has_its_exact_gradient(metric):
+    space, random = Setting(shape=(7, 8, 9)).space, np.random.default_rng(0)
+    a, b, weights, change = random.random((4, *space.grid.shape))
+    distance = DISTANCES[metric](space, weights)
+    by_a, by_b = distance.both_derivatives(a, b)
+    for found, (s, t) in ((by_a, (1e-6, 0)), (by_b, (0, 1e-6))):
+        difference = distance.value(a + s * change, b + t * change) - distance.value(
+            a - s * change, b - t * change
+        )
+        assert space.cell * (found.gradient * change).sum() == pytest.approx(
+            difference / 2e-6, rel=1e-4
+        )
+        assert np.min(found.curvature) >= 0

@@ -1,0 +1,89 @@
+import numpy as np
+import pytest
+
+import claire_py
+from claire_py.parallel import launch
+from claire_py.parallel.layout import Layout
+from claire_py.parallel.world import World
+from tests.support import ROOT, bend, centred, phantom, python, refused, report, run, saved, voxels
+
+SHAPE = (45, 38, 51)
+PAPER = ("--stages", "diffeo", "--metric", "ssd", "--beta", "2e-3", "--quiet")
+
+
+@pytest.fixture(scope="module")
+def odd_pair(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("odd")
+    files = [
+        saved(phantom(SHAPE, centred(SHAPE, 1.5), move), folder / f"{i}.nii")
+        for i, move in enumerate((bend, None))
+    ]
+    run("register", *files, "-o", folder / "one", *PAPER, "--optimizer", "builtin")
+    return files, folder / "one"
+
+
+def voxels_apart(a, b, name="warp.nii.gz", spacing=1.5):
+    return np.linalg.norm(voxels(a / name) - voxels(b / name), axis=-1).max() / spacing
+
+
+@pytest.mark.parametrize("ranks", [2, 6])
+def test_operators_agree_with_one_rank(ranks):
+    python(ROOT / "tests/parallel/fields.py", ranks=ranks)
+
+
+@pytest.mark.parametrize(
+    "ranks, optimizer", [(2, "tao"), (3, "builtin"), (4, "builtin"), (6, "builtin")]
+)
+def test_any_rank_count_gives_one_warp(odd_pair, tmp_path, ranks, optimizer):
+    files, one = odd_pair
+    run("register", *files, "-o", tmp_path, *PAPER, "--optimizer", optimizer, ranks=ranks)
+    assert (
+        max(voxels_apart(one, tmp_path, f"{name}.nii.gz") for name in ("warp", "inverse_warp"))
+        < 0.01
+    )
+    stages = [report(folder)["stages"][0] for folder in (one, tmp_path)]
+    assert stages[1]["objective"] == pytest.approx(stages[0]["objective"], rel=0.01)
+    assert (report(tmp_path)["ranks"], stages[1]["optimizer"]) == (ranks, optimizer)
+
+
+def test_the_default_stages_agree_on_four_ranks(pair, registered, tmp_path):
+    run("register", *pair, "-o", tmp_path, "--format", "h5", "--optimizer", "builtin", ranks=4)
+    four, one = claire_py.load(tmp_path), claire_py.load(registered)
+    assert np.abs(four.warp.get_fdata() - one.warp.get_fdata()).max() < 0.1
+    np.testing.assert_allclose(four.warped.get_fdata(), one.warped.get_fdata(), atol=0.5)
+
+
+def test_bad_input_and_a_crash_end_all_ranks(odd_pair, tmp_path):
+    files, _ = odd_pair
+    (tmp_path / "cut.nii").write_bytes(files[0].read_bytes()[:-999])
+    assert "too short" in refused(
+        "register", tmp_path / "cut.nii", files[1], "-o", tmp_path / "a", ranks=3
+    )
+    done = python(
+        ROOT / "tests/parallel/crash.py",
+        "register",
+        *files,
+        "-o",
+        tmp_path / "a",
+        *PAPER,
+        ranks=2,
+        status=1,
+    )
+    assert "planted" in done.stderr and not (tmp_path / "a").exists()
+
+
+def test_copies_that_cannot_see_each_other_are_refused(odd_pair, tmp_path):
+    (tmp_path / "mpi4py.py").write_text("raise ImportError('absent')")
+    env = {"SLURM_STEP_NUM_TASKS": "2", "PYTHONPATH": str(tmp_path)}
+    assert "mpi4py" in refused("register", *odd_pair[0], "-o", tmp_path / "out", env=env)
+
+
+def test_pencils_are_square_and_threads_never_oversubscribe(monkeypatch):
+    world = World()
+    for world.size, parts in ((4, (2, 2, 1)), (6, (3, 2, 1)), (7, (7, 1, 1)), (4096, (64, 64, 1))):
+        assert Layout.pencils(world, SHAPE).parts == parts
+    monkeypatch.setattr(launch, "_cgroup_values", lambda *_: [])
+    for name in ("OMP_NUM_THREADS", "SLURM_CPUS_PER_TASK"):
+        monkeypatch.delenv(name, raising=False)
+    world.cores, world.node_cores, world.node_size = set(range(16)), 16, 5
+    assert launch.default_threads(world) == 3
