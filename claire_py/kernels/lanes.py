@@ -115,6 +115,7 @@ _binary([operator.truediv], _arithmetic("div"))
 _binary([operator.mod], _remainder)
 _binary([operator.lt], _comparison("<"))
 _binary([operator.le], _comparison("<="))
+_binary([operator.gt], _comparison(">"))
 _binary([min], _extreme("<"))
 _binary([max], _extreme(">"))
 

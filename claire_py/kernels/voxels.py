@@ -209,7 +209,10 @@ def _entries_of_row(
 
 @inlined
 def edge_terms(pair: Pair, at: Real, x: Reals) -> Reals:
-    """For NGF. The first value is r = ∇m · ∇f / (|∇m|_τ |∇f|_ϱ); the second is not used."""
+    """For NGF. The first value is r = (∇m · ∇f ± τϱ) / (|∇m|_τ |∇f|_ϱ); the second is not used.
+
+    τϱ takes the product's sign, so that an edge matches its negative as well as itself.
+    """
     numbers = pair[4]
     plane, step = int(numbers[FIXED_STEPS, 0]), int(numbers[FIXED_STEPS, 1])
     f0, m0, less0, more0 = _difference(
@@ -223,7 +226,8 @@ def edge_terms(pair: Pair, at: Real, x: Reals) -> Reals:
     )
     moving = m0 * m0 + m1 * m1 + m2 * m2 + numbers[EDGES, 1]
     scale = ONE / math.sqrt(moving * (f0 * f0 + f1 * f1 + f2 * f2 + numbers[EDGES, 0]))
-    r = (m0 * f0 + m1 * f1 + m2 * f2 + numbers[EDGES, 2]) * scale
+    dot = m0 * f0 + m1 * f1 + m2 * f2
+    r = (dot + numbers[EDGES, 2] * (ONE - TWO * (dot < ZERO))) * scale
     pull = r / moving
     c = (scale * f0 - pull * m0, scale * f1 - pull * m1, scale * f2 - pull * m2)
     less, more = (less0, less1, less2), (more0, more1, more2)

@@ -83,9 +83,8 @@ class Measure:
         self._from_centred = fixed.grid.affine @ homogeneous(shift=numbers[voxels.CENTRE, :3])
         if metric == "ngf":
             numbers[voxels.DIFFERENCE, axes] = 0.5 * fixed.voxel / fixed.grid.spacing[axes]
-            numbers[voxels.EDGES, :2] = [
-                edge_parameter(level) * fixed.voxel**2 for level in (fixed, moving)
-            ]
+            floors = [edge_parameter(level) * fixed.voxel**2 for level in (fixed, moving)]
+            numbers[voxels.EDGES, :3] = (*floors, math.sqrt(math.prod(floors)))
 
     def entries(self, matrix: Array) -> Array:
         """Return the index matrix of a world matrix. It is linear, so it maps derivatives too."""

@@ -86,7 +86,7 @@ def motion(
                 provenance()
                 | resources(world, run.seconds)
                 | {
-                    "verdict": f"corrected {source.frames} volumes, with steps up to {largest:.2f} mm",
+                    "verdict": f"corrected steps of up to {largest:.2f} mm",
                     "series": source.name,
                     "reference": reference,
                     "warnings": run.warnings,

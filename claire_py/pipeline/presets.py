@@ -21,9 +21,9 @@ _SMALL_IMAGE = 64
 _BETA, _MOST_STEPS = 0.03, 30
 # The velocities after the first: β over the first's, the grid, and the least gain of a step.
 _ROUNDS = {
-    "fast": [(1.0, "half", 0.04)],
-    "default": [(1.0, "half", 0.04), (1.5, "full", 0.05)],
-    "accurate": [(1.0, "half", 0.02), (1.0, "full", 0.02), (1.0, "full", 0.02)],
+    "fast": [(1.0, "half", 0.04, True)],
+    "default": [(1.5, "full", 0.04, True)],
+    "accurate": [(1.0, "half", 0.02, True), (1.0, "full", 0.02, True), (1.0, "full", 0.02, True)],
 }
 # β relative to that of lncc, by each distance's typical curvature.
 _WEIGHTS = {"lncc": 1.0, "mi": 1.0, "ngf": 1.0, "ncc": 0.1}
@@ -130,14 +130,14 @@ def _robust(options: Options, metric: str, shrinks: list[int], longest: float) -
     levels = [level(2, shrink, T.get("g0", 0.01)) for shrink in shrinks[:-2]] + [
         level(1, half, T.get("g1", 0.02))
     ]
-    for factor, grid, gain in T.get("rounds", _ROUNDS[options.preset]):
+    for factor, grid, gain, fresh in T.get("rounds", _ROUNDS[options.preset]):
         coarse = grid == "half" and longest / half >= _SMALL_IMAGE
-        levels.append(level(factor, half if coarse else finest, gain, fresh=True))
+        levels.append(level(factor, half if coarse else finest, gain, fresh))
     return Recipe(
         metric,
         tuple(levels),
         Regulariser("elastic", 1.0, bulk=T.get("bulk", 2)),
-        Scheme(T.get("nt", 4), velocity_order=1, increment_order=1),
+        Scheme(T.get("nt", 2), velocity_order=1, increment_order=1),
         Settings(forcing=0.2),
         symmetric=True,
         det_bound=options.det_bound or T.get("det", LEAST_DET),

@@ -18,6 +18,7 @@ from claire_py.stochastic.samples import Pool, Surface, blurred
 
 LEVELS = 4
 STIFFNESS = 0.02
+DAMPING = 0.1
 _MOST_CELLS = {2: 48, 3: 32}
 _POOL = 400_000
 _ITERATIONS = 200
@@ -141,7 +142,7 @@ def knot_grid(grid: Grid, spacing: float) -> Grid:
     )
 
 
-def _refined(nodes: Array, knots: Grid, finer: Grid) -> Array:
+def refined(nodes: Array, knots: Grid, finer: Grid) -> Array:
     """Halve the cells without changing the spline."""
     first = np.rint(2 * move_points(knots.to_index, finer.affine[:3, 3])).astype(int)
     for axis in knots.axes:
@@ -184,9 +185,9 @@ def register(
     random, knots, nodes = np.random.default_rng(0), None, np.empty(0)
     for number in reversed(range(LEVELS)):
         cost = level_cost(fixed, moving, matrix, metric, number)
-        start = np.zeros(cost.size) if knots is None else _refined(nodes, knots, cost.knots).ravel()
+        start = np.zeros(cost.size) if knots is None else refined(nodes, knots, cost.knots).ravel()
         mu = settle(
-            iterates(cost, "pasgd", start, random, Preconditioner(cost.hessian(), 0.1)), _ITERATIONS
+            iterates(cost, "pasgd", start, random, Preconditioner(cost.hessian(), DAMPING)), _ITERATIONS
         )
         knots, nodes = cost.knots, mu.reshape(*cost.knots.shape, 3)
         cells = np.moveaxis(nodes @ knots.to_index[:3, :3].T, -1, 0)

@@ -44,7 +44,7 @@ class Setting:
         """Return the orders of J's Taylor remainders after the gradient, and after the Hessian."""
         value, gradient = self.at(0)
         slope, bend = (self.space.dot(self.direction, v) for v in (gradient, self.product()))
-        steps = np.array([0.1, 0.05])
+        steps = np.array([0.2, 0.1])
         first = np.array([self.at(step)[0] for step in steps]) - value - steps * slope
         second = first - steps**2 / 2 * bend
         return np.log2(abs(first[0] / first[1])), np.log2(abs(second[0] / second[1]))

@@ -46,7 +46,7 @@ def test_auto_tells_contrasts_apart():
 def test_masks_hide_a_lesion():
     moving, mask = phantom(), np.ones((32, 36, 28), bool)
     moving.dataobj[6:20, 6:16], mask[5:21, 5:17] = 110, False
-    options = {"stages": "rigid", "metric": "ssd"}
+    options = {"stages": "rigid", "metric": "ncc"}
     assert apart(claire_py.register(phantom(move=rigid()), moving, **options).affine, rigid()) > 1
     assert (
         apart(

@@ -43,7 +43,8 @@ def edge_residuals(entries):
     ].reshape(3, -1)
     moving = np.array([warped(entries, e) - warped(entries, -e) for e in np.eye(3)]) / 2
     floors = [edge_parameter(level) * FIXED.voxel**2 for level in (FIXED, MOVING)]
-    return (fixed * moving).sum(0) / np.sqrt(
+    dot = (fixed * moving).sum(0)
+    return (np.abs(dot) + np.sqrt(np.prod(floors))) / np.sqrt(
         ((fixed**2).sum(0) + floors[0]) * ((moving**2).sum(0) + floors[1])
     )
 

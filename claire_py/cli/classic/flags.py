@@ -145,17 +145,12 @@ class Arguments:
         )
 
     def help(self, usage: str) -> str:
-        lines = [
-            "  "
-            f"-{name + ' N VALUES' * flag.many + ' VALUE' * bool(flag.read and not flag.many):<26}{flag.help}"
-            + (
-                ""
-                if flag.default is None
-                else f" ({'x'.join(map(str, flag.default)) if isinstance(flag.default, tuple) else flag.default})"
-            )
-            for name, flag in self.table.items()
-            if flag.help
-        ]
+        lines = []
+        for name, flag in self.table.items():
+            takes = " N VALUES" if flag.many else " VALUE" if flag.read else ""
+            default = flag.default[0] if isinstance(flag.default, tuple) else flag.default
+            note = "" if default is None else f" (default {default})"
+            lines += [f"  -{name + takes:<26}{flag.help}{note}"] * bool(flag.help)
         return "\n".join([f"usage: {self.program} {usage}", "", *lines])
 
 

@@ -1,0 +1,75 @@
+"""The experiments of Mang et al. (2019), sections 4.3 to 4.6."""
+
+from common import C2, NIREP, experiments, ours, row, score, table
+
+from claire_py.diffeo import synthetic
+from claire_py.diffeo.continuation import Continuation
+from claire_py.diffeo.recipe import Level, Recipe
+from claire_py.diffeo.scene import Scene
+from claire_py.diffeo.settings import Settings
+from claire_py.io.reading import open_image
+from claire_py.pipeline.run import running
+from claire_py.spectral.regularisation import Regulariser
+
+COLUMNS = ("steps", "products", "coarse_products", "relative_mismatch", "relative_gradient", "seconds")
+PRECONDITIONERS = {
+    "spectral": {"preconditioner": "spectral"},
+    "shifted": {},
+    "two-level": {"preconditioner": "two-level"},
+    "chebyshev": {"preconditioner": "two-level", "coarse_solver": "chebyshev", "coarse_steps": 10},
+}
+
+
+def scene_of(problem, world):
+    """A size gives the synthetic problem; a NIREP subject is taken whole, as the paper does."""
+    if isinstance(problem, int):
+        return synthetic.scene(synthetic.cube((problem,) * 3, world))
+    images = [open_image(path, world).grey(world) for path in (NIREP[problem].fixed, NIREP[problem].moving)]
+    space = synthetic.periodic_space(images[0].grid, world)
+    return Scene(space, space.grid, *(synthetic.stretched(i.holding(i.block[None])) for i in images), periodic=True)
+
+
+def solve(problem, beta, steps=50, **settings):
+    with running() as run:
+        recipe = Recipe("ssd", (Level(float(beta), steps=steps),), Regulariser("h1-div", 1), settings=Settings(**settings))
+        solver = Continuation(scene_of(problem, run.world), recipe)
+        solver.run()
+    return [solver.state.history[0][key] for key in COLUMNS]
+
+
+def preconditioners(beta="1e-3", names=",".join(PRECONDITIONERS), *problems):
+    """BETA NAMES PROBLEMS (4.3, 4.4): Gauss-Newton on the fine grid alone."""
+    table("Problem", "Preconditioner", *COLUMNS)
+    for problem in problems or (64, 128, 256, "na02"):
+        for name in names.split(","):
+            row(problem, name, *solve(problem, beta, **PRECONDITIONERS[name]))
+
+
+def newton(problem="na02", beta="1e-2"):
+    """PROBLEM BETA (4.4): second-order against first-order methods."""
+    table("Method", *COLUMNS)
+    for method in ("gauss-newton", "newton", "lbfgs", "descent"):
+        row(method, *solve(problem, beta, method=method, preconditioner="spectral"))
+
+
+def time_to_solution(name="na02"):
+    """SUBJECT (4.5): each kind of continuation, down to the weight of C2."""
+    table("Continuation", "Seconds", "Newton steps", "Products", "Relative mismatch")
+    for kinds in ("beta,grid", "grid", "beta", "scale", "none"):
+        report = ours("paper", "register", NIREP[name].fixed, NIREP[name].moving, *C2, "--continuation", kinds)
+        row(kinds, *(report[key] for key in ("seconds", "newton_iterations", "hessian_matvecs", "relative_mismatch")))
+
+
+def quality(configurations="C1,C2", *names):
+    """CONFIGURATIONS SUBJECTS (4.6): overlap at the paper's two weights."""
+    table("Subject", "Configuration", "Union Dice", "Relative mismatch", "Folded voxels", "Seconds")
+    for name in names or NIREP:
+        for configuration in configurations.split(","):
+            beta = {"C1": "9.72e-3", "C2": "5.5e-4"}[configuration]
+            report = ours("paper", "register", NIREP[name].fixed, NIREP[name].moving, *C2[:5], beta)
+            dice = score(report["folder"] / "warp.nii.gz", NIREP[name])["dice_union"]
+            row(name, configuration, dice, report["relative_mismatch"], report["folded_voxels"], report["seconds"])
+
+
+if __name__ == "__main__":
+    experiments(__doc__, preconditioners, newton, time_to_solution, quality)

@@ -1,0 +1,97 @@
+"""The experiments of Klein et al. (2011), and motion correction beside ANTsPy's."""
+
+import itertools
+
+import nibabel
+import numpy as np
+from common import DATA, LUNG, LUNG_MASK, PEERS, WORK, centre_of, experiments, foreground, mean_apart, moved, ours, random_motion, row, table, timed
+
+import claire_py
+from claire_py.io.reading import open_image
+from claire_py.io.source import LPS
+from claire_py.parallel.world import ALONE
+from claire_py.pipeline.subject import Subject
+from claire_py.spectral.pyramid import pyramid
+from claire_py.stochastic import bspline
+from claire_py.stochastic.descent import Preconditioner, iterates, quasi_newton, settle
+from claire_py.stochastic.rigid import Reference, RigidCost
+from peer_affine import about
+
+ITERATIONS = 250
+ANTS_MOTION = """
+import sys, ants, numpy
+series = ants.image_read(sys.argv[1])
+found = ants.motion_correction(series, fixed=ants.slice_image(series, 3, 0), outprefix=sys.argv[2])
+ants.image_write(found["motion_corrected"], sys.argv[2] + ".nii.gz")
+transforms = [ants.read_transform(files[0]) for files in found["motion_parameters"]]
+numpy.save(sys.argv[2], [[*t.parameters, *t.fixed_parameters] for t in transforms])
+"""
+
+
+def series():
+    """The header's voxel size is a placeholder; the scan's is 4 x 4 x 6 mm."""
+    return nibabel.Nifti1Image(nibabel.load(DATA / "fmri/filtered_func_data.nii.gz").get_fdata(dtype="f4"), np.diag([4, 4, 6, 1]))
+
+
+def race(cost, start, preconditioner, every=1):
+    """Count iterations as the paper does: until the cost stays within 1% of ASGD's last for five."""
+    paths = {m: list(itertools.islice(iterates(cost, m, start, np.random.default_rng(0), preconditioner), ITERATIONS)) for m in ("asgd", "pasgd")}
+    goal, counts = 1.01 * cost.exact(paths["asgd"][-1])[0], []
+    for path in paths.values():
+        held = 0
+        for number in range(0, ITERATIONS, every):
+            held = held + 1 if cost.exact(path[number])[0] <= goal else 0
+            if held == 5:
+                break
+        counts.append(number + 1 - every * max(held - 1, 0))
+    return counts, settle(iter(paths["pasgd"]), ITERATIONS)
+
+
+def fmri(count=10):
+    """COUNT: iterations from offsets of ±8 mm and ±6°."""
+    source, random, rows = open_image(series(), ALONE), np.random.default_rng(0), []
+    reference = Reference(source.frame(ALONE), 2.0)
+    for index in np.linspace(1, source.frames - 1, count).astype(int):
+        cost = RigidCost(reference, source.frame(ALONE, index))
+        start = np.r_[random.uniform(-8, 8, 3), np.radians(random.uniform(-6, 6, 3)) * source.file_grid.grid.longest_side / 3]
+        counts, end = race(cost, start, reference.precondition)
+        exact = cost.matrix(quasi_newton(cost, np.zeros(6)))
+        rows.append((*counts, mean_apart(cost.matrix(end), exact, reference.pool.points) / 4))
+    table("ASGD", "PASGD", "PASGD's distance from L-BFGS, voxels")
+    row(*np.mean(rows, axis=0))
+
+
+def lung():
+    """Iterations on the three finest B-spline levels, each from the one before."""
+    matrix = claire_py.register(LUNG.fixed, LUNG.moving, stages="affine", fixed_mask=LUNG_MASK).affine
+    masks = (open_image(LUNG_MASK, ALONE), None)
+    subjects = (Subject.of("", open_image(path, ALONE).grey(ALONE), mask) for path, mask in zip((LUNG.fixed, LUNG.moving), masks, strict=True))
+    levels, knots, nodes = [pyramid(*subject.cropped()) for subject in subjects], None, None
+    table("Level", "ASGD", "PASGD")
+    for number in (2, 1, 0):
+        cost = bspline.level_cost(*levels, matrix, "lncc", number)
+        start = np.zeros(cost.size) if knots is None else bspline.refined(nodes, knots, cost.knots).ravel()
+        counts, end = race(cost, start, Preconditioner(cost.hessian(), bspline.DAMPING), every=4)
+        knots, nodes = cost.knots, end.reshape(*cost.knots.shape, 3)
+        row(3 - number, *counts)
+
+
+def motion(peer="ants"):
+    """[none]: whole commands on one real volume under known motion, with noise."""
+    first, random = series().slicer[..., 0], np.random.default_rng(0)
+    motions = [np.eye(4)] + [random_motion(random, centre_of(first), 2, 2) for _ in range(63)]
+    data = np.stack([moved(first, matrix).get_fdata() for matrix in motions], -1)
+    data += random.normal(0, 0.01 * data.max(), data.shape)
+    nibabel.Nifti1Image(data.astype("f4"), first.affine).to_filename(path := WORK / "series.nii.gz")
+    report = ours("motion", "motion", path)
+    runs = {"claire-py": (report["seconds"], np.array(report["matrices"]))}
+    if peer == "ants":
+        seconds, _ = timed(PEERS, "-c", ANTS_MOTION, path, WORK / "ants_motion")
+        runs["ANTsPy"] = (seconds, [LPS @ about(p[:12], p[12:]) @ LPS for p in np.load(WORK / "ants_motion.npy")])
+    table("Tool", "Seconds", "Mean error, mm")
+    for tool, (seconds, found) in runs.items():
+        row(tool, seconds, float(np.mean([mean_apart(a, b, foreground(first)) for a, b in zip(found, motions, strict=True)])))
+
+
+if __name__ == "__main__":
+    experiments(__doc__, fmri, lung, motion)
