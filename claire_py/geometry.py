@@ -43,6 +43,11 @@ def box_shape(box: Box) -> Shape:
     return tuple(side.stop - side.start for side in box)
 
 
+def last_axes(*index: Any) -> Any:
+    """Return an index that leaves any leading axes whole."""
+    return (..., *index)
+
+
 def whole_box(shape: Shape) -> Box:
     return tuple(slice(0, n) for n in shape)
 
@@ -213,7 +218,7 @@ def generators(model: str, grid: Grid) -> Array:
         linear = [np.outer(a, b) for a in axes for b in axes]
     else:
         linear = [np.outer(b, a) - np.outer(a, b) for a, b in itertools.combinations(axes, 2)]
-        linear += [sum(np.outer(a, a) for a in axes)] if model == "similarity" else []
+        linear += [np.transpose(axes) @ axes] if model == "similarity" else []
     parts = [(np.zeros((3, 3)), axis) for axis in axes]
     parts += [(m, -m @ grid.centre) for m in np.array(linear) / (grid.longest_side / 3)]
     return np.array([np.vstack([np.c_[m, shift], np.zeros(4)]) for m, shift in parts])

@@ -10,7 +10,22 @@ import json
 from collections import defaultdict
 
 import numpy as np
-from common import C2, MINDBOGGLE, NIREP, PAIRS, PEERS, ROOT, SHARED, WORK, experiments, ours, row, score, table, timed
+from common import (
+    C2,
+    MINDBOGGLE,
+    NIREP,
+    PAIRS,
+    PEERS,
+    ROOT,
+    SHARED,
+    WORK,
+    experiments,
+    ours,
+    row,
+    score,
+    table,
+    timed,
+)
 
 RESULTS = WORK / "accuracy.json"
 OURS = {preset: ("--preset", preset) for preset in ("fast", "default", "accurate")} | {
@@ -18,7 +33,17 @@ OURS = {preset: ("--preset", preset) for preset in ("fast", "default", "accurate
     "det-bound": (*C2[:4], "--det-bound", "0.25"),
     "bspline": ("--stages", "global,affine,bspline"),
 }
-COLUMNS = ("seconds", "GiB", "dice_mean", "dice_union", "tre_mean", "folded_voxels", "det_min", "det_max", "sd_log_det")
+COLUMNS = (
+    "seconds",
+    "GiB",
+    "dice_mean",
+    "dice_union",
+    "tre_mean",
+    "folded_voxels",
+    "det_min",
+    "det_max",
+    "sd_log_det",
+)
 
 
 def measure(tool, name):
@@ -26,10 +51,14 @@ def measure(tool, name):
     if tool in OURS:
         report = ours(tool, "register", pair.fixed, pair.moving, *OURS[tool])
         figures = {"seconds": report["seconds"], "GiB": report["peak_memory_bytes"] / 2**30}
-        whole = {key: report[key] for key in ("folded_voxels", "det_min", "det_max")}  # Not only the brain.
+        whole = {
+            key: report[key] for key in ("folded_voxels", "det_min", "det_max")
+        }  # Not only the brain.
         return figures | score(report["folder"] / "warp.nii.gz", pair) | whole
     warp, linear = WORK / f"{name}.{tool}.nii", [] if pair.aligned else ["--affine"]
-    seconds, _ = timed(PEERS, SHARED / "tools/peer.py", tool, pair.fixed, pair.moving, warp, *linear)
+    seconds, _ = timed(
+        PEERS, SHARED / "tools/peer.py", tool, pair.fixed, pair.moving, warp, *linear
+    )
     return {"seconds": seconds} | score(warp, pair)
 
 
@@ -37,10 +66,10 @@ def stored():
     return json.loads(RESULTS.read_text()) if RESULTS.exists() else {}
 
 
-def compare(tools="fast,default,accurate,greedy,greedy-tuned,ants,elastix", pairs=",".join(PAIRS)):
+def compare(tools="fast,default,accurate,greedy,greedy-tuned,ants,elastix", pairs=""):
     """TOOLS PAIRS: run ours and those of peer.py, one after another."""
     table("Pair", "Tool", *COLUMNS)
-    for name in pairs.split(","):
+    for name in pairs.split(",") if pairs else PAIRS:
         for tool in tools.split(","):
             figures = measure(tool, name)
             RESULTS.write_text(json.dumps(stored() | {f"{name} {tool}": figures}))
@@ -53,7 +82,9 @@ def summary():
 
     figure, plots = plt.subplots(2, 2, figsize=(9, 6.5), layout="constrained")
     table("Set", "Tool", "Pairs", *COLUMNS)
-    for (title, names), axes in zip((("NIREP", NIREP), ("Mindboggle", MINDBOGGLE)), plots, strict=True):
+    for (title, names), axes in zip(
+        (("NIREP", NIREP), ("Mindboggle", MINDBOGGLE)), plots, strict=True
+    ):
         runs = defaultdict(list)
         for key, figures in stored().items():
             if key.split()[0] in names:
@@ -63,7 +94,9 @@ def summary():
             row(title, tool, len(rows), *(means.get(key, "") for key in COLUMNS))
             for plot, key in zip(axes, ("seconds", "sd_log_det"), strict=True):
                 plot.plot(means[key], means["dice_mean"], "o", color="C0" if tool in OURS else "C1")
-                plot.annotate(f" {tool} ({len(rows)})", (means[key], means["dice_mean"]), fontsize=8)
+                plot.annotate(
+                    f" {tool} ({len(rows)})", (means[key], means["dice_mean"]), fontsize=8
+                )
                 plot.set(xlabel=key.replace("_", " "), ylabel="mean Dice", title=f"{title} (pairs)")
                 plot.margins(0.2)
     figure.savefig(ROOT / "docs/accuracy.png", dpi=90)

@@ -11,7 +11,14 @@ from claire_py.io.reading import open_image
 from claire_py.pipeline.run import running
 from claire_py.spectral.regularisation import Regulariser
 
-COLUMNS = ("steps", "products", "coarse_products", "relative_mismatch", "relative_gradient", "seconds")
+COLUMNS = (
+    "steps",
+    "products",
+    "coarse_products",
+    "relative_mismatch",
+    "relative_gradient",
+    "seconds",
+)
 PRECONDITIONERS = {
     "spectral": {"preconditioner": "spectral"},
     "shifted": {},
@@ -24,20 +31,33 @@ def scene_of(problem, world):
     """A size gives the synthetic problem; a NIREP subject is taken whole, as the paper does."""
     if isinstance(problem, int):
         return synthetic.scene(synthetic.cube((problem,) * 3, world))
-    images = [open_image(path, world).grey(world) for path in (NIREP[problem].fixed, NIREP[problem].moving)]
+    images = [
+        open_image(path, world).grey(world)
+        for path in (NIREP[problem].fixed, NIREP[problem].moving)
+    ]
     space = synthetic.periodic_space(images[0].grid, world)
-    return Scene(space, space.grid, *(synthetic.stretched(i.holding(i.block[None])) for i in images), periodic=True)
+    return Scene(
+        space,
+        space.grid,
+        *(synthetic.stretched(i.holding(i.block[None])) for i in images),
+        periodic=True,
+    )
 
 
 def solve(problem, beta, steps=50, **settings):
     with running() as run:
-        recipe = Recipe("ssd", (Level(float(beta), steps=steps),), Regulariser("h1-div", 1), settings=Settings(**settings))
+        recipe = Recipe(
+            "ssd",
+            (Level(float(beta), steps=steps),),
+            Regulariser("h1-div", 1),
+            settings=Settings(**settings),
+        )
         solver = Continuation(scene_of(problem, run.world), recipe)
         solver.run()
     return [solver.state.history[0][key] for key in COLUMNS]
 
 
-def preconditioners(beta="1e-3", names=",".join(PRECONDITIONERS), *problems):
+def preconditioners(beta="1e-3", names="spectral,shifted,two-level,chebyshev", *problems):
     """BETA NAMES PROBLEMS (4.3, 4.4): Gauss-Newton on the fine grid alone."""
     table("Problem", "Preconditioner", *COLUMNS)
     for problem in problems or (64, 128, 256, "na02"):
@@ -56,8 +76,16 @@ def time_to_solution(name="na02"):
     """SUBJECT (4.5): each kind of continuation, down to the weight of C2."""
     table("Continuation", "Seconds", "Newton steps", "Products", "Relative mismatch")
     for kinds in ("beta,grid", "grid", "beta", "scale", "none"):
-        report = ours("paper", "register", NIREP[name].fixed, NIREP[name].moving, *C2, "--continuation", kinds)
-        row(kinds, *(report[key] for key in ("seconds", "newton_iterations", "hessian_matvecs", "relative_mismatch")))
+        report = ours(
+            "paper", "register", NIREP[name].fixed, NIREP[name].moving, *C2, "--continuation", kinds
+        )
+        row(
+            kinds,
+            *(
+                report[key]
+                for key in ("seconds", "newton_iterations", "hessian_matvecs", "relative_mismatch")
+            ),
+        )
 
 
 def quality(configurations="C1,C2", *names):
@@ -68,7 +96,14 @@ def quality(configurations="C1,C2", *names):
             beta = {"C1": "9.72e-3", "C2": "5.5e-4"}[configuration]
             report = ours("paper", "register", NIREP[name].fixed, NIREP[name].moving, *C2[:5], beta)
             dice = score(report["folder"] / "warp.nii.gz", NIREP[name])["dice_union"]
-            row(name, configuration, dice, report["relative_mismatch"], report["folded_voxels"], report["seconds"])
+            row(
+                name,
+                configuration,
+                dice,
+                report["relative_mismatch"],
+                report["folded_voxels"],
+                report["seconds"],
+            )
 
 
 if __name__ == "__main__":

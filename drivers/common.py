@@ -37,21 +37,37 @@ class Pair:
 
 
 def _brains(folder, fixed, moving, image, labels, *extra, aligned=False):
-    files = [DATA / folder / f"{name}{kind}.nii.gz" for kind in (image, labels) for name in (fixed, moving)]
+    files = [
+        DATA / folder / f"{name}{kind}.nii.gz"
+        for kind in (image, labels)
+        for name in (fixed, moving)
+    ]
     return Pair(*files[:2], ("--labels", *files[2:], "--mask", files[0], *extra), aligned)
 
 
-NIREP = {n: _brains("nirep", "na01", n, "", "_seg", "--max-label", 32, aligned=True) for n in ("na02", "na03", "na10", "na11")}
-MINDBOGGLE = {f"{m}-{f}": _brains("mindboggle", f, m, "_t1", "_dkt31") for f, m in (("s01", "s02"), ("s01", "s03"), ("s02", "s03"))}
+NIREP = {
+    n: _brains("nirep", "na01", n, "", "_seg", "--max-label", 32, aligned=True)
+    for n in ("na02", "na03", "na10", "na11")
+}
+MINDBOGGLE = {
+    f"{m}-{f}": _brains("mindboggle", f, m, "_t1", "_dkt31")
+    for f, m in (("s01", "s02"), ("s01", "s03"), ("s02", "s03"))
+}
 LUNG_MASK = DATA / "lung/baseline_mask.nii.gz"
-LUNG = Pair(DATA / "lung/baseline.nii.gz", DATA / "lung/followup.nii.gz", ("--landmarks", DATA / "lung/landmarks_ras.csv", "--mask", LUNG_MASK))
+LUNG = Pair(
+    DATA / "lung/baseline.nii.gz",
+    DATA / "lung/followup.nii.gz",
+    ("--landmarks", DATA / "lung/landmarks_ras.csv", "--mask", LUNG_MASK),
+)
 PAIRS = NIREP | MINDBOGGLE | {"lung": LUNG}
 
 
 def timed(*command, **options):
     """Return a whole command's seconds, and what it printed."""
     began = time.perf_counter()
-    done = subprocess.run(list(map(str, command)), check=True, stdout=subprocess.PIPE, text=True, **options)
+    done = subprocess.run(
+        list(map(str, command)), check=True, stdout=subprocess.PIPE, text=True, **options
+    )
     return time.perf_counter() - began, done.stdout
 
 
@@ -59,7 +75,9 @@ def ours(name, *words, ranks=1):
     """Run claire-py; return its report, with the whole command's seconds and its folder."""
     launcher = ["mpiexec", "-n", ranks] if ranks > 1 else []
     folder = WORK / name
-    seconds, _ = timed(*launcher, sys.executable, "-m", "claire_py", *words, "-o", folder, "--overwrite", "--quiet")
+    seconds, _ = timed(
+        *launcher, sys.executable, "-m", "claire_py", *words, "-o", folder, "--overwrite", "--quiet"
+    )
     return json.loads((folder / "report.json").read_text()) | {"seconds": seconds, "folder": folder}
 
 
@@ -68,7 +86,12 @@ def score(warp, pair):
 
 
 def row(*cells):
-    print("| " + " | ".join(f"{cell:.4g}" if isinstance(cell, float) else str(cell) for cell in cells) + " |", flush=True)
+    print(
+        "| "
+        + " | ".join(f"{cell:.4g}" if isinstance(cell, float) else str(cell) for cell in cells)
+        + " |",
+        flush=True,
+    )
 
 
 def table(*titles):
@@ -90,7 +113,11 @@ def experiments(description, *functions):
     """Run the experiment named on the command line. Further words are its arguments."""
     named = {function.__name__: function for function in functions}
     lines = [f"  {name:<18}{function.__doc__}" for name, function in named.items()]
-    parser = argparse.ArgumentParser(description=description, epilog="\n".join(lines), formatter_class=argparse.RawTextHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=description,
+        epilog="\n".join(lines),
+        formatter_class=argparse.RawTextHelpFormatter,
+    )
     parser.add_argument("experiment", choices=named)
     parser.add_argument("arguments", nargs="*")
     chosen = parser.parse_args()
@@ -103,7 +130,9 @@ def centre_of(image):
 
 
 def random_motion(random, centre, degrees, millimetres):
-    turn = Rotation.from_euler("xyz", random.uniform(-degrees, degrees, 3), degrees=True).as_matrix()
+    turn = Rotation.from_euler(
+        "xyz", random.uniform(-degrees, degrees, 3), degrees=True
+    ).as_matrix()
     return homogeneous(shift=random.uniform(-millimetres, millimetres, 3)) @ about(centre, turn)
 
 
@@ -111,7 +140,9 @@ def moved(image, matrix, margin=0):
     """Resample, so that what was at x lies at matrix · x, on the same lattice with a margin."""
     affine = image.affine @ homogeneous(shift=-margin)
     to_old = np.linalg.inv(matrix @ image.affine) @ affine
-    data = ndimage.affine_transform(image.get_fdata(), to_old, output_shape=np.add(image.shape, 2 * margin))
+    data = ndimage.affine_transform(
+        image.get_fdata(), to_old, output_shape=np.add(image.shape, 2 * margin)
+    )
     return nibabel.Nifti1Image(data.astype("f4"), affine)
 
 

@@ -1,6 +1,6 @@
 """On a machine with a GPU: check it against the CPU, and time it beside the papers' figures.
 
-    python drivers/gpu.py
+python drivers/gpu.py
 """
 
 import sys
@@ -34,14 +34,31 @@ def main():
     table("Work", "Relative difference", "GPU, ms", "CPU, ms", "The paper's GPU, ms")
     for metric, paper in (("ssd", ""), ("ngf", 127), ("mi", "")):
         measures = [Measure(metric, *levels, ALONE, device) for device in both]
-        agree.append(compare(f"{metric} at 256³", [lambda m=m: m(matrix).hessian for m in measures], paper))
+        agree.append(
+            compare(f"{metric} at 256³", [lambda m=m: m(matrix).hessian for m in measures], paper)
+        )
     random = np.random.default_rng(0)
-    arrays = [both[0].upload(random.normal(0, 0.5, shape).astype("f4")) for shape in ((50, 13), (3, 4), (4, 128 * 128 * 10))]
-    agree.append(compare("DC at 128×128×10, 50 atoms", [lambda d=d: d.atom_distance(*arrays) for d in both], 390))
+    arrays = [
+        both[0].upload(random.normal(0, 0.5, shape).astype("f4"))
+        for shape in ((50, 13), (3, 4), (4, 128 * 128 * 10))
+    ]
+    agree.append(
+        compare(
+            "DC at 128×128×10, 50 atoms", [lambda d=d: d.atom_distance(*arrays) for d in both], 390
+        )
+    )
     files = sorted((ROOT / "claire_py/demo_data").glob("*.nii.gz"))
-    reports = [claire_py.register(*files, stages="affine", metric="ngf", device=device) for device in ("cuda", "cpu")]
+    reports = [
+        claire_py.register(*files, stages="affine", metric="ngf", device=device)
+        for device in ("cuda", "cpu")
+    ]
     apart = mean_apart(*(result.affine for result in reports), random.uniform(-60, 60, (99, 3)))
-    row("NGF registration of the demo pair", f"{apart:.3g} mm", *(1e3 * r.report["stages"][0]["seconds"] for r in reports), "330 at 256³")
+    row(
+        "NGF registration of the demo pair",
+        f"{apart:.3g} mm",
+        *(1e3 * r.report["stages"][0]["seconds"] for r in reports),
+        "330 at 256³",
+    )
     if not all(agree) or apart > 0.1 or both[0].name != "cuda":
         sys.exit("gpu.py: the GPU disagrees with the CPU, or ran out of memory")
 

@@ -25,10 +25,21 @@ def solver():
     maps = claire_py.load(report["folder"])._mapping.deformations
     space = synthetic.cube(maps[len(maps) // 2].velocity.grid.shape, ALONE)
     shape, coarse = space.grid.shape, maps[0].velocity
-    velocity = 2 * np.array([ndimage.zoom(part, np.divide(shape, part.shape), order=1) for part in coarse.block])
+    velocity = 2 * np.array(
+        [ndimage.zoom(part, np.divide(shape, part.shape), order=1) for part in coarse.block]
+    )
     image = np.random.default_rng(0).random(shape, "f4")
-    padded, out, force, coefficients = space.halo.pad(image), space.halo.empty(1, "f4"), velocity.copy(), space.zeros()
-    points, window, box = Points(velocity, 0.25, (0, 0, 0)), space.halo.window("f4"), np.full(5, 0.2)
+    padded, out, force, coefficients = (
+        space.halo.pad(image),
+        space.halo.empty(1, "f4"),
+        velocity.copy(),
+        space.zeros(),
+    )
+    points, window, box = (
+        Points(velocity, 0.25, (0, 0, 0)),
+        space.halo.window("f4"),
+        np.full(5, 0.2),
+    )
     threads.set_count(1)
     loops = {  # The work, and the bytes that it must move for each voxel.
         "tricubic": (lambda: interpolate(padded, window, points, out), 20),
@@ -36,18 +47,37 @@ def solver():
         "fourier": (lambda: space.from_force(velocity, coefficients), 72),
         "body_force": (lambda: stencils.push(1e-9, padded, padded, force, add=True), 28),
         "advection": (lambda: stencils.advect(1, velocity, padded, out, add=False), 20),
-        "filter": (lambda: filter_separably(space.layout, image, [convolution(n, box, "wrap") for n in shape]), 24),
+        "filter": (
+            lambda: filter_separably(
+                space.layout, image, [convolution(n, box, "wrap") for n in shape]
+            ),
+            24,
+        ),
         "combination": (lambda: vectors.combine(1, force, 1e-9, velocity, force), 36),
     }
     bandwidth = 2 * force.nbytes / best_of(5, lambda: np.copyto(force, velocity))
     table("Kernel", "Share of the run, %", "ns a voxel", "Times the least that memory allows")
     seconds = {name: best_of(5, work) for name, (work, _) in loops.items()}
     for name, (_, traffic) in loops.items():
-        share = sum(s for kernel, s in report["kernel_seconds"].items() if kernel.startswith(name)) / report["seconds"]
-        row(name, 100 * share, seconds[name] / image.size * 1e9, seconds[name] * bandwidth / (traffic * image.size))
+        share = (
+            sum(s for kernel, s in report["kernel_seconds"].items() if kernel.startswith(name))
+            / report["seconds"]
+        )
+        row(
+            name,
+            100 * share,
+            seconds[name] / image.size * 1e9,
+            seconds[name] * bandwidth / (traffic * image.size),
+        )
     some = (np.indices(shape) + 0.25 * velocity)[:, shape[0] // 2 - 5 : shape[0] // 2 + 5]
-    theirs = best_of(3, lambda: ndimage.map_coordinates(image, some, order=3, prefilter=False)) / some[0].size
-    print(f"\nCopying runs at {bandwidth / 1e9:.1f} GB/s. map_coordinates takes {theirs * 1e9:.0f} ns,")
+    theirs = (
+        best_of(3, lambda: ndimage.map_coordinates(image, some, order=3, prefilter=False))
+        / some[0].size
+    )
+    print(
+        f"\nCopying runs at {bandwidth / 1e9:.1f} GB/s. map_coordinates takes {theirs * 1e9:.0f} "
+        "ns,"
+    )
     print(f"{theirs * image.size / seconds['tricubic']:.1f} times as long as tricubic.")
 
 
@@ -57,7 +87,10 @@ def linear_measures(*sizes):
     matrix = homogeneous([[1, 0.05, 0], [-0.05, 1, 0.02], [0, -0.02, 1]], 0.3)
     for size in sizes or (64, 128, 256):
         scene = synthetic.scene(synthetic.cube((size,) * 3, ALONE))
-        levels = [Level(Volume(image.grid, ALONE, image.block[0]), None) for image in (scene.fixed, scene.moving)]
+        levels = [
+            Level(Volume(image.grid, ALONE, image.block[0]), None)
+            for image in (scene.fixed, scene.moving)
+        ]
         measures = [Measure(metric, *levels, ALONE) for metric in ("ssd", "ngf", "mi")]
         for count in (1, 2):
             threads.set_count(count)
@@ -74,7 +107,10 @@ def startup():
     program, env = (sys.executable, "-m", "claire_py"), os.environ | {"CLAIRE_PY_CACHE": str(cache)}
     demo = (*program, "demo", "-o", WORK / "demo", "--overwrite")
     table("--help, s", "First demo, s", "Later demo, s")
-    row(best_of(3, lambda: timed(*program, "--help")), *(timed(*demo, env=env, cwd=ROOT)[0] for _ in range(2)))
+    row(
+        best_of(3, lambda: timed(*program, "--help")),
+        *(timed(*demo, env=env, cwd=ROOT)[0] for _ in range(2)),
+    )
 
 
 if __name__ == "__main__":

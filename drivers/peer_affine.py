@@ -1,7 +1,7 @@
 """A peer's affine stage, with the settings of peer.py; runs in the peers' environment.
 
-    peer_affine.py greedy|ants|elastix FIXED MOVING PREFIX    # writes PREFIX.npy, fixed to moving LPS
-    peer_affine.py field FIXED MATRIX.npy WARP                # for score.py
+peer_affine.py greedy|ants|elastix FIXED MOVING PREFIX    # writes PREFIX.npy, fixed to moving LPS
+peer_affine.py field FIXED MATRIX.npy WARP                # for score.py
 """
 
 import os
@@ -21,7 +21,10 @@ def about(parameters, centre):
 def greedy(fixed, moving, prefix):
     from picsl_greedy import Greedy3D
 
-    Greedy3D().execute(f"-threads 2 -float -V 0 -a -i {fixed} {moving} -m NCC 2x2x2 -ia-image-centers -n 100x50x10 -o {prefix}.mat")
+    Greedy3D().execute(
+        f"-threads 2 -float -V 0 -a -i {fixed} {moving} -m NCC 2x2x2 -ia-image-centers -n "
+        f"100x50x10 -o {prefix}.mat"
+    )
     flip = np.diag([-1, -1, 1, 1])
     return flip @ np.loadtxt(f"{prefix}.mat") @ flip
 
@@ -41,8 +44,15 @@ def elastix(fixed, moving, _prefix):
     stage = maps.GetDefaultParameterMap("affine")
     stage["AutomaticTransformInitialization"] = ["true"]
     maps.AddParameterMap(stage)
-    found = itk.elastix_registration_method(itk.imread(fixed, itk.F), itk.imread(moving, itk.F), parameter_object=maps)[1]
-    return about(*(np.array(found.GetParameterMap(0)[key], float) for key in ("TransformParameters", "CenterOfRotationPoint")))
+    found = itk.elastix_registration_method(
+        itk.imread(fixed, itk.F), itk.imread(moving, itk.F), parameter_object=maps
+    )[1]
+    return about(
+        *(
+            np.array(found.GetParameterMap(0)[key], float)
+            for key in ("TransformParameters", "CenterOfRotationPoint")
+        )
+    )
 
 
 def field(fixed, matrix, warp):
@@ -50,7 +60,9 @@ def field(fixed, matrix, warp):
 
     matrix, maker = np.load(matrix), sitk.TransformToDisplacementFieldFilter()
     maker.SetReferenceImage(sitk.ReadImage(fixed))
-    sitk.WriteImage(maker.Execute(sitk.AffineTransform(matrix[:3, :3].ravel(), matrix[:3, 3])), warp)
+    sitk.WriteImage(
+        maker.Execute(sitk.AffineTransform(matrix[:3, :3].ravel(), matrix[:3, 3])), warp
+    )
 
 
 if __name__ == "__main__":
@@ -58,4 +70,6 @@ if __name__ == "__main__":
     if tool == "field":
         field(*files)
     else:
-        np.save(f"{files[2]}.npy", {"greedy": greedy, "ants": ants, "elastix": elastix}[tool](*files))
+        np.save(
+            f"{files[2]}.npy", {"greedy": greedy, "ants": ants, "elastix": elastix}[tool](*files)
+        )

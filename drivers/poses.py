@@ -5,7 +5,20 @@ import time
 
 import nibabel
 import numpy as np
-from common import DATA, MINDBOGGLE, PEERS, ROOT, WORK, centre_of, experiments, foreground, mean_apart, row, table, timed
+from common import (
+    DATA,
+    MINDBOGGLE,
+    PEERS,
+    ROOT,
+    WORK,
+    centre_of,
+    experiments,
+    foreground,
+    mean_apart,
+    row,
+    table,
+    timed,
+)
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
@@ -18,14 +31,19 @@ from claire_py.io.source import LPS
 
 
 def posed(image, random):
-    """Return the image in a random pose, resampled on an upright lattice that holds it, and the pose."""
+    """Return the image in a random pose, resampled on an upright lattice, and the pose."""
     direction = Rotation.random(rng=random).apply([50 * random.random(), 0, 0])
     linear = random.uniform(0.7, 1.4) * Rotation.random(rng=random).as_matrix()
     matrix = homogeneous(shift=direction) @ about(centre_of(image), linear)
     spacing, corners = image.header.get_zooms()[0], move_points(matrix, foreground(image))
     affine = homogeneous(spacing * np.eye(3), corners.min(0) - 8 * spacing)
     shape = (np.ptp(corners, axis=0) / spacing).astype(int) + 16
-    data = ndimage.affine_transform(image.get_fdata(dtype="f4"), np.linalg.inv(matrix @ image.affine) @ affine, output_shape=shape, order=1)
+    data = ndimage.affine_transform(
+        image.get_fdata(dtype="f4"),
+        np.linalg.inv(matrix @ image.affine) @ affine,
+        output_shape=shape,
+        order=1,
+    )
     return nibabel.Nifti1Image(data, affine), matrix
 
 
@@ -34,7 +52,10 @@ def random_poses(count=50, tools="claire-py,greedy,ants,elastix"):
     path = DATA / "multimodal/avg152T1.nii.gz"
     table("Moving", "Tool", "Recovered", "Median error, mm", "Longest search, s")
     for name in ("T1", "T2"):
-        image, points = nibabel.load(DATA / f"multimodal/avg152{name}.nii.gz"), foreground(nibabel.load(path))
+        image, points = (
+            nibabel.load(DATA / f"multimodal/avg152{name}.nii.gz"),
+            foreground(nibabel.load(path)),
+        )
         for tool in tools.split(","):
             random, errors, seconds = np.random.default_rng(0), [], [0.0]
             for _ in range(count):
@@ -45,13 +66,21 @@ def random_poses(count=50, tools="claire-py,greedy,ants,elastix"):
                 else:
                     matrix = peer_matrix(tool, path, moving)
                 errors.append(mean_apart(matrix, truth, points))
-            row(name, tool, f"{sum(error < 2 for error in errors)} of {count}", float(np.median(errors)), max(seconds))
+            row(
+                name,
+                tool,
+                f"{sum(error < 2 for error in errors)} of {count}",
+                float(np.median(errors)),
+                max(seconds),
+            )
 
 
 def peer_matrix(tool, fixed, moving):
     moving.to_filename(WORK / "posed.nii")
     try:
-        timed(PEERS, ROOT / "drivers/peer_affine.py", tool, fixed, WORK / "posed.nii", WORK / "posed")
+        timed(
+            PEERS, ROOT / "drivers/peer_affine.py", tool, fixed, WORK / "posed.nii", WORK / "posed"
+        )
     except subprocess.CalledProcessError:
         return np.eye(4)
     return LPS @ np.load(WORK / "posed.npy") @ LPS
@@ -63,11 +92,22 @@ def subjects(count=3, stages="global,affine,diffeo"):
     images = [nibabel.load(path) for path in (pair.moving, pair.scoring[2])]
     table("Pose", "Route", "Search, s", "Mean Dice")
     for number in range(count + 1):
-        pose = homogeneous(random.uniform(0.7, 1.4) * Rotation.random(rng=random).as_matrix(), 28) if number else np.eye(4)
-        moving, labels = (nibabel.Nifti1Image(image.get_fdata(dtype="f4"), pose @ image.affine) for image in images)
+        pose = (
+            homogeneous(random.uniform(0.7, 1.4) * Rotation.random(rng=random).as_matrix(), 28)
+            if number
+            else np.eye(4)
+        )
+        moving, labels = (
+            nibabel.Nifti1Image(image.get_fdata(dtype="f4"), pose @ image.affine)
+            for image in images
+        )
         result = claire_py.register(pair.fixed, moving, stages=stages)
         dice = claire_py.evaluate(result, labels=(pair.scoring[1], labels))["labels"]["dice_mean"]
-        row(number or "upright", *(result.report["stages"][0][key] for key in ("route", "seconds")), dice)
+        row(
+            number or "upright",
+            *(result.report["stages"][0][key] for key in ("route", "seconds")),
+            dice,
+        )
 
 
 def cutting_planes():
@@ -80,13 +120,25 @@ def cutting_planes():
     ):
         spacing = np.divide(image.shape, shape) / (image.shape[0] / shape[0])
         grid = Grid(shape, homogeneous(np.diag(spacing), -spacing * (np.array(shape) - 1) / 2))
-        model = matching_pursuit(ndimage.zoom(image, np.divide(shape, image.shape), order=1), grid, atoms)
+        model = matching_pursuit(
+            ndimage.zoom(image, np.divide(shape, image.shape), order=1), grid, atoms
+        )
         points = move_points(grid.affine, np.indices(shape).reshape(3, -1).T)
         truth = homogeneous(0.8 * scaled_rotation(np.array(q) / np.linalg.norm(q)), shift)
-        distance, began = Distance(model, points, model.moved(truth)(points), any(shift)), time.perf_counter()
+        distance, began = (
+            Distance(model, points, model.moved(truth)(points), any(shift)),
+            time.perf_counter(),
+        )
         found = minimise(distance, 1500)
         error = mean_apart(distance.matrix(found.eta), np.linalg.inv(truth), points)
-        row(8 if any(shift) else 5, found.iterations, error, found.gap, found.certified, time.perf_counter() - began)
+        row(
+            8 if any(shift) else 5,
+            found.iterations,
+            error,
+            found.gap,
+            found.certified,
+            time.perf_counter() - began,
+        )
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""The default command under a bias field, across contrasts, on histology, and with the images swapped."""
+"""The default command with a bias field, swapped images, other contrasts, and histology."""
 
 import nibabel
 import numpy as np
@@ -8,7 +8,10 @@ from scipy import ndimage
 import claire_py
 from claire_py.geometry import move_points
 
-HISTOLOGY = {"kidney": ("Rat-Kidney_HE", "Rat-Kidney_PanCytokeratin"), "lesion": ("Izd2-29-041-w35_HE", "Izd2-29-041-w35_proSPC")}
+HISTOLOGY = {
+    "kidney": ("Rat-Kidney_HE", "Rat-Kidney_PanCytokeratin"),
+    "lesion": ("Izd2-29-041-w35_HE", "Izd2-29-041-w35_proSPC"),
+}
 ANTS_SYN = """
 import sys, ants, numpy, pandas
 from PIL import Image
@@ -24,28 +27,55 @@ def bias_and_swap(preset="default"):
     pair = MINDBOGGLE["s02-s01"]
     fixed, moving = nibabel.load(pair.fixed), nibabel.load(pair.moving)
     i, j, k = np.ix_(*(np.linspace(-1, 1, n) for n in moving.shape))
-    biased = nibabel.Nifti1Image(moving.get_fdata() * (1 + 0.3 * np.sin(2 * i + 1.5 * j - 2 * k)), moving.affine)
-    there, spoiled, back = (claire_py.register(*images, preset=preset) for images in ((fixed, moving), (fixed, biased), (moving, fixed)))
+    biased = nibabel.Nifti1Image(
+        moving.get_fdata() * (1 + 0.3 * np.sin(2 * i + 1.5 * j - 2 * k)), moving.affine
+    )
+    there, spoiled, back = (
+        claire_py.register(*images, preset=preset)
+        for images in ((fixed, moving), (fixed, biased), (moving, fixed))
+    )
     points = foreground(fixed)
-    dice = [claire_py.evaluate(result, labels=pair.scoring[1:3])["labels"]["dice_mean"] for result in (there, spoiled)]
+    dice = [
+        claire_py.evaluate(result, labels=pair.scoring[1:3])["labels"]["dice_mean"]
+        for result in (there, spoiled)
+    ]
     table("Dice", "Dice with bias", "Round trip in the brain, mm")
-    row(*dice, float(np.linalg.norm(back.apply_to_points(there.apply_to_points(points, inverse=True), inverse=True) - points, axis=1).mean()))
+    row(
+        *dice,
+        float(
+            np.linalg.norm(
+                back.apply_to_points(there.apply_to_points(points, inverse=True), inverse=True)
+                - points,
+                axis=1,
+            ).mean()
+        ),
+    )
 
 
 def contrasts(*metrics):
     """METRICS: T1 under a known smooth warp of about 4 mm, against T2."""
     t1, t2 = (nibabel.load(DATA / f"multimodal/avg152{name}.nii.gz") for name in ("T1", "T2"))
-    field = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(3, *t1.shape)), (0, 10, 10, 10), mode="wrap")
+    field = ndimage.gaussian_filter(
+        np.random.default_rng(0).normal(size=(3, *t1.shape)), (0, 10, 10, 10), mode="wrap"
+    )
     field *= 2 / np.linalg.norm(field, axis=0).mean()
     there = np.indices(t1.shape) + field
-    fixed = nibabel.Nifti1Image(ndimage.map_coordinates(t1.get_fdata(), there, mode="nearest"), t1.affine)
+    fixed = nibabel.Nifti1Image(
+        ndimage.map_coordinates(t1.get_fdata(), there, mode="nearest"), t1.affine
+    )
     tissue = (t2.get_fdata() > 0.35) & (t1.get_fdata() > 0.35)
     brain = ndimage.map_coordinates(ndimage.binary_opening(tissue, iterations=4), there, order=0)
-    points, truth = (move_points(t1.affine, indices[:, brain].T[::20]) for indices in (np.indices(t1.shape), there))
+    points, truth = (
+        move_points(t1.affine, indices[:, brain].T[::20])
+        for indices in (np.indices(t1.shape), there)
+    )
     table("Metric", "Error before, voxels", "After")
     for metric in metrics or ["auto"]:
         result = claire_py.register(fixed, t2, metric=metric)
-        errors = (np.linalg.norm(x - truth, axis=1).mean() / 2 for x in (points, result.apply_to_points(points, inverse=True)))
+        errors = (
+            np.linalg.norm(x - truth, axis=1).mean() / 2
+            for x in (points, result.apply_to_points(points, inverse=True))
+        )
         row(result.report["metric"], *errors)
 
 
@@ -54,12 +84,16 @@ def histology(peer="ants"):
     table("Pair", "Before", "Affine", "Default", "ANTs SyN")
     for name, stems in HISTOLOGY.items():
         files = [DATA / f"histology/{stem}.jpg" for stem in stems]
-        marks = [np.loadtxt(path.with_suffix(".csv"), delimiter=",", skiprows=1)[:, 1:] for path in files]
+        marks = [
+            np.loadtxt(path.with_suffix(".csv"), delimiter=",", skiprows=1)[:, 1:] for path in files
+        ]
         fixed, moving = (points[: min(map(len, marks))] for points in marks)
         found = [fixed]
         for stages in ("global,affine", None):
             result = claire_py.register(*files, stages=stages)
-            found.append(-result.apply_to_points(np.c_[-fixed, 0 * fixed[:, 0]], inverse=True)[:, :2])
+            found.append(
+                -result.apply_to_points(np.c_[-fixed, 0 * fixed[:, 0]], inverse=True)[:, :2]
+            )
         if peer == "ants":
             np.save(path := WORK / "points.npy", fixed)
             timed(PEERS, "-c", ANTS_SYN, *files, path)

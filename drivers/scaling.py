@@ -11,10 +11,10 @@ from common import C2, MINDBOGGLE, NIREP, WORK, experiments, ours, row, score, t
 
 from claire_py.diffeo import synthetic
 from claire_py.diffeo.recipe import Level, Recipe
+from claire_py.kernels import threads
 from claire_py.parallel.halo import GHOST
 from claire_py.parallel.layout import Layout
 from claire_py.parallel.world import Traffic, World
-from claire_py.kernels import threads
 from claire_py.pipeline.run import running
 from claire_py.spectral.regularisation import Regulariser
 
@@ -36,14 +36,28 @@ def product(size, count=1):
             run.world.traffic, began = Traffic(), time.perf_counter()
             problem.hessian(gradient, out)
             traffic, spent = run.world.traffic, threads.seconds
-            figures = [time.perf_counter() - began, spent["fourier"], spent["tricubic"], traffic.seconds, traffic.bytes, traffic.messages]
+            figures = [
+                time.perf_counter() - began,
+                spent["fourier"],
+                spent["tricubic"],
+                traffic.seconds,
+                traffic.bytes,
+                traffic.messages,
+            ]
             best = min(best, (run.world.sum(np.array(figures)) / run.world.size).tolist())
         if run.world.leads:
             print(*best)
 
 
 def measured(size, ranks, count=1):
-    return list(map(float, timed("mpiexec", "-n", ranks, sys.executable, __file__, "product", size, count)[1].split()))
+    return list(
+        map(
+            float,
+            timed("mpiexec", "-n", ranks, sys.executable, __file__, "product", size, count)[
+                1
+            ].split(),
+        )
+    )
 
 
 def modelled(size, ranks):
@@ -53,7 +67,7 @@ def modelled(size, ranks):
     p, q, _ = Layout.pencils(world, (size,) * 3).parts
     block, split = size**3 / ranks, [parts for parts in (p, q) if parts > 1]
     ghosts = sum(2 * GHOST * block * parts / size for parts in split)
-    # The synthetic velocity moves points by |v| size / 2π / STEPS voxels a step, 1/4.9 of that in the mean.
+    # The mean step along an axis, in voxels: the synthetic velocity's mean size is 2 / π².
     reach = size / (2 * math.pi) / STEPS * 2 / math.pi**2
     strays = block * min(1, sum(max(0, reach - 1) * parts / size for parts in split))
     peers = sum(min(parts - 1, 2 * math.ceil(2.5 * reach * parts / size)) for parts in split)
@@ -62,7 +76,16 @@ def modelled(size, ranks):
 
 
 def _times(title, runs):
-    table(title, "Ranks", "Threads", "Seconds", "FFT", "Interpolation", "Waiting", "ns a voxel and core")
+    table(
+        title,
+        "Ranks",
+        "Threads",
+        "Seconds",
+        "FFT",
+        "Interpolation",
+        "Waiting",
+        "ns a voxel and core",
+    )
     for size, ranks, count in runs:
         figures = measured(size, ranks, count)
         row(size, ranks, count, *figures[:4], figures[0] * ranks * count / size**3 * 1e9)
@@ -75,7 +98,9 @@ def strong(size=256, most=2):
 
 def weak(size=128, most=2):
     """SIZE CORES: the same number of voxels on each rank."""
-    _times("Size", [(2 * round(size * 2 ** (k / 3) / 2), 2**k, 1) for k in range(most.bit_length())])
+    _times(
+        "Size", [(2 * round(size * 2 ** (k / 3) / 2), 2**k, 1) for k in range(most.bit_length())]
+    )
 
 
 def traffic(size=128):
@@ -85,7 +110,10 @@ def traffic(size=128):
         (*_, sent, messages), (bytes_, count) = measured(size, ranks), modelled(size, ranks)
         row(ranks, sent / 1e6, bytes_ / 1e6, messages, count)
     computing, (bytes_, count) = measured(64, 1)[0], modelled(1024, 4096)
-    print(f"\nProjection for one product: {computing:.3f} s computing, and {count} messages of {bytes_ / 1e6:.1f} MB")
+    print(
+        f"\nProjection for one product: {computing:.3f} s computing, and {count} messages of "
+        f"{bytes_ / 1e6:.1f} MB"
+    )
     print(f"in all, which take {count * LATENCY + bytes_ / BANDWIDTH:.3f} s.")
 
 
@@ -96,20 +124,40 @@ def memory(*sizes):
         report = ours("memory", "synthetic", size, "--lean", "--format", "nii")
         stage = report["stages"][0]
         fine = stage["levels"][-1]["seconds"] / stage["levels"][-1]["products"]
-        row(size, report["peak_memory_bytes"] / size**3, stage["predicted_bytes_per_rank"] / size**3, report["seconds"], fine / size**3 * 1e9)
+        row(
+            size,
+            report["peak_memory_bytes"] / size**3,
+            stage["predicted_bytes_per_rank"] / size**3,
+            report["seconds"],
+            fine / size**3 * 1e9,
+        )
 
 
 def ranks(*counts):
-    """RANKS: the largest rank's memory on a real pair from .nii files, and the warp against one rank's."""
+    """RANKS: the largest rank's memory on a real pair, and the warp against one rank's."""
     files = [WORK / "fixed.nii", WORK / "moving.nii"]
     for source, path in zip((NIREP["na02"].fixed, NIREP["na02"].moving), files, strict=True):
         nibabel.load(source).to_filename(path)
     idle = ours("idle", "synthetic", 16, "--lean", ranks=2)["largest_rank_memory_bytes"]
     table("Ranks", "Largest rank less an idle one, MiB", "Largest difference from one rank, voxels")
     for count in (1, *(counts or [8])):
-        report = ours(f"ranks{count}", "register", *files, *C2[:5], "1e-2", "--lean", "--format", "nii", ranks=count)
+        report = ours(
+            f"ranks{count}",
+            "register",
+            *files,
+            *C2[:5],
+            "1e-2",
+            "--lean",
+            "--format",
+            "nii",
+            ranks=count,
+        )
         one, these = (nibabel.load(WORK / f"ranks{n}/warp.nii").dataobj for n in (1, count))
-        row(count, (report["largest_rank_memory_bytes"] - idle) / 2**20, float(np.abs(np.subtract(one, these)).max()))
+        row(
+            count,
+            (report["largest_rank_memory_bytes"] - idle) / 2**20,
+            float(np.abs(np.subtract(one, these)).max()),
+        )
 
 
 def kills(count=20, preset="default"):
@@ -118,8 +166,21 @@ def kills(count=20, preset="default"):
     words = ["register", pair.fixed, pair.moving, "--preset", preset]
     unbroken = ours("unbroken", *words)
     for number in range(count + 1):
-        command = ["mpiexec", "-n", 1 + number % 2, sys.executable, "-m", "claire_py", *words, "-o", folder, "--quiet"]
-        process = subprocess.Popen([*map(str, command), "--resume" if number else "--overwrite"], stdout=subprocess.DEVNULL)
+        command = [
+            "mpiexec",
+            "-n",
+            1 + number % 2,
+            sys.executable,
+            "-m",
+            "claire_py",
+            *words,
+            "-o",
+            folder,
+            "--quiet",
+        ]
+        process = subprocess.Popen(
+            [*map(str, command), "--resume" if number else "--overwrite"], stdout=subprocess.DEVNULL
+        )
         try:
             process.wait(random.uniform(0.1, 0.7) * unbroken["seconds"] if number < count else None)
         except subprocess.TimeoutExpired:
@@ -128,7 +189,9 @@ def kills(count=20, preset="default"):
         for path in folder.glob("[!.]*.nii.gz"):
             nibabel.load(path).get_fdata(dtype="f4")  # Raises if it is half written.
     table("Unbroken Dice", "After the kills")
-    row(*(score(place / "warp.nii.gz", pair)["dice_mean"] for place in (unbroken["folder"], folder)))
+    row(
+        *(score(place / "warp.nii.gz", pair)["dice_mean"] for place in (unbroken["folder"], folder))
+    )
 
 
 if __name__ == "__main__":

@@ -4,7 +4,24 @@ import itertools
 
 import nibabel
 import numpy as np
-from common import DATA, LUNG, LUNG_MASK, PEERS, WORK, centre_of, experiments, foreground, mean_apart, moved, ours, random_motion, row, table, timed
+from common import (
+    DATA,
+    LUNG,
+    LUNG_MASK,
+    PEERS,
+    WORK,
+    centre_of,
+    experiments,
+    foreground,
+    mean_apart,
+    moved,
+    ours,
+    random_motion,
+    row,
+    table,
+    timed,
+)
+from peer_affine import about
 
 import claire_py
 from claire_py.io.reading import open_image
@@ -15,7 +32,6 @@ from claire_py.spectral.pyramid import pyramid
 from claire_py.stochastic import bspline
 from claire_py.stochastic.descent import Preconditioner, iterates, quasi_newton, settle
 from claire_py.stochastic.rigid import Reference, RigidCost
-from peer_affine import about
 
 ITERATIONS = 250
 ANTS_MOTION = """
@@ -30,12 +46,22 @@ numpy.save(sys.argv[2], [[*t.parameters, *t.fixed_parameters] for t in transform
 
 def series():
     """The header's voxel size is a placeholder; the scan's is 4 x 4 x 6 mm."""
-    return nibabel.Nifti1Image(nibabel.load(DATA / "fmri/filtered_func_data.nii.gz").get_fdata(dtype="f4"), np.diag([4, 4, 6, 1]))
+    return nibabel.Nifti1Image(
+        nibabel.load(DATA / "fmri/filtered_func_data.nii.gz").get_fdata(dtype="f4"),
+        np.diag([4, 4, 6, 1]),
+    )
 
 
 def race(cost, start, preconditioner, every=1):
-    """Count iterations as the paper does: until the cost stays within 1% of ASGD's last for five."""
-    paths = {m: list(itertools.islice(iterates(cost, m, start, np.random.default_rng(0), preconditioner), ITERATIONS)) for m in ("asgd", "pasgd")}
+    """Count iterations as the paper does: until the cost stays within 1% of ASGD's last."""
+    paths = {
+        m: list(
+            itertools.islice(
+                iterates(cost, m, start, np.random.default_rng(0), preconditioner), ITERATIONS
+            )
+        )
+        for m in ("asgd", "pasgd")
+    }
     goal, counts = 1.01 * cost.exact(paths["asgd"][-1])[0], []
     for path in paths.values():
         held = 0
@@ -53,7 +79,10 @@ def fmri(count=10):
     reference = Reference(source.frame(ALONE), 2.0)
     for index in np.linspace(1, source.frames - 1, count).astype(int):
         cost = RigidCost(reference, source.frame(ALONE, index))
-        start = np.r_[random.uniform(-8, 8, 3), np.radians(random.uniform(-6, 6, 3)) * source.file_grid.grid.longest_side / 3]
+        start = np.r_[
+            random.uniform(-8, 8, 3),
+            np.radians(random.uniform(-6, 6, 3)) * source.file_grid.grid.longest_side / 3,
+        ]
         counts, end = race(cost, start, reference.precondition)
         exact = cost.matrix(quasi_newton(cost, np.zeros(6)))
         rows.append((*counts, mean_apart(cost.matrix(end), exact, reference.pool.points) / 4))
@@ -63,14 +92,23 @@ def fmri(count=10):
 
 def lung():
     """Iterations on the three finest B-spline levels, each from the one before."""
-    matrix = claire_py.register(LUNG.fixed, LUNG.moving, stages="affine", fixed_mask=LUNG_MASK).affine
+    matrix = claire_py.register(
+        LUNG.fixed, LUNG.moving, stages="affine", fixed_mask=LUNG_MASK
+    ).affine
     masks = (open_image(LUNG_MASK, ALONE), None)
-    subjects = (Subject.of("", open_image(path, ALONE).grey(ALONE), mask) for path, mask in zip((LUNG.fixed, LUNG.moving), masks, strict=True))
+    subjects = (
+        Subject.of("", open_image(path, ALONE).grey(ALONE), mask)
+        for path, mask in zip((LUNG.fixed, LUNG.moving), masks, strict=True)
+    )
     levels, knots, nodes = [pyramid(*subject.cropped()) for subject in subjects], None, None
     table("Level", "ASGD", "PASGD")
     for number in (2, 1, 0):
         cost = bspline.level_cost(*levels, matrix, "lncc", number)
-        start = np.zeros(cost.size) if knots is None else bspline.refined(nodes, knots, cost.knots).ravel()
+        start = (
+            np.zeros(cost.size)
+            if knots is None
+            else bspline.refined(nodes, knots, cost.knots).ravel()
+        )
         counts, end = race(cost, start, Preconditioner(cost.hessian(), bspline.DAMPING), every=4)
         knots, nodes = cost.knots, end.reshape(*cost.knots.shape, 3)
         row(3 - number, *counts)
@@ -87,10 +125,24 @@ def motion(peer="ants"):
     runs = {"claire-py": (report["seconds"], np.array(report["matrices"]))}
     if peer == "ants":
         seconds, _ = timed(PEERS, "-c", ANTS_MOTION, path, WORK / "ants_motion")
-        runs["ANTsPy"] = (seconds, [LPS @ about(p[:12], p[12:]) @ LPS for p in np.load(WORK / "ants_motion.npy")])
+        runs["ANTsPy"] = (
+            seconds,
+            [LPS @ about(p[:12], p[12:]) @ LPS for p in np.load(WORK / "ants_motion.npy")],
+        )
     table("Tool", "Seconds", "Mean error, mm")
     for tool, (seconds, found) in runs.items():
-        row(tool, seconds, float(np.mean([mean_apart(a, b, foreground(first)) for a, b in zip(found, motions, strict=True)])))
+        row(
+            tool,
+            seconds,
+            float(
+                np.mean(
+                    [
+                        mean_apart(a, b, foreground(first))
+                        for a, b in zip(found, motions, strict=True)
+                    ]
+                )
+            ),
+        )
 
 
 if __name__ == "__main__":

@@ -36,7 +36,7 @@ def findings() -> Iterator[tuple[str, str]]:
         yield (
             "MPI",
             "none, so one process with threads; "
-            "for many, install an MPI and pip install 'claire-py[mpi]'",
+            "for many, install an MPI and pip install --no-binary mpi4py 'claire-py[mpi]'",
         )
     transposes = "mpi4py-fft's" if importlib.util.find_spec("mpi4py_fft") else "our own"
     yield "FFT", f"built in, with {transposes} pencil transposes"

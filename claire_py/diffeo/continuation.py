@@ -33,7 +33,7 @@ class State:
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> "State":
-        return cls(**fields | {"queue": [Level(**level) for level in fields["queue"]]})
+        return replace(cls(**fields), queue=[Level(**level) for level in fields["queue"]])
 
 
 class Continuation:

@@ -49,5 +49,4 @@ class Recipe:
     symmetric: bool = False
     det_bound: float = 0.0
     search: Search = field(default_factory=Search)
-    metric_options: dict[str, float] = field(default_factory=dict)
     reference_at_start: bool = False

@@ -88,7 +88,7 @@ class Scene:
         return Problem(
             space,
             channels,
-            DISTANCES[recipe.metric](space, weights, **recipe.metric_options),
+            DISTANCES[recipe.metric](space, weights),
             recipe.regulariser.weighted(level.beta),
             recipe.scheme,
             symmetric=recipe.symmetric,

@@ -133,7 +133,7 @@ class _Callbacks:
 
 
 @contextlib.contextmanager
-def _options(defaults: dict[str, object], given: str) -> Iterator[None]:
+def _options(defaults: dict[str, Any], given: str) -> Iterator[None]:
     """Set our defaults where neither PETSC_OPTIONS nor `given` has a word, then withdraw them."""
     options = petsc().Options()
     before = options.getAll()

@@ -15,7 +15,7 @@ class GradientFields(Distance):
     edge: ε, the change per voxel below which a gradient is noise.
     """
 
-    def __init__(self, space: Space, weights: Array | None = None, edge: float = 0.03) -> None:
+    def __init__(self, space: Space, weights: Array | None = None, edge: float = 0.01) -> None:
         super().__init__(space, weights)
         self._floor = edge**2
 

@@ -85,7 +85,7 @@ class Search:
                 "searched_all_rotations": False,
             }
         cover = self._posed("rotation cover", rotation_cover(self.fixed.grid, self.moving.grid))
-        finalists, details = self.best(self.best(cover, GLANCE, 40), ROUGH, 5), {}
+        finalists, details = self.best(self.best(cover, GLANCE, 40), ROUGH, 5), dict[str, Any]()
         if not self.fixed.grid.planar and self.scalable:
             found, details = self._cutting_planes([near, *rivals[:1], *finalists[:1]])
             finalists.append(found)

@@ -69,7 +69,7 @@ def _read(path: Path, fixed: FileGrid, moving: FileGrid) -> Array:
         [part.strip().lower() for part in line.split(":", 1)] for line in lines if ":" in line
     ]
     if fields:
-        named = dict(fields)  # type: ignore[arg-type]
+        named = dict(fields)
         kind = (
             named["transform"]
             if [name for name, _ in fields].count("transform") == 1

@@ -21,7 +21,8 @@ class _Voxels:
     """Reads plane by plane, so a compressed file streams past."""
 
     def __init__(self, name: str, proxy: Any) -> None:
-        self._path, self._proxy, self._stream = proxy.file_like, proxy, None
+        self._path, self._proxy = proxy.file_like, proxy
+        self._stream: Any = None
         self._shape, self._dtype = spatial_shape(proxy.shape), np.dtype(proxy.dtype)
         with open(self._path, "rb") as file:
             self._compressed = file.read(2) == b"\x1f\x8b"
@@ -38,7 +39,7 @@ class _Voxels:
     def __call__(self, box: Box, frame: int) -> Array:
         (nx, ny, nz), (x, y, z) = self._shape, box
         out = np.empty(box_shape(box)[::-1], self._dtype)
-        stream = self._stream or (igzip.open if self._compressed else open)(self._path, "rb")
+        stream: Any = self._stream or (igzip.open if self._compressed else open)(self._path, "rb")
         self._stream, rows = stream, np.empty((y.stop - y.start, nx), self._dtype)
         for k in range(z.start, z.stop if out.size else 0):
             stream.seek(self._proxy.offset + ((frame * nz + k) * ny + y.start) * nx * rows.itemsize)

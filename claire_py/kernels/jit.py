@@ -50,7 +50,7 @@ def cache_directory() -> Path | None:
     return folder if os.access(folder, os.W_OK) else None
 
 
-def kernel(function: Function) -> Function:
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a loop on first use. It releases the GIL, so that threads can share its range."""
     folder = cache_directory()
     if folder is None:

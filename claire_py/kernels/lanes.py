@@ -192,7 +192,9 @@ def load_quad(typing: Any, array: Any, index: Any) -> Any:
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         vector = context.get_value_type(signature.return_type)
-        return builder.load(_address(context, builder, array, *values, vector), align=1)
+        return builder.load(
+            _address(context, builder, array, values[0], values[1], vector), align=1
+        )
 
     if _contiguous(array):
         return LanesType(array.dtype, 4)(array, types.intp), build
@@ -231,7 +233,8 @@ def transpose(typing: Any, source: Any, at: Any, pitch: Any, out: Any, to: Any, 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
         vector = context.get_value_type(LanesType(source.dtype))
 
-        def row(kind: Any, array: Any, first: Any, apart: Any, i: int) -> Any:
+        def row(kind: Any, tile: Any, i: int) -> Any:
+            array, first, apart = tile
             index = builder.add(first, builder.mul(apart, apart.type(i)))
             return _address(context, builder, kind, array, index, vector)
 
@@ -240,12 +243,12 @@ def transpose(typing: Any, source: Any, at: Any, pitch: Any, out: Any, to: Any, 
             _constant(_I32, [start + i // 2 + WIDTH * (i % 2) for i in range(WIDTH)])
             for start in (0, half)
         ]
-        rows = [builder.load(row(source, *values[:3], i), align=1) for i in range(WIDTH)]
+        rows = [builder.load(row(source, values[:3], i), align=1) for i in range(WIDTH)]
         for _ in range(WIDTH.bit_length() - 1):
             pairs = zip(rows[:half], rows[half:], strict=True)
             rows = [builder.shuffle_vector(a, b, mask) for a, b in pairs for mask in zips]
         for i, value in enumerate(rows):
-            builder.store(value, row(out, *values[3:], i), align=1)
+            builder.store(value, row(out, values[3:], i), align=1)
 
     return types.void(source, types.intp, types.intp, out, types.intp, types.intp), build
 

@@ -4,6 +4,8 @@ An *image* here is a padded scalar block of shape (1, ...), differentiated to fo
 is read, or else its gradient, of shape (3, ...), which some other method has computed.
 """
 
+from collections.abc import Callable
+
 from claire_py.geometry import Array, Shape
 from claire_py.kernels import threads
 from claire_py.kernels.jit import inlined, kernel
@@ -133,9 +135,9 @@ def _determinant(
             store(out, row * shape[2] + k, count, value)
 
 
-def _share(loop: object, shape: Shape, *arguments: object) -> None:
+def _share(loop: Callable[..., None], shape: Shape, *arguments: object) -> None:
     rows = shape[0] * shape[1]
-    threads.share(loop, rows, rows * shape[2], *arguments)  # type: ignore[arg-type]
+    threads.share(loop, rows, rows * shape[2], *arguments)
 
 
 def advect(weight: float, velocity: Array, image: Array, out: Array, *, add: bool) -> None:

@@ -3,11 +3,12 @@
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from claire_py.geometry import Array, Shape
+from claire_py.geometry import Array, Shape, last_axes
 from claire_py.kernels import threads
 from claire_py.parallel.layout import Layout
 
@@ -35,10 +36,10 @@ class LineExchange:
             if (slots := np.flatnonzero(holders == part)).size:
                 self.receives[peer] = slots
 
-    def _planes(self, indices: Array) -> tuple[object, ...]:
+    def _planes(self, indices: Array) -> Any:
         run = bool((np.diff(indices) == 1).all())
         chosen = slice(indices[0], indices[-1] + 1) if run else indices
-        return (..., chosen, *[slice(None)] * (2 - self.axis))
+        return last_axes(chosen, *[slice(None)] * (2 - self.axis))
 
     def run(self, block: Array, out: Array, slots: Array | None = None) -> None:
         """Put the wanted planes in `out`, in order or at `slots`."""
@@ -72,7 +73,7 @@ class Halo:
         return np.empty((components, *shape), dtype)
 
     def inner(self, padded: Array) -> Array:
-        return padded[(..., *self._inner_box)]
+        return padded[last_axes(*self._inner_box)]
 
     @functools.cached_property
     def _inner_box(self) -> tuple[slice, ...]:

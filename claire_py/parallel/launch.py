@@ -45,7 +45,7 @@ def _launched_world() -> World:
     except (ImportError, RuntimeError) as error:
         raise InputError(
             f"started on {ranks} ranks, but mpi4py does not load ({str(error).splitlines()[0]}); "
-            "pip install 'claire-py[mpi]', or start one process"
+            "pip install --no-binary mpi4py 'claire-py[mpi]', or start one process"
         ) from error
     if MPI.COMM_WORLD.size < ranks:
         raise InputError(

@@ -1,5 +1,6 @@
 """Which rank holds which block of an array, and moving blocks between such layouts."""
 
+import atexit
 import functools
 import itertools
 import math
@@ -10,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from claire_py.geometry import Array, Box, Shape, box_shape
+from claire_py.geometry import Array, Box, Shape, box_shape, last_axes
 from claire_py.kernels import threads
 from claire_py.parallel.world import World
 
@@ -88,9 +89,9 @@ class Layout:
         if self.world.size == 1:
             return block
         whole = np.zeros(block.shape[:-3] + self.shape, block.dtype)
-        whole[(..., *self.box)] = block
+        whole[last_axes(*self.box)] = block
         for part in np.array_split(whole.reshape(-1).view(np.uint8), 1 + (whole.nbytes >> 30)):
-            part[...] = self.world.max(part)
+            part[...] = self.world.sum(part)
         return whole
 
 
@@ -100,8 +101,8 @@ def redistribute(block: Array, source: Layout, target: Layout) -> Array:
         return block
     make = np.empty if source.shape == target.shape else np.zeros
     out = make(block.shape[:-3] + target.local_shape, block.dtype)
-    outgoing = {rank: block[(..., *box)] for rank, box in target.overlaps(source.box)}
-    incoming = {rank: out[(..., *box)] for rank, box in source.overlaps(target.box)}
+    outgoing = {rank: block[last_axes(*box)] for rank, box in target.overlaps(source.box)}
+    incoming = {rank: out[last_axes(*box)] for rank, box in source.overlaps(target.box)}
     if source.world.rank in outgoing:
         threads.copy(outgoing.pop(source.world.rank), incoming.pop(source.world.rank))
     source.world.exchange(outgoing, incoming)
@@ -139,6 +140,8 @@ def _pencil_transfer(source: Layout, target: Layout, dtype: np.dtype) -> Any:
     shape = list(source.shape)
     shape[kept] = source.local_shape[kept]
     group = world.group(source.place[kept], (kept, *source.parts))
-    return Transfer(
+    transfer = Transfer(
         group, shape, dtype, source.local_shape, whole_before, target.local_shape, whole_after
     )
+    atexit.register(transfer.destroy)
+    return transfer

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from claire_py.geometry import Array
+from claire_py.geometry import Array, last_axes
 from claire_py.kernels.interpolation import Points, find_strays, interpolate
 from claire_py.parallel.halo import Halo
 from claire_py.parallel.layout import Layout
@@ -49,7 +49,7 @@ class ScatterPlan:
         if halo.layout.world.size == 1:
             return
         strays = np.unravel_index(find_strays(self._window, points), points.values.shape[1:])
-        positions = points.scale * points.values[(slice(None), *strays)].astype(np.float64)
+        positions = points.scale * points.values[last_axes(*strays)].astype(np.float64)
         if points.origin is not None:
             positions += np.array(strays) + np.c_[list(points.origin)]
         sizes = np.c_[list(halo.layout.shape)]
@@ -72,7 +72,7 @@ class ScatterPlan:
             interpolate(padded, self._window, questions, answers, order=order)
             margins = np.subtract(out.shape[1:], shape) // 2
             where = (index + margin for index, margin in zip(self._strays, margins, strict=True))
-            out[(slice(None), *where)] += self._errand.reply(answers[:, 0, 0])
+            out[last_axes(*where)] += self._errand.reply(answers[:, 0, 0])
         return out
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from claire_py.geometry import Array, Grid, homogeneous
+from claire_py.geometry import Array, Grid, homogeneous, last_axes
 from claire_py.kernels.filters import Taps, filter_along
 from claire_py.parallel.halo import LineExchange
 from claire_py.parallel.layout import Layout
@@ -30,7 +30,7 @@ class Volume:
     @classmethod
     def share_of(cls, grid: Grid, world: World, whole: Array) -> "Volume":
         box = Layout.pencils(world, grid.shape).box
-        return cls(grid, world, np.ascontiguousarray(whole[(..., *box)]))
+        return cls(grid, world, np.ascontiguousarray(whole[last_axes(*box)]))
 
     def holding(self, block: Array) -> "Volume":
         return replace(self, block=block)
@@ -70,7 +70,7 @@ class Volume:
         local = [p[h] - first for p, h, first in zip(picks, held, self.layout.origin, strict=True)]
         shape = tuple(len(p) for p in picks)
         values = np.zeros(self.block.shape[:-3] + shape, self.block.dtype)
-        values[(..., *np.ix_(*held))] = self.block[(..., *np.ix_(*local))]
+        values[last_axes(*np.ix_(*held))] = self.block[last_axes(*np.ix_(*local))]
         lattice = homogeneous(step * np.eye(3), [p[0] for p in picks])
         return Volume(Grid(shape, self.grid.affine @ lattice), ALONE, self.world.sum(values))
 

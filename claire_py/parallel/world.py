@@ -40,7 +40,8 @@ class World:
 
     def __init__(self, comm: Any = None) -> None:
         self.comm = comm
-        self.rank, self.size = (comm.rank, comm.size) if comm is not None else (0, 1)
+        self.rank: int = 0 if comm is None else comm.rank
+        self.size: int = 1 if comm is None else comm.size
         self.traffic = Traffic()
         self.node_rank, self.node_size, self.crowded = 0, 1, False
         self.cores = usable_cores()

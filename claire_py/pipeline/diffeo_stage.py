@@ -30,7 +30,7 @@ from claire_py.transport.mapping import Mapping, regrid, resample
 
 # Room around the content, so that nothing wraps; more where the anatomy goes on beyond the image.
 _MARGIN, _MARGIN_IF_CUT_OFF = 0.04, 0.05
-PRECISIONS = {"single": np.dtype(np.float32), "double": np.dtype(np.float64)}
+PRECISIONS: dict[str, np.dtype] = {"single": np.dtype(np.float32), "double": np.dtype(np.float64)}
 
 
 def choose_optimizer(options: Options, world: World) -> str:
@@ -131,12 +131,14 @@ def make_scene(
         fixed_mask and windowed(fixed_mask, first, shape, outside=0),
         moving_mask and carried(moving_mask, 1, 0),
     ]
+    masks = [mask and mask.holding(mask.block.astype(space.dtype, copy=False)) for mask in masks]
     return Scene(
         space,
         fixed.grid,
         channels(windowed(fixed.image, first, shape), fixed),
         channels(carried(image, 3, None if moving.cut_off else moving.background), moving),
-        *(mask and mask.holding(mask.block.astype(space.dtype, copy=False)) for mask in masks),
+        masks[0],
+        masks[1],
     )
 
 

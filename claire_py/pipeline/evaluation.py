@@ -128,9 +128,7 @@ def _surface(places: Array, shape: tuple[int, ...], grid: Grid) -> Array:
     return move_points(grid.affine, np.argwhere(region & ~inner) + corner.T)
 
 
-def _compare(
-    truth: Array, found: Array, shape: tuple[int, ...], grid: Grid
-) -> dict[str, float | None]:
+def _compare(truth: Array, found: Array, shape: tuple[int, ...], grid: Grid) -> dict[str, Any]:
     from scipy.spatial import KDTree
 
     both = len(np.intersect1d(truth, found, assume_unique=True))

@@ -82,7 +82,7 @@ def motion(
                 "\t".join("n/a" if np.isnan(x) else f"{x + 0.0:.8g}" for x in row) for row in table
             ]
             staging.write(folder / "motion.tsv", "\n".join(["\t".join(COLUMNS), *rows, ""]))
-            report = (
+            report: dict[str, Any] = (
                 provenance()
                 | resources(world, run.seconds)
                 | {

@@ -1,9 +1,8 @@
 """Turns options into the diffeomorphic solver's recipe. These defaults serve all data."""
 
-import json
 import math
-import os
 from dataclasses import replace
+from typing import NamedTuple
 
 from claire_py.diffeo.recipe import Level, Recipe
 from claire_py.diffeo.settings import Settings
@@ -11,37 +10,49 @@ from claire_py.pipeline.options import Options
 from claire_py.spectral.regularisation import Regulariser
 from claire_py.transport.flow import Scheme
 
-T = json.loads(os.environ.get("TUNE", "{}"))
 PAPER_DET_BOUND = 0.25
 LEAST_DET = 0.02
 """Without --det-bound, det J is kept above this and below its inverse, which rules out folds."""
 
 _COARSEST_SIDE = 28
-_SMALL_IMAGE = 64
-_BETA, _MOST_STEPS = 0.03, 30
-# The velocities after the first: β over the first's, the grid, and the least gain of a step.
-_ROUNDS = {
-    "fast": [(1.0, "half", 0.04, True)],
-    "default": [(1.5, "full", 0.04, True)],
-    "accurate": [(1.0, "half", 0.02, True), (1.0, "full", 0.02, True), (1.0, "full", 0.02, True)],
+_LEAST_HALVED_SIDE = 64  # Half of a smaller image holds too little detail to end on.
+_MOST_STEPS = 30
+
+
+class _Character(NamedTuple):
+    """length: in voxels, below which the regulariser is of second order.
+    patience: divides the least gain, for a distance of which little can be removed.
+    composes: the distance is trusted in detail, so that further velocities help.
+    """
+
+    beta: float
+    length: float
+    patience: float
+    composes: bool
+
+
+_CHARACTERS = {
+    "ssd": _Character(1.0, 2, 1, False),
+    "lncc": _Character(0.03, 2, 1, True),
+    "ncc": _Character(0.003, 2, 1, True),
+    "ngf": _Character(0.02, 12, 10, False),
+    "mi": _Character(0.5, 6, 10, False),
 }
-# β relative to that of lncc, by each distance's typical curvature.
-_WEIGHTS = {"lncc": 1.0, "mi": 1.0, "ngf": 1.0, "ncc": 0.1}
-
-
-def _shrinks(options: Options, longest: float) -> list[int]:
-    """Return the levels' voxel sizes, coarsest first. longest: the scene's side, in voxels."""
-    shrinks = [options.shrink]
-    while "grid" in options.continuation and longest / (2 * shrinks[0]) >= _COARSEST_SIDE:
-        shrinks.insert(0, 2 * shrinks[0])
-    return shrinks
+# The velocities after the first: β over the first's, whether on the finest grid, the least gain.
+_ROUNDS = {
+    "fast": [(1.0, False, 0.05)],
+    "default": [(4.0, True, 0.04)],
+    "accurate": [(1.0, False, 0.02), (1.0, True, 0.03), (1.0, True, 0.03)],
+}
 
 
 def recipe_for(
     options: Options, metric: str, longest: float, voxel: float, optimizer: str
 ) -> Recipe:
-    """voxel: the finest voxel's side in the solver's unit of length."""
-    shrinks = _shrinks(options, longest)
+    """longest: the scene's longest side, in voxels. voxel: its size in the solver's unit."""
+    shrinks = [options.shrink]
+    while "grid" in options.continuation and longest / (2 * shrinks[0]) >= _COARSEST_SIDE:
+        shrinks.insert(0, 2 * shrinks[0])
     recipe = (
         _paper(options, shrinks) if metric == "ssd" else _robust(options, metric, shrinks, longest)
     )
@@ -54,19 +65,13 @@ def recipe_for(
         )
     if options.solver in ("lbfgs", "descent"):
         levels = tuple(
-            replace(level, steps=8 * level.steps, least_gain=level.least_gain / 10)
-            for level in levels
+            replace(one, steps=8 * one.steps, least_gain=one.least_gain / 10) for one in levels
         )
     model = recipe.regulariser.model if options.model == "auto" else options.model
     return replace(
         recipe,
         levels=levels,
-        regulariser=replace(
-            recipe.regulariser,
-            model=model,
-            beta_div=options.beta_div,
-            length=T.get("len", 2) * voxel,
-        ),
+        regulariser=Regulariser(model, 1.0, options.beta_div, _CHARACTERS[metric].length * voxel),
         settings=replace(
             recipe.settings,
             optimizer=optimizer,
@@ -78,68 +83,57 @@ def recipe_for(
 
 def _paper(options: Options, shrinks: list[int]) -> Recipe:
     """CLAIRE as published, with most of the way to the final β taken on coarse grids."""
-    beta, settings = options.beta, Settings(least_steps=1)
+    beta, quarter, half = options.beta, shrinks[-3:][0], shrinks[-2:][0]
     if beta is None:
-        where = shrinks[-2] if len(shrinks) > 1 else shrinks[-1]
-        levels = [Level(0.1, shrink) for shrink in shrinks if shrink > where]
-        levels += [Level(0.1, where, search="down")]
-        levels += [Level(0.1, shrink, search="up") for shrink in shrinks if shrink < where]
+        levels = [Level(0.1, shrink) for shrink in shrinks if shrink > half]
+        levels += [Level(0.1, half, search="down")]
+        levels += [Level(0.1, shrink, search="up") for shrink in shrinks if shrink < half]
     else:
         decades = (
             range(1, math.ceil(-math.log10(beta) - 0.3)) if "beta" in options.continuation else []
         )
-        levels = [
-            Level(
-                10.0**-k, shrinks[0] if k < 3 else shrinks[max(0, len(shrinks) - 3)], tolerance=0.1
-            )
-            for k in decades
-        ]
-        levels += [Level(beta, shrink, tolerance=T.get("ptol", 2e-2)) for shrink in shrinks[-3:-1]]
-        levels += [Level(beta, shrinks[-1], tolerance=T.get("ftol", 5e-2))]
+        levels = [Level(10.0**-k, shrinks[0] if k < 3 else quarter, tolerance=0.1) for k in decades]
+        levels += [Level(beta, shrink, tolerance=2e-2) for shrink in shrinks[-3:-1]]
+        levels += [Level(beta, shrinks[-1])]
     bound = options.det_bound or (PAPER_DET_BOUND if beta is None else 0.0)
+    scheme, settings = Scheme(increment_order=1), Settings(least_steps=1)
     return Recipe(
-        "ssd",
-        tuple(levels),
-        Regulariser("h1-div", 1.0),
-        Scheme(velocity_order=T.get("vo", 3), increment_order=T.get("io", 3)),
-        settings,
-        det_bound=bound,
+        "ssd", tuple(levels), Regulariser("h1-div", 1.0), scheme, settings, det_bound=bound
     )
 
 
 def _robust(options: Options, metric: str, shrinks: list[int], longest: float) -> Recipe:
     """A symmetric problem: one velocity through the coarse grids, then more composed with it."""
-    beta = options.beta or T.get("beta", _BETA) * _WEIGHTS[metric]
+    character, finest, half = _CHARACTERS[metric], shrinks[-1], shrinks[-2:][0]
     search = "up" if options.det_bound and options.beta is None else ""
-    finest, half = shrinks[-1], shrinks[-2] if len(shrinks) > 1 else shrinks[-1]
+    rounds = _ROUNDS[options.preset]
+    if not character.composes:
+        rounds = [(1.0, *rounds[-1][1:])]
+    beta = options.beta / rounds[-1][0] if options.beta else character.beta
 
     def level(factor: float, shrink: int, gain: float, fresh: bool = False) -> Level:
-        krylov = T.get("kf", 5) if shrink == finest else T.get("kc", 8)
         return Level(
             factor * beta,
             shrink,
-            T.get("sigma", 0.5),
-            _MOST_STEPS,
-            krylov,
-            0.0,
-            search,
-            fresh,
-            gain,
+            sigma=0.5,
+            steps=_MOST_STEPS,
+            krylov_steps=5 if shrink == finest else 8,
+            tolerance=0.0,
+            search=search,
+            fresh=fresh,
+            least_gain=gain / character.patience,
         )
 
-    levels = [level(2, shrink, T.get("g0", 0.01)) for shrink in shrinks[:-2]] + [
-        level(1, half, T.get("g1", 0.02))
-    ]
-    for factor, grid, gain, fresh in T.get("rounds", _ROUNDS[options.preset]):
-        coarse = grid == "half" and longest / half >= _SMALL_IMAGE
-        levels.append(level(factor, half if coarse else finest, gain, fresh))
+    levels = [*(level(2, shrink, 0.01) for shrink in shrinks[:-2]), level(1, half, 0.02)]
+    for factor, full, gain in rounds:
+        shrink = finest if full or longest / half < _LEAST_HALVED_SIDE else half
+        levels.append(level(factor, shrink, gain, character.composes))
     return Recipe(
         metric,
         tuple(levels),
-        Regulariser("elastic", 1.0, bulk=T.get("bulk", 2)),
-        Scheme(T.get("nt", 2), velocity_order=1, increment_order=1),
+        Regulariser("elastic", 1.0),
+        Scheme(2, velocity_order=1, increment_order=1),
         Settings(forcing=0.2),
         symmetric=True,
-        det_bound=options.det_bound or T.get("det", LEAST_DET),
-        metric_options=T.get("mo", {}),
+        det_bound=options.det_bound or LEAST_DET,
     )

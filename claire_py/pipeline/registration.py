@@ -159,7 +159,10 @@ class _Job:
 
     def _before_diffeo(self) -> tuple[dict[str, Any], dict[str, Volume]]:
         run, options, (fixed, moving) = self.run, self.options, self.subjects
-        matrix, records = np.eye(4) if self.initial is None else self.initial, []
+        matrix, records = (
+            np.eye(4) if self.initial is None else self.initial,
+            list[dict[str, Any]](),
+        )
         linear = LinearStages(fixed, moving, run, self.device)
         if set(options.stages) & set(LINEAR):
             run.mention_compiling()
@@ -172,7 +175,7 @@ class _Job:
         same = linear.agreement(matrix).polarity > _SAME_CONTRAST
         metric, fields = options.metric, {}
         if metric == "auto":
-            metric = "lncc" if same else "mi"
+            metric = "lncc" if same else "ngf"
             run.tell(
                 "input", f"the images have {'the same contrast' if same else 'different contrasts'}"
             )

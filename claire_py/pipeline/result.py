@@ -118,7 +118,7 @@ class Result:
             self._warped = folder / f"warped.{format}"
 
     def _repr_html_(self) -> str | None:
-        return self._sheet and self._sheet.overview()
+        return self._sheet.overview() if self._sheet else None
 
     def _write_maps(self, staging: Staging, folder: Path, format: str, stems: set[str]) -> None:
         fixed, moving, matrix = self._fixed, self._moving, self._mapping.matrix

@@ -187,7 +187,8 @@ def register(
         cost = level_cost(fixed, moving, matrix, metric, number)
         start = np.zeros(cost.size) if knots is None else refined(nodes, knots, cost.knots).ravel()
         mu = settle(
-            iterates(cost, "pasgd", start, random, Preconditioner(cost.hessian(), DAMPING)), _ITERATIONS
+            iterates(cost, "pasgd", start, random, Preconditioner(cost.hessian(), DAMPING)),
+            _ITERATIONS,
         )
         knots, nodes = cost.knots, mu.reshape(*cost.knots.shape, 3)
         cells = np.moveaxis(nodes @ knots.to_index[:3, :3].T, -1, 0)

@@ -55,7 +55,7 @@ class Transported:
         keep: bool = False,
     ) -> None:
         """Solve the adjoint equation from the end's sensitivity in `work[0]`; sum the force."""
-        last, adjoints = len(self._states) - 1, []
+        last, adjoints = len(self._states) - 1, list[Array]()
         for j in range(last, -1, -1):
             if j < last:
                 self.flow.step(self.halo.fill(work[0]), -self.way, work[1], increment)

@@ -19,7 +19,9 @@ SPACE = synthetic.cube((24, 24, 24), ALONE)
 LEVEL = Level(1e-3, tolerance=5e-3)
 
 
-def solved(levels=(LEVEL,), model="h1-div", number=synthetic.PAPER, recipe=None, space=SPACE, **settings):
+def solved(
+    levels=(LEVEL,), model="h1-div", number=synthetic.PAPER, recipe=None, space=SPACE, **settings
+):
     recipe = Recipe(
         "ssd", levels, Regulariser(model, 1), settings=Settings(**settings), **recipe or {}
     )
@@ -58,7 +60,8 @@ def test_descent_is_slower_than_newton(reference):
 
 def test_two_levels_save_fine_products():
     spectral, two_level = (
-        solved((Level(1e-4, tolerance=1e-3),), preconditioner=name)[1][0]["products"] for name in ("spectral", "two-level")
+        solved((Level(1e-4, tolerance=1e-3),), preconditioner=name)[1][0]["products"]
+        for name in ("spectral", "two-level")
     )
     assert 3 * two_level <= spectral
 
@@ -70,7 +73,9 @@ def test_petsc_options_pass_through():
 
 def test_incompressible_flow_keeps_volumes():
     space = synthetic.cube((64, 64, 64), ALONE)
-    velocities, history = solved((Level(1e-2),), "incompressible", synthetic.SOLENOIDAL, space=space)
+    velocities, history = solved(
+        (Level(1e-2),), "incompressible", synthetic.SOLENOIDAL, space=space
+    )
     fine = space.grid
     assert history[0]["relative_mismatch"] < 0.1
     det = jacobian(Mapping(ALONE, fine, np.eye(4), maps_of(velocities, True)).warp(fine)).block

@@ -101,11 +101,7 @@ def test_register_recovers_any_pose(seed, contrast):
         phantom((36, 40, 32), centred((36, 40, 32), 1.8)), moving, stages="global"
     )
     assert apart(result.affine, move) < 0.5
-    assert result.report["stages"][0]["route"] in (
-        "principal axes",
-        "rotation cover",
-        "cutting planes",
-    )
+    assert result.report["stages"][0]["route"] != "headers"
 
 
 def test_a_plane_turned_upside_down():

@@ -34,7 +34,7 @@ def test_each_measure_recovers_each_model(metric, model, move):
 
 
 def test_auto_tells_contrasts_apart():
-    for contrast, metric in ((np.sqrt, "lncc"), (folded_contrast, "mi")):
+    for contrast, metric in ((np.sqrt, "lncc"), (folded_contrast, "ngf")):
         assert (
             claire_py.register(
                 phantom(move=rigid()), phantom(contrast=contrast), stages="rigid"
@@ -93,4 +93,6 @@ def test_the_tilted_ct_scans_agree_through_their_sheared_headers():
     centre = homogeneous(
         shift=nibabel.affines.apply_affine(nibabel.load(files[0]).affine, (64, 64, 27))
     )
-    assert apart(claire_py.register(*files, stages="rigid").affine @ centre, centre) < 1
+    found = claire_py.register(*files, stages="rigid")
+    assert apart(found.affine @ centre, centre) < nibabel.load(files[0]).header.get_zooms()[0]
+    assert found.report["edge_agreement"]["before"] > 0.5

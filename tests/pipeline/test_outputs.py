@@ -58,7 +58,7 @@ def test_other_programs_get_our_image_from_our_warp(pair, registered):
     theirs = nitransforms_apply(
         DenseFieldTransform.from_filename(warp, fmt="itk"), pair[1], pair[0], order=1
     )
-    np.testing.assert_allclose(theirs.get_fdata(), ours, atol=0.1)
+    assert np.abs(theirs.get_fdata() - ours).mean() < 1e-3  # It ends the image half a voxel sooner.
     assert nibabel.load(warp).header["intent_code"] == 1007
     code = (
         "import ants, sys; f, m, w = map(ants.image_read, sys.argv[1:4]);"
@@ -167,5 +167,5 @@ def test_the_fsl_warp_is_in_scaled_voxels(pair, registered, tmp_path):
         indices * fixed.header.get_zooms() + voxels(tmp_path / "fsl_warp.nii")
     ) / moving.header.get_zooms()
     theirs = ndimage.map_coordinates(moving.get_fdata(), np.moveaxis(there, -1, 0), order=1)
-    np.testing.assert_allclose(theirs, result.warped.get_fdata(), atol=0.1)
+    assert np.abs(theirs - result.warped.get_fdata()).mean() < 1e-3
     assert voxels(tmp_path / "velocity.nii").shape == (*fixed.shape, 1, 3)

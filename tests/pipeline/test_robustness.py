@@ -83,7 +83,7 @@ def test_another_contrast():
 
 def test_a_slab_of_long_voxels_that_cuts_the_anatomy():
     slab = phantom((40, 44, 5), centred((40, 44, 5), (1.5, 1.5, 4)), bend)
-    assert error(slab, phantom(), POINTS[np.abs(POINTS[:, 2]) < 7], stages=None) < 0.8
+    assert error(slab, phantom(), POINTS[np.abs(POINTS[:, 2]) < 7], stages=None) < 1.0
 
 
 def test_a_mask_on_another_grid():

@@ -125,7 +125,7 @@ class Arguments:
                     raise InputError(
                         "the -config files include each other without end; remove the loop"
                     )
-                words[:0] = " ".join(lines_of(values[0])).split()
+                words[:0] = " ".join(lines_of(self.given["config"])).split()
 
     def __getitem__(self, name: str) -> Any:
         if name in self.overridden:

@@ -71,7 +71,9 @@ def recipe_of(arguments: Arguments, shape: Shape, run: Run) -> Recipe:
 
 
 def _levels(arguments: Arguments, shape: Shape) -> tuple[Level, ...]:
-    sigma = 0.0 if arguments["disablesmoothing"] else arguments["sigma"]
+    # The C++ program's synthetic results are those of images that were not smoothed.
+    exact = arguments["synthetic"] is not None and "sigma" not in arguments.given
+    sigma = 0.0 if arguments["disablesmoothing"] or exact else arguments["sigma"]
     steps, watch = arguments["maxit"], "up" if arguments["monitordefgrad"] else ""
     level = Level(1.0, 1, sigma, steps[-1], arguments["krylovmaxit"], arguments["opttol"], watch)
     if arguments["train"]:

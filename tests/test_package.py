@@ -1,0 +1,62 @@
+"""The package as users install it, and the examples of the manual."""
+
+import re
+import shutil
+import subprocess
+import sys
+import zipfile
+
+import pytest
+
+from tests.support import ROOT, phantom, python, report, saved
+
+
+def test_the_demo_runs_from_a_wheel_without_the_extras(tmp_path):
+    source = tmp_path / "source"
+    shutil.copytree(
+        ROOT, source, ignore=shutil.ignore_patterns(".*", "build", "*.egg-info", "__pycache__")
+    )
+    python("-m", "pip", "wheel", "--no-deps", "--no-build-isolation", "-w", tmp_path, source)
+    zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(tmp_path / "site")
+    code = (
+        "import sys; "
+        "sys.modules.update(dict.fromkeys(['mpi4py', 'petsc4py', 'SimpleITK', 'cupy']))\n"
+        "import claire_py.cli.main as cli; assert 'site' in cli.__file__; cli.main()"
+    )
+    python("-c", code, "demo", cwd=tmp_path, env={"PYTHONPATH": str(tmp_path / "site")})
+    found = report(tmp_path / "claire-py-demo")
+    assert (
+        found["looks_aligned"] and found["folded_voxels"] == 0 and found["relative_mismatch"] < 0.3
+    )
+    assert found["stages"][-1]["optimizer"] == "builtin"
+
+
+def examples(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)
+
+
+@pytest.fixture
+def workplace(pair, tmp_path):
+    for path in pair:
+        shutil.copy(path, tmp_path)
+    for name in ("fixed", "moving"):
+        saved(phantom(contrast=lambda data: data // 30), tmp_path / f"{name}_labels.nii.gz")
+    (tmp_path / "points.csv").write_text("x,y,z\n1,2,3\n")
+    return tmp_path
+
+
+def test_the_tutorials_commands(workplace):
+    script = "".join(examples("docs/tutorial.md", "sh"))
+    path = f"{sys.prefix}/bin:/usr/bin:/bin"
+    subprocess.run(["bash", "-ec", f"PATH={path}\n{script}"], cwd=workplace, check=True)
+    assert (workplace / "points_in_fixed.csv").exists()
+
+
+def test_the_python_examples(workplace):
+    python("-c", "".join(examples("docs/python.md", "python")), cwd=workplace)
+    assert report(workplace / "out")["looks_aligned"]
+
+
+def test_the_job_scripts_parse():
+    for script in (ROOT / "jobscripts").iterdir():
+        subprocess.run(["bash", "-n", script], check=True)
