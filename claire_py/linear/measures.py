@@ -36,8 +36,7 @@ def edge_parameter(level: Level) -> float:
     """Return the squared gradient below which NGF sees noise, from the image's own noise."""
     image, grid = level.image.block, level.grid
     slopes = sum(np.gradient(image, grid.spacing[axis], axis=axis) ** 2 for axis in grid.axes)
-    rough = np.abs(np.diff(image, 2, axis=2))
-    noise = np.median(rough[rough > 1e-5]) / (0.6745 * math.sqrt(6)) if (rough > 1e-5).any() else 0
+    noise = level.noise
     return float(
         max((noise**2 / (2 * grid.spacing[grid.axes] ** 2)).sum(), 0.1 * np.mean(slopes), 1e-30)
     )

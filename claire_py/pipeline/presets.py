@@ -20,7 +20,7 @@ _MOST_STEPS = 30
 
 
 class _Character(NamedTuple):
-    """length: in voxels, below which the regulariser is of second order.
+    """length: over the longest side; below it the regulariser is of second order.
     patience: divides the least gain, for a distance of which little can be removed.
     composes: the distance is trusted in detail, so that further velocities help.
     """
@@ -32,11 +32,11 @@ class _Character(NamedTuple):
 
 
 _CHARACTERS = {
-    "ssd": _Character(1.0, 2, 1, False),
-    "lncc": _Character(0.03, 2, 1, True),
-    "ncc": _Character(0.003, 2, 1, True),
-    "ngf": _Character(0.02, 12, 10, False),
-    "mi": _Character(0.5, 6, 10, False),
+    "ssd": _Character(1.0, 1 / 150, 1, False),
+    "lncc": _Character(0.03, 1 / 150, 1, True),
+    "ncc": _Character(0.003, 1 / 150, 1, True),
+    "ngf": _Character(0.02, 1 / 8, 10, False),
+    "mi": _Character(0.5, 1 / 16, 10, False),
 }
 # The velocities after the first: β over the first's, whether on the finest grid, the least gain.
 _ROUNDS = {
@@ -71,7 +71,7 @@ def recipe_for(
     return replace(
         recipe,
         levels=levels,
-        regulariser=Regulariser(model, 1.0, options.beta_div, _CHARACTERS[metric].length * voxel),
+        regulariser=Regulariser(model, 1.0, options.beta_div, max(2, _CHARACTERS[metric].length * longest) * voxel),
         settings=replace(
             recipe.settings,
             optimizer=optimizer,

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from claire_py.geometry import Array, Grid, homogeneous, move_points
+from claire_py.kernels.filters import Taps
 from claire_py.parallel.volume import Volume
 from claire_py.pipeline.agreement import agreement
 from claire_py.pipeline.result import Result
@@ -15,7 +16,7 @@ from claire_py.report.pictures import Plane
 from claire_py.transport.mapping import jacobian, regrid, resample
 
 _PIXELS = 320
-_JUDGED_VOXELS = 300_000
+_JUDGED_VOXELS = {2: 20_000, 3: 300_000}
 _LEAST_EDGE_AGREEMENT = 0.2
 _MOST_STRETCH = 2.0
 
@@ -29,9 +30,9 @@ def conclude(
     low, high = det.range()
     mirrored = np.linalg.det(result.affine) < 0
     folded = int(run.world.sum(np.count_nonzero(det.block >= 0 if mirrored else det.block <= 0)))
-    small = _finite(fixed.thinned(_JUDGED_VOXELS))
-    before = agreement(small, _finite(_seen_on(moving, small.grid)))
-    after = agreement(small, _finite(warped.thinned(_JUDGED_VOXELS)))
+    small = _averaged(fixed)
+    before = agreement(small, regrid(_averaged(moving), small.grid))
+    after = agreement(small, _averaged(warped))
     stretches = np.linalg.svd(result.affine[:3, :3] @ fixed.grid.directions[:, fixed.grid.axes])[1]
     converged = bool(stages[-1].get("converged", True))
     failed, uneven = "the alignment looks failed", stretches[0] > _MOST_STRETCH * stretches[-1]
@@ -78,8 +79,14 @@ def conclude(
     return result
 
 
-def _finite(image: Volume) -> Volume:
-    """Also tame outliers, which would outweigh every edge."""
+def _averaged(image: Volume) -> Volume:
+    """Return means over blocks, whole on every rank, with outliers tamed and NaN removed."""
+    grid, axes = image.grid, len(image.grid.axes)
+    side = (grid.spacing * grid.shape)[grid.axes].prod() / _JUDGED_VOXELS[axes]
+    steps = np.rint(side ** (1 / axes) / grid.spacing).clip(1, np.maximum(1, np.array(grid.shape) // 4)).astype(int)
+    blocks = [np.arange(n // step * step).reshape(-1, step) for n, step in zip(grid.shape, steps, strict=True)]
+    coarse = Grid(tuple(map(len, blocks)), grid.affine @ homogeneous(np.diag(steps), (steps - 1) / 2))
+    image = image.filtered([Taps(b, np.full(b.shape, 1 / b.shape[1])) for b in blocks], coarse).replicated()
     values = image.block[np.isfinite(image.block)]
     low, high = np.percentile(values, (0.5, 99.9)) if len(values) else (0, 1)
     return image.holding(

@@ -8,9 +8,10 @@ import numpy as np
 from claire_py.geometry import Array, Grid, homogeneous
 from claire_py.kernels.linear_sums import CPU, Device
 from claire_py.parallel.volume import Volume
-from claire_py.spectral.taps import convolution, spline_halving, spline_prefilter
+from claire_py.spectral.taps import convolution, resampling, spline_halving, spline_prefilter
 
 LARGEST_LEVEL = 1 << 21
+_MOST_NOISE = 0.2
 _SHORTEST_SIDE = 6
 _SMALLEST_LEVEL = {2: 600, 3: 1500}
 
@@ -28,6 +29,19 @@ class Level:
     def voxel(self) -> float:
         """The side of a cube as large as a voxel."""
         return float(np.exp(np.log(self.grid.spacing[self.grid.axes]).mean()))
+
+    @cached_property
+    def noise(self) -> float:
+        """The standard deviation of the noise, from second differences outside flat background."""
+        rough = np.abs(np.diff(self.image.block[:: 1 + len(self.image.block) // 16], 2, axis=2))
+        rough = rough[rough > 1e-5]
+        return float(np.median(rough)) / (0.6745 * 6**0.5) if len(rough) else 0.0
+
+    def denoised(self) -> "Level":
+        """Interpolation averages noise between voxels but not at them, which biases any measure."""
+        if self.noise < _MOST_NOISE * self.image.block.std():
+            return self
+        return Level(self.image.filtered([resampling(n, np.arange(n), 0.8) for n in self.grid.shape]), self.mask)
 
     @cached_property
     def spline(self) -> Array:
@@ -68,7 +82,7 @@ def pyramid(image: Volume, mask: Volume | None, device: Device = CPU) -> list[Le
         len(image.grid.axes)
     ]:
         levels.append(coarser)
-    return levels
+    return [levels[0].denoised(), *levels[1:]]
 
 
 def nearest_level(levels: list[Level], voxel: float) -> Level:

@@ -16,13 +16,28 @@ _SMOOTHING = (2.0, 0.5)  # Voxels.
 _ITERATIONS = (16, 60)
 
 
+def _interior(image: Volume) -> Volume:
+    """Return a mask without the outer slices, whose anatomy leaves and enters with the motion."""
+    mask = np.zeros(image.grid.shape, np.float32)
+    mask[tuple(slice(cut := min(2, n // 6), n - cut) for n in image.grid.shape)] = 1
+    return image.holding(mask)
+
+
+def _informative(image: Volume) -> Volume:
+    """Return a mask of the inner voxels near an edge: flat ones would only dilute the samples."""
+    grid, inner = image.grid, _interior(image).block
+    slopes = np.sqrt(sum(np.gradient(image.block, grid.spacing[a], axis=a) ** 2 for a in grid.axes))
+    near = blurred(image.holding(slopes.astype(np.float32)), grid.finest_spacing).block * inner
+    return image.holding((near >= near.mean()).astype(np.float32))
+
+
 class Reference:
     """One smoothing of the fixed volume, with the preconditioner that all fits share."""
 
     def __init__(self, image: Volume, sigma: float) -> None:
         self.sigma, self.voxel = sigma, image.grid.finest_spacing
         self.basis = generators("rigid", image.grid)
-        self.pool = Pool.of(blurred(image, sigma), None, _POOL)
+        self.pool = Pool.of(smooth := blurred(image, sigma), _informative(smooth), _POOL)
         self.homogeneous = np.c_[self.pool.points, np.ones(len(self.pool.points))]
         self.corners = np.c_[image.grid.corners, np.ones(8)]
         jacobian = np.einsum(
