@@ -1,7 +1,5 @@
 """Multilevel linear registration of one pair of images."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from claire_py.geometry import Array
@@ -45,15 +43,9 @@ class Aligner:
             self._measures[key] = Measure(*key[:3], ALONE if key[3] else self.world, self.device)
         return self._measures[key]
 
-    def fit(
-        self, model: str, metric: str, matrix: Array, finest: Level | None = None
-    ) -> Iterator[tuple[Level, Fit]]:
-        """Yield the fit on each level, from the coarsest to `finest`."""
-        for level in self.fixed[self.fixed.index(finest or self.fixed[0]) :][::-1]:
-            tolerance = 0.005 if level is self.fixed[0] else 0.03
-            fit = descend(self.measure(metric, level, matrix), matrix, model, tolerance)
-            matrix = fit.matrix
-            yield level, fit
+    def fit(self, model: str, metric: str, matrix: Array, level: Level) -> Fit:
+        tolerance = 0.005 if level is self.fixed[0] else 0.03
+        return descend(self.measure(metric, level, matrix), matrix, model, tolerance)
 
 
 def weighted_size(level: Level) -> float:

@@ -19,6 +19,15 @@ class Agreement(NamedTuple):
     polarity: float
     squared_difference: float
 
+    @property
+    def same_contrast(self) -> bool:
+        return self.polarity > 0.88  # T1 against PD has 0.82; two T1 brains have 0.96 or more.
+
+    @property
+    def metric(self) -> str:
+        """The dense measure that suits such images. Two stains of a tissue share few edges."""
+        return "lncc" if self.same_contrast else "ngf" if self.edges > 0.5 else "mi"
+
 
 def _normals(image: Volume) -> Array:
     grid = image.grid

@@ -21,6 +21,7 @@ from claire_py.spectral.pyramid import pyramid
 
 LINEAR = ("global", "rigid", "similarity", "affine")
 _LEAST_OVERLAP = 0.02
+_MOST_DIFFERENCE_IF_ALIKE = 0.3  # A correlation of 0.85.
 # For each effort: the voxels of the level in 3D and in 2D, and the most evaluations.
 _EFFORTS = {GLANCE: (3000, 2000, 0), ROUGH: (3000, 2000, 15), CAREFUL: (25_000, 10_000, 15)}
 _ENOUGH_BEFORE_ANOTHER_STAGE = 60_000
@@ -106,36 +107,47 @@ class LinearStages:
             )[0]
         matrix = start.matrix
         self.require_overlap(matrix)
-        for model in models or ["similarity"]:
-            last = model == (models or [model])[-1]
-            finest = None if last else self.aligner.level_near(_ENOUGH_BEFORE_ANOTHER_STAGE)
-            began, levels = self._run.seconds, []
-            for level, fit in self.aligner.fit(model, metric, matrix, finest):
-                matrix = fit.matrix
-                self._run.tell(
-                    model,
-                    f"{size_text(level.grid.shape)}: {metric} {fit.value:.5g} after "
-                    f"{len(fit.values) - 1} steps",
-                )
-                levels.append(
-                    {
-                        "shape": list(level.grid.shape),
-                        "objective": fit.values,
-                        "steps": len(fit.values) - 1,
-                    }
-                )
-                self.require_overlap(matrix)
-            records.append(
-                {
-                    "stage": model,
-                    "metric": metric,
-                    "start": start.route,
-                    "levels": levels,
-                    "converged": fit.converged,
-                    "seconds": self._run.seconds - began,
-                }
-            )
+        models = models or ["similarity"]
+        for number, model in enumerate(models, 1):
+            matrix, record = self._fit(model, metric, matrix, last=number == len(models))
+            records.append(record | {"start": start.route})
         return matrix, records
+
+    def _fit(
+        self, model: str, metric: str, matrix: Array, last: bool
+    ) -> tuple[Array, dict[str, Any]]:
+        began, levels = self._run.seconds, self.aligner.fixed
+        middle = levels.index(self.aligner.level_near(_ENOUGH_BEFORE_ANOTHER_STAGE))
+        chosen, records = "mi" if metric == "auto" else metric, []
+        for number in reversed(range(0 if last else middle, len(levels))):
+            if (
+                metric == "auto"
+                and model == "affine"
+                and number == middle - 1
+                and self._alike(matrix)
+            ):
+                chosen = "ncc"
+            fit = self.aligner.fit(model, chosen, matrix, levels[number])
+            matrix, shape, steps = fit.matrix, levels[number].grid.shape, len(fit.values) - 1
+            self._run.tell(
+                model, f"{size_text(shape)}: {chosen} {fit.value:.5g} after {steps} steps"
+            )
+            records.append({"shape": list(shape), "objective": fit.values, "steps": steps})
+            self.require_overlap(matrix)
+        return matrix, {
+            "stage": model,
+            "metric": chosen,
+            "levels": records,
+            "converged": fit.converged,
+            "seconds": self._run.seconds - began,
+        }
+
+    def _alike(self, matrix: Array) -> bool:
+        """Correlation aligns such images better; inside a mask, it follows a few bright voxels."""
+        if self.fixed.mask is not None or self.moving.mask is not None:
+            return False
+        found = self.agreement(matrix)
+        return found.same_contrast and found.squared_difference < _MOST_DIFFERENCE_IF_ALIKE
 
     def require_overlap(self, matrix: Array) -> None:
         level = self.aligner.level_near(20_000)

@@ -23,12 +23,14 @@ class _Character(NamedTuple):
     """length: over the longest side; below it the regulariser is of second order.
     patience: divides the least gain, for a distance of which little can be removed.
     composes: the distance is trusted in detail, so that further velocities help.
+    stiffening: β grows with this power of the voxel size, if coarse images mislead the distance.
     """
 
     beta: float
     length: float
     patience: float
     composes: bool
+    stiffening: int = 0
 
 
 _CHARACTERS = {
@@ -36,7 +38,7 @@ _CHARACTERS = {
     "lncc": _Character(0.03, 1 / 150, 1, True),
     "ncc": _Character(0.003, 1 / 150, 1, True),
     "ngf": _Character(0.02, 1 / 8, 10, False),
-    "mi": _Character(0.5, 1 / 16, 10, False),
+    "mi": _Character(2.0, 1 / 50, 100, False, 2),
 }
 # The velocities after the first: β over the first's, whether on the finest grid, the least gain.
 _ROUNDS = {
@@ -71,7 +73,9 @@ def recipe_for(
     return replace(
         recipe,
         levels=levels,
-        regulariser=Regulariser(model, 1.0, options.beta_div, max(2, _CHARACTERS[metric].length * longest) * voxel),
+        regulariser=Regulariser(
+            model, 1.0, options.beta_div, max(2, _CHARACTERS[metric].length * longest) * voxel
+        ),
         settings=replace(
             recipe.settings,
             optimizer=optimizer,
@@ -113,7 +117,7 @@ def _robust(options: Options, metric: str, shrinks: list[int], longest: float) -
 
     def level(factor: float, shrink: int, gain: float, fresh: bool = False) -> Level:
         return Level(
-            factor * beta,
+            factor * beta * max(1, shrink / half) ** character.stiffening,
             shrink,
             sigma=0.5,
             steps=_MOST_STEPS,

@@ -27,9 +27,6 @@ from claire_py.stochastic import bspline
 from claire_py.transport.deformation import Deformation, SplineMap
 from claire_py.transport.mapping import Mapping
 
-_SAME_CONTRAST = 0.6  # The least polarity: about four in five edges are bright on the same side.
-_LINEAR_METRICS = {"auto": "mi", "lncc": "mi"}
-
 
 def register(
     fixed: ImageLike,
@@ -167,18 +164,17 @@ class _Job:
         if set(options.stages) & set(LINEAR):
             run.mention_compiling()
             matrix, records = linear.run(
-                options.stages, _LINEAR_METRICS.get(options.metric, options.metric), self.initial
+                options.stages, "auto" if options.metric == "lncc" else options.metric, self.initial
             )
         else:
             linear.require_overlap(matrix)
             run.mention_compiling()
-        same = linear.agreement(matrix).polarity > _SAME_CONTRAST
+        found = linear.agreement(matrix)
         metric, fields = options.metric, {}
         if metric == "auto":
-            metric = "lncc" if same else "ngf"
-            run.tell(
-                "input", f"the images have {'the same contrast' if same else 'different contrasts'}"
-            )
+            metric = found.metric
+            contrasts = "the same contrast" if found.same_contrast else "different contrasts"
+            run.tell("input", f"the images have {contrasts}, so the metric is {metric}")
         if "bspline" in options.stages:
             began, levels = run.seconds, []
             for nodes, costs in bspline.register(
@@ -202,7 +198,7 @@ class _Job:
         return {
             "matrix": matrix.tolist(),
             "metric": metric,
-            "same_contrast": same,
+            "same_contrast": found.same_contrast,
             "stages": records,
         }, fields
 

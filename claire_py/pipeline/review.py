@@ -83,10 +83,21 @@ def _averaged(image: Volume) -> Volume:
     """Return means over blocks, whole on every rank, with outliers tamed and NaN removed."""
     grid, axes = image.grid, len(image.grid.axes)
     side = (grid.spacing * grid.shape)[grid.axes].prod() / _JUDGED_VOXELS[axes]
-    steps = np.rint(side ** (1 / axes) / grid.spacing).clip(1, np.maximum(1, np.array(grid.shape) // 4)).astype(int)
-    blocks = [np.arange(n // step * step).reshape(-1, step) for n, step in zip(grid.shape, steps, strict=True)]
-    coarse = Grid(tuple(map(len, blocks)), grid.affine @ homogeneous(np.diag(steps), (steps - 1) / 2))
-    image = image.filtered([Taps(b, np.full(b.shape, 1 / b.shape[1])) for b in blocks], coarse).replicated()
+    steps = (
+        np.rint(side ** (1 / axes) / grid.spacing)
+        .clip(1, np.maximum(1, np.array(grid.shape) // 4))
+        .astype(int)
+    )
+    blocks = [
+        np.arange(n // step * step).reshape(-1, step)
+        for n, step in zip(grid.shape, steps, strict=True)
+    ]
+    coarse = Grid(
+        tuple(map(len, blocks)), grid.affine @ homogeneous(np.diag(steps), (steps - 1) / 2)
+    )
+    image = image.filtered(
+        [Taps(b, np.full(b.shape, 1 / b.shape[1])) for b in blocks], coarse
+    ).replicated()
     values = image.block[np.isfinite(image.block)]
     low, high = np.percentile(values, (0.5, 99.9)) if len(values) else (0, 1)
     return image.holding(

@@ -41,7 +41,10 @@ class Level:
         """Interpolation averages noise between voxels but not at them, which biases any measure."""
         if self.noise < _MOST_NOISE * self.image.block.std():
             return self
-        return Level(self.image.filtered([resampling(n, np.arange(n), 0.8) for n in self.grid.shape]), self.mask)
+        return Level(
+            self.image.filtered([resampling(n, np.arange(n), 0.8) for n in self.grid.shape]),
+            self.mask,
+        )
 
     @cached_property
     def spline(self) -> Array:
