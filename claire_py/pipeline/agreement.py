@@ -21,7 +21,8 @@ class Agreement(NamedTuple):
 
     @property
     def same_contrast(self) -> bool:
-        return self.polarity > 0.88  # T1 against PD has 0.82; two T1 brains have 0.96 or more.
+        """The worse the alignment, the more edges meet by chance, and on either side."""
+        return self.polarity > 0.6 + 0.3 * max(0, self.edges)
 
     @property
     def metric(self) -> str:
