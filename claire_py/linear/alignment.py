@@ -33,12 +33,12 @@ class Aligner:
         alone: this rank evaluates it by itself, as every rank does on small levels.
         """
         scale = abs(np.linalg.det(matrix[:3, :3])) ** (1 / len(level.grid.axes))
-        key = (
-            metric,
-            level,
-            nearest_level(self.moving, scale * level.voxel),
-            alone or level.grid.size < _WORTH_SHARING,
-        )
+        other = nearest_level(self.moving, scale * level.voxel)
+        if (
+            metric == "ngf" and level is self.fixed[0]
+        ):  # Gradients are mostly noise where it is flat.
+            level, other = level.smoothed, other.smoothed
+        key = (metric, level, other, alone or level.grid.size < _WORTH_SHARING)
         if key not in self._measures:
             self._measures[key] = Measure(*key[:3], ALONE if key[3] else self.world, self.device)
         return self._measures[key]

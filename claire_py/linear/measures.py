@@ -36,9 +36,9 @@ def edge_parameter(level: Level) -> float:
     """Return the squared gradient below which NGF sees noise, from the image's own noise."""
     image, grid = level.image.block, level.grid
     slopes = sum(np.gradient(image, grid.spacing[axis], axis=axis) ** 2 for axis in grid.axes)
-    noise = level.noise
+    mean = np.average(slopes, weights=None if level.mask is None else level.mask.block + 1e-9)
     return float(
-        max((noise**2 / (2 * grid.spacing[grid.axes] ** 2)).sum(), 0.1 * np.mean(slopes), 1e-30)
+        max((level.noise**2 / (2 * grid.spacing[grid.axes] ** 2)).sum(), 0.1 * mean, 1e-30)
     )
 
 

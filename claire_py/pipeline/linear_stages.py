@@ -15,6 +15,7 @@ from claire_py.kernels.linear_sums import Device
 from claire_py.linear.alignment import Aligner
 from claire_py.linear.descent import descend
 from claire_py.pipeline.agreement import Agreement, agreement
+from claire_py.pipeline.field_of_view import within_scan
 from claire_py.pipeline.run import Run
 from claire_py.pipeline.subject import Subject
 from claire_py.spectral.pyramid import pyramid
@@ -30,12 +31,11 @@ _ENOUGH_BEFORE_ANOTHER_STAGE = 60_000
 class LinearStages:
     def __init__(self, fixed: Subject, moving: Subject, run: Run, device: Device) -> None:
         self.fixed, self.moving, self._run = fixed, moving, run
-        self.aligner = Aligner(
-            pyramid(*fixed.cropped(), device),
-            pyramid(moving.image, moving.mask, device),
-            run.world,
-            device,
-        )
+        here = pyramid(*fixed.cropped(), device)
+        there = pyramid(moving.image, moving.mask, device, like=here[0])
+        # Further from the optimum, a background of zeros still says where the anatomy is not.
+        here[0], there[0] = within_scan(here[0], fixed), within_scan(there[0], moving)
+        self.aligner = Aligner(here, there, run.world, device)
 
     @cached_property
     def _bodies(self) -> list[Body]:
@@ -119,7 +119,8 @@ class LinearStages:
         began, levels = self._run.seconds, self.aligner.fixed
         middle = levels.index(self.aligner.level_near(_ENOUGH_BEFORE_ANOTHER_STAGE))
         chosen, records = "mi" if metric == "auto" else metric, []
-        for number in reversed(range(0 if last else middle, len(levels))):
+        coarsest = middle if metric == "ngf" else len(levels) - 1  # Coarse images have few edges.
+        for number in range(coarsest, -1 if last else middle - 1, -1):
             if (
                 metric == "auto"
                 and model == "affine"

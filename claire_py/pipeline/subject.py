@@ -36,7 +36,7 @@ def open_single(image: ImageLike, world: World, role: str, on: FileGrid | None =
 class Subject:
     """image: 0 at its darkest, 1 at the foreground's 99th percentile, and at most `peak`.
     mask: the user's, less the missing voxels. content: points that span what is not background.
-    cut_off: the content reaches the image's faces.
+    cut_off: the content reaches the image's faces. zero: what the file's 0 has become.
     """
 
     name: str
@@ -44,6 +44,7 @@ class Subject:
     mask: Volume | None
     background: float
     peak: float
+    zero: float
     content: Array
     cut_off: bool
     fingerprint: str
@@ -55,7 +56,7 @@ class Subject:
     @classmethod
     def of(cls, name: str, raw: Volume, mask_source: Source | None) -> "Subject":
         sample = raw.thinned(_SAMPLE).block
-        image, valid, peak = _normalised(name, raw, sample)
+        image, valid, peak, zero = _normalised(name, raw, sample)
         mask, lattice = None, image.thinned(_SAMPLE)
         if mask_source is not None:
             mask = read_mask(mask_source, name, raw.grid, raw.world)
@@ -79,7 +80,9 @@ class Subject:
             )
         if valid is not None:
             mask = valid if mask is None else mask.holding(mask.block * valid.block)
-        return cls(name, image, mask, background, peak, content, cut_off, digest.hexdigest()[:16])
+        return cls(
+            name, image, mask, background, peak, zero, content, cut_off, digest.hexdigest()[:16]
+        )
 
     def cropped(self) -> tuple[Volume, Volume | None]:
         """Return the image and the mask around the content."""
@@ -132,7 +135,9 @@ def _padding(values: Array) -> bool:
     )
 
 
-def _normalised(name: str, raw: Volume, sample: Array) -> tuple[Volume, Volume | None, float]:
+def _normalised(
+    name: str, raw: Volume, sample: Array
+) -> tuple[Volume, Volume | None, float, float]:
     values, floor = sample[np.isfinite(sample)], -np.inf
     if len(values) and _padding(values):
         floor = (float(values.min()) + float(np.percentile(values[values > values.min()], 1))) / 2
@@ -157,14 +162,20 @@ def _normalised(name: str, raw: Volume, sample: Array) -> tuple[Volume, Volume |
         )
 
     threads.blockwise(scale, raw.block, image, valid)
-    peak = raw.holding(image).range()[1]
+    peak, zero = raw.holding(image).range()[1], np.zeros(1, image.dtype)
+    scale(zero, zero, np.empty(1, bool))
     if raw.world.min(bool(valid.all())):
-        return raw.holding(image), None, peak
+        return raw.holding(image), None, peak, zero.item()
     # The edge of a hole is no edge of the anatomy, so the voxels next to it don't count either.
     near = raw.holding(valid.astype(np.float32)).filtered(
         [convolution(n, np.full(3, 1 / 3), "clamp") for n in raw.grid.shape]
     )
-    return raw.holding(image), near.holding((valid & (near.block > 0.8)).astype(np.float32)), peak
+    return (
+        raw.holding(image),
+        near.holding((valid & (near.block > 0.8)).astype(np.float32)),
+        peak,
+        zero.item(),
+    )
 
 
 def read_mask(source: Source, name: str, grid: Grid, world: World) -> Volume:

@@ -37,14 +37,11 @@ class Level:
         rough = rough[rough > 1e-5]
         return float(np.median(rough)) / (0.6745 * 6**0.5) if len(rough) else 0.0
 
-    def denoised(self) -> "Level":
-        """Interpolation averages noise between voxels but not at them, which biases any measure."""
-        if self.noise < _MOST_NOISE * self.image.block.std():
-            return self
-        return Level(
-            self.image.filtered([resampling(n, np.arange(n), 0.8) for n in self.grid.shape]),
-            self.mask,
-        )
+    @cached_property
+    def smoothed(self) -> "Level":
+        """Interpolation averages noise between voxels but not at them, which biases a measure."""
+        taps = [resampling(n, np.arange(n), 0.8) for n in self.grid.shape]
+        return Level(self.image.filtered(taps), self.mask)
 
     @cached_property
     def spline(self) -> Array:
@@ -75,17 +72,27 @@ class Level:
         return Level(self.image.replicated(), self.mask and self.mask.replicated())
 
 
-def pyramid(image: Volume, mask: Volume | None, device: Device = CPU) -> list[Level]:
-    """Return the levels from the finest to the coarsest."""
+def pyramid(
+    image: Volume, mask: Volume | None, device: Device = CPU, like: Level | None = None
+) -> list[Level]:
+    """Return the levels from the finest to the coarsest.
+
+    like: a level to be matched; the finest may be up to four times larger to be as fine as it.
+    """
     level = Level(image, mask)
-    while level.grid.size > LARGEST_LEVEL and (coarser := level.halved(device)):
+
+    def largest() -> int:
+        return LARGEST_LEVEL * (4 if like is not None and level.voxel > 0.7 * like.voxel else 1)
+
+    while level.grid.size > largest() and (coarser := level.halved(device)):
         level = coarser
     levels = [level.replicated()]
     while (coarser := levels[-1].halved(device)) and coarser.grid.size >= _SMALLEST_LEVEL[
         len(image.grid.axes)
     ]:
         levels.append(coarser)
-    return [levels[0].denoised(), *levels[1:]]
+    noisy = levels[0].noise >= _MOST_NOISE * levels[0].image.block.std()
+    return [levels[0].smoothed if noisy else levels[0], *levels[1:]]
 
 
 def nearest_level(levels: list[Level], voxel: float) -> Level:

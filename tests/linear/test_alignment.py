@@ -96,3 +96,15 @@ def test_the_tilted_ct_scans_agree_through_their_sheared_headers():
     found = claire_py.register(*files, stages="rigid")
     assert apart(found.affine @ centre, centre) < nibabel.load(files[0]).header.get_zooms()[0]
     assert found.report["edge_agreement"]["before"] > 0.5
+
+
+@pytest.mark.parametrize("metric", ["mi", "ngf"])
+def test_zeros_that_cut_the_anatomy_are_no_edge(metric):
+    shape = (50, 56, 48)
+    fixed, moving = (phantom(shape, centred(shape, 1.3), move) for move in (rigid(), None))
+    data = moving.get_fdata() + np.random.default_rng(0).uniform(1, 3, shape)
+    data[:, :, :15] = 0
+    cut = nibabel.Nifti1Image(data, moving.affine)
+    assert (
+        apart(claire_py.register(fixed, cut, stages="affine", metric=metric).affine, rigid()) < 0.15
+    )
