@@ -1,5 +1,7 @@
 """Keeps det J within a bound, as users will measure it: by differences of the written warp."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from claire_py.geometry import Array, Grid
@@ -22,18 +24,24 @@ def within(found: tuple[float, float], bound: float) -> bool:
     return found[0] >= bound and found[1] * bound <= 1
 
 
-def _determinant(maps: tuple[VelocityMap, ...], region: Grid, grid: Grid) -> Volume:
-    return jacobian(Mapping(maps[0].velocity.world, region, np.eye(4), maps).warp(grid))
+def _warp(maps: tuple[VelocityMap, ...], region: Grid, grid: Grid) -> Volume:
+    return Mapping(maps[0].velocity.world, region, np.eye(4), maps).warp(grid)
 
 
 def det_range(maps: tuple[VelocityMap, ...], region: Grid, grid: Grid) -> tuple[float, float]:
-    return _determinant(maps, region, grid).range()
+    return jacobian(_warp(maps, region, grid)).range()
 
 
-def hold_bound(
-    velocities: list[Volume], region: Grid, periodic: bool, bound: float
-) -> tuple[tuple[VelocityMap, ...], int]:
-    """Return maps whose det J lies in [bound, 1 / bound], and how many repairs that took.
+class Bounded(NamedTuple):
+    """warp: that of the maps on the region, if they had to be checked."""
+
+    maps: tuple[VelocityMap, ...]
+    repairs: int
+    warp: Volume | None
+
+
+def hold_bound(velocities: list[Volume], region: Grid, periodic: bool, bound: float) -> Bounded:
+    """Return maps whose det J lies in [bound, 1 / bound].
 
     The velocities are smoothed around the voxels at fault; if that fails, they are slowed down.
     """
@@ -41,10 +49,11 @@ def hold_bound(
     while True:
         maps = maps_of(velocities, periodic)
         if not bound:
-            return maps, 0
-        det = _determinant(maps, region, region)
+            return Bounded(maps, 0, None)
+        det = jacobian(warp := _warp(maps, region, region))
         if within(det.range(), bound):
-            return maps, repairs
+            return Bounded(maps, repairs, warp)
+        del warp
         if repairs < _LOCAL_REPAIRS:
             faults = det.holding(
                 ((det.block < 1.2 * bound) | (det.block * bound > 0.85)).astype(np.float32)

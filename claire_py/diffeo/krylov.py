@@ -23,20 +23,22 @@ def conjugate_gradients(
     flexible: bool = False,
     watch: Callable[[float], None] | None = None,
     coefficients: list[tuple[float, float]] | None = None,
+    out: Array | None = None,
 ) -> Array:
     """Solve from zero, overwriting the right-hand side with the residual.
 
     The residual is measured in the preconditioner's norm. Negative curvature ends the solve with
     a direction of descent. `flexible` allows a preconditioner that varies, for one more vector.
     """
-    solution, product = np.zeros_like(residual), np.empty_like(residual)
+    solution = np.zeros_like(residual) if out is None else combine(0, residual, 0, residual, out)
+    product = np.empty_like(residual)
     direction = precondition(residual, np.empty_like(residual))
     smoothed = np.empty_like(residual) if flexible else product
     size = first = space.dot(residual, direction)
     for iteration in range(limit if first > 0 else 0):
         curvature = space.dot(direction, operator(direction, product))
         if not curvature > 0:
-            return solution if iteration else direction
+            return solution if iteration else combine(1, direction, 0, direction, solution)
         step = size / curvature
         combine(1, solution, step, direction, solution)
         if iteration == limit - 1 and watch is None and coefficients is None:

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from claire_py.diffeo.krylov import conjugate_gradients
 from claire_py.diffeo.newton import SHORTEST_STEP
 from claire_py.diffeo.preconditioners import make_preconditioner
 from claire_py.diffeo.settings import Monitor
@@ -51,10 +52,10 @@ class _Callbacks:
     def __init__(self, monitor: Monitor) -> None:
         self.monitor, self.problem, self.space = monitor, monitor.problem, monitor.problem.space
         self.precondition = make_preconditioner(self.problem, monitor.settings)
-        self.point, self.gradient = self.space.zeros(), self.space.zeros()
+        self.point, self.gradient_norm = self.space.zeros(), 0.0
         self.value: float | None = None
         self.failure: ClaireError | None = None
-        self.has_gradient, self.extra_shift = False, 0.0
+        self.extra_shift = 0.0
 
     def read(self, vector: Any) -> Array:
         values = vector.getArray(readonly=True).astype(self.space.dtype, copy=False)
@@ -78,19 +79,13 @@ class _Callbacks:
         x = self.read(vector)
         same = all(threads.blockwise(np.array_equal, x, self.point))
         if self.space.world.min(same) == 0 or self.value is None:
-            self.value, self.has_gradient = (
-                self.problem.objective(threads.copy(x, self.point)),
-                False,
-            )
+            self.value = self.problem.objective(threads.copy(x, self.point))
         return self.value
 
     def objective_and_gradient(self, tao: Any, vector: Any, out: Any) -> float:
         value = self.objective(tao, vector)
-        if not self.has_gradient:
-            self.problem.gradient(self.gradient)
-            self.has_gradient = True
         with self.written(out) as values:
-            threads.copy(self.gradient, values)
+            self.gradient_norm = self.space.norm(self.problem.gradient(values))
         return value
 
     def new_hessian(self, *_: Any) -> None:
@@ -105,18 +100,20 @@ class _Callbacks:
     def test(self, tao: Any) -> None:
         value = self.objective(tao, tao.getSolution())
         try:
-            finished = self.monitor.finished(self.point, value, self.space.norm(self.gradient))
+            finished = self.monitor.finished(self.point, value, self.gradient_norm)
         except ClaireError as error:  # A checkpoint's; it must not unwind through PETSc.
             finished, self.failure = True, error
         if finished:
             tao.setConvergedReason(tao.ConvergedReason.CONVERGED_USER)
 
+    def product(self, direction: Array, out: Array) -> Array:
+        self.problem.hessian(direction, out)
+        shift = self.extra_shift + self.monitor.settings.hessian_shift
+        return combine(1, out, shift, direction, out) if shift else out
+
     def mult(self, _matrix: Any, vector: Any, out: Any) -> None:
-        direction, shift = self.read(vector), self.extra_shift + self.monitor.settings.hessian_shift
         with self.written(out) as values:
-            self.problem.hessian(direction, values)
-            if shift:
-                combine(1, values, shift, direction, values)
+            self.product(self.read(vector), values)
 
     def shift(self, _matrix: Any, amount: float) -> None:
         self.extra_shift += amount
@@ -130,6 +127,36 @@ class _Callbacks:
             self._first_norm = norm or math.inf
         else:
             self.monitor.residuals[-1].append(norm / self._first_norm)
+
+
+class _ThreadedGradients:
+    """The default Krylov solver. PETSc's own CG runs on one thread and never frees its vectors."""
+
+    def __init__(self, calls: _Callbacks) -> None:
+        self._calls = calls
+
+    def solve(self, ksp: Any, right: Any, out: Any) -> None:
+        calls, (tolerance, _, _, limit) = self._calls, ksp.getTolerances()
+
+        def watch(residual: float) -> None:
+            ksp.its += 1
+            ksp.monitor(ksp.its, residual)
+
+        ksp.its = 0
+        ksp.monitor(0, 1.0)
+        with calls.written(out) as values:
+            conjugate_gradients(
+                calls.space,
+                calls.product,
+                calls.precondition,
+                threads.copy(calls.read(right), np.empty_like(values)),
+                tolerance,
+                limit,
+                flexible=calls.precondition.varies,
+                watch=watch,
+                out=values,
+            )
+        ksp.setConvergedReason(ksp.ConvergedReason.CONVERGED_ITS)
 
 
 @contextlib.contextmanager
@@ -169,7 +196,7 @@ def minimise(monitor: Monitor, x: Array) -> Array:
         "tao_max_it": 10**6,
         "tao_max_funcs": 10**6,
         "tao_nls_init_type": "constant",
-        "tao_nls_ksp_type": "fcg" if calls.precondition.varies else "cg",
+        "tao_nls_ksp_type": "python",
         "tao_nls_ksp_max_it": settings.krylov_steps,
     }
     try:
@@ -202,7 +229,9 @@ def _configure(tao: Any, calls: _Callbacks, comm: Any) -> None:
     tao.setConvergenceTest(calls.test)
     if tao.getType() == "nls":
         ksp = tao.getKSP()
-        if ksp.getType() in ("cg", "fcg"):
+        if ksp.getType() == "python":
+            ksp.setPythonContext(_ThreadedGradients(calls))
+        elif ksp.getType() in ("cg", "fcg"):
             ksp.setNormType(library.KSP.NormType.NATURAL)
         ksp.getPC().setType("python")
         ksp.getPC().setPythonContext(calls)

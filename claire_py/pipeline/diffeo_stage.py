@@ -7,12 +7,11 @@ import numpy as np
 
 from claire_py.diffeo import tao
 from claire_py.diffeo.continuation import Continuation
-from claire_py.diffeo.folds import hold_bound
 from claire_py.diffeo.recipe import Recipe
 from claire_py.diffeo.scene import Scene
 from claire_py.diffeo.settings import Monitor
 from claire_py.errors import InputError
-from claire_py.geometry import Array, Grid, move_points
+from claire_py.geometry import Array, move_points
 from claire_py.kernels.fourier import fast_length
 from claire_py.parallel.volume import Volume
 from claire_py.parallel.world import World
@@ -25,7 +24,6 @@ from claire_py.pipeline.run import Run
 from claire_py.pipeline.subject import Subject, index_box, windowed
 from claire_py.spectral.space import Space
 from claire_py.stochastic.samples import blurred
-from claire_py.transport.deformation import VelocityMap
 from claire_py.transport.mapping import Mapping, regrid, resample
 
 # Room around the content, so that nothing wraps; more where the anatomy goes on beyond the image.
@@ -184,10 +182,3 @@ def solve(
         "levels": levels,
         "seconds": run.seconds - began,
     }
-
-
-def bounded_maps(
-    velocities: list[Volume], region: Grid, periodic: bool, record: dict[str, Any]
-) -> tuple[VelocityMap, ...]:
-    maps, record["repairs"] = hold_bound(velocities, region, periodic, record["det_bound"])
-    return maps

@@ -42,8 +42,8 @@ _CHARACTERS = {
 }
 # The velocities after the first: β over the first's, whether on the finest grid, the least gain.
 _ROUNDS = {
-    "fast": [(1.0, False, 0.05)],
-    "default": [(4.0, True, 0.04)],
+    "fast": [],
+    "default": [(3.0, True, 0.04)],
     "accurate": [(1.0, False, 0.02), (1.0, True, 0.03), (1.0, True, 0.03)],
 }
 
@@ -111,9 +111,11 @@ def _robust(options: Options, metric: str, shrinks: list[int], longest: float) -
     character, finest, half = _CHARACTERS[metric], shrinks[-1], shrinks[-2:][0]
     search = "up" if options.det_bound and options.beta is None else ""
     rounds = _ROUNDS[options.preset]
-    if not character.composes:
-        rounds = [(1.0, *rounds[-1][1:])]
-    beta = options.beta / rounds[-1][0] if options.beta else character.beta
+    fresh = character.composes and bool(rounds)
+    if not fresh:  # The one velocity is refined instead.
+        too_coarse = longest / half < _LEAST_HALVED_SIDE
+        rounds = [(1.0, True, rounds[-1][2] if rounds else 0.05)] if rounds or too_coarse else []
+    beta = options.beta / (rounds[-1][0] if rounds else 1) if options.beta else character.beta
 
     def level(factor: float, shrink: int, gain: float, fresh: bool = False) -> Level:
         return Level(
@@ -131,7 +133,7 @@ def _robust(options: Options, metric: str, shrinks: list[int], longest: float) -
     levels = [*(level(2, shrink, 0.01) for shrink in shrinks[:-2]), level(1, half, 0.02)]
     for factor, full, gain in rounds:
         shrink = finest if full or longest / half < _LEAST_HALVED_SIDE else half
-        levels.append(level(factor, shrink, gain, character.composes))
+        levels.append(level(factor, shrink, gain, fresh))
     return Recipe(
         metric,
         tuple(levels),

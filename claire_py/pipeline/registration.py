@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from claire_py.diffeo.continuation import Continuation
+from claire_py.diffeo.folds import hold_bound
 from claire_py.errors import InputError
 from claire_py.geometry import Array, FileGrid
 from claire_py.io.matrices import read_matrix
@@ -25,7 +26,7 @@ from claire_py.pipeline.run import Listener, Run, running
 from claire_py.pipeline.subject import Subject, open_single
 from claire_py.stochastic import bspline
 from claire_py.transport.deformation import Deformation, SplineMap
-from claire_py.transport.mapping import Mapping
+from claire_py.transport.mapping import Mapping, followed_by
 
 
 def register(
@@ -130,13 +131,16 @@ class _Job:
         matrix, metric = np.array(checkpoints.earlier["matrix"]), checkpoints.earlier["metric"]
         records, spline = list(checkpoints.earlier["stages"]), checkpoints.fields.get("bspline")
         maps: tuple[Deformation, ...] = (SplineMap(spline),) if spline else ()
-        centre = self.subjects[0].content.mean(0)
+        centre, warp = self.subjects[0].content.mean(0), None
         if "diffeo" in options.stages:
             solver, planned = self._solver(Mapping(run.world, region, matrix, maps), metric)
             velocities, record = diffeo_stage.solve(solver, run, checkpoints if folder else None)
             del solver
-            maps = (*diffeo_stage.bounded_maps(velocities, region, False, record), *maps)
-            records.append(record | planned)
+            bounded = hold_bound(velocities, region, False, record["det_bound"])
+            warp = None if maps else bounded.warp
+            maps = (*bounded.maps, *maps)
+            records.append(record | planned | {"repairs": bounded.repairs})
+            del bounded
         self.subjects.clear()
         details = {
             "metric": metric,
@@ -150,6 +154,7 @@ class _Job:
         result = Result(
             Mapping(run.world, region, matrix, maps), fixed.file_grid, moving.file_grid, details
         )
+        result._forward = warp and followed_by(matrix, warp)
         return conclude(
             result, fixed.grey(run.world), self.raw, (fixed.name, moving.name), run, centre
         )

@@ -8,6 +8,7 @@ import numpy as np
 
 from claire_py.diffeo import synthetic
 from claire_py.diffeo.continuation import Continuation
+from claire_py.diffeo.folds import hold_bound
 from claire_py.errors import InputError
 from claire_py.geometry import FileGrid
 from claire_py.pipeline import diffeo_stage, folders, memory
@@ -56,7 +57,7 @@ def solve_synthetic(
         run.mention_compiling()
         scene = synthetic.scene(space)
         velocities, record = diffeo_stage.solve(Continuation(scene, recipe), run, checkpoints)
-        maps = diffeo_stage.bounded_maps(velocities, space.grid, True, record)
+        maps, record["repairs"] = hold_bound(velocities, space.grid, True, record["det_bound"])[:2]
         grid = FileGrid(space.grid.shape, np.eye(4))
         details = {
             "metric": "ssd",

@@ -82,6 +82,12 @@ class Mapping:
         return points if inverse else move_points(self.matrix, points)
 
 
+def followed_by(matrix: Array, warp: Volume) -> Volume:
+    """Turn a warp, in place, into that of its map followed by a matrix."""
+    nodes = warp.grid.affine @ homogeneous(shift=warp.layout.origin)
+    return warp.holding(map_points(matrix, warp.block, (matrix - np.eye(4)) @ nodes, warp.block))
+
+
 def jacobian(warp: Volume) -> Volume:
     """Return det J of x + warp(x), from central differences of the warp as it is written."""
     halo = Halo(warp.layout, periodic=False)
