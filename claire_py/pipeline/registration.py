@@ -107,10 +107,9 @@ class _Job:
     def prepare(self, masks: list[Source | None], initial: object) -> None:
         world, (fixed, moving) = self.run.world, self.sources
         self.initial = _initial_matrix(initial, fixed.file_grid, moving.file_grid, self.run)
-        self.raw = moving.grey(world)
         self.subjects = [
             Subject.of(fixed.name, fixed.grey(world), masks[0]),
-            Subject.of(moving.name, self.raw, masks[1]),
+            Subject.of(moving.name, moving.grey(world), masks[1]),
         ]
         self.identity = self.options.decisive() | {
             "fixed image or mask": self.subjects[0].fingerprint,
@@ -155,9 +154,9 @@ class _Job:
             Mapping(run.world, region, matrix, maps), fixed.file_grid, moving.file_grid, details
         )
         result._forward = warp and followed_by(matrix, warp)
-        return conclude(
-            result, fixed.grey(run.world), self.raw, (fixed.name, moving.name), run, centre
-        )
+        # Reading the images again is cheaper than holding them through the solve.
+        images = fixed.grey(run.world), moving.grey(run.world)
+        return conclude(result, *images, (fixed.name, moving.name), run, centre)
 
     def _before_diffeo(self) -> tuple[dict[str, Any], dict[str, Volume]]:
         run, options, (fixed, moving) = self.run, self.options, self.subjects
