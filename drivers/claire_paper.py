@@ -48,7 +48,11 @@ def solve(problem, beta, steps=50, **settings):
     with running() as run:
         recipe = Recipe(
             "ssd",
-            (Level(float(beta), steps=steps),),
+            (
+                Level(
+                    float(beta), steps=steps, tolerance=1e-2 if isinstance(problem, int) else 5e-2
+                ),
+            ),
             Regulariser("h1-div", 1),
             settings=Settings(**settings),
         )

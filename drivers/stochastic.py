@@ -52,12 +52,13 @@ def series():
     )
 
 
-def race(cost, start, preconditioner, every=1):
+def race(cost, start, preconditioner, every=1, slack=1.0):
     """Count iterations as the paper does: until the cost stays within 1% of ASGD's last."""
     paths = {
         m: list(
             itertools.islice(
-                iterates(cost, m, start, np.random.default_rng(0), preconditioner), ITERATIONS
+                iterates(cost, m, start, np.random.default_rng(0), preconditioner, slack),
+                ITERATIONS,
             )
         )
         for m in ("asgd", "pasgd")
@@ -109,7 +110,9 @@ def lung():
             if knots is None
             else bspline.refined(nodes, knots, cost.knots).ravel()
         )
-        counts, end = race(cost, start, Preconditioner(cost.hessian(), bspline.DAMPING), every=4)
+        counts, end = race(
+            cost, start, Preconditioner(cost.hessian(), bspline.DAMPING), 4, bspline.SLACK
+        )
         knots, nodes = cost.knots, end.reshape(*cost.knots.shape, 3)
         row(3 - number, *counts)
 

@@ -74,4 +74,5 @@ def run_program(program: str, work: Callable[[], object]) -> None:
             program,
             f"{type(error).__name__}: {error}; please report this, with CLAIRE_PY_TRACEBACK=1 set",
         )
-    gc.freeze()  # Spares a last collection of all that is about to go anyway.
+    if "cholespy" not in sys.modules:  # It would report its uncollected objects as leaks.
+        gc.freeze()  # Spares a last collection of all that is about to go anyway.

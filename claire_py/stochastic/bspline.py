@@ -17,11 +17,12 @@ from claire_py.stochastic.descent import Preconditioner, iterates, settle
 from claire_py.stochastic.samples import Pool, Surface, blurred
 
 LEVELS = 4
-STIFFNESS = 0.02
-DAMPING = 0.1
+STIFFNESS = 0.05
+DAMPING = 0.01
+SLACK = 3.0
 _MOST_CELLS = {2: 48, 3: 32}
 _POOL = 400_000
-_ITERATIONS = 200
+_ITERATIONS = 120
 # The integrals of products of shifted cubic B-splines, and of their first and second derivatives.
 _GRAMS = (
     np.array([1, 120, 1191, 2416, 1191, 120, 1]) / 5040,
@@ -187,7 +188,7 @@ def register(
         cost = level_cost(fixed, moving, matrix, metric, number)
         start = np.zeros(cost.size) if knots is None else refined(nodes, knots, cost.knots).ravel()
         mu = settle(
-            iterates(cost, "pasgd", start, random, Preconditioner(cost.hessian(), DAMPING)),
+            iterates(cost, "pasgd", start, random, Preconditioner(cost.hessian(), DAMPING), SLACK),
             _ITERATIONS,
         )
         knots, nodes = cost.knots, mu.reshape(*cost.knots.shape, 3)

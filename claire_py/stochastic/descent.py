@@ -57,8 +57,12 @@ def iterates(
     start: Array,
     random: np.random.Generator,
     preconditioner: Callable[[Array], Array] | None = None,
+    slack: float = 1.0,
 ) -> Iterator[Array]:
-    """Yield one point after another, without end. The step size is found from the cost itself."""
+    """Yield one point after another, without end. The step size is found from the cost itself.
+
+    slack: how far the preconditioner overrates the curvature, if it is from an upper bound.
+    """
     precondition = preconditioner if preconditioner and method.startswith("p") else np.asarray
     trials = np.array([cost.estimate(start, random) for _ in range(_TRIALS)])
     steps = np.array([precondition(trial) for trial in trials])
@@ -70,9 +74,10 @@ def iterates(
             yield start
     signal = (products.sum() - _TRIALS * total) / (_TRIALS * (_TRIALS - 1))
     share = float(np.clip(signal / total, 0.3, 1))
-    gain = _DELAY * share
-    if not method.startswith("p"):
-        gain *= cost.voxel / max(map(cost.reach, steps))
+    if method.startswith("p"):
+        gain = _DELAY * min(slack * share, 2)  # Beyond 2, even a tight bound would diverge.
+    else:
+        gain = _DELAY * share * cost.voxel / max(map(cost.reach, steps))
     lowest, width = -0.8, 0.1 * max(total - signal, 1e-6 * total) / math.sqrt(cost.size)
     mu, time, previous = start, 0.0, np.zeros(cost.size)
     while True:

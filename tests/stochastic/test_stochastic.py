@@ -90,7 +90,7 @@ def test_motion_finds_known_motion_on_any_rank_count(tmp_path):
     table = np.genfromtxt(tmp_path / "one/motion.tsv", names=True)
     np.testing.assert_allclose(table["trans_x"], 0.8 * np.arange(5), atol=0.05)
     np.testing.assert_allclose(table["framewise_displacement"][1:], 1.6 + 50 * 0.045, atol=0.3)
-    run("motion", tmp_path / "bold.nii.gz", "-o", tmp_path / "three", ranks=3)
+    assert not run("motion", tmp_path / "bold.nii.gz", "-o", tmp_path / "three", ranks=3).stderr
     np.testing.assert_allclose(
         voxels(tmp_path / "three/corrected.nii.gz"), corrected.get_fdata(), atol=1e-3
     )
