@@ -48,10 +48,6 @@ def last_axes(*index: Any) -> Any:
     return (..., *index)
 
 
-def whole_box(shape: Shape) -> Box:
-    return tuple(slice(0, n) for n in shape)
-
-
 @dataclass(frozen=True, eq=False)
 class Grid:
     """A lattice of `shape` nodes; `affine` takes an array index to the world."""

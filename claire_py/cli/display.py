@@ -1,6 +1,7 @@
 """Progress: a live table on a terminal, plain lines in a log."""
 
 import contextlib
+import os
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -15,7 +16,9 @@ from claire_py.cli.exits import speaks
 def display(quiet: bool) -> Iterator[Callable[[Any], None]]:
     """Yield the listener for a run. Warnings go to standard error, even when `quiet`."""
     began, latest = time.perf_counter(), dict[str, tuple[float, str]]()
-    live = _live_table() if sys.stdout.isatty() and speaks() and not quiet else None
+    # Open MPI gives its ranks a terminal even when its own output goes to a log.
+    watched = sys.stdout.isatty() and "OMPI_COMM_WORLD_RANK" not in os.environ
+    live = _live_table() if watched and speaks() and not quiet else None
 
     def listen(news: Any) -> None:
         seconds = time.perf_counter() - began

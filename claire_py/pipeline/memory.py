@@ -7,10 +7,10 @@ from claire_py.parallel.launch import memory_per_rank
 from claire_py.parallel.world import World
 
 _INTERPRETER = 350 << 20
-# Bytes for each voxel in single precision, from drivers/memory.py.
+# Bytes a voxel in single precision, rounded up from the peaks that drivers/scaling.py and accuracy.py print.
 FILES = 75
 _SOLVER = {"ssd": 170, "other": 230}
-_EXTRAS = {"tao": 170, "two-level": 45, "newton": 70, "lbfgs": 130}
+_EXTRAS = {"tao": 130, "two-level": 45, "newton": 70, "lbfgs": 130}
 _GHOST_LAYERS = 6
 
 
