@@ -37,8 +37,8 @@ _CHARACTERS = {
     "ssd": _Character(1.0, 1 / 150, 1, False),
     "lncc": _Character(0.03, 1 / 150, 1, True),
     "ncc": _Character(0.003, 1 / 150, 1, True),
-    "ngf": _Character(0.02, 1 / 8, 10, False),
-    "mi": _Character(2.0, 1 / 50, 100, False, 2),
+    "ngf": _Character(0.01, 1 / 8, 50, False),
+    "mi": _Character(1.0, 1 / 50, 100, False, 3),
 }
 # The velocities after the first: β over the first's, whether on the finest grid, the least gain.
 _ROUNDS = {
