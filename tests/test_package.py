@@ -45,11 +45,12 @@ def workplace(pair, tmp_path):
     return tmp_path
 
 
-def test_the_tutorials_commands(workplace):
-    script = "".join(examples("docs/tutorial.md", "sh"))
+@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md"])
+def test_the_commands_of_the_manual(workplace, page):
+    script = "".join(block for block in examples(page, "sh") if block.startswith("claire-py"))
     path = f"{sys.prefix}/bin:/usr/bin:/bin"
     subprocess.run(["bash", "-ec", f"PATH={path}\n{script}"], cwd=workplace, check=True)
-    assert (workplace / "points_in_fixed.csv").exists()
+    assert (workplace / "labels_in_fixed.nii.gz").exists()
 
 
 def test_the_python_examples(workplace):

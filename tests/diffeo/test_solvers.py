@@ -53,6 +53,12 @@ def test_all_solvers_reach_one_objective(reference, optimizer, settings):
     assert level["relative_mismatch"] < 0.02
 
 
+@pytest.mark.parametrize("krylov", ["cg", "gmres"])
+def test_petscs_own_krylov_solvers_reach_it_too(reference, krylov):
+    level = solved(optimizer="tao", petsc_options=f"-tao_nls_ksp_type {krylov}")[1][0]
+    assert level["objective"][-1] == pytest.approx(reference["objective"][-1], rel=0.01)
+
+
 def test_descent_is_slower_than_newton(reference):
     level = solved((replace(LEVEL, steps=reference["steps"]),), method="descent")[1][0]
     assert reference["objective"][-1] < level["objective"][-1] < level["objective"][0] / 2
