@@ -68,6 +68,7 @@ def stored():
 
 def compare(tools="fast,default,accurate,greedy,greedy-tuned,ants,elastix", pairs=""):
     """TOOLS PAIRS: run ours and those of peer.py, one after another."""
+    ours("demo", "demo")  # Compiles the kernels, so that the first row does not pay for it.
     table("Pair", "Tool", *COLUMNS)
     for name in pairs.split(",") if pairs else PAIRS:
         for tool in tools.split(","):
