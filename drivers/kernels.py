@@ -70,15 +70,15 @@ def solver():
             seconds[name] * bandwidth / (traffic * image.size),
         )
     some = (np.indices(shape) + 0.25 * velocity)[:, shape[0] // 2 - 5 : shape[0] // 2 + 5]
-    theirs = (
-        best_of(3, lambda: ndimage.map_coordinates(image, some, order=3, prefilter=False))
-        / some[0].size
+    rivals = (
+        loops["tricubic"][0],
+        lambda: ndimage.map_coordinates(image, some, order=3, prefilter=False),
     )
-    print(
-        f"\nCopying runs at {bandwidth / 1e9:.1f} GB/s. map_coordinates takes {theirs * 1e9:.0f} "
-        "ns,"
-    )
-    print(f"{theirs * image.size / seconds['tricubic']:.1f} times as long as tricubic.")
+    # In turns, so that a slow spell of the machine meets both.
+    turns = [[best_of(1, work) for work in rivals] for _ in range(15)]
+    mine, theirs = 1e9 * np.min(turns, axis=0) / (image.size, some[0].size)
+    print(f"\nCopying runs at {bandwidth / 1e9:.1f} GB/s.")
+    print(f"tricubic: {mine:.1f} ns, map_coordinates: {theirs:.0f} ns, ratio {theirs / mine:.1f}.")
 
 
 def linear_measures(*sizes):
