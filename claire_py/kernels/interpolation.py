@@ -20,6 +20,7 @@ from claire_py.kernels.lanes import (
     least,
     load,
     load_quad,
+    prefetch,
     ramp,
     scratch,
     store,
@@ -35,6 +36,7 @@ FIRST_CELL, CELLS, PERIOD, LOWEST, HIGHEST = range(5)
 _QUADS = 4 * WIDTH
 _AXIS = 5 * WIDTH  # Room for one axis's weights in the table.
 _TABLE = 3 * _AXIS
+_AHEAD = 16 * WIDTH  # How far to prefetch: the CPU alone is late with this many streams.
 
 
 class Points(NamedTuple):
@@ -55,31 +57,59 @@ class Points(NamedTuple):
 
 
 @inlined
-def _locate(offset: Lanes, node: Lanes, window: Array, axis: int) -> tuple[Lanes, Lanes, Lanes]:
-    """Return the block's cell along one axis, the fraction within it, and whether it is held."""
+def _row_cells(placement: Array, window: Array, i: int, j: int) -> tuple[Lanes, Lanes, Lanes]:
+    """Return the block's cells in which a row's first points lie, if their values are zero."""
+    relative, zero = placement[3], zeros(placement)
+    return (
+        relative * (zero + placement[0] + i) - window[0, FIRST_CELL],
+        relative * (zero + placement[1] + j) - window[1, FIRST_CELL],
+        relative * (ramp(placement) + placement[2]) - window[2, FIRST_CELL],
+    )
+
+
+@inlined
+def _locate(offset: Lanes, home: Lanes, window: Array, axis: int) -> tuple[Lanes, Lanes]:
+    """Return the cell along one axis, and the fraction within it."""
     offset = min(max(offset, window[axis, LOWEST]), window[axis, HIGHEST])
     whole = floor(offset)
-    cell = whole + (node - window[axis, FIRST_CELL])
+    return whole + home, offset - whole
+
+
+@inlined
+def _wrap(cell: Lanes, window: Array, axis: int) -> tuple[Lanes, Lanes]:
+    """Return the cell within one period, and whether the block holds it."""
     period = window[axis, PERIOD]
     cell -= period * floor((cell + 0.5) * (1 / period))
     held = cell < window[axis, CELLS]
-    return cell * held, offset - whole, held
+    return cell * held, held
 
 
 @inlined
 def _locate_lanes(
-    points: Array, placement: Array, window: Array, i: int, j: int, k: int
+    points: Array, placement: Array, window: Array, homes: tuple[Lanes, ...], row: int, k: int
 ) -> tuple[Lanes, ...]:
+    """Return the cells and fractions along each axis, and whether the block holds each point."""
     _, n0, n1, n2 = points.shape
-    at, size, count = (i * n1 + j) * n2 + k, n0 * n1 * n2, n2 - k
-    relative, scale, zero = placement[3], placement[4], zeros(points)
-    node0 = zero + relative * (placement[0] + i)
-    node1 = zero + relative * (placement[1] + j)
-    node2 = relative * (ramp(points) + (placement[2] + k))
-    c0, t0, held0 = _locate(scale * load(points, at, count), node0, window, 0)
-    c1, t1, held1 = _locate(scale * load(points, at + size, count), node1, window, 1)
-    c2, t2, held2 = _locate(scale * load(points, at + 2 * size, count), node2, window, 2)
+    at, size, count = row * n2 + k, n0 * n1 * n2, n2 - k
+    for axis in range(3):
+        prefetch(points, at + axis * size + _AHEAD)
+    scale, along = placement[4], homes[2] + placement[3] * (zeros(points) + k)
+    c0, t0 = _locate(scale * load(points, at, count), homes[0], window, 0)
+    c1, t1 = _locate(scale * load(points, at + size, count), homes[1], window, 1)
+    c2, t2 = _locate(scale * load(points, at + 2 * size, count), along, window, 2)
+    beyond = max(max(c0 - window[0, CELLS], c1 - window[1, CELLS]), c2 - window[2, CELLS])
+    if not anywhere(min(min(min(c0, c1), c2), -1 - beyond) < 0):  # All lie within the block.
+        return c0, c1, c2, t0, t1, t2, zeros(points) + 1
+    c0, held0 = _wrap(c0, window, 0)
+    c1, held1 = _wrap(c1, window, 1)
+    c2, held2 = _wrap(c2, window, 2)
     return c0, c1, c2, t0, t1, t2, held0 * held1 * held2
+
+
+@inlined
+def _filled(cells: Lanes, present: Lanes) -> Lanes:
+    """Put the lanes beyond a row's end in the least cell of the others."""
+    return present * cells + (1 - present) * least(cells + (1 - present) * 1e6)
 
 
 @inlined
@@ -87,10 +117,12 @@ def _train(
     field: Array, c0: Lanes, c1: Lanes, c2: Lanes, count: int
 ) -> tuple[int, Lanes, Lanes, Lanes]:
     """Return the flat place of the lanes' common corner, or −1, and each lane's shift from it."""
-    present = ramp(field) < count
-    far, c2 = (1 - present) * 1e6, c2 - ramp(field)
-    low0, low1, low2 = least(c0 + far), least(c1 + far), least(c2 + far)
-    s0, s1, s2 = present * (c0 - low0), present * (c1 - low1), present * (c2 - low2)
+    c2 = c2 - ramp(field)
+    if count < WIDTH:
+        present = ramp(field) < count
+        c0, c1, c2 = _filled(c0, present), _filled(c1, present), _filled(c2, present)
+    low0, low1, low2 = least(c0), least(c1), least(c2)
+    s0, s1, s2 = c0 - low0, c1 - low1, c2 - low2
     plane, step = neighbour_steps(field)
     corner = int(low0) * plane + int(low1) * step + int(low2)
     fits = corner + 4 * (plane + step + 1) + WIDTH <= component_size(field)
@@ -170,6 +202,7 @@ def _blend_apart(field: Array, base: int, corners: Array, table: Array, quads: A
 
 @inlined
 def _deliver(out: Array, to: int, count: int, value: Lanes, add: bool) -> None:
+    prefetch(out, to + _AHEAD)
     store(out, to, count, value + load(out, to, count) if add else value)
 
 
@@ -192,8 +225,9 @@ def tricubic(
     )
     for row in range(start, stop):
         (i, j), target = divmod(row, shape[1]), row_start(out, shape, row)
+        homes = _row_cells(placement, window, i, j)
         for k in range(0, shape[2], WIDTH):
-            c0, c1, c2, t0, t1, t2, held = _locate_lanes(points, placement, window, i, j, k)
+            c0, c1, c2, t0, t1, t2, held = _locate_lanes(points, placement, window, homes, row, k)
             corner, s0, s1, s2 = _train(field, c0, c1, c2, shape[2] - k)
             if corner < 0:
                 s0 = s1 = s2 = zeros(field)
@@ -236,8 +270,9 @@ def trilinear(
     zero = zeros(field)
     for row in range(start, stop):
         (i, j), target = divmod(row, shape[1]), row_start(out, shape, row)
+        homes = _row_cells(placement, window, i, j)
         for k in range(0, shape[2], WIDTH):
-            c0, c1, c2, t0, t1, t2, held = _locate_lanes(points, placement, window, i, j, k)
+            c0, c1, c2, t0, t1, t2, held = _locate_lanes(points, placement, window, homes, row, k)
             corner, s0, s1, s2 = _train(field, c0, c1, c2, shape[2] - k)
             widths = (
                 2 + _tabulate(table, 0, (held - held * t0, held * t0, zero, zero), s0),
@@ -267,8 +302,9 @@ def _mark_held(
     flags = scratch(points, WIDTH)
     for row in range(start, stop):
         i, j = divmod(row, points.shape[2])
+        homes = _row_cells(placement, window, i, j)
         for k in range(0, n2, WIDTH):
-            store(flags, 0, WIDTH, _locate_lanes(points, placement, window, i, j, k)[6])
+            store(flags, 0, WIDTH, _locate_lanes(points, placement, window, homes, row, k)[6])
             for lane in range(min(WIDTH, n2 - k)):
                 out[row * n2 + k + lane] = flags[lane] == 0
 

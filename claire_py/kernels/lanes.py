@@ -187,6 +187,19 @@ def store(typing: Any, array: Any, index: Any, count: Any, lanes: Any) -> Any:
 
 
 @intrinsic
+def prefetch(typing: Any, array: Any, index: Any) -> Any:
+    """Ask for an element to be cached. The index may lie outside the array."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        address = _address(context, builder, array, values[0], values[1], ir.IntType(8))
+        kind = ir.FunctionType(ir.VoidType(), [address.type, _I32, _I32, _I32])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, _I32(0), _I32(3), _I32(1)])  # Read, keep, data.
+
+    return types.void(array, types.intp), build
+
+
+@intrinsic
 def load_quad(typing: Any, array: Any, index: Any) -> Any:
     """Read four neighbouring elements as four lanes."""
 
