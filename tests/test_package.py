@@ -45,12 +45,18 @@ def workplace(pair, tmp_path):
     return tmp_path
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md"])
-def test_the_commands_of_the_manual(workplace, page):
-    script = "".join(block for block in examples(page, "sh") if block.startswith("claire-py"))
+@pytest.mark.parametrize(
+    ("page", "first", "output"),
+    [
+        ("README.md", 1, "labels_in_fixed.nii.gz"),  # Its block 0 would run these tests.
+        ("docs/tutorial.md", 0, "points_in_fixed.csv"),
+    ],
+)
+def test_the_commands_of_the_manual(workplace, page, first, output):
+    script = "".join(examples(page, "sh")[first:])
     path = f"{sys.prefix}/bin:/usr/bin:/bin"
     subprocess.run(["bash", "-ec", f"PATH={path}\n{script}"], cwd=workplace, check=True)
-    assert (workplace / "labels_in_fixed.nii.gz").exists()
+    assert (workplace / output).exists()
 
 
 def test_the_python_examples(workplace):
