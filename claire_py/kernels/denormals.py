@@ -10,7 +10,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from claire_py.kernels.jit import kernel
+from claire_py.kernels.jit import brief
 
 _FLUSH_TO_ZERO = 0x8040
 _X86 = platform.machine().lower() in ("x86_64", "amd64")
@@ -34,7 +34,7 @@ def _swap_control(typing: Any, keep: Any, add: Any) -> Any:
     return types.int32(types.int32, types.int32), build
 
 
-@kernel
+@brief
 def _set_control(keep: int, add: int) -> int:
     return _swap_control(keep, add)
 

@@ -52,12 +52,21 @@ def cache_directory() -> Path | None:
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a loop on first use. It releases the GIL, so that threads can share its range."""
+    return _compiled(function, nogil=True)
+
+
+def brief(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a few instructions, which take less time than handing the GIL over would."""
+    return _compiled(function, nogil=False)
+
+
+def _compiled(function: Callable[..., Any], nogil: bool) -> Callable[..., Any]:
     folder = cache_directory()
     if folder is None:
-        return numba.njit(nogil=True, **_OPTIONS)(function)
+        return numba.njit(nogil=nogil, **_OPTIONS)(function)
     previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
     try:
-        dispatcher = numba.njit(nogil=True, cache=True, **_OPTIONS)(function)
+        dispatcher = numba.njit(nogil=nogil, cache=True, **_OPTIONS)(function)
     finally:
         numba.config.CACHE_DIR = previous
     lock = folder / f"{function.__module__}.{function.__name__}.lock"

@@ -1,20 +1,20 @@
 """Runs a kernel's range on this process's threads."""
 
+import functools
 import itertools
 import time
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
 from claire_py.geometry import Array
-from claire_py.kernels.denormals import flushed
+from claire_py.kernels.crew import Crew
 
 T = TypeVar("T")
 
 # Below this many elements, waking a thread costs more than it saves.
 _SMALLEST_SHARE = 30_000
-_SHARES_PER_THREAD = 6
+_FINEST_CUT = 32  # Of one thread's part.
 # NumPy's temporaries of this many elements stay in the cache.
 _NUMPY_BLOCK = 65_536
 
@@ -22,16 +22,14 @@ seconds: dict[str, float] = defaultdict(float)
 """Wall time spent in each kernel, for the report and the benchmarks."""
 
 _count = 1
-_pool: ThreadPoolExecutor | None = None
+_crew = Crew(0)
 
 
 def set_count(count: int) -> None:
-    global _count, _pool
-    if count == _count:
-        return
-    if _pool is not None:
-        _pool.shutdown()
-    _count, _pool = count, ThreadPoolExecutor(count - 1) if count > 1 else None
+    global _count, _crew
+    if count != _count:
+        _crew.dismiss()
+        _count, _crew = count, Crew(count - 1)
 
 
 def count() -> int:
@@ -40,36 +38,25 @@ def count() -> int:
 
 def each(task: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
     """Return `task(item)` for all items, in order; free threads take the next item."""
-    if _pool is None or len(items) < 2:
-        with flushed():
-            return [task(item) for item in items]
-    results: list[Any] = [None] * len(items)
-    tickets = itertools.count()
+    return _crew.each(task, items)
 
-    def work() -> None:
-        with flushed():
-            while (i := next(tickets)) < len(items):
-                results[i] = task(items[i])
 
-    helpers = [_pool.submit(work) for _ in range(min(_count, len(items)) - 1)]
-    try:
-        work()
-    finally:
-        # A helper that has not started is not needed, and may be queued behind this very task.
-        started = [helper for helper in helpers if not helper.cancel()]
-        wait(started)
-    for helper in started:
-        helper.result()
-    return results
+@functools.lru_cache(maxsize=1024)
+def _pieces(length: int, elements: int, threads: int) -> list[tuple[int, int]]:
+    """Cut range(length) into pieces that shrink: few to hand out, and little to wait for."""
+    if threads == 1:
+        return [(0, length)]
+    least = max(1, length * _SMALLEST_SHARE // max(elements, 1), length // (_FINEST_CUT * threads))
+    cuts = [0]
+    while (rest := length - cuts[-1]) >= 2 * least:
+        cuts.append(cuts[-1] + max(least, 2 * rest // (3 * threads)))
+    return list(itertools.pairwise([*cuts, length]))
 
 
 def share(loop: Callable[..., T], length: int, elements: int, *arguments: Any) -> list[T]:
     """Call `loop(start, stop, *arguments)` on pieces of range(length), which is `elements` work."""
     began = time.perf_counter()
-    most = 1 if _count == 1 else _SHARES_PER_THREAD * _count
-    pieces = max(1, min(most, length, elements // _SMALLEST_SHARE))
-    cuts = [length * i // pieces for i in range(pieces + 1)]
-    results = each(lambda i: loop(cuts[i], cuts[i + 1], *arguments), range(pieces))
+    results = each(lambda piece: loop(*piece, *arguments), _pieces(length, elements, _count))
     seconds[loop.__name__] += time.perf_counter() - began
     return results
 

@@ -1,4 +1,10 @@
+import threading
+import weakref
+
 import numpy as np
+import pytest
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
 
 from claire_py.kernels import threads
 from claire_py.kernels.vectors import dot
@@ -27,3 +33,49 @@ def test_ranks_that_start_together_share_an_empty_cache(tmp_path):
     code = "import numpy as n; from claire_py.kernels.vectors import dot; dot(*n.ones((2, 9)))"
     python("-c", code, ranks=3, env={"CLAIRE_PY_CACHE": str(tmp_path)})
     assert len(list(tmp_path.rglob("*inner_product*.nbc"))) == 1
+
+
+@pytest.fixture
+def three_threads():
+    before = threads.count()
+    threads.set_count(3)
+    yield
+    threads.set_count(before)
+
+
+@settings(max_examples=50, derandomize=True, deadline=None, suppress_health_check=list(HealthCheck))
+@given(length=st.integers(0, 5000), elements=st.integers(0, 10**9))
+def test_shares_cover_their_range_once_and_in_order(three_threads, length, elements):
+    assert [i for part in threads.share(range, length, elements) for i in part] == [*range(length)]
+
+
+def test_all_threads_work_at_once_and_tasks_may_share_work_too(three_threads):
+    meeting = threading.Barrier(3, timeout=60)
+
+    def task(n):
+        meeting.wait()
+        return sum(threads.each(abs, range(-n, 0)))
+
+    assert threads.each(task, [3, 4, 100]) == [6, 10, 5050]
+
+
+def test_a_helpers_failure_reaches_the_caller(three_threads):
+    meeting, caller = threading.Barrier(2, timeout=60), threading.current_thread()
+
+    def task(_):
+        meeting.wait()
+        if threading.current_thread() is not caller:
+            raise MemoryError
+
+    with pytest.raises(MemoryError):
+        threads.each(task, [0, 1])
+    assert threads.each(abs, [-1, -2]) == [1, 2]
+
+
+def test_idle_helpers_keep_no_array_alive(three_threads):
+    meeting = threading.Barrier(3, timeout=60)
+    arrays = [np.zeros(1) for _ in range(3)]
+    watched = [weakref.ref(array) for array in arrays]
+    threads.each(lambda array: (meeting.wait(), array), arrays)
+    del arrays
+    assert [array() for array in watched] == [None] * 3

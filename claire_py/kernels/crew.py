@@ -1,0 +1,69 @@
+"""Threads that wait to help with lists of tasks.
+
+A registration hands over thousands of lists that last a millisecond. Futures would cost a quarter
+of that, so a list here is one object on a queue, and one lock.
+"""
+
+import itertools
+import threading
+from collections.abc import Callable, Sequence
+from queue import SimpleQueue
+from typing import Any
+
+from claire_py.kernels.denormals import flushed
+
+
+class _Job:
+    def __init__(self, task: Callable[[Any], Any], items: Sequence[Any]) -> None:
+        self.task: Any = task
+        self.items, self.length = items, len(items)
+        self.results: list[Any] = [None] * self.length
+        self.failure: BaseException | None = None
+        self._taken, self._done = itertools.count(), itertools.count(1)
+        self.unfinished = threading.Lock()
+        self.unfinished.acquire()
+
+    def work(self) -> None:
+        while (i := next(self._taken)) < self.length:
+            try:
+                if self.failure is None:
+                    self.results[i] = self.task(self.items[i])
+            except BaseException as error:
+                self.failure = error
+            if next(self._done) == self.length:
+                self.unfinished.release()
+
+
+class Crew:
+    """The calling thread works too, so a task may itself call `each`."""
+
+    def __init__(self, helpers: int) -> None:
+        self._helpers, self._jobs = helpers, SimpleQueue[_Job | None]()
+        for _ in range(helpers):
+            threading.Thread(target=self._serve, name="claire-py", daemon=True).start()
+
+    def _serve(self) -> None:
+        with flushed():
+            while job := self._jobs.get():
+                job.work()
+
+    def dismiss(self) -> None:
+        helpers, self._helpers = self._helpers, 0
+        for _ in range(helpers):
+            self._jobs.put(None)
+
+    def each(self, task: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+        with flushed():
+            if not self._helpers or len(items) < 2:
+                return [task(item) for item in items]
+            job = _Job(task, items)
+            for _ in range(min(self._helpers, len(items) - 1)):
+                self._jobs.put(job)
+            job.work()
+        job.unfinished.acquire()
+        results, failure = job.results, job.failure
+        # The helpers hold their last job, which must not keep large arrays alive.
+        job.task, job.items, job.results, job.failure = None, (), [], None
+        if failure is not None:
+            raise failure
+        return results
