@@ -9,6 +9,7 @@ from claire_py.geometry import Array
 from claire_py.kernels import threads
 from claire_py.kernels.jit import kernel
 from claire_py.kernels.lanes import WIDTH, load, store, transpose_block, zeros
+from claire_py.kernels.workspace import two_buffers
 
 _LINES = 2 * WIDTH
 
@@ -85,7 +86,7 @@ def filter_along(source: Array, axis: int, taps: Taps) -> Array:
     )
 
     def filter_within_rows(start: int, stop: int) -> None:
-        buffers = (np.zeros(n * _LINES, out.dtype) for n in (given, shape[axis]))
+        buffers = two_buffers(max(given, shape[axis]) * _LINES, out.dtype)
         _filter_transposed(start, stop, *arguments, *buffers)
 
     if inner == 1:

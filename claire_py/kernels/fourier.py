@@ -17,6 +17,7 @@ from claire_py.geometry import Array
 from claire_py.kernels import threads
 from claire_py.kernels.jit import inlined, kernel
 from claire_py.kernels.lanes import WIDTH, Lanes, load, store, transpose_block, zeros
+from claire_py.kernels.workspace import two_buffers
 
 _LINES = 2 * WIDTH
 _SIN_60 = math.sin(math.pi / 3)
@@ -229,12 +230,6 @@ def _plan(n: int, dtype: np.dtype) -> tuple[Array, Array, Array]:
     return np.array(radices, np.int64), roots, place
 
 
-def _aligned(size: int, dtype: np.dtype) -> Array:
-    array = np.empty(size + WIDTH, dtype)
-    skip = -array.ctypes.data % 64 // array.itemsize
-    return array[skip : skip + size]
-
-
 def fourier_transform(
     source: Array, out: Array, axis: int, *, inverse: bool, turned: bool = False, scale: float = 1
 ) -> None:
@@ -247,8 +242,7 @@ def fourier_transform(
     settings = (*_plan(n, out.dtype), inverse, turned, scale / math.sqrt(n))
 
     def fourier(start: int, stop: int) -> None:
-        work, spare = _aligned(2 * n * _LINES, out.dtype), _aligned(n * _LINES, out.dtype)
-        _transform_batches(start, stop, *arrays, *settings, work, spare)
+        _transform_batches(start, stop, *arrays, *settings, *two_buffers(2 * n * _LINES, out.dtype))
 
     batches = -(-outer // _LINES) if inner == 1 else outer * -(-inner // _LINES)
     threads.share(fourier, batches, out.size)

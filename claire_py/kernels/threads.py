@@ -7,7 +7,10 @@ from collections import defaultdict
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
-from claire_py.geometry import Array
+import numpy as np
+from numpy.typing import DTypeLike
+
+from claire_py.geometry import Array, Shape
 from claire_py.kernels.crew import Crew
 
 T = TypeVar("T")
@@ -77,6 +80,17 @@ def blockwise(formula: Callable[..., T], *arrays: Array) -> list[T]:
     return results
 
 
-def copy(source: Array, out: Array) -> Array:
-    blockwise(lambda a, b: b.__setitem__(..., a), source, out)
+def copy(source: Array | float, out: Array) -> Array:
+    """Set out[...] = source. With no temporaries to keep in the cache, the pieces can be large."""
+    source, axis = np.broadcast_to(source, out.shape), -3 if out.shape[-3] > 1 else -2
+
+    def copying(start: int, stop: int) -> None:
+        piece = (..., slice(start, stop), *[slice(None)] * (-1 - axis))
+        out[piece] = source[piece]
+
+    share(copying, out.shape[axis], out.size // 4)
     return out
+
+
+def zeros(shape: Shape, dtype: DTypeLike) -> Array:
+    return copy(0, np.empty(shape, dtype))

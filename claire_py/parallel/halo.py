@@ -10,12 +10,14 @@ from numpy.typing import DTypeLike
 
 from claire_py.geometry import Array, Shape, last_axes
 from claire_py.kernels import threads
+from claire_py.kernels.ghosts import copy_planes
 from claire_py.parallel.layout import Layout
 
 GHOST = 3
 """Enough for a cubic stencil around any point within a voxel of the block."""
 
 _NEVER = 2**20
+_ENDS = (False, True)  # Whether a ghost layer comes after the block.
 
 
 class LineExchange:
@@ -88,21 +90,38 @@ class Halo:
         return self.fill(padded)
 
     def fill(self, padded: Array) -> Array:
-        for axis, exchange, slots in self._exchanges:
-            # Later axes are done, so their ghost layers go along and fill the corners.
+        # Later axes are done first, so their ghost layers go along and fill the corners.
+        for axis in (2, 1, 0) if self.margins[0] else (2, 1):
+            if self.layout.parts[axis] == 1:
+                copy_planes(padded, axis + 1, *self._own_planes[axis])
+                continue
             region = padded[(slice(None), *self._inner_box[:axis])]
-            exchange.run(padded[(slice(None), *self._inner_box[: axis + 1])], region, slots)
+            for exchange, slots in self._exchanges[axis]:
+                exchange.run(padded[(slice(None), *self._inner_box[: axis + 1])], region, slots)
         return padded
 
+    def _slots(self, axis: int, after: bool) -> Array:
+        return np.arange(GHOST) + after * (GHOST + self.layout.local_shape[axis])
+
     @functools.cached_property
-    def _exchanges(self) -> list[tuple[int, LineExchange, Array]]:
-        plans = []
-        for axis in (2, 1, 0) if self.margins[0] else (2, 1):
-            for after in (False, True):
-                wanted = functools.partial(self._ghost_planes, self.layout.shape[axis], after)
-                slots = np.arange(GHOST) + after * (GHOST + self.layout.local_shape[axis])
-                plans.append((axis, LineExchange(self.layout, axis, wanted), slots))
-        return plans
+    def _own_planes(self) -> list[tuple[Array, Array]]:
+        """For each axis, if it is not split: the padded planes to copy, and where to."""
+        return [
+            (
+                GHOST + np.concatenate([self._ghost_planes(n, a, slice(0, n), 0) for a in _ENDS]),
+                np.concatenate([self._slots(axis, after) for after in _ENDS]),
+            )
+            for axis, n in enumerate(self.layout.shape)
+        ]
+
+    @functools.cached_property
+    def _exchanges(self) -> dict[int, list[tuple[LineExchange, Array]]]:
+        def exchange(axis: int, after: bool) -> tuple[LineExchange, Array]:
+            wanted = functools.partial(self._ghost_planes, self.layout.shape[axis], after)
+            return LineExchange(self.layout, axis, wanted), self._slots(axis, after)
+
+        split = [axis for axis, parts in enumerate(self.layout.parts) if parts > 1]
+        return {axis: [exchange(axis, after) for after in _ENDS] for axis in split}
 
     def _ghost_planes(self, n: int, after: bool, side: slice, _part: int) -> Array:
         indices = np.arange(GHOST) + (side.stop if after else side.start - GHOST)

@@ -61,14 +61,14 @@ class Mapping:
         )
         for planes, shift in _slabs(layout):
             nodes = grid.affine @ shift
-            moved = np.zeros(out[:, planes].shape, fields[0].padded.dtype if fields else dtype)
+            moved = threads.zeros(out[:, planes].shape, fields[0].padded.dtype if fields else dtype)
+            indices = np.empty_like(moved)
             for field in fields:
                 to_index = field.grid.to_index
-                indices = map_points(
-                    to_index, moved, to_index @ before @ nodes, np.empty_like(moved)
-                )
-                moved += map_points(field.grid.affine, field.at(indices), zero, indices)
-            out[:, planes] = map_points(after, moved, (after @ before - identity) @ nodes, moved)
+                map_points(to_index, moved, to_index @ before @ nodes, indices)
+                map_points(field.grid.affine, field.at(indices), zero, moved, add=True)
+            map_points(after, moved, (after @ before - identity) @ nodes, moved)
+            threads.copy(moved, out[:, planes])
         return Volume(grid, self.world, out)
 
     def move(self, points: Array, inverse: bool = False) -> Array:
@@ -112,7 +112,7 @@ def resample(
         values[~image.grid.contains(indices)] = outside
 
     for planes, shift in _slabs(warp.layout):
-        indices = np.array(warp.block[:, planes], dtype, order="C")
+        indices = threads.copy(part := warp.block[:, planes], np.empty(part.shape, dtype))
         map_points(to_index, indices, to_index @ warp.grid.affine @ shift, indices)
         if order:
             ScatterPlan(halo, Points(indices)).sample(padded, out[None, planes], order=order)
