@@ -7,6 +7,7 @@ environment of their own, whose python is $CLAIRE_PY_PEERS. Outputs go to $CLAIR
 import argparse
 import json
 import os
+import shutil
 import subprocess
 import sys
 import time
@@ -74,9 +75,9 @@ def timed(*command, **options):
 def ours(name, *words, ranks=1):
     """Run claire-py; return its report, with the whole command's seconds and its folder."""
     launcher = ["mpiexec", "-n", ranks] if ranks > 1 else []
-    folder = WORK / name
+    shutil.rmtree(folder := WORK / name, ignore_errors=True)
     seconds, _ = timed(
-        *launcher, sys.executable, "-m", "claire_py", *words, "-o", folder, "--overwrite", "--quiet"
+        *launcher, sys.executable, "-m", "claire_py", *words, "-o", folder, "--quiet"
     )
     return json.loads((folder / "report.json").read_text()) | {"seconds": seconds, "folder": folder}
 

@@ -153,6 +153,7 @@ class Problem:
             branch.pull_back(self._buffers, force, add=number > 0, increment=True)
             if self.full_newton:
                 branch.add_second_order(velocity, force)
+        del velocity
         return self._with_penalty(force, direction, out)
 
     def _with_penalty(self, force: Array, x: Array, out: Array) -> Array:

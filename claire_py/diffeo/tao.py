@@ -132,8 +132,8 @@ class _Callbacks:
 class _ThreadedGradients:
     """The default Krylov solver. PETSc's own CG runs on one thread and never frees its vectors."""
 
-    def __init__(self, calls: _Callbacks) -> None:
-        self._calls = calls
+    def __init__(self, calls: _Callbacks, solution: Any) -> None:
+        self._calls, self._solution = calls, solution
 
     def solve(self, ksp: Any, right: Any, out: Any) -> None:
         calls, (tolerance, _, _, limit) = self._calls, ksp.getTolerances()
@@ -149,13 +149,15 @@ class _ThreadedGradients:
                 calls.space,
                 calls.product,
                 calls.precondition,
-                threads.copy(calls.read(right), np.empty_like(values)),
+                threads.copy(calls.read(right), calls.point),
                 tolerance,
                 limit,
                 flexible=calls.precondition.varies,
                 watch=watch,
                 out=values,
             )
+        # Products do not read the point, so its array has held the residual and spared one.
+        threads.copy(calls.read(self._solution), calls.point)
         ksp.setConvergedReason(ksp.ConvergedReason.CONVERGED_ITS)
 
 
@@ -210,7 +212,8 @@ def minimise(monitor: Monitor, x: Array) -> Array:
     except library.Error as error:
         raise error.__cause__ or error from None
     calls.objective(tao, solution)
-    x[...] = storage.reshape(x.shape)
+    if not np.may_share_memory(x, storage):
+        x[...] = storage.reshape(x.shape)
     for thing in (tao, hessian, gradient, solution):  # Collective, so not after a rank's failure.
         thing.destroy()
     if calls.failure is not None:
@@ -230,7 +233,7 @@ def _configure(tao: Any, calls: _Callbacks, comm: Any) -> None:
     if tao.getType() == "nls":
         ksp = tao.getKSP()
         if ksp.getType() == "python":
-            ksp.setPythonContext(_ThreadedGradients(calls))
+            ksp.setPythonContext(_ThreadedGradients(calls, tao.getSolution()))
         elif ksp.getType() in ("cg", "fcg"):
             ksp.setNormType(library.KSP.NormType.NATURAL)
         ksp.getPC().setType("python")

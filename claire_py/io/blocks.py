@@ -1,6 +1,5 @@
 """Each rank writes its own run of bytes into a shared file, plain or as one gzip stream."""
 
-import os
 import struct
 from pathlib import Path
 
@@ -41,18 +40,15 @@ def _bytes(chunk: Array) -> memoryview:
     return np.ascontiguousarray(chunk).reshape(-1).view(np.uint8).data
 
 
-def _write(path: Path, offset: int, pieces: object, sync: bool = False) -> None:
+def _write(path: Path, offset: int, pieces: object) -> None:
     with open(path, "r+b") as file:
         file.seek(offset)
         file.writelines(pieces)  # type: ignore[arg-type]
-        if sync:
-            file.flush()
-            os.fsync(file.fileno())
 
 
-def write_run(path: Path, world: World, offset: int, run: Array, sync: bool = False) -> None:
+def write_run(path: Path, world: World, offset: int, run: Array) -> None:
     with world.together():
-        _write(path, offset, map(_bytes, _chunks(run)), sync)
+        _write(path, offset, map(_bytes, _chunks(run)))
 
 
 def _deflate(data: bytes | memoryview) -> tuple[bytes, int, int]:

@@ -3,6 +3,7 @@
 import contextlib
 import os
 from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 
 from claire_py.errors import ClaireError, InputError
@@ -16,6 +17,7 @@ class Staging:
 
     def __init__(self, world: World) -> None:
         self.world, self.targets = world, list[Path]()
+        self._flushes: list[Future[None]] = []
 
     def path(self, target: Path) -> Path:
         self.targets.append(target)
@@ -29,6 +31,22 @@ class Staging:
                     content.encode(errors="replace") if isinstance(content, str) else content
                 )
 
+    def make_durable(self, path: Path) -> None:
+        """Start to flush this rank's writes to the disk, which goes on beside the other work."""
+        waiter = ThreadPoolExecutor(1)
+        self._flushes.append(waiter.submit(_flush, path))
+        waiter.shutdown(wait=False)
+
+    def await_disk(self) -> None:
+        with self.world.together():
+            for flush in self._flushes:
+                flush.result()
+
+
+def _flush(path: Path) -> None:
+    with open(path, "r+b") as file:
+        os.fsync(file.fileno())
+
 
 def _hidden(target: Path) -> Path:
     return target.with_name(PARTIAL + target.name)
@@ -39,6 +57,7 @@ def staged(world: World) -> Iterator[Staging]:
     staging = Staging(world)
     try:
         yield staging
+        staging.await_disk()
         with world.together():
             for target in staging.targets if world.leads else []:
                 os.replace(_hidden(target), target)

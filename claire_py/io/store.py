@@ -10,6 +10,7 @@ import numpy as np
 from claire_py.errors import InputError
 from claire_py.geometry import Array, Grid, Shape
 from claire_py.io.blocks import file_run, write_run
+from claire_py.io.staging import Staging
 from claire_py.parallel.layout import Layout
 from claire_py.parallel.volume import Volume
 from claire_py.parallel.world import World
@@ -38,8 +39,14 @@ def create(path: Path, world: World, fill: Any) -> Any:
 
 
 def write_store(
-    path: Path, world: World, kind: str, description: dict[str, Any], fields: dict[str, Volume]
+    staging: Staging,
+    target: Path,
+    kind: str,
+    description: dict[str, Any],
+    fields: dict[str, Volume],
 ) -> None:
+    path, world = staging.path(target), staging.world
+
     def fill(file: Any) -> list[int]:
         file.attrs.update(format=f"claire-py {kind}", format_version=FORMAT_VERSION)
         file["description"] = json.dumps(description)
@@ -53,13 +60,8 @@ def write_store(
     for offset, field in zip(create(path, world, fill), fields.values(), strict=True):
         for number, component in enumerate(field.block):
             before, run = file_run(field.holding(component), None)
-            write_run(
-                path,
-                world,
-                offset + (number * field.grid.size + before) * run.itemsize,
-                run,
-                sync=number == 2,
-            )
+            write_run(path, world, offset + (number * field.grid.size + before) * run.itemsize, run)
+    staging.make_durable(path)
 
 
 def read_store(path: Path, world: World, kind: str) -> tuple[dict[str, Any], dict[str, Volume]]:

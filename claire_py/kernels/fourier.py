@@ -16,13 +16,10 @@ import numpy as np
 from claire_py.geometry import Array
 from claire_py.kernels import threads
 from claire_py.kernels.jit import inlined, kernel
-from claire_py.kernels.lanes import WIDTH, Lanes, load, store, transpose_block, zeros
+from claire_py.kernels.lanes import WIDTH, Lanes, load, prefetch, store, transpose_block, zeros
 from claire_py.kernels.workspace import two_buffers
 
 _LINES = 2 * WIDTH
-_SIN_60 = math.sin(math.pi / 3)
-_COS_72, _SIN_72 = math.cos(2 * math.pi / 5), math.sin(2 * math.pi / 5)
-_COS_144, _SIN_144 = math.cos(4 * math.pi / 5), math.sin(4 * math.pi / 5)
 _ROOT_HALF = math.sqrt(0.5)
 
 
@@ -51,16 +48,6 @@ def _radix_2(work: Array, i: int, gap: int, roots: Array, k: int) -> None:
 
 
 @inlined
-def _radix_3(work: Array, i: int, gap: int, roots: Array, k: int) -> None:
-    (ar, ai), (br, bi), (cr, ci) = _get(work, i), _get(work, i + gap), _get(work, i + 2 * gap)
-    sr, si, dr, di = br + cr, bi + ci, _SIN_60 * (br - cr), _SIN_60 * (bi - ci)
-    mr, mi = ar - 0.5 * sr, ai - 0.5 * si
-    _put(work, i, ar + sr, ai + si)
-    _put_turned(work, i + gap, mr + di, mi - dr, roots, k)
-    _put_turned(work, i + 2 * gap, mr - di, mi + dr, roots, 2 * k)
-
-
-@inlined
 def _radix_4(work: Array, i: int, gap: int, roots: Array, k: int) -> None:
     (ar, ai), (br, bi) = _get(work, i), _get(work, i + gap)
     (cr, ci), (dr, di) = _get(work, i + 2 * gap), _get(work, i + 3 * gap)
@@ -73,56 +60,64 @@ def _radix_4(work: Array, i: int, gap: int, roots: Array, k: int) -> None:
 
 
 @inlined
-def _radix_5(work: Array, i: int, gap: int, roots: Array, k: int) -> None:
-    (ar, ai), (br, bi), (cr, ci) = _get(work, i), _get(work, i + gap), _get(work, i + 2 * gap)
-    (dr, di), (er, ei) = _get(work, i + 3 * gap), _get(work, i + 4 * gap)
-    s1r, s1i, d1r, d1i = br + er, bi + ei, br - er, bi - ei
-    s2r, s2i, d2r, d2i = cr + dr, ci + di, cr - dr, ci - di
-    m1r, m1i = ar + _COS_72 * s1r + _COS_144 * s2r, ai + _COS_72 * s1i + _COS_144 * s2i
-    m2r, m2i = ar + _COS_144 * s1r + _COS_72 * s2r, ai + _COS_144 * s1i + _COS_72 * s2i
-    n1r, n1i = _SIN_72 * d1r + _SIN_144 * d2r, _SIN_72 * d1i + _SIN_144 * d2i
-    n2r, n2i = _SIN_144 * d1r - _SIN_72 * d2r, _SIN_144 * d1i - _SIN_72 * d2i
-    _put(work, i, ar + s1r + s2r, ai + s1i + s2i)
-    _put_turned(work, i + gap, m1r + n1i, m1i - n1r, roots, k)
-    _put_turned(work, i + 2 * gap, m2r + n2i, m2i - n2r, roots, 2 * k)
-    _put_turned(work, i + 3 * gap, m2r - n2i, m2i + n2r, roots, 3 * k)
-    _put_turned(work, i + 4 * gap, m1r - n1i, m1i + n1r, roots, 4 * k)
+def _radix_odd(work: Array, i: int, gap: int, roots: Array, k: int, radix: int, turn: int) -> None:
+    """Inputs r and −r share their cosines, and outputs q and −q their sums. turn: n / radix."""
+    n, half = len(roots), radix // 2
+    first_r, first_i = sum_r, sum_i = _get(work, i)
+    for r in range(1, half + 1):
+        (ar, ai), (br, bi) = _get(work, i + r * gap), _get(work, i + (radix - r) * gap)
+        _put(work, n + 2 * r - 2, ar + br, ai + bi)
+        _put(work, n + 2 * r - 1, ar - br, ai - bi)
+        sum_r, sum_i = sum_r + (ar + br), sum_i + (ai + bi)
+    _put(work, i, sum_r, sum_i)
+    for q in range(1, half + 1):
+        mr, mi, nr, ni, power = first_r, first_i, zeros(work), zeros(work), 0
+        for r in range(half):
+            power += q if power + q < radix else q - radix
+            cosine, sine = roots[power * turn, 0], roots[power * turn, 1]
+            (sr, si), (dr, di) = _get(work, n + 2 * r), _get(work, n + 2 * r + 1)
+            mr, mi, nr, ni = mr + cosine * sr, mi + cosine * si, nr + sine * dr, ni + sine * di
+        _put_turned(work, i + q * gap, mr + ni, mi - nr, roots, q * k)
+        _put_turned(work, i + (radix - q) * gap, mr - ni, mi + nr, roots, (radix - q) * k)
 
 
 @inlined
-def _radix_any(work: Array, i: int, gap: int, roots: Array, k: int, radix: int) -> None:
-    n = len(roots)
-    for q in range(radix):
-        real, imaginary = _get(work, i + q * gap)
-        _put(work, n + q, real, imaginary)
-    for q in range(radix):
-        real = imaginary = zeros(work)
-        for r in range(radix):
-            root = q * r % radix * (n // radix)
-            a, b = _get(work, n + r)
-            real += a * roots[root, 0] + b * roots[root, 1]
-            imaginary += b * roots[root, 0] - a * roots[root, 1]
-        _put_turned(work, i + q * gap, real, imaginary, roots, q * k)
+def _fetch_row(array: Array, at: int) -> None:
+    prefetch(array, at + WIDTH - 1)
+    prefetch(array, at + _LINES - 1)
 
 
 @inlined
-def _complex_transform(work: Array, radices: Array, roots: Array) -> None:
-    """Decimate in frequency, in place; the result is in digit-reversed order."""
+def _complex_transform(
+    work: Array, radices: Array, roots: Array, coming: tuple[Array, int, Array, int, int]
+) -> None:
+    """Decimate in frequency, in place; the result is in digit-reversed order.
+
+    coming: two arrays, each with a place, and a step. Each butterfly prefetches a row of both.
+    """
+    (source, at, out, to, step), ahead = coming, 0
     n = length = len(roots)
     for radix in radices:
         gap, turn = length // radix, n // length
         for first in range(0, n, length):
             for j in range(gap):
+                if ahead < n * step:
+                    _fetch_row(source, at + ahead)
+                    _fetch_row(out, to + ahead)
+                    ahead += step
+                i, k = first + j, j * turn
                 if radix == 4:
-                    _radix_4(work, first + j, gap, roots, j * turn)
+                    _radix_4(work, i, gap, roots, k)
                 elif radix == 2:
-                    _radix_2(work, first + j, gap, roots, j * turn)
-                elif radix == 3:
-                    _radix_3(work, first + j, gap, roots, j * turn)
+                    _radix_2(work, i, gap, roots, k)
+                elif radix == 3:  # A constant radix has its loops unrolled.
+                    _radix_odd(work, i, gap, roots, k, 3, gap * turn)
                 elif radix == 5:
-                    _radix_5(work, first + j, gap, roots, j * turn)
+                    _radix_odd(work, i, gap, roots, k, 5, gap * turn)
+                elif radix == 7:
+                    _radix_odd(work, i, gap, roots, k, 7, gap * turn)
                 else:
-                    _radix_any(work, first + j, gap, roots, j * turn, radix)
+                    _radix_odd(work, i, gap, roots, k, radix, gap * turn)
         length = gap
 
 
@@ -198,7 +193,8 @@ def _transform_batches(
                 _put(loaded, i, load(source, a, lines), load(source, a + WIDTH, lines - WIDTH))
         if inverse:
             _join_pairs(spare, len(place), turned, given, work)
-        _complex_transform(work, radices, roots)
+        following, step = (_LINES * given, _LINES) if inner == 1 else (_LINES, inner)
+        _complex_transform(work, radices, roots, (source, at + following, out, to, step))
         if not inverse:
             _split_pairs(work, place, turned, wanted, spare)
         for i in range(wanted):

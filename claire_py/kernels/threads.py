@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import DTypeLike
 
-from claire_py.geometry import Array, Shape
+from claire_py.geometry import Array, Shape, last_axes
 from claire_py.kernels.crew import Crew
 
 T = TypeVar("T")
@@ -85,7 +85,7 @@ def copy(source: Array | float, out: Array) -> Array:
     source, axis = np.broadcast_to(source, out.shape), -3 if out.shape[-3] > 1 else -2
 
     def copying(start: int, stop: int) -> None:
-        piece = (..., slice(start, stop), *[slice(None)] * (-1 - axis))
+        piece = last_axes(slice(start, stop), *[slice(None)] * (-1 - axis))
         out[piece] = source[piece]
 
     share(copying, out.shape[axis], out.size // 4)

@@ -12,10 +12,10 @@ _own = threading.local()
 
 def two_buffers(size: int, dtype: np.dtype) -> tuple[Array, Array]:
     """Return this thread's aligned buffers, of at least `size` elements and of any content."""
-    kept = _own.__dict__
-    if dtype not in kept or len(kept[dtype][0]) < size:
-        kept[dtype] = _aligned(size, dtype), _aligned(size, dtype)
-    return kept[dtype]
+    kept = getattr(_own, dtype.char, None)
+    if kept is None or len(kept[0]) < size:
+        setattr(_own, dtype.char, kept := (_aligned(size, dtype), _aligned(size, dtype)))
+    return kept
 
 
 def _aligned(size: int, dtype: np.dtype) -> Array:

@@ -60,13 +60,7 @@ class Checkpoints:
         description = {"identity": self._identity, "earlier": self.earlier, "solver": state}
         make_folder(self.path.parent, self._world)
         with staged(self._world) as staging:
-            write_store(
-                staging.path(self.path),
-                self._world,
-                "checkpoint",
-                description,
-                self.fields | fields,
-            )
+            write_store(staging, self.path, "checkpoint", description, self.fields | fields)
         now = time.perf_counter()
         self._due = now + max(_SHORTEST_INTERVAL, _WORK_PER_WRITE * (now - began))
         if stop:

@@ -17,6 +17,7 @@ from claire_py.parallel.volume import Volume
 from claire_py.parallel.world import World
 from claire_py.pipeline import memory
 from claire_py.pipeline.checkpoint import Checkpoints
+from claire_py.pipeline.heap import keep_freed_memory
 from claire_py.pipeline.linear_stages import size_text
 from claire_py.pipeline.options import Options
 from claire_py.pipeline.presets import recipe_for
@@ -28,6 +29,7 @@ from claire_py.transport.mapping import Mapping, regrid, resample
 
 # Room around the content, so that nothing wraps; more where the anatomy goes on beyond the image.
 _MARGIN, _MARGIN_IF_CUT_OFF = 0.04, 0.05
+_ROOM_FOR_GAPS = 1.5
 PRECISIONS: dict[str, np.dtype] = {"single": np.dtype(np.float32), "double": np.dtype(np.float64)}
 
 
@@ -70,6 +72,7 @@ def plan(options: Options, metric: str, space: Space, run: Run) -> tuple[Recipe,
         "the diffeo stage",
         f", or solve on a coarser grid with --shrink {2 * options.shrink}",
     )
+    keep_freed_memory(not lean and memory.fits(world, _ROOM_FOR_GAPS * voxels, per_voxel()))
     longest, voxel = (
         grid.longest_side / grid.finest_spacing,
         float(np.exp(np.log(space.spacing[grid.axes]).mean())),

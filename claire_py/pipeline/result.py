@@ -105,8 +105,8 @@ class Result:
         stems = set(folders.stems(save)) - ({"warped"} if self._warped is None else set())
         make_folder(folder, world)
         with staged(world) as staging:
+            write_store(staging, folder / "result.h5", "result", *self._stored())
             self._write_maps(staging, folder, format, stems)
-            write_store(staging.path(folder / "result.h5"), world, "result", *self._stored())
             report = self.report
             if self._sheet is not None:
                 report = report | resources(world, report["seconds"] + time.perf_counter() - began)

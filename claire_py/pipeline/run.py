@@ -12,6 +12,7 @@ from claire_py.kernels import threads
 from claire_py.kernels.jit import cache_directory
 from claire_py.parallel import launch
 from claire_py.parallel.world import Traffic, World
+from claire_py.pipeline.heap import keep_freed_memory
 from claire_py.pipeline.options import require
 
 
@@ -65,7 +66,10 @@ def running(
     threads.seconds.clear()
     world.traffic = Traffic()
     with threadpool_limits(1):  # Our matrices are small, and BLAS threads would spin on our cores.
-        yield Run(world, listener)
+        try:
+            yield Run(world, listener)
+        finally:
+            keep_freed_memory(False)
 
 
 def resources(world: World, seconds: float) -> dict[str, Any]:

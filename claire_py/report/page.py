@@ -9,6 +9,7 @@ from importlib import resources
 from string import Template
 from typing import Any
 
+from claire_py.kernels import threads
 from claire_py.report.pictures import Plane, chart
 from claire_py.version import VERSION
 
@@ -58,9 +59,9 @@ class Sheet:
     planes: list[Plane]
 
     def _row(self, title: str, *names: str) -> str:
-        cells = (
-            "".join(p.mesh() if name == "mesh" else p.picture(name) for name in names)
-            for p in self.planes
+        cells = threads.each(
+            lambda p: "".join(p.mesh() if name == "mesh" else p.picture(name) for name in names),
+            self.planes,
         )
         row = "".join(f"<div>{cell}</div>" for cell in cells)
         return f'<h2>{title}</h2><div class="row">{row}</div>'

@@ -86,19 +86,19 @@ class Space:
                 passes.append((axis, before, before.resized(tuple(shape))))
         return passes
 
-    @cached_property
-    def _scratch(self) -> list[Array]:
+    def _scratch(self) -> Array:
+        """Room for the passes between. Keeping it would add to the solver's peak."""
         size = max(math.prod(before.local_shape) for _, before, _ in self._passes)
-        return [np.empty(size, self.dtype) for _ in range(2)]
+        return np.empty((2, size), self.dtype)
 
     def _transform(
-        self, source: Array, out: Array, inverse: bool, turned: int, scale: float
+        self, source: Array, out: Array, inverse: bool, turned: int, scale: float, scratch: Array
     ) -> Array:
         passes = [(a, y, x) for a, x, y in self._passes[::-1]] if inverse else self._passes
         held = passes[0][1]
         for number, (axis, before, after) in enumerate(passes):
             last = number == len(passes) - 1
-            buffer = self._scratch[number % 2][: math.prod(after.local_shape)]
+            buffer = scratch[number % 2][: math.prod(after.local_shape)]
             target = out if last else buffer.reshape(after.local_shape)
             fourier_transform(
                 transpose(source, held, before),
@@ -113,26 +113,29 @@ class Space:
 
     def analyse(self, image: Array) -> Array:
         out = np.empty(self.modes.local_shape, self.dtype)
-        return self._transform(np.ascontiguousarray(image), out, False, -1, math.sqrt(self.cell))
+        image = np.ascontiguousarray(image)
+        return self._transform(image, out, False, -1, math.sqrt(self.cell), self._scratch())
 
     def synthesise(self, coefficients: Array) -> Array:
-        return self._transform(coefficients, self.field(1)[0], True, -1, 1 / math.sqrt(self.cell))
+        out = self.field(1)[0]
+        return self._transform(coefficients, out, True, -1, self.cell**-0.5, self._scratch())
 
     def velocity(self, coefficients: Array, out: Array | None = None) -> Array:
         """Return the vector field in voxels."""
-        out = self.field(3) if out is None else out
+        out, scratch = self.field(3) if out is None else out, self._scratch()
         if self.grid.planar:
             out[0] = 0
         for a in self.grid.axes:
-            self._transform(coefficients[a], out[a], True, a, self.cell**-0.5 / self.spacing[a])
+            scale = self.cell**-0.5 / self.spacing[a]
+            self._transform(coefficients[a], out[a], True, a, scale, scratch)
         return out
 
     def _analyse_vectors(self, field: Array, scales: Array, out: Array | None) -> Array:
-        out = self.zeros() if out is None else out
+        out, scratch = self.zeros() if out is None else out, self._scratch()
         if self.grid.planar:
             out[0] = 0
         for a in self.grid.axes:
-            self._transform(field[a], out[a], False, a, math.sqrt(self.cell) * scales[a])
+            self._transform(field[a], out[a], False, a, math.sqrt(self.cell) * scales[a], scratch)
         return out
 
     def from_velocity(self, field: Array) -> Array:
