@@ -5,6 +5,7 @@ environment of their own, whose python is $CLAIRE_PY_PEERS. Outputs go to $CLAIR
 """
 
 import argparse
+import compileall
 import json
 import os
 import shutil
@@ -123,6 +124,7 @@ def experiments(description, *functions):
     parser.add_argument("arguments", nargs="*")
     chosen = parser.parse_args()
     WORK.mkdir(parents=True, exist_ok=True)
+    compileall.compile_dir(ROOT / "claire_py", quiet=2)  # As pip does, for the peers too.
     named[chosen.experiment](*(int(word) if word.isdigit() else word for word in chosen.arguments))
 
 

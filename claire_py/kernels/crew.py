@@ -18,7 +18,7 @@ class _Job:
         self.task: Any = task
         self.items, self.length = items, len(items)
         self.results: list[Any] = [None] * self.length
-        self.failure: BaseException | None = None
+        self.failures: dict[int, BaseException] = {}
         self._taken, self._done = itertools.count(), itertools.count(1)
         self.unfinished = threading.Lock()
         self.unfinished.acquire()
@@ -26,10 +26,10 @@ class _Job:
     def work(self) -> None:
         while (i := next(self._taken)) < self.length:
             try:
-                if self.failure is None:
+                if not self.failures or i < min(self.failures):
                     self.results[i] = self.task(self.items[i])
             except BaseException as error:
-                self.failure = error
+                self.failures[i] = error
             if next(self._done) == self.length:
                 self.unfinished.release()
 
@@ -61,9 +61,9 @@ class Crew:
                 self._jobs.put(job)
             job.work()
         job.unfinished.acquire()
-        results, failure = job.results, job.failure
+        results, failures = job.results, job.failures
         # The helpers hold their last job, which must not keep large arrays alive.
-        job.task, job.items, job.results, job.failure = None, (), [], None
-        if failure is not None:
-            raise failure
+        job.task, job.items, job.results, job.failures = None, (), [], {}
+        if failures:
+            raise failures[min(failures)]  # The one that a single thread would have met.
         return results

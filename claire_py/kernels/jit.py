@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 import llvmlite.binding as llvm
 import numba
 from filelock import FileLock
+from numba.core.runtime import rtsys
 from numba.extending import register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -71,7 +72,15 @@ def _compiled(function: Callable[..., Any], nogil: bool) -> Callable[..., Any]:
         numba.config.CACHE_DIR = previous
     lock = folder / f"{function.__module__}.{function.__name__}.lock"
     dispatcher.compile = functools.partial(_compile_in_turn, dispatcher.compile, lock)
+    if load := getattr(getattr(dispatcher, "_cache", None), "_load_overload", None):
+        dispatcher._cache.load_overload = functools.partial(_load_without_compiler, load)
     return dispatcher
+
+
+def _load_without_compiler(load: Callable[[Any, Any], Any], signature: Any, context: Any) -> Any:
+    """Numba would first import its whole compiler, and much of SciPy, which takes half a second."""
+    rtsys.initialize(context)
+    return load(signature, context)
 
 
 def _compile_in_turn(compile_kernel: Callable[[Any], Any], lock: Path, signature: Any) -> Any:

@@ -4,7 +4,6 @@ An edge there belongs to the field of view and not to the anatomy, and would bia
 """
 
 import numpy as np
-from scipy import ndimage
 
 from claire_py.parallel.volume import Volume
 from claire_py.pipeline.subject import Subject
@@ -20,9 +19,9 @@ _SHORTEST_TRIMMED = 48
 
 def _has_filler(subject: Subject) -> bool:
     """Filler borders mostly on the scan's own air. The zeros around a stripped brain do not."""
-    sample = subject.image.thinned(_SAMPLE).block
-    flat = ndimage.minimum_filter(sample == subject.zero, 3)
-    border = sample[ndimage.maximum_filter(flat, 7) & (sample != subject.zero)]
+    sample = subject.image.thinned(_SAMPLE)
+    beside = _near(_flat(sample, subject.zero), [3, 3, 3]).block > 0
+    border = sample.block[beside & (sample.block != subject.zero)]
     return bool(len(border) and subject.zero < _AIR and np.mean(border < _AIR) > 0.6)
 
 
@@ -30,6 +29,12 @@ def _near(marks: Volume, reach: list[int]) -> Volume:
     sides = zip(marks.grid.shape, reach, strict=True)
     sums = marks.filtered([convolution(n, np.ones(2 * r + 1), "clamp") for n, r in sides])
     return sums.holding((sums.block > 0).astype(np.float32))
+
+
+def _flat(image: Volume, zero: float) -> Volume:
+    """Mark the voxels that are zero, as all their neighbours are."""
+    lit = _near(image.holding((image.block != zero).astype(np.float32)), [1, 1, 1])
+    return lit.holding(1 - lit.block)
 
 
 def within_scan(level: Level, subject: Subject) -> Level:
@@ -44,9 +49,8 @@ def within_scan(level: Level, subject: Subject) -> Level:
     kept = np.zeros_like(before)
     kept[inner] = before[inner]
     if filled:
-        lit = _near(image.holding((image.block != subject.zero).astype(np.float32)), [1, 1, 1])
         reach = 1 + np.rint(_BORDER * level.grid.spacing / image.grid.spacing).astype(int)
-        spoiled = _near(lit.holding(1 - lit.block), reach.tolist())
+        spoiled = _near(_flat(image, subject.zero), reach.tolist())
         kept *= 1 - regrid(spoiled, level.grid, order=0).replicated().block
     # Zeros may be scattered through the anatomy, or surround a thin specimen.
     anatomy = level.image.block > _AIR

@@ -107,10 +107,10 @@ class _Job:
     def prepare(self, masks: list[Source | None], initial: object) -> None:
         world, (fixed, moving) = self.run.world, self.sources
         self.initial = _initial_matrix(initial, fixed.file_grid, moving.file_grid, self.run)
-        self.subjects = [
-            Subject.of(fixed.name, fixed.grey(world), masks[0]),
-            Subject.of(moving.name, moving.grey(world), masks[1]),
-        ]
+        self.subjects = self.run.each(
+            lambda i: Subject.of(self.sources[i].name, self.sources[i].grey(world), masks[i]),
+            (0, 1),
+        )
         self.identity = self.options.decisive() | {
             "fixed image or mask": self.subjects[0].fingerprint,
             "moving image or mask": self.subjects[1].fingerprint,
@@ -155,8 +155,8 @@ class _Job:
         )
         result._forward = warp and followed_by(matrix, warp)
         # Reading the images again is cheaper than holding them through the solve.
-        images = fixed.grey(run.world), moving.grey(run.world)
-        return conclude(result, *images, (fixed.name, moving.name), run, centre)
+        images = run.each(lambda source: source.grey(run.world), self.sources)
+        return conclude(result, images[0], images[1], (fixed.name, moving.name), run, centre)
 
     def _before_diffeo(self) -> tuple[dict[str, Any], dict[str, Volume]]:
         run, options, (fixed, moving) = self.run, self.options, self.subjects

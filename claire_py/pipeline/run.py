@@ -2,9 +2,9 @@
 
 import contextlib
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import asdict, dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
 from threadpoolctl import threadpool_limits
 
@@ -14,6 +14,8 @@ from claire_py.parallel import launch
 from claire_py.parallel.world import Traffic, World
 from claire_py.pipeline.heap import keep_freed_memory
 from claire_py.pipeline.options import require
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,10 @@ class Run:
     def warn(self, text: str) -> None:
         self.warnings.append(text)
         self.tell("warning", text)
+
+    def each(self, task: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
+        """Do collective tasks: side by side on a single rank, and otherwise in order."""
+        return threads.each(task, items) if self.world.size == 1 else list(map(task, items))
 
     def mention_compiling(self) -> None:
         folder = cache_directory()
