@@ -57,9 +57,9 @@ class Points(NamedTuple):
 
 
 @inlined
-def _row_cells(placement: Array, window: Array, i: int, j: int) -> tuple[Lanes, Lanes, Lanes]:
+def _row_cells(points: Array, placement: Array, window: Array, row: int) -> tuple[Lanes, ...]:
     """Return the block's cells in which a row's first points lie, if their values are zero."""
-    relative, zero = placement[3], zeros(placement)
+    (i, j), relative, zero = divmod(row, points.shape[2]), placement[3], zeros(placement)
     return (
         relative * (zero + placement[0] + i) - window[0, FIRST_CELL],
         relative * (zero + placement[1] + j) - window[1, FIRST_CELL],
@@ -107,9 +107,13 @@ def _locate_lanes(
 
 
 @inlined
-def _filled(cells: Lanes, present: Lanes) -> Lanes:
-    """Put the lanes beyond a row's end in the least cell of the others."""
-    return present * cells + (1 - present) * least(cells + (1 - present) * 1e6)
+def _from_least(cells: Lanes, count: int, lanes: Lanes) -> tuple[int, Lanes]:
+    """Return the least cell, and each lane's shift from it. Lanes beyond the row have none."""
+    if count < WIDTH:
+        low = least(cells + (lanes > count - 1) * 1e6)
+        return int(low), (cells - low) * (lanes < count)
+    low = least(cells)
+    return int(low), cells - low
 
 
 @inlined
@@ -117,14 +121,11 @@ def _train(
     field: Array, c0: Lanes, c1: Lanes, c2: Lanes, count: int
 ) -> tuple[int, Lanes, Lanes, Lanes]:
     """Return the flat place of the lanes' common corner, or −1, and each lane's shift from it."""
-    c2 = c2 - ramp(field)
-    if count < WIDTH:
-        present = ramp(field) < count
-        c0, c1, c2 = _filled(c0, present), _filled(c1, present), _filled(c2, present)
-    low0, low1, low2 = least(c0), least(c1), least(c2)
-    s0, s1, s2 = c0 - low0, c1 - low1, c2 - low2
-    plane, step = neighbour_steps(field)
-    corner = int(low0) * plane + int(low1) * step + int(low2)
+    lanes, (plane, step) = ramp(field), neighbour_steps(field)
+    low0, s0 = _from_least(c0, count, lanes)
+    low1, s1 = _from_least(c1, count, lanes)
+    low2, s2 = _from_least(c2 - lanes, count, lanes)
+    corner = low0 * plane + low1 * step + low2
     fits = corner + 4 * (plane + step + 1) + WIDTH <= component_size(field)
     return (corner if fits and not anywhere(max(max(s0, s1), s2) > 1.5) else -1), s0, s1, s2
 
@@ -224,8 +225,7 @@ def tricubic(
         scratch(np.int64(0), WIDTH),
     )
     for row in range(start, stop):
-        (i, j), target = divmod(row, shape[1]), row_start(out, shape, row)
-        homes = _row_cells(placement, window, i, j)
+        homes, target = _row_cells(points, placement, window, row), row_start(out, shape, row)
         for k in range(0, shape[2], WIDTH):
             c0, c1, c2, t0, t1, t2, held = _locate_lanes(points, placement, window, homes, row, k)
             corner, s0, s1, s2 = _train(field, c0, c1, c2, shape[2] - k)
@@ -269,8 +269,7 @@ def trilinear(
     shape, (plane, step), table = points.shape[1:], neighbour_steps(field), scratch(field, _TABLE)
     zero = zeros(field)
     for row in range(start, stop):
-        (i, j), target = divmod(row, shape[1]), row_start(out, shape, row)
-        homes = _row_cells(placement, window, i, j)
+        homes, target = _row_cells(points, placement, window, row), row_start(out, shape, row)
         for k in range(0, shape[2], WIDTH):
             c0, c1, c2, t0, t1, t2, held = _locate_lanes(points, placement, window, homes, row, k)
             corner, s0, s1, s2 = _train(field, c0, c1, c2, shape[2] - k)
@@ -301,8 +300,7 @@ def _mark_held(
     n2 = points.shape[3]
     flags = scratch(points, WIDTH)
     for row in range(start, stop):
-        i, j = divmod(row, points.shape[2])
-        homes = _row_cells(placement, window, i, j)
+        homes = _row_cells(points, placement, window, row)
         for k in range(0, n2, WIDTH):
             store(flags, 0, WIDTH, _locate_lanes(points, placement, window, homes, row, k)[6])
             for lane in range(min(WIDTH, n2 - k)):

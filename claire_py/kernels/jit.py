@@ -21,6 +21,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # The fast-math flags leave NaN and infinity their meaning.
 _OPTIONS: dict[str, Any] = {
     "_nrt": False,
+    "no_cfunc_wrapper": True,
     "error_model": "numpy",
     "fastmath": {"contract", "arcp", "nsz"},
 }
