@@ -19,6 +19,7 @@ from common import (
     ROOT,
     SHARED,
     WORK,
+    compile_kernels,
     experiments,
     ours,
     row,
@@ -46,7 +47,7 @@ COLUMNS = (
 )
 
 
-def measure(tool, name):
+def _measure(tool, name):
     pair = PAIRS[name]
     if tool in OURS:
         report = ours(tool, "register", pair.fixed, pair.moving, *OURS[tool])
@@ -66,14 +67,19 @@ def stored():
     return json.loads(RESULTS.read_text()) if RESULTS.exists() else {}
 
 
+def recorded(tool, name):
+    figures = _measure(tool, name)
+    RESULTS.write_text(json.dumps(stored() | {f"{name} {tool}": figures}))
+    return figures
+
+
 def compare(tools="fast,default,accurate,greedy,greedy-tuned,ants,elastix", pairs=""):
     """TOOLS PAIRS: run ours and those of peer.py, one after another."""
-    ours("demo", "demo")  # Compiles the kernels, so that the first row does not pay for it.
+    compile_kernels()
     table("Pair", "Tool", *COLUMNS)
     for name in pairs.split(",") if pairs else PAIRS:
         for tool in tools.split(","):
-            figures = measure(tool, name)
-            RESULTS.write_text(json.dumps(stored() | {f"{name} {tool}": figures}))
+            figures = recorded(tool, name)
             row(name, tool, *(figures.get(key, "") for key in COLUMNS))
 
 

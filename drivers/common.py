@@ -83,6 +83,11 @@ def ours(name, *words, ranks=1):
     return json.loads((folder / "report.json").read_text()) | {"seconds": seconds, "folder": folder}
 
 
+def compile_kernels():
+    """Run the demo, so that the first timed command does not pay for compiling."""
+    ours("demo", "demo")
+
+
 def score(warp, pair):
     return json.loads(timed(sys.executable, SHARED / "tools/score.py", warp, *pair.scoring)[1])
 

@@ -1,9 +1,7 @@
 """The hot loops, each beside a yardstick measured in the same run."""
 
-import sys
-
 import numpy as np
-from common import MINDBOGGLE, ROOT, WORK, best_of, experiments, ours, row, table, timed
+from common import MINDBOGGLE, best_of, experiments, ours, row, table
 from scipy import ndimage
 
 import claire_py
@@ -98,20 +96,5 @@ def linear_measures(*sizes):
             row(size, count, *(1e3 * best_of(2, lambda work=work: work(matrix)) for work in works))
 
 
-def startup():
-    """--help, and the demo pair with an empty and with a filled kernel cache."""
-    import os
-    import shutil
-
-    shutil.rmtree(cache := WORK / "empty-cache", ignore_errors=True)
-    program, env = (sys.executable, "-m", "claire_py"), os.environ | {"CLAIRE_PY_CACHE": str(cache)}
-    demo = (*program, "demo", "-o", WORK / "demo", "--overwrite")
-    table("--help, s", "First demo, s", "Later demo, s")
-    row(
-        best_of(3, lambda: timed(*program, "--help")),
-        *(timed(*demo, env=env, cwd=ROOT)[0] for _ in range(2)),
-    )
-
-
 if __name__ == "__main__":
-    experiments(__doc__, solver, linear_measures, startup)
+    experiments(__doc__, solver, linear_measures)

@@ -103,22 +103,6 @@ def weak(size=128, most=2):
     )
 
 
-def command(repeats=2):
-    """REPEATS: the best time of the whole default command, by ranks, threads and optimiser."""
-    pair = MINDBOGGLE["s02-s01"]
-    words = ("register", pair.fixed, pair.moving)
-    times = {(1, 1, "tao"): [], (1, 2, "tao"): [], (2, 1, "tao"): [], (1, 2, "builtin"): []}
-    for _ in range(repeats):  # In turns, so that a slow spell of the machine meets them all.
-        for (ranks, count, optimizer), seconds in times.items():
-            report = ours(
-                "command", *words, "--threads", count, "--optimizer", optimizer, ranks=ranks
-            )
-            seconds.append(report["seconds"])
-    table("Ranks", "Threads", "Optimiser", "Seconds")
-    for setting, seconds in times.items():
-        row(*setting, min(seconds))
-
-
 def traffic(size=128):
     """SIZE: counts beside the model, and its projection for 1024³ on 4096 ranks."""
     table("Ranks", "MB a rank", "Model", "Messages a rank", "Model")
@@ -211,4 +195,4 @@ def kills(count=20, preset="default"):
 
 
 if __name__ == "__main__":
-    experiments(__doc__, strong, weak, command, traffic, memory, ranks, kills, product)
+    experiments(__doc__, strong, weak, traffic, memory, ranks, kills, product)

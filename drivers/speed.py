@@ -1,0 +1,74 @@
+"""The speed of whole commands, each beside its yardstick in the same run. Use two idle cores."""
+
+import os
+import shutil
+import sys
+
+import kernels
+from accuracy import COLUMNS, recorded
+from common import (
+    NIREP,
+    PAIRS,
+    ROOT,
+    WORK,
+    best_of,
+    compile_kernels,
+    experiments,
+    ours,
+    row,
+    table,
+    timed,
+)
+
+
+def against_greedy(pairs="na02,s02-s01"):
+    """PAIRS: the presets and the paper's C2, with accuracy, folds and memory."""
+    compile_kernels()
+    table("Pair", "Tool", "Of greedy's time", *COLUMNS)
+    for name in pairs.split(","):
+        seconds = {}
+        for tool in ("greedy", "fast", "default", "accurate", *["c2"] * (name in NIREP)):
+            figures = recorded(tool, name)
+            seconds[tool] = figures["seconds"]
+            share = seconds[tool] / seconds["greedy"]
+            row(name, tool, share, *(figures.get(key, "") for key in COLUMNS))
+
+
+def cores(pairs="na02,s02-s01", repeats=2):
+    """PAIRS REPEATS: the best time of the default command, by ranks, threads and optimiser."""
+    compile_kernels()
+    table("Pair", "Ranks", "Threads", "Optimiser", "Seconds", "Times as fast as one core")
+    for name in pairs.split(","):
+        words = ("register", PAIRS[name].fixed, PAIRS[name].moving)
+        times = {(1, 1, "tao"): [], (1, 2, "tao"): [], (2, 1, "tao"): [], (1, 2, "builtin"): []}
+        for _ in range(repeats):  # In turns, so that a slow spell of the machine meets them all.
+            for (ranks, count, optimizer), seconds in times.items():
+                report = ours(
+                    "cores", *words, "--threads", count, "--optimizer", optimizer, ranks=ranks
+                )
+                seconds.append(report["seconds"])
+        for setting, seconds in times.items():
+            row(name, *setting, min(seconds), min(times[1, 1, "tao"]) / min(seconds))
+
+
+def startup():
+    """--help, and the demo's 2 mm pair with an empty and with a filled kernel cache."""
+    shutil.rmtree(cache := WORK / "empty-cache", ignore_errors=True)
+    program, env = (sys.executable, "-m", "claire_py"), os.environ | {"CLAIRE_PY_CACHE": str(cache)}
+
+    def demo():
+        timed(*program, "demo", "-o", WORK / "demo", "--overwrite", env=env, cwd=ROOT)
+
+    first, later = best_of(1, demo), best_of(3, demo)
+    table("--help, s", "First demo, s", "Later demo, s", "Compiling, s")
+    row(best_of(3, lambda: timed(*program, "--help")), first, later, first - later)
+
+
+def everything():
+    """All of the above, and the table of kernels."""
+    for experiment in (against_greedy, cores, startup, kernels.solver):
+        experiment()
+
+
+if __name__ == "__main__":
+    experiments(__doc__, against_greedy, cores, startup, everything)
