@@ -27,6 +27,19 @@ _OPTIONS: dict[str, Any] = {
 }
 
 
+def _host_features() -> str:
+    try:
+        return llvm.get_host_cpu_features().flatten()
+    except RuntimeError:
+        return ""
+
+
+def lane_count() -> int:
+    """Sixteen lanes fill an AVX-512 register. Other CPUs would run out of registers with them."""
+    chosen = numba.config.CPU_FEATURES
+    return 16 if "+avx512f" in (_host_features() if chosen is None else chosen) else 8
+
+
 @functools.cache
 def cache_directory() -> Path | None:
     """Return the folder for this version of the kernels on this CPU, if one can be written.
@@ -34,12 +47,9 @@ def cache_directory() -> Path | None:
     Numba's own key misses changes to inlined functions, and lets two kinds of CPU race for one
     file name, so both go into the folder's name.
     """
-    try:
-        features = llvm.get_host_cpu_features().flatten()
-    except RuntimeError:
-        features = ""
-    target = (llvm.get_host_cpu_name(), features, numba.config.CPU_NAME, numba.config.CPU_FEATURES)
-    key = hashlib.sha256(repr((target, numba.__version__, sys.version)).encode())
+    host = (llvm.get_host_cpu_name(), _host_features())
+    target = (numba.config.CPU_NAME, numba.config.CPU_FEATURES, lane_count())
+    key = hashlib.sha256(repr((host, target, numba.__version__, sys.version)).encode())
     for source in sorted(Path(__file__).parent.glob("*.py")):
         key.update(source.read_bytes())
     user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")

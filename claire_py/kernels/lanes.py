@@ -19,9 +19,9 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from claire_py.kernels.jit import inlined
+from claire_py.kernels.jit import inlined, lane_count
 
-WIDTH = 16
+WIDTH = lane_count()
 Lanes = Any
 
 _FLAGS = ("contract", "arcp", "nsz")

@@ -38,7 +38,8 @@ from claire_py.kernels.voxels import (
 
 PRODUCTS = TERMS * (TERMS + 1) // 2
 _SUMS = PRODUCTS * WIDTH
-_TILE = WIDTH * WIDTH
+_ENTRIES = 16  # Room for a voxel's or a bin's numbers, in whole vectors.
+_TILE = _ENTRIES * WIDTH
 _ROWS_IN_FLOAT32 = 8
 
 
@@ -87,17 +88,29 @@ def _edge_products(start: int, stop: int, pair: Pair, shape: Shape, out: Array) 
 
 @inlined
 def _add_to_bins(out: Array, to: int, change: Lanes, widths: tuple[float, ...]) -> None:
-    store(out, to, WIDTH, load(out, to, WIDTH) + change * widths[0])
-    store(out, to + WIDTH, WIDTH, load(out, to + WIDTH, WIDTH) + change * widths[1])
-    store(out, to + 2 * WIDTH, WIDTH, load(out, to + 2 * WIDTH, WIDTH) + change * widths[2])
-    store(out, to + 3 * WIDTH, WIDTH, load(out, to + 3 * WIDTH, WIDTH) + change * widths[3])
+    for j in range(4):
+        at = to + j * _ENTRIES
+        store(out, at, WIDTH, load(out, at, WIDTH) + change * widths[j])
+
+
+@inlined
+def _add_voxel(voxels: Array, first: int, out: Array) -> None:
+    share, bins = voxels[first + 12], len(out)
+    i, heights, slopes = parzen_window(voxels[first + 13], bins)
+    j, widths, _ = parzen_window(voxels[first + 14], bins)
+    for part in range(0, _ENTRIES, WIDTH):
+        entry = ramp(out) + part
+        derivatives = share * (entry < 12) * widen(load(voxels, first + part, WIDTH))
+        count = share * (abs(entry - 12) < 0.5)
+        for a in range(4):
+            to = ((i + a) * bins + j) * _ENTRIES + part
+            _add_to_bins(out, to, derivatives * slopes[a] + count * heights[a], widths)
 
 
 @kernel
 def _joint_histogram(start: int, stop: int, pair: Pair, shape: Shape, out: Array) -> None:
     """Samples are taken for all lanes at once; then each voxel's 13 numbers become the lanes."""
-    bins, tile, voxels = len(out), scratch(pair[0], _TILE), scratch(pair[0], _TILE)
-    derivative, count = widen(ramp(tile) < 12), widen(abs(ramp(tile) - 12) < 0.5)
+    tile, voxels = scratch(pair[0], _TILE), scratch(pair[0], _TILE)
     for row in range(start, stop):
         for k in range(0, shape[2], WIDTH):
             at, x, weight = _locate_lanes(pair, shape, row, k)
@@ -106,24 +119,11 @@ def _joint_histogram(start: int, stop: int, pair: Pair, shape: Shape, out: Array
             sample = spline_sample(pair[2], pair[4], x)
             terms = by_entries(sample, x) + (weight, sample[0], pair[0][at], weight)  # noqa: RUF005
             stash(tile, terms)
-            transpose(tile, 0, WIDTH, voxels, 0, WIDTH)
-            for first in range(0, _TILE, WIDTH):
-                share = voxels[first + 12]
-                if not share:
-                    continue
-                i, heights, slopes = parzen_window(voxels[first + 13], bins)
-                j, widths, _ = parzen_window(voxels[first + 14], bins)
-                entries = derivative * widen(load(voxels, first, WIDTH))
-                entries, counts, to, step = (
-                    share * entries,
-                    share * count,
-                    (i * bins + j) * WIDTH,
-                    bins * WIDTH,
-                )
-                _add_to_bins(out, to, entries * slopes[0] + counts * heights[0], widths)
-                _add_to_bins(out, to + step, entries * slopes[1] + counts * heights[1], widths)
-                _add_to_bins(out, to + 2 * step, entries * slopes[2] + counts * heights[2], widths)
-                _add_to_bins(out, to + 3 * step, entries * slopes[3] + counts * heights[3], widths)
+            for entry in range(0, _ENTRIES, WIDTH):
+                transpose(tile, entry * WIDTH, WIDTH, voxels, entry, _ENTRIES)
+            for first in range(0, _TILE, _ENTRIES):
+                if voxels[first + 12]:
+                    _add_voxel(voxels, first, out)
 
 
 @kernel
@@ -182,7 +182,7 @@ class Device:
 
     def histogram(self, pair: Pair, shape: Shape, rows: range, bins: int) -> Array:
         """Return, for each moving and fixed bin, the 12 derivatives of its count and the count."""
-        return _sum(_joint_histogram, (bins, bins, WIDTH), pair, shape, rows)[..., :13]
+        return _sum(_joint_histogram, (bins, bins, _ENTRIES), pair, shape, rows)[..., :13]
 
     def resample(self, pair: Pair, shape: Shape) -> Array:
         """Return the moving image on the fixed grid, and each voxel's weight in the overlap."""

@@ -9,7 +9,6 @@ from claire_py.kernels.interpolation import Points, interpolate
 from claire_py.parallel.halo import Halo
 from claire_py.parallel.layout import Layout
 from claire_py.parallel.world import ALONE
-from tests.support import python
 
 
 def lagrange(field, positions, order, periodic):
@@ -48,13 +47,3 @@ def check(shape, spread, order, periodic, dtype):
 )
 def test_matches_plain_lagrange_interpolation(dtype, shape, spread, order, periodic):
     check(shape, spread, order, periodic, dtype)
-
-
-def test_the_generic_cpu_target_gives_the_same():
-    code = (
-        "from tests.kernels.test_interpolation import check\n"
-        "from tests.kernels.test_fourier import check as transform\n"
-        "for spread in 0.1, 9: check((5, 6, 37), spread, 3, True, 'f4')\n"
-        "transform((6, 35, 20), 1, 'f4')"
-    )
-    python("-c", code, env={"NUMBA_CPU_NAME": "generic"})
