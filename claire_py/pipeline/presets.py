@@ -42,7 +42,7 @@ _CHARACTERS = {
 }
 # The velocities after the first: β over the first's, whether on the finest grid, the least gain.
 _ROUNDS = {
-    "fast": [],
+    "fast": [(3.0, False, 0.04)],
     "default": [(3.0, True, 0.04)],
     "accurate": [(1.0, False, 0.02), (1.0, True, 0.03), (1.0, True, 0.03)],
 }
@@ -110,11 +110,10 @@ def _robust(options: Options, metric: str, shrinks: list[int], longest: float) -
     """A symmetric problem: one velocity through the coarse grids, then more composed with it."""
     character, finest, half = _CHARACTERS[metric], shrinks[-1], shrinks[-2:][0]
     search = "up" if options.det_bound and options.beta is None else ""
-    rounds = _ROUNDS[options.preset]
-    fresh = character.composes and bool(rounds)
-    if not fresh:  # The one velocity is refined instead.
-        too_coarse = longest / half < _LEAST_HALVED_SIDE
-        rounds = [(1.0, True, rounds[-1][2] if rounds else 0.05)] if rounds or too_coarse else []
+    too_coarse = longest / half < _LEAST_HALVED_SIDE
+    rounds = [(factor, full or too_coarse, gain) for factor, full, gain in _ROUNDS[options.preset]]
+    if not character.composes:  # The one velocity is refined instead.
+        rounds = [(1.0, True, gain) for _, full, gain in rounds[-1:] if full]
     beta = options.beta / (rounds[-1][0] if rounds else 1) if options.beta else character.beta
 
     def level(factor: float, shrink: int, gain: float, fresh: bool = False) -> Level:
@@ -132,8 +131,7 @@ def _robust(options: Options, metric: str, shrinks: list[int], longest: float) -
 
     levels = [*(level(2, shrink, 0.01) for shrink in shrinks[:-2]), level(1, half, 0.02)]
     for factor, full, gain in rounds:
-        shrink = finest if full or longest / half < _LEAST_HALVED_SIDE else half
-        levels.append(level(factor, shrink, gain, fresh))
+        levels.append(level(factor, finest if full else half, gain, character.composes))
     return Recipe(
         metric,
         tuple(levels),
