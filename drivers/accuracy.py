@@ -88,6 +88,7 @@ def summary():
     import matplotlib.pyplot as plt
 
     figure, plots = plt.subplots(2, 2, figsize=(9, 6.5), layout="constrained")
+    tools = list(dict.fromkeys(key.split()[1] for key in stored() if key.split()[0] != "lung"))
     table("Set", "Tool", "Pairs", *COLUMNS)
     for (title, names), axes in zip(
         (("NIREP", NIREP), ("Mindboggle", MINDBOGGLE)), plots, strict=True
@@ -100,12 +101,15 @@ def summary():
             means = {key: float(np.mean([figures[key] for figures in rows])) for key in rows[0]}
             row(title, tool, len(rows), *(means.get(key, "") for key in COLUMNS))
             for plot, key in zip(axes, ("seconds", "sd_log_det"), strict=True):
-                plot.plot(means[key], means["dice_mean"], "o", color="C0" if tool in OURS else "C1")
-                plot.annotate(
-                    f" {tool} ({len(rows)})", (means[key], means["dice_mean"]), fontsize=8
+                plot.plot(
+                    means[key],
+                    means["dice_mean"],
+                    "o" if tool in OURS else "s",
+                    color=f"C{tools.index(tool)}",
+                    label=f"{tool} ({len(rows)})",
                 )
-                plot.set(xlabel=key.replace("_", " "), ylabel="mean Dice", title=f"{title} (pairs)")
-                plot.margins(0.2)
+                plot.set(xlabel=key.replace("_", " "), ylabel="mean Dice", title=title)
+        axes[-1].legend(loc="upper left", bbox_to_anchor=(1, 1))
     figure.savefig(ROOT / "docs/accuracy.png", dpi=90)
 
 
