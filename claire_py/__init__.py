@@ -6,7 +6,7 @@ The names below are the whole public interface; the subpackages may change in an
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from claire_py.errors import ClaireError, InputError
+from claire_py.errors import AlignmentError, ClaireError, InputError
 from claire_py.version import VERSION
 
 if TYPE_CHECKING:
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 __version__ = VERSION
 __all__ = [
+    "AlignmentError",
     "ClaireError",
     "InputError",
     "Progress",

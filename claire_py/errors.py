@@ -7,3 +7,7 @@ class ClaireError(Exception):
 
 class InputError(ClaireError, ValueError):
     """A file or an option cannot be used as given."""
+
+
+class AlignmentError(ClaireError):
+    """A strict registration ended, but its result does not look aligned."""

@@ -10,8 +10,9 @@ from typing import NoReturn
 
 import click
 
-from claire_py.errors import ClaireError, InputError
+from claire_py.errors import AlignmentError, ClaireError, InputError
 
+_STATUS = {InputError: 2, AlignmentError: 3}
 _RANK_NAMES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "SLURM_PROCID")
 
 
@@ -60,7 +61,7 @@ def run_program(program: str, work: Callable[[], object]) -> None:
     except click.UsageError as error:
         _fail_together(program, f"{error.format_message().rstrip('.')}; see {program} --help", 2)
     except ClaireError as error:
-        _fail_together(program, str(error), 2 if isinstance(error, InputError) else 1)
+        _fail_together(program, str(error), _STATUS.get(type(error), 1))
     except (KeyboardInterrupt, click.Abort):
         _fail_alone(
             program, "interrupted; a registration goes on from its last checkpoint with --resume"

@@ -114,6 +114,9 @@ def commands(context: click.Context) -> None:
 @click.option(
     "--initial", metavar="FILE_OR_DIR", help="An ITK, ANTs or FSL matrix, or an earlier result."
 )
+@click.option("--mirror", is_flag=True, help="Let the search reflect the moving image.")
+@click.option("--certify", is_flag=True, help="Search until the global bound closes. Slow.")
+@click.option("--strict", is_flag=True, help="Exit with status 3 unless it looks aligned.")
 @_choice("device", "For the linear stages. Default: a GPU if one works.")
 @_SOLVING
 @_RUNNING

@@ -37,8 +37,12 @@ class State:
 
 
 class Continuation:
-    def __init__(self, scene: Scene, recipe: Recipe) -> None:
-        self.scene, self.recipe = scene, recipe
+    """credible: is shown the velocities after each level, which is undone if it says no."""
+
+    def __init__(
+        self, scene: Scene, recipe: Recipe, credible: Callable[[list[Volume]], bool] | None = None
+    ) -> None:
+        self.scene, self.recipe, self._credible = scene, recipe, credible
         self.state = State(list(recipe.levels))
         self.space = scene.space_at(recipe.levels[0].shrink)
         self.point = self.space.zeros()
@@ -83,9 +87,13 @@ class Continuation:
                     state.rounds + 1,
                 )
                 self.point = self.space.zeros()
+            warm = state.step > 0 or bool(self.space.world.max(bool(self.point.any())))
             state.history.append(self._solve(state.queue[0], on_step))
             level, state.step, state.spent = state.queue.pop(0), 0, {}
-            if level.search:
+            if self._credible and not self._credible([*self._finished, self.velocity()]):
+                state.history[-1]["undone"], self.point = True, self.space.zeros()
+                state.queue[:0] = [level] * warm  # A coarser level may have misled this one.
+            elif level.search:
                 self._search(level)
         return [*self._finished, self.velocity()]
 

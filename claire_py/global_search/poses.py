@@ -43,19 +43,20 @@ def upright(fixed: Grid, moving: Grid) -> Array:
     return moving.directions @ fixed.directions.T
 
 
-def principal_rotations(fixed: Body, moving: Body) -> list[Array]:
-    """Return every way to lay the principal axes on each other."""
+def principal_rotations(fixed: Body, moving: Body, mirror: Array) -> list[Array]:
+    """Return every way to lay the principal axes on each other, after `mirror`."""
     if fixed.grid.planar:
         return []
     orders, signs = itertools.permutations(np.eye(3)), itertools.product((1, -1), repeat=3)
     turns = [np.array(order) * sign for order, sign in itertools.product(orders, signs)]
-    return [moving.axes @ turn @ fixed.axes.T for turn in turns if np.linalg.det(turn) > 0]
+    maps = [moving.axes @ turn @ (mirror @ fixed.axes).T for turn in turns]
+    return [rotation for rotation in maps if np.linalg.det(rotation) > 0]
 
 
-def rotation_cover(fixed: Grid, moving: Grid, count: int = 600) -> list[Array]:
-    """Return evenly spread rotations: a super-Fibonacci spiral, or for planes every 10°."""
+def rotation_cover(fixed: Grid, moving: Grid, count: int = 600, degrees: int = 10) -> list[Array]:
+    """Return evenly spread rotations: `count` on a super-Fibonacci spiral, or a plane's turns."""
     if fixed.planar:
-        halves = np.radians(np.arange(0, 180, 5))
+        halves = np.radians(np.arange(0, 360, degrees) / 2)
         turns = [
             scaled_rotation(np.r_[np.cos(a), np.sin(a) * fixed.directions[:, 0]]) for a in halves
         ]
@@ -67,3 +68,7 @@ def rotation_cover(fixed: Grid, moving: Grid, count: int = 600) -> list[Array]:
         inner * np.sin(alpha), inner * np.cos(alpha), outer * np.sin(beta), outer * np.cos(beta)
     ]
     return [scaled_rotation(p) for p in spiral]
+
+
+def reflection(normal: Array) -> Array:
+    return np.eye(3) - 2 * np.outer(normal, normal)

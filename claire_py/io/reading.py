@@ -2,6 +2,8 @@
 
 import logging
 import os
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -51,6 +53,33 @@ def open_image(
                 f"the {role}", image, "xyz"[: on.ndim] + "tu"[: image.ndim - on.ndim], on.affine
             )
         return from_array(f"the {role}", image, "xyzt"[: image.ndim], np.eye(4))
+
+
+def as_pictures(images: Sequence[ImageLike], sources: Sequence[Source]) -> list[Source]:
+    """An array (x, y, 3) or (x, y, 4) may hold colours or slices: say which it is taken for.
+
+    It is a picture if it holds bytes, as pictures do, or is paired with a 2D image.
+    """
+    doubtful = [
+        isinstance(image, np.ndarray)
+        and image.ndim == 3
+        and image.shape[2] in (3, 4)
+        and min(image.shape[:2]) > 4
+        for image in images
+    ]
+    planar = [source.file_grid.grid.planar for source in sources]
+    colour = any(planar) or (all(doubtful) and all(image.dtype == np.uint8 for image in images))
+    chosen = list(sources)
+    for i in np.flatnonzero(doubtful):
+        image, name = images[i], sources[i].name
+        if colour:
+            note = f"has the shape {image.shape} and is taken for a colour picture"
+            note += "" if any(planar) else "; give floats if it holds slices"
+            chosen[i] = from_array(name, image, "xyc", np.eye(4), colour=True, assumptions=[note])
+        elif all(doubtful):
+            note = f"has the shape {image.shape} and is taken for slices; give uint8 if it holds colours"
+            chosen[i] = replace(sources[i], assumptions=[note])
+    return chosen
 
 
 def _open_file(path: Path) -> Source:

@@ -5,7 +5,7 @@ import functools
 import os
 import pickle
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -13,6 +13,7 @@ import numpy as np
 
 from claire_py.errors import ClaireError
 from claire_py.geometry import Array
+from claire_py.kernels import threads
 
 T = TypeVar("T")
 
@@ -105,6 +106,15 @@ class World:
         data = data or bytearray(length)
         self._wait([self.comm.Ibcast(data, root)])
         return pickle.loads(data)
+
+    def shared(self, task: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
+        """Do each task on one thread of one rank, and give all results to all ranks.
+
+        Ranks that decide by such results decide alike, even if their CPUs round differently.
+        """
+        mine = threads.each(task, items[self.rank :: self.size])
+        parts = [self.broadcast(mine, root) for root in range(min(self.size, len(items)))]
+        return [parts[i % self.size][i // self.size] for i in range(len(items))]
 
     def exchange(self, outgoing: dict[int, Array], incoming: dict[int, Array]) -> None:
         """Send arrays to ranks, and fill arrays from ranks. Both sides know the sizes."""

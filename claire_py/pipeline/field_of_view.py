@@ -1,10 +1,16 @@
-"""Masks where a scan ends: at its faces, or at the zeros that an earlier resampling put around it.
+"""Masks where a scan ends: at a cut or an aperture, at its faces, or at the zeros around it.
 
-An edge there belongs to the field of view and not to the anatomy, and would bias a linear fit.
+An edge there belongs to the field of view and not to the anatomy, and would bias any fit.
 """
+
+from dataclasses import replace
 
 import numpy as np
 
+from claire_py.geometry import Array, Grid
+from claire_py.matching.cuts import Cut, cut
+from claire_py.matching.evidence import SIGNIFICANT, Evidence
+from claire_py.matching.judge import Judge
 from claire_py.parallel.volume import Volume
 from claire_py.pipeline.subject import Subject
 from claire_py.spectral.pyramid import Level
@@ -15,6 +21,7 @@ _SAMPLE = 400_000
 _AIR = 0.1
 _BORDER = 3  # Voxels of the level, which splines and differences reach across.
 _SHORTEST_TRIMMED = 48
+_SLACK = 3  # Times the blocks' misfit.
 
 
 def _has_filler(subject: Subject) -> bool:
@@ -57,3 +64,46 @@ def within_scan(level: Level, subject: Subject) -> Level:
     if kept[anatomy].sum() <= 0.7 * before[anatomy].sum():
         return level
     return Level(level.image, level.image.holding(kept))
+
+
+def in_shared_view(
+    fixed: Subject, moving: Subject, judge: Judge, matrix: Array, evidence: Evidence
+) -> tuple[Subject, Subject]:
+    """Mask each image where it is blank and the other is not.
+
+    Outlines that differ no more than the anatomy within them does are anatomy themselves.
+    """
+    if evidence.support < SIGNIFICANT:
+        return fixed, moving
+    growth = abs(np.linalg.det(matrix)) ** (1 / len(fixed.grid.axes))
+    slack = _SLACK * judge.misfit(matrix, evidence)
+    sides = (
+        (judge.fixed, judge.moving, matrix, slack),
+        (judge.moving, judge.fixed, np.linalg.inv(matrix), growth * slack),
+    )
+    cuts = judge.world.shared(lambda side: cut(*side), sides)
+    here, there = (
+        subject if found is None else _masked(subject, side[0].grid, found)
+        for subject, side, found in zip((fixed, moving), sides, cuts, strict=True)
+    )
+    return here, there
+
+
+def _masked(subject: Subject, grid: Grid, found: Cut) -> Subject:
+    """The blank is filled too, or smoothing would carry its edge into what is not masked."""
+    image = subject.image
+
+    def enlarged(values: Array) -> Array:
+        small = Volume.share_of(grid, image.world, values.astype(np.float32))
+        return regrid(small, subject.grid, outside=None).block
+
+    kept = enlarged(found.blank) < 0.5
+    if found.filling is not None:
+        image = image.holding(np.where(kept, image.block, enlarged(found.filling)))
+    mask = kept.astype(np.float32) if subject.mask is None else kept * subject.mask.block
+    return replace(
+        subject,
+        image=image,
+        mask=image.holding(mask),
+        cut_off=subject.cut_off or found.filling is not None,
+    )

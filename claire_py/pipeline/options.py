@@ -34,6 +34,7 @@ CHOICES = {
     "solver": ("gauss-newton", "newton", "lbfgs", "descent"),
     "preconditioner": ("shifted", "spectral", "two-level"),
 }
+_BELONGS_TO = {"beta": "diffeo", "det_bound": "diffeo", "mirror": "global", "certify": "global"}
 
 
 def flag(name: str) -> str:
@@ -81,6 +82,8 @@ class Options:
     continuation: Sequence[str] = ("beta", "grid")
     shrink: int = 1
     lean: bool = False
+    mirror: bool = False
+    certify: bool = False
 
     def __post_init__(self) -> None:
         for name, allowed in CHOICES.items():
@@ -103,13 +106,15 @@ class Options:
             ("beta_div", float),
             ("det_bound", float),
             ("shrink", int),
+            ("mirror", bool),
+            ("certify", bool),
         ):
             if getattr(self, name) is not None:  # NumPy's scalars do not go into JSON.
                 object.__setattr__(self, name, kind(getattr(self, name)))
-        for name in ("beta", "det_bound"):
-            if getattr(self, name) is not None and "diffeo" not in stages:
+        for name, stage in _BELONGS_TO.items():
+            if getattr(self, name) and stage not in stages:
                 raise InputError(
-                    f"{flag(name)} belongs to the diffeo stage; "
+                    f"{flag(name)} belongs to the {stage} stage; "
                     "add it to --stages, or drop the option"
                 )
 

@@ -10,16 +10,20 @@ import numpy as np
 
 from claire_py.diffeo.continuation import Continuation
 from claire_py.diffeo.folds import hold_bound
-from claire_py.errors import InputError
+from claire_py.errors import AlignmentError, InputError
 from claire_py.geometry import Array, FileGrid
 from claire_py.io.matrices import read_matrix
-from claire_py.io.reading import ImageLike
+from claire_py.io.reading import ImageLike, as_pictures
 from claire_py.io.source import Source
 from claire_py.parallel.volume import Volume
 from claire_py.pipeline import devices, diffeo_stage, folders, memory
 from claire_py.pipeline.checkpoint import Checkpoints
-from claire_py.pipeline.linear_stages import LINEAR, LinearStages
+from claire_py.pipeline.field_of_view import in_shared_view
+from claire_py.pipeline.global_stage import MODELS, GlobalStage
+from claire_py.pipeline.judging import judge_of, upholder
+from claire_py.pipeline.linear_stages import LinearStages
 from claire_py.pipeline.options import Options
+from claire_py.pipeline.pose import Pose
 from claire_py.pipeline.result import Result, load
 from claire_py.pipeline.review import conclude
 from claire_py.pipeline.run import Listener, Run, running
@@ -47,6 +51,7 @@ def register(
     save: str | Sequence[str] | None = None,
     resume: bool = False,
     overwrite: bool = False,
+    strict: bool = False,
     progress: Listener | None = None,
     comm: Any = None,
     **options: Any,
@@ -54,10 +59,11 @@ def register(
     """Find the map from `fixed` to `moving`. Each is a path, a nibabel image or an array.
 
     The arguments are those of `claire-py register`; `options` takes device, optimizer, precision,
-    model, beta_div, solver, preconditioner, continuation, shrink and lean.
+    model, beta_div, solver, preconditioner, continuation, shrink, lean, mirror and certify.
 
     initial: a matrix file, a result or its folder, or a 4×4 matrix from fixed to moving RAS.
     output: a folder for checkpoints and the result's files. Without it nothing is written.
+    strict: raise `AlignmentError` unless the result looks aligned. Its files are written first.
     progress: called with a `Progress` for each line of news, on the first rank.
     comm: an mpi4py communicator, whose ranks all make this call. By default, all launched ranks.
 
@@ -68,10 +74,11 @@ def register(
             stages=stages, metric=metric, preset=preset, beta=beta, det_bound=det_bound, **options
         )
         folder = folders.claim(output, run.world, format, save, overwrite, resume)
-        sources = (
+        opened = (
             open_single(fixed, run.world, "fixed image"),
             open_single(moving, run.world, "moving image"),
         )
+        sources = as_pictures((fixed, moving), opened)
         masks = [
             None if mask is None else open_single(mask, run.world, "mask", source.file_grid)
             for mask, source in zip((fixed_mask, moving_mask), sources, strict=True)
@@ -80,13 +87,21 @@ def register(
         job.prepare(masks, initial)
         if folder is not None and resume and folders.finished(folder, run.world, job.identity):
             run.tell("output", "the result is complete already")
-            return load(folder, comm=comm)
+            return _accepted(load(folder, comm=comm), strict)
         result = job.register(folder, resume)
         result._gives_arrays = isinstance(fixed, np.ndarray)
+        if isinstance(moving, np.ndarray) and sources[1].colour:
+            result._colours = as_pictures((fixed, moving.copy()), opened)[1]
         if folder is not None:
             run.tell("output", f"writing to {folder}")
             result.save(folder, format=format, save=save, overwrite=True)
-        return result
+        return _accepted(result, strict)
+
+
+def _accepted(result: Result, strict: bool) -> Result:
+    if strict and not result.report["looks_aligned"]:
+        raise AlignmentError(f"--strict stops here, as {result.report['verdict']}")
+    return result
 
 
 class _Job:
@@ -120,8 +135,12 @@ class _Job:
     def register(self, folder: Path | None, resume: bool) -> Result:
         run, options, region = self.run, self.options, self.subjects[0].grid
         checkpoints = Checkpoints(folder or Path(), run.world, self.identity)
-        if resume and checkpoints.load():
+        resumed = resume and checkpoints.load()
+        run.mention_compiling()
+        self.judge = judge_of(*self.subjects, run)
+        if resumed:
             run.tell("input", f"going on from {checkpoints.path}")
+            self._catch_up(checkpoints.earlier)
         else:
             checkpoints.earlier, checkpoints.fields = self._before_diffeo()
         for source in self.sources:
@@ -156,27 +175,66 @@ class _Job:
         result._forward = warp and followed_by(matrix, warp)
         # Reading the images again is cheaper than holding them through the solve.
         images = run.each(lambda source: source.grey(run.world), self.sources)
-        return conclude(result, images[0], images[1], (fixed.name, moving.name), run, centre)
+        poses = [Pose.restored(fields) for fields in checkpoints.earlier["poses"]]
+        return conclude(result, images, (fixed.name, moving.name), run, centre, self.judge, poses)
+
+    def _stages(self) -> tuple[GlobalStage, LinearStages]:
+        fixed, moving = self.subjects
+        linear = LinearStages(fixed, moving, self.run, self.device)
+        search = GlobalStage(
+            (fixed, moving), self.judge, lambda: linear.aligner, self.options, self.run
+        )
+        return search, linear
+
+    def _catch_up(self, earlier: dict[str, Any]) -> None:
+        """Mask as the stopped run did, and add what a checkpoint from an older release lacks."""
+        if "poses" not in earlier:
+            earlier["poses"] = [
+                pose.stored() for pose in self._stages()[0].rivals(np.array(earlier["matrix"]))
+            ]
+        if "view" in earlier:
+            view = np.array(earlier["view"])
+            self.subjects = list(
+                in_shared_view(*self.subjects, self.judge, view, self.judge.evidence(view))
+            )
 
     def _before_diffeo(self) -> tuple[dict[str, Any], dict[str, Volume]]:
-        run, options, (fixed, moving) = self.run, self.options, self.subjects
-        matrix, records = (
-            np.eye(4) if self.initial is None else self.initial,
-            list[dict[str, Any]](),
-        )
-        linear = LinearStages(fixed, moving, run, self.device)
-        if set(options.stages) & set(LINEAR):
-            run.mention_compiling()
-            matrix, records = linear.run(
-                options.stages, "auto" if options.metric == "lncc" else options.metric, self.initial
-            )
+        run, options, judge, (search, linear) = self.run, self.options, self.judge, self._stages()
+        models = [stage for stage in options.stages if stage in MODELS]
+        if "global" in options.stages:
+            models = models or ["similarity"]
+        if models:
+            pose, records = search.start(self.initial)
         else:
-            linear.require_overlap(matrix)
-            run.mention_compiling()
+            pose, records = Pose("", np.eye(4) if self.initial is None else self.initial), []
+        evidence = judge.evidence(pose.matrix)
+        self.subjects = list(in_shared_view(*self.subjects, judge, pose.matrix, evidence))
+        linear = linear.within(*self.subjects, pose.matrix)
+        matrix, evidence, fits = linear.run(
+            models,
+            "auto" if options.metric == "lncc" else options.metric,
+            pose.matrix,
+            judge,
+            evidence,
+        )
+        records += [record | {"start": pose.route} for record in fits]
+        poses = [
+            Pose("result", matrix, evidence.support, evidence.convincing),
+            *search.rivals(matrix),
+        ]
+        run.tell("input", f"masks {[s.mask is not None for s in self.subjects]}")
         found = linear.agreement(matrix)
         metric, fields = options.metric, {}
         if metric == "auto":
             metric = found.metric
+            run.tell(
+                "input",
+                f"support pol {found.polarity:.2f} {found.edges:.2f} {evidence.polarity:.2f}",
+            )
+            if evidence.support > 40 and evidence.polarity > 0.85:
+                metric = "lncc"
+            elif metric == "mi" and fits and fits[-1]["fitted_by"] != "mi":
+                metric = "ngf"
             contrasts = "the same contrast" if found.same_contrast else "different contrasts"
             run.tell("input", f"the images have {contrasts}, so the metric is {metric}")
         if "bspline" in options.stages:
@@ -204,6 +262,8 @@ class _Job:
             "metric": metric,
             "same_contrast": found.same_contrast,
             "stages": records,
+            "view": pose.matrix.tolist(),
+            "poses": [pose.stored() for pose in poses],
         }, fields
 
     def _solver(self, so_far: Mapping, metric: str) -> tuple[Continuation, dict[str, Any]]:
@@ -211,9 +271,9 @@ class _Job:
         self.subjects.clear()
         space, first = diffeo_stage.solver_space(fixed, moving, so_far.matrix, self.options)
         recipe, planned = diffeo_stage.plan(self.options, metric, space, self.run)
-        return Continuation(
-            diffeo_stage.make_scene(fixed, moving, so_far, metric, space, first), recipe
-        ), planned
+        scene = diffeo_stage.make_scene(fixed, moving, so_far, metric, space, first)
+        credible = None if metric == "ssd" else upholder(self.judge, so_far, self.run)
+        return Continuation(scene, recipe, credible), planned
 
 
 def _initial_matrix(initial: object, fixed: FileGrid, moving: FileGrid, run: Run) -> Array | None:

@@ -47,6 +47,7 @@ class Result:
         self._warped: Volume | Path | None = None
         self._sheet: Sheet | None = None
         self._gives_arrays = False
+        self._colours: Source | None = None
 
     @property
     def affine(self) -> Array:
@@ -56,7 +57,8 @@ class Result:
     @property
     def warped(self) -> Any:
         """The moving image on the fixed grid."""
-        return self._image([self._warped_volume()], self._fixed, self._gives_arrays)
+        colours = self._colours and list(self._carried(self._colours, False, False))
+        return self._image(colours or [self._warped_volume()], self._fixed, self._gives_arrays)
 
     @property
     def warp(self) -> Any:

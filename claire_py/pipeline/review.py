@@ -1,29 +1,39 @@
 """Judges a finished map, and gathers what the report shows."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from claire_py.geometry import Array, Grid, homogeneous, move_points
 from claire_py.kernels.filters import Taps
+from claire_py.matching.judge import Judge
 from claire_py.parallel.volume import Volume
 from claire_py.pipeline.agreement import agreement
+from claire_py.pipeline.judging import beyond_matrix
+from claire_py.pipeline.pose import Pose
 from claire_py.pipeline.result import Result
 from claire_py.pipeline.run import Run, resources
+from claire_py.pipeline.verdict import Verdict
 from claire_py.report.page import Sheet, provenance
 from claire_py.report.pictures import Plane
 from claire_py.transport.mapping import jacobian, regrid, resample
 
 _PIXELS = 320
 _JUDGED_VOXELS = {2: 20_000, 3: 300_000}
-_LEAST_EDGE_AGREEMENT = 0.2
-_MOST_STRETCH = 2.0
 
 
 def conclude(
-    result: Result, fixed: Volume, moving: Volume, names: tuple[str, str], run: Run, centre: Array
+    result: Result,
+    images: Sequence[Volume],
+    names: tuple[str, str],
+    run: Run,
+    centre: Array,
+    judge: Judge,
+    poses: Sequence[Pose],
 ) -> Result:
+    fixed, moving = images
     warp, stages = result._warp(), result.report["stages"]
     result._warped = warped = resample(moving, warp, periodic=result._periodic)
     det = jacobian(warp)
@@ -35,11 +45,14 @@ def conclude(
     after = agreement(small, _averaged(warped))
     stretches = np.linalg.svd(result.affine[:3, :3] @ fixed.grid.directions[:, fixed.grid.axes])[1]
     converged = bool(stages[-1].get("converged", True))
-    failed, uneven = "the alignment looks failed", stretches[0] > _MOST_STRETCH * stretches[-1]
+    beyond, points = beyond_matrix(warp, result.affine), judge.points(result.affine)
+    mapped = move_points(result.affine, points) + beyond.at(points)
+    evidence = judge.evidence(result.affine, beyond)
+    verdict = Verdict.of(
+        evidence, poses, result.affine, points, mapped, stretches[0] / stretches[-1]
+    )
     doubts = [
-        (after.edges < _LEAST_EDGE_AGREEMENT, f"{failed}: the images' edges hardly agree"),
-        (after.edges < 0.8 * before.edges, f"{failed}: the images agreed better before"),
-        (uneven, f"{failed}: one axis is stretched over twice as much as another"),
+        (bool(verdict.doubt), verdict.doubt),
         (folded > 0, f"the map folds at {folded} voxels; use the diffeo stage with --det-bound"),
         (not converged, f"the {stages[-1]['stage']} stage stopped before it converged"),
     ]
@@ -54,7 +67,8 @@ def conclude(
     )
     headline: dict[str, Any] = {
         "verdict": doubted[0] if doubted else "the images are aligned, and the map has no folds",
-        "looks_aligned": not any(failed in text for text in doubted),
+        "looks_aligned": not verdict.doubt,
+        "evidence": verdict.summary(),
         "converged": converged,
         "newton_iterations": sum(
             level["steps"]

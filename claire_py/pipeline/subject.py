@@ -9,15 +9,14 @@ from claire_py.errors import InputError
 from claire_py.geometry import Array, FileGrid, Grid, move_points
 from claire_py.io.reading import ImageLike, open_image
 from claire_py.io.source import Source
-from claire_py.kernels import threads
 from claire_py.kernels.filters import Taps
+from claire_py.matching.outline import row_ends
 from claire_py.parallel.volume import Volume
 from claire_py.parallel.world import World
-from claire_py.spectral.taps import convolution
+from claire_py.pipeline.intensities import normalised
 from claire_py.transport.mapping import regrid
 
 _SAMPLE = 400_000
-_BRIGHTEST = 3.0
 _CONTENT = 0.04
 _FEWEST_VOXELS = 4
 
@@ -56,7 +55,7 @@ class Subject:
     @classmethod
     def of(cls, name: str, raw: Volume, mask_source: Source | None) -> "Subject":
         sample = raw.thinned(_SAMPLE).block
-        image, valid, peak, zero = _normalised(name, raw, sample)
+        image, valid, peak, zero = normalised(name, raw, sample)
         mask, lattice = None, image.thinned(_SAMPLE)
         if mask_source is not None:
             mask = read_mask(mask_source, name, raw.grid, raw.world)
@@ -70,7 +69,7 @@ class Subject:
         )
         if mask is not None and (chosen := mask.thinned(_SAMPLE).block > 0).any():
             filled = chosen
-        content = _outline(filled, lattice.grid) if filled.sum() > 20 else raw.grid.corners
+        content = row_ends(filled, lattice.grid) if filled.sum() > 20 else raw.grid.corners
         digest = hashlib.sha256(sample.tobytes() + raw.grid.affine.round(9).tobytes())
         for volume in filter(None, (raw, mask)):
             digest.update(
@@ -84,10 +83,14 @@ class Subject:
             name, image, mask, background, peak, zero, content, cut_off, digest.hexdigest()[:16]
         )
 
+    def box(self) -> tuple[Array, Array]:
+        """Return the first and the end indices around the content."""
+        low, high = index_box(self.grid, self.content, 0.08)
+        return low.clip(0), np.minimum(high, self.grid.shape)
+
     def cropped(self) -> tuple[Volume, Volume | None]:
         """Return the image and the mask around the content."""
-        low, high = index_box(self.grid, self.content, 0.08)
-        low, high = low.clip(0), np.minimum(high, self.grid.shape)
+        low, high = self.box()
         return windowed(self.image, low, high - low), self.mask and windowed(
             self.mask, low, high - low
         )
@@ -115,67 +118,6 @@ def windowed(volume: Volume, first: Array, shape: Array, outside: float = 1.0) -
             None if (start, length) == (0, n) else Taps(held, np.where(held == indices, 1, outside))
         )
     return volume.filtered(taps, volume.grid.window(first, shape))
-
-
-def _outline(filled: Array, grid: Grid) -> Array:
-    """Return the first and last filled voxel of each row, which span the same hull as all."""
-    i, j = np.nonzero(filled.any(2))
-    first, last = filled.argmax(2)[i, j], filled.shape[2] - 1 - filled[..., ::-1].argmax(2)[i, j]
-    return move_points(grid.affine, np.r_[np.c_[i, j, first], np.c_[i, j, last]])
-
-
-def _padding(values: Array) -> bool:
-    """Tell whether the least value is a scanner's filler, far below an image with its own air."""
-    rest = values[values > values.min()]
-    if len(rest) < 0.6 * len(values) or len(np.unique(rest[:: 1 + len(rest) // 5000])) < 32:
-        return False
-    low, high = np.percentile(rest, (1, 99))
-    return bool(
-        low - values.min() > 0.3 * (high - low) and np.mean(rest < low + 0.2 * (high - low)) > 0.08
-    )
-
-
-def _normalised(
-    name: str, raw: Volume, sample: Array
-) -> tuple[Volume, Volume | None, float, float]:
-    values, floor = sample[np.isfinite(sample)], -np.inf
-    if len(values) and _padding(values):
-        floor = (float(values.min()) + float(np.percentile(values[values > values.min()], 1))) / 2
-        values = values[values > floor]
-    low = top = 0.0
-    if len(values):
-        low = float(np.percentile(values, 0.05))
-        bright = values[values > low + 0.05 * (np.percentile(values, 99.9) - low)]
-        top = float(np.percentile(bright, 99)) if len(bright) else low
-    if not top > low:  # The sample may have missed a small object.
-        low, top = raw.holding(np.where(np.isfinite(raw.block), raw.block, np.nan)).range()
-    if not top > low:
-        raise InputError(
-            f"{name} is constant, so there is nothing to align; check that it is the right file"
-        )
-    image, valid = np.empty_like(raw.block), np.empty(raw.block.shape, bool)
-
-    def scale(block: Array, out: Array, counts: Array) -> None:
-        counts[...] = (block > floor) & (block < np.inf)
-        np.clip(
-            (np.where(counts, block, low) - low) / np.float32(top - low), 0, _BRIGHTEST, out=out
-        )
-
-    threads.blockwise(scale, raw.block, image, valid)
-    peak, zero = raw.holding(image).range()[1], np.zeros(1, image.dtype)
-    scale(zero, zero, np.empty(1, bool))
-    if raw.world.min(bool(valid.all())):
-        return raw.holding(image), None, peak, zero.item()
-    # The edge of a hole is no edge of the anatomy, so the voxels next to it don't count either.
-    near = raw.holding(valid.astype(np.float32)).filtered(
-        [convolution(n, np.full(3, 1 / 3), "clamp") for n in raw.grid.shape]
-    )
-    return (
-        raw.holding(image),
-        near.holding((valid & (near.block > 0.8)).astype(np.float32)),
-        peak,
-        zero.item(),
-    )
 
 
 def read_mask(source: Source, name: str, grid: Grid, world: World) -> Volume:

@@ -13,10 +13,13 @@ from claire_py.errors import InputError
 from claire_py.geometry import FileGrid
 from claire_py.pipeline import diffeo_stage, folders, memory
 from claire_py.pipeline.checkpoint import Checkpoints
+from claire_py.pipeline.judging import judge_of
 from claire_py.pipeline.options import Options
+from claire_py.pipeline.pose import Pose
 from claire_py.pipeline.result import Result, load
 from claire_py.pipeline.review import conclude
 from claire_py.pipeline.run import Listener, running
+from claire_py.pipeline.subject import Subject
 from claire_py.transport.mapping import Mapping
 
 _SMALLEST = 8
@@ -71,13 +74,10 @@ def solve_synthetic(
             for image in (scene.fixed, scene.moving)
         )
         del scene, space
-        conclude(
-            result,
-            fixed,
-            moving,
-            ("synthetic reference", "synthetic template"),
-            run,
-            grid.grid.centre * 0.75,
-        )
+        names = ("synthetic reference", "synthetic template")
+        judge = judge_of(Subject.of(names[0], fixed, None), Subject.of(names[1], moving, None), run)
+        evidence = judge.evidence(np.eye(4))
+        poses = [Pose("headers", np.eye(4), evidence.support, evidence.convincing)]
+        conclude(result, (fixed, moving), names, run, grid.grid.centre * 0.75, judge, poses)
         result.save(folder, format=format, save=save, overwrite=True)
         return result

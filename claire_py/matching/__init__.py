@@ -1,0 +1,1 @@
+"""Matches small blocks of two images by their local structure."""

@@ -1,0 +1,139 @@
+"""One picture cut into blocks at one scale, and how alike each is to places in another picture."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from claire_py.geometry import Array, Grid, Shape, homogeneous, move_points
+from claire_py.kernels.blocks import products
+from claire_py.matching.picture import Picture
+from claire_py.matching.structure import Structure, describe
+
+_THINNEST = 5  # Cells, across which a gradient means something.
+_FLAT = 1e-3
+
+
+class Scale(NamedTuple):
+    """cells: in the trusted part of a picture. side: of a block. reach: of its search, in cells."""
+
+    cells: int
+    side: int
+    reach: int
+
+
+def lattice_of(picture: Picture, cells: float) -> tuple[Grid, float]:
+    """Return a lattice of about so many trusted cells, as cubic as the voxels allow, and its cell."""
+    box, cell = picture.box, picture.box.finest_spacing
+    fill = picture.trusted.sum() / box.size
+    while True:
+        shape = np.rint(box.spacing * box.shape / cell).clip(3, None).clip(None, box.shape)
+        if shape.prod() * fill <= cells or shape.max() <= 3:
+            break
+        cell *= 1.02
+    steps = box.shape / shape
+    affine = box.affine @ homogeneous(np.diag(steps), (steps - 1) / 2)
+    return Grid(tuple(int(n) for n in shape), affine), cell
+
+
+def likeness(edges: Array, shade: Array) -> Array:
+    """Join two correlations. A shade matches its negative too, as contrasts may be reversed."""
+    return edges + shade * shade
+
+
+def energy(channels: Array) -> Array:
+    return np.einsum("c...,c...->...", channels, channels)[None]
+
+
+@dataclass(frozen=True, eq=False)
+class Blocks:
+    """Boxes that don't overlap. parts: their structure, each of length 1, with the block first."""
+
+    lattice: Grid
+    cell: float
+    axes: list[int]
+    corners: Array
+    parts: Structure
+    strengths: Array
+
+    @classmethod
+    def of(cls, picture: Picture, scale: Scale, shifts: Array | None = None) -> "Blocks":
+        """shifts: how far from each node of the lattice the picture is read."""
+        lattice, cell = lattice_of(picture, scale.cells)
+        shape = np.array(lattice.shape)
+        axes = sorted(
+            np.argsort(-shape, kind="stable")[: max(2, (shape >= _THINNEST).sum())].tolist()
+        )
+        structure = describe(*picture.seen_on(lattice, cell, shifts), lattice.spacing, axes)
+        # A small picture gets smaller blocks, and a thin one wider blocks.
+        dimension = len(lattice.axes)
+        wanted = scale.side**dimension * min(1, structure.trusted.sum() / scale.cells) ** 0.7
+        side = 4
+        while np.minimum(side, shape).prod() < 0.8 * wanted and side < shape.max():
+            side += 1
+        counts = np.rint(shape / side).clip(1, None).astype(int)
+        sides = shape // counts
+        corners = np.indices(counts).reshape(3, -1).T * sides + (shape - counts * sides) // 2
+        edges, shade, trusted = (
+            np.moveaxis(sliding_window_view(part, tuple(sides), (1, 2, 3)), 0, 3)[tuple(corners.T)]
+            for part in structure
+        )
+        lengths = [
+            np.sqrt((part * part).sum((1, 2, 3, 4), keepdims=True)) for part in (edges, shade)
+        ]
+        strengths = lengths[0].ravel() / math.sqrt(sides.prod())
+        kept = (trusted.mean((1, 2, 3, 4)) > 0.4) & (strengths > 10 * _FLAT)
+        parts = Structure(
+            edges[kept] / lengths[0][kept], shade[kept] / (lengths[1][kept] + _FLAT), trusted[kept]
+        )
+        return cls(lattice, cell, axes, corners[kept], parts, strengths[kept])
+
+    def __len__(self) -> int:
+        return len(self.corners)
+
+    @property
+    def sides(self) -> Shape:
+        return self.parts.trusted.shape[2:]
+
+    @cached_property
+    def centres(self) -> Array:
+        return move_points(self.lattice.affine, self.corners + (np.array(self.sides) - 1) / 2)
+
+    def structure_of(
+        self, other: Picture, matrix: Array, grid: Grid, shifts: Array | None = None
+    ) -> Structure:
+        """Describe the other picture on a part of the lattice, which `matrix` takes into it."""
+        growth = abs(np.linalg.det(matrix[:3, :3])) ** (1 / len(grid.axes))
+        seen = other.seen_on(Grid(grid.shape, matrix @ grid.affine), growth * self.cell, shifts)
+        return describe(*seen, grid.spacing, self.axes)
+
+    def reach(self, cells: int) -> Array:
+        return np.array([0 if self.lattice.planar else cells, cells, cells])
+
+    def surroundings(self, cells: int) -> Grid:
+        """Return the lattice with room for each block to move so many cells either way."""
+        return self.lattice.window(-self.reach(cells), self.lattice.shape + 2 * self.reach(cells))
+
+    def correlations(self, other: Structure, cells: int) -> tuple[Array, Array, Array]:
+        """Return those of edges and of shades, and the share of the block that `other` covers.
+
+        other: on the `surroundings`. Each result has an entry for every block and shift.
+        """
+        window = tuple(2 * self.reach(cells) + 1)
+
+        def sums(blocks: Array, image: Array) -> Array:
+            return products(blocks, image, self.corners, window)
+
+        support = self.parts.trusted
+        edges, shade = (
+            sums(here, there) / np.sqrt(sums(support, energy(there)) + _FLAT)
+            for here, there in zip(self.parts[:2], other[:2], strict=True)
+        )
+        return (
+            edges,
+            shade,
+            sums(support, other.trusted) / support.sum((2, 3, 4), keepdims=True)[:, 0],
+        )

@@ -1,0 +1,62 @@
+"""What the blocks of all scales say of one map."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from claire_py.matching.matches import Matches
+
+SIGNIFICANT = 40.0
+"""More support than a search finds between unrelated images."""
+
+_CONVINCING, _CONVINCING_A_BLOCK = 100.0, 0.6
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """scales: from the coarsest to the finest."""
+
+    scales: list[Matches]
+
+    @property
+    def support(self) -> float:
+        """The log of the odds that the map is right, summed over the scales."""
+        return sum(matches.tally.support for matches in self.scales)
+
+    @property
+    def blocks(self) -> int:
+        return sum(map(len, self.scales))
+
+    @property
+    def convincing(self) -> bool:
+        """Wrong poses of related images gather some support too, but from few of their blocks."""
+        return self.support > max(_CONVINCING, _CONVINCING_A_BLOCK * self.blocks)
+
+    @property
+    def strongest(self) -> Matches:
+        return max(self.scales, key=lambda matches: matches.tally.support)
+
+    @property
+    def polarity(self) -> float:
+        """1 if the blocks that match are bright on the same side, and −1 if on opposite sides."""
+        weights = np.concatenate([m.shade**2 * (m.tally.odds > 1) for m in self.scales])
+        signs = np.concatenate([np.sign(m.shade) for m in self.scales])
+        return float(weights @ signs / (weights.sum() + 1e-30))
+
+    def summary(self) -> dict[str, Any]:
+        scales = [
+            {
+                "block_mm": float(
+                    (matches.lattice.spacing * matches.sides)[matches.lattice.axes].max()
+                ),
+                "tolerance_mm": matches.tolerance,
+                "blocks": len(matches),
+                "agreeing": int(matches.agreeing.sum()),
+                "by_chance": matches.by_chance,
+                "support": matches.tally.support,
+            }
+            for matches in self.scales
+        ]
+        names = ("blocks", "agreeing", "by_chance", "support")
+        return {name: sum(scale[name] for scale in scales) for name in names} | {"scales": scales}

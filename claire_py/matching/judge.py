@@ -1,0 +1,148 @@
+"""Proposes, polishes and judges maps between two pictures, by the blocks that agree with them."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from claire_py.geometry import Array, Grid, move_points
+from claire_py.matching import voting
+from claire_py.matching.blocks import Blocks, Scale, lattice_of
+from claire_py.matching.evidence import SIGNIFICANT, Evidence
+from claire_py.matching.matches import Matches
+from claire_py.matching.picture import Picture, Sampler
+from claire_py.parallel.world import World
+
+_SCALES = {
+    2: (Scale(6000, 10, 6), Scale(24_000, 14, 7), Scale(96_000, 24, 7)),
+    3: (Scale(4000, 5, 3), Scale(15_000, 6, 3), Scale(100_000, 8, 3)),
+}
+_FEWEST_VOTERS = 6
+_LEAST_UPHELD = 0.9
+_SPREADS = (1.8, 1.4, 1.1, 0.9, 0.8)  # Blocks far from their places count at first, then no more.
+
+
+class Judge:
+    """The smaller picture is cut into blocks, and these are sought in the other.
+
+    Matrices go from fixed to moving space. Only `evidence` is collective.
+    """
+
+    def __init__(self, fixed: Picture, moving: Picture, world: World) -> None:
+        self.fixed, self.moving, self.world = fixed, moving, world
+        self._swapped = moving.volume < 0.7 * fixed.volume
+        self._cut, self._whole = (moving, fixed) if self._swapped else (fixed, moving)
+        self.scales: list[Scale] = []
+        cells = 0
+        for scale in _SCALES[len(fixed.grid.axes)]:  # A small picture has fewer that differ.
+            if (size := lattice_of(self._cut, scale.cells)[0].size) > 1.8 * cells:
+                self.scales.append(scale)
+                cells = size
+        self._blocks: dict[Scale, Blocks] = {}
+
+    def _blocks_at(self, scale: Scale) -> Blocks:
+        if scale not in self._blocks:
+            self._blocks[scale] = Blocks.of(self._cut, scale)
+        return self._blocks[scale]
+
+    def _directed(self, matrix: Array) -> Array:
+        return np.linalg.inv(matrix) if self._swapped else matrix
+
+    def points(self, matrix: Array) -> Array:
+        """Return points of the fixed space that are spread over the smaller picture."""
+        return move_points(np.linalg.inv(matrix) if self._swapped else np.eye(4), self._cut.spread)
+
+    def overlap(self, matrix: Array) -> float:
+        """Return the share of the smaller picture that lies within the other's grid."""
+        indices = move_points(self._whole.grid.to_index @ self._directed(matrix), self._cut.spread)
+        return float(self._whole.grid.contains(indices.T).mean())
+
+    def _matches(self, matrix: Array, scale: Scale, warp: Sampler | None = None) -> Matches:
+        blocks, directed = self._blocks_at(scale), self._directed(matrix)
+        room, shifts = blocks.surroundings(scale.reach), None
+        if warp is not None and self._swapped:
+            lattice = blocks.lattice
+            beyond = warp.on(Grid(lattice.shape, directed @ lattice.affine))[0]
+            blocks = Blocks.of(self._cut, scale, beyond)
+        elif warp is not None:
+            shifts = warp.on(room)[0]
+        return Matches.of(
+            blocks, blocks.structure_of(self._whole, directed, room, shifts), scale.reach
+        )
+
+    def evidence(self, matrix: Array, beyond: Sampler | None = None) -> Evidence:
+        """beyond: how far a deformation takes each fixed point from where the matrix puts it."""
+        found = self.world.shared(lambda s: self._matches(matrix, s, beyond), self.scales[::-1])
+        return Evidence(found[::-1])
+
+    def upholds(
+        self,
+        evidence: Evidence,
+        matrix: Array,
+        move: Callable[[Array], Array],
+        vagueness: float = 0.0,
+    ) -> bool:
+        """Tell whether a deformed map keeps the support of the matches found under `matrix`.
+
+        Those owe nothing to the deformation, which cannot therefore have made them.
+        move: takes fixed points (n, 3) to moving ones, give or take `vagueness`.
+        """
+        before, after, inverse = 0.0, 0.0, np.linalg.inv(matrix)
+        vagueness /= self._growth(matrix)
+        for matches in filter(len, evidence.scales):
+            points = matches.probes.reshape(-1, 3)
+            if self._swapped:
+                found = move_points(inverse, points)
+                for _ in range(2):
+                    found = found + (points - move(found)) @ inverse[:3, :3].T
+                found = move_points(matrix, found)
+            else:
+                found = move_points(inverse, move(points))
+            shifts = (found - points).reshape(matches.probes.shape).mean(1, keepdims=True)
+            cells = shifts @ matches.lattice.to_index[matches.lattice.axes, :3].T
+            before += matches.tally_for(0.0, vagueness).support
+            after += matches.tally_for(cells, vagueness).support
+        return self.world.broadcast(after > _LEAST_UPHELD * before - SIGNIFICANT / 4)
+
+    def _growth(self, matrix: Array) -> float:
+        """Return the length in the fixed space of a unit in the blocks' space."""
+        return abs(np.linalg.det(self.in_fixed(matrix))) ** (1 / len(self.fixed.grid.axes))
+
+    def weighed(self, matrix: Array, scales: slice = slice(None)) -> Evidence:
+        return Evidence([self._matches(matrix, scale) for scale in self.scales[scales]])
+
+    def in_fixed(self, matrix: Array) -> Array:
+        """Return the map from the blocks' space to the fixed one."""
+        return np.linalg.inv(matrix) if self._swapped else np.eye(4)
+
+    def misfit(self, matrix: Array, evidence: Evidence) -> float:
+        """Return how far, in the fixed space, the blocks that match lie from the map."""
+        return self._growth(matrix) * evidence.strongest.cell * evidence.strongest.tally.spread
+
+    def polished(self, matrix: Array, model: str, scales: slice) -> Array:
+        """Move to where most blocks want it, scale by scale. A scale that sees little is passed."""
+        for scale in self.scales[scales]:
+            for _ in range(2):
+                matches = self._matches(matrix, scale)
+                step = matches.correction(model, _SPREADS)
+                matrix = self._directed(self._directed(matrix) @ step)
+                moved = np.linalg.norm(move_points(step, matches.centres) - matches.centres, axis=1)
+                if not len(moved) or moved.mean() < 0.5 * matches.cell:
+                    break
+        return matrix
+
+    def elected(
+        self, matrix: Array, number: int, scalable: bool, count: int, most: int
+    ) -> list[tuple[Array, float]]:
+        """Return the best maps that turn about as `matrix` does, with their votes.
+
+        number: of the scale, which is coarsened if the larger picture would have over `most` cells.
+        """
+        scale, directed = self.scales[min(number, len(self.scales) - 1)], self._directed(matrix)
+        while len(blocks := self._blocks_at(scale)) >= _FEWEST_VOTERS:
+            if voting.around(blocks, self._whole, directed).size <= most:
+                found = voting.elect(blocks, self._whole, directed, scalable, count)
+                return [(self._directed(elected), votes) for elected, votes in found]
+            if scale.cells < 100:
+                break
+            scale = scale._replace(cells=scale.cells // 2, side=scale.side - 1)
+        return []

@@ -1,0 +1,172 @@
+"""Where each block would rather lie, and how much that says for the map that put it there.
+
+A block's likeness at each shift gives a distribution of its true place. If the map is right, that
+place is near no shift; if it is wrong, any shift is as likely. The ratio of those likelihoods is
+the block's odds. They average 1 under a wrong map, whatever the block looks like, so a flat block
+or a straight edge counts for little, and a corner for much.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from claire_py.geometry import Array, Grid, Shape, exponential, generators
+from claire_py.matching.blocks import Blocks, likeness
+from claire_py.matching.structure import Structure
+
+_SHARPNESS = 25.0  # The log-likelihood of a place, for each unit of likeness.
+_PLACES = 48  # The likeliest of each block, which hold a plane through the window.
+_SPREADS = (0.6, 1.2)  # Of the true shifts under a right map, in cells.
+_SHARES = np.linspace(0, 0.95, 20)
+_NEAR = 1.5  # Cells.
+_USUAL_STRETCH = 0.1
+
+
+class Tally(NamedTuple):
+    """support: the log of the odds that the map is right. odds: each block's."""
+
+    support: float
+    spread: float
+    odds: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Matches:
+    """For each block that the other picture covers:
+
+    centres (n, 3): in the world. shifts (n, places, axes): in cells. chances (n, places): of each.
+    room (n): how many shifts it could have taken. likeness, shade (n): at its likeliest place.
+    """
+
+    lattice: Grid
+    cell: float
+    sides: Shape
+    centres: Array
+    shifts: Array
+    chances: Array
+    room: Array
+    likeness: Array
+    shade: Array
+
+    @classmethod
+    def of(cls, blocks: Blocks, other: Structure, reach: int) -> "Matches":
+        edges, shade, cover = blocks.correlations(other, reach)
+        middle, axes = blocks.reach(reach), blocks.lattice.axes
+        here = cover[(slice(None), *middle)]
+        kept = here > 0.5
+        # A shift that leaves the other picture is no fair rival.
+        fair = cover[kept] > 0.8 * here[kept, None, None, None]
+        alike, count, size = (
+            likeness(edges[kept], shade[kept]),
+            kept.sum(),
+            math.prod(fair.shape[1:]),
+        )
+        flat = np.where(fair, alike, -9).reshape(count, size)
+        chances = np.exp(_SHARPNESS * (flat - flat.max(1, keepdims=True)).clip(-2))
+        chances /= chances.sum(1, keepdims=True)
+        rows, places = np.arange(count)[:, None], np.argpartition(-flat, _PLACES, 1)[:, :_PLACES]
+        places = places[rows, np.argsort(-flat[rows, places], 1, kind="stable")]
+        indices = np.array(np.unravel_index(places, alike.shape[1:]))
+        shifts = [indices[a] - middle[a] + _towards_peak(alike, indices, a) for a in axes]
+        return cls(
+            blocks.lattice,
+            blocks.cell,
+            blocks.sides,
+            blocks.centres[kept],
+            np.stack(shifts, -1),
+            chances[rows, places],
+            fair.sum((1, 2, 3)),
+            alike[(slice(None), *middle)],
+            shade[kept].reshape(count, size)[rows, places][:, 0],
+        )
+
+    def __len__(self) -> int:
+        return len(self.centres)
+
+    @cached_property
+    def probes(self) -> Array:
+        """Points (n, 8, 3) that give a map's mean over each block."""
+        corners = (
+            (np.indices((2, 2, 2)).reshape(3, 8).T - 0.5) * (np.array(self.sides) - 1) / 3**0.5
+        )
+        return self.centres[:, None] + corners @ self.lattice.affine[:3, :3].T
+
+    def _weights(self, expected: Array | float, spread: float) -> tuple[Array, Array]:
+        """Return each place's part of its block's odds, and how far it is from the expected."""
+        misses, axes = self.shifts - expected, self.shifts.shape[2]
+        bell = np.exp(-0.5 * (misses**2).sum(2) / spread**2) / (2 * np.pi * spread**2) ** (axes / 2)
+        return self.chances * bell * self.room[:, None], misses
+
+    @cached_property
+    def tally(self) -> Tally:
+        return self.tally_for(0.0)
+
+    def tally_for(self, expected: Array | float, vagueness: float = 0.0) -> Tally:
+        """Weigh a map that shifts each block by so many cells, give or take a length `vagueness`.
+
+        Only some blocks can match, so take the share of them, and the spread, that fit best.
+        """
+        unplaced, tallies = (1 - self.chances.sum(1)).clip(0), []
+        for spread in np.maximum(_SPREADS, vagueness / self.cell).tolist():
+            odds = self._weights(expected, spread)[0].sum(1) + unplaced
+            totals = np.log(1 + _SHARES[:, None] * (odds - 1)).sum(1)
+            tallies.append(Tally(float(totals.max()), spread, odds))
+        return max(tallies, key=lambda tally: tally.support)
+
+    @property
+    def tolerance(self) -> float:
+        return _NEAR * self.cell
+
+    @cached_property
+    def agreeing(self) -> Array:
+        """Which blocks fit best where they are, within the tolerance."""
+        return np.linalg.norm(self.shifts[:, 0], axis=1) < _NEAR
+
+    @property
+    def by_chance(self) -> float:
+        """How many would, under a wrong map."""
+        axes = self.shifts.shape[2]
+        return float(np.minimum(1, _NEAR**axes * np.pi * (4 / 3) ** (axes - 2) / self.room).sum())
+
+    def correction(self, model: str, spreads: tuple[float, ...]) -> Array:
+        """Return the small motion of the blocks' world that most of them ask for.
+
+        Newton steps on the sum of log odds. Stretching has a cost, so that an axis along which
+        the blocks don't spread keeps its length.
+        """
+        axes, basis = self.lattice.axes, generators(model, self.lattice)
+        points = np.c_[self.centres, np.ones(len(self))]
+        slopes = np.einsum("kaj,bj->bak", (self.lattice.to_index @ basis)[:, axes], points)
+        strains = (basis[:, :3, :3] + basis[:, :3, :3].swapaxes(1, 2)).reshape(len(basis), 9) / 2
+        stiffness = strains @ strains.T / _USUAL_STRETCH**2
+        damping = 1e-2 * np.eye(len(basis)) / self.lattice.finest_spacing**2
+        motion = np.zeros(len(basis))
+        for spread in spreads:
+            weights, misses = self._weights((slopes @ motion)[:, None], spread)
+            odds = weights.sum(1)
+            weights = weights / (odds[:, None] + 1e-30)
+            mean = np.einsum("bp,bpa->ba", weights, misses)
+            apart = misses - mean[:, None]
+            variances, directions = np.linalg.eigh(
+                (weights[..., None] * apart).swapaxes(1, 2) @ apart
+            )
+            firmness = (1 - variances / spread**2).clip(0.25)
+            belief = (odds / (1 + odds) / spread**2)[:, None, None]
+            turned = directions.swapaxes(1, 2) @ slopes
+            hessian = np.tensordot(belief * firmness[..., None] * turned, turned, ([0, 1], [0, 1]))
+            gradient = np.einsum("bak,ba->k", belief * slopes, mean) - stiffness @ motion
+            motion += np.linalg.solve(hessian + stiffness + damping, gradient)
+        return exponential(np.tensordot(motion, basis, 1))
+
+
+def _towards_peak(alike: Array, indices: Array, axis: int) -> Array:
+    """Return the fraction of a cell by which a parabola through the neighbours moves each place."""
+    rows, last = np.arange(len(alike))[:, None], alike.shape[1 + axis] - 1
+    step = np.eye(3, dtype=int)[axis, :, None, None] * (
+        (indices[axis] > 0) & (indices[axis] < last)
+    )
+    before, here, after = (alike[(rows, *(indices + way * step))] for way in (-1, 0, 1))
+    return (0.5 * (after - before) / np.maximum(2 * here - before - after, 1e-3)).clip(-0.5, 0.5)

@@ -1,0 +1,114 @@
+"""Proposes poses: each block votes for all the places in the other picture that resemble it."""
+
+import itertools
+import math
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from claire_py.geometry import Array, Grid, about, exponential, homogeneous, move_points
+from claire_py.kernels.blocks import products
+from claire_py.matching.blocks import Blocks, energy, likeness
+from claire_py.matching.picture import Picture
+from claire_py.matching.smoothing import box_sums, gaussian
+
+_VOTERS = 64
+_FEWEST_VOTERS = 16
+_MOST_PRODUCTS = 8e9
+_SHARPNESS = 15.0
+_DISTRICT = 2  # Cells along each axis that share their votes.
+_TURNS = {2: np.radians([0, -4, 4, -8, 8]), 3: np.radians([0, -9, 9])}
+_GROWTHS = {2: (1, 0.93, 1.075, 0.865, 1.155), 3: (1, 0.9, 1.11)}
+
+
+def around(blocks: Blocks, other: Picture, matrix: Array) -> Grid:
+    """Return the part of the blocks' lattice that holds the other picture."""
+    lattice = blocks.lattice
+    indices = move_points(lattice.to_index @ np.linalg.inv(matrix), other.hull)
+    margin = np.array(blocks.sides) // 3
+    first, end = np.floor(indices.min(0)) - margin, np.ceil(indices.max(0)) + 1 + margin
+    shape = np.maximum(end - first, np.add(blocks.sides, _DISTRICT))
+    if lattice.planar:
+        first[0], shape[0] = 0, 1
+    return lattice.window(first, shape)
+
+
+def _pooled(values: Array, steps: Array) -> Array:
+    for axis in np.flatnonzero(steps > 1):
+        along = np.moveaxis(values, axis - 3, 0)
+        whole = len(along) // 2 * 2
+        values = np.moveaxis(np.maximum(along[:whole:2], along[1:whole:2]), 0, axis - 3)
+    return values
+
+
+def _votes(blocks: Blocks, voters: Array, other: Picture, matrix: Array, grid: Grid) -> Array:
+    """Return each voter's log odds for each district, less their mean, so that chance sums to 0."""
+    there, window = (
+        blocks.structure_of(other, matrix, grid),
+        np.subtract(grid.shape, blocks.sides) + 1,
+    )
+    origins, steps = np.zeros((len(voters), 3), int), np.where(window > 1, _DISTRICT, 1)
+    covered = box_sums(there.trusted, blocks.sides) > 0.4 * math.prod(blocks.sides)
+    edges, shade = (
+        products(here[voters], part, origins, tuple(window))
+        * (covered / np.sqrt(box_sums(energy(part), blocks.sides) + 1e-3))
+        for here, part in zip(blocks.parts[:2], there[:2], strict=True)
+    )
+    covered = _pooled(covered, steps).astype(np.float32)
+    odds = gaussian(np.exp(_SHARPNESS * _pooled(likeness(edges, shade), steps)), 0.6)
+
+    def mean(values: Array) -> Array:
+        return (values * covered).sum((1, 2, 3), keepdims=True) / max(1.0, float(covered.sum()))
+
+    votes = np.log1p(odds / (mean(odds) + 1e-6))
+    return (votes - mean(votes)) * covered
+
+
+def _adjustments(lattice: Grid, scalable: bool) -> list[Array]:
+    """Return turns and growths too small to spoil a block's match, but not the blocks' accord."""
+    dimension, directions = len(lattice.axes), lattice.directions.T
+    pivots = [np.cross(np.eye(3), d) for d in directions[: 1 if lattice.planar else 3]]
+    spanned = directions[lattice.axes].T @ directions[lattice.axes]
+    turns = [
+        exponential(homogeneous(np.tensordot(angles, pivots, 1)) * [1, 1, 1, 0])[:3, :3]
+        for angles in itertools.product(_TURNS[dimension], repeat=len(pivots))
+    ]
+    growths = _GROWTHS[dimension] if scalable else (1,)
+    return [turn @ (np.eye(3) + (growth - 1) * spanned) for growth in growths for turn in turns]
+
+
+def elect(
+    blocks: Blocks, other: Picture, matrix: Array, scalable: bool, count: int
+) -> list[tuple[Array, float]]:
+    """Return the best few maps that turn about as `matrix` does, at any shift, with their votes."""
+    grid = around(blocks, other, matrix)
+    affordable = _MOST_PRODUCTS / (
+        grid.size * (blocks.parts.edges[0].size + blocks.parts.shade[0].size)
+    )
+    voters = np.argsort(-blocks.strengths, kind="stable")[
+        : int(np.clip(affordable, _FEWEST_VOTERS, _VOTERS))
+    ]
+    votes = _votes(blocks, voters, other, matrix, grid)
+    steps = np.where(np.array(grid.shape) > 1, _DISTRICT, 1)
+    districts = grid.affine @ homogeneous(np.diag(steps), (np.add(blocks.sides, steps) - 2) / 2)
+    centres, adjustments = blocks.centres[voters], _adjustments(blocks.lattice, scalable)
+    pivot, to_district = centres.mean(0), np.linalg.inv(districts[:3, :3])
+    offsets = np.rint([(centres - pivot) @ (to_district @ a).T for a in adjustments]).astype(int)
+    # The pivot may lie a little outside the other picture.
+    margin = np.abs(offsets).max((0, 1))
+    beyond = margin // 3
+    padded = np.pad(votes, [(0, 0), *((n, n) for n in margin + beyond)])
+    views = sliding_window_view(padded, tuple(votes.shape[1:] + 2 * beyond), (1, 2, 3))
+    tallies = np.array([views[(np.arange(len(voters)), *(o + margin).T)].sum(0) for o in offsets])
+    best, elected = tallies.max(0), []
+    for _ in range(count):
+        place = np.unravel_index(best.argmax(), best.shape)
+        if best[place] <= 0:
+            break
+        shift = move_points(districts, place - beyond) - pivot
+        adjusted = homogeneous(shift=shift) @ about(
+            pivot, adjustments[tallies[(..., *place)].argmax()]
+        )
+        elected.append((matrix @ adjusted, float(best[place])))
+        best[tuple(slice(max(0, i - 2), i + 3) for i in place)] = 0
+    return elected

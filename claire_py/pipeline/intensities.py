@@ -1,0 +1,127 @@
+"""Puts an image's intensities on a common scale, and finds the voxels that hold no measurement."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from claire_py.errors import InputError
+from claire_py.geometry import Array
+from claire_py.kernels import threads
+from claire_py.parallel.volume import Volume
+from claire_py.spectral.taps import convolution
+
+_BRIGHTEST = 3.0
+_TAILS = (3, 97)  # Percentiles, between which the bulk of an image lies.
+_FAR = 4  # Times the bulk's range.
+
+
+class Window(NamedTuple):
+    """low and top become 0 and 1. Values beyond floor and ceiling are missing.
+
+    peak: if set, what lies above `top` is compressed so that this value is still told apart.
+    """
+
+    low: float
+    top: float
+    floor: float = -math.inf
+    ceiling: float = math.inf
+    peak: float | None = None
+
+
+def _padding(values: Array) -> bool:
+    """Tell whether the least value is a scanner's filler, far below an image with its own air."""
+    rest = values[values > values.min()]
+    if len(rest) < 0.6 * len(values) or len(np.unique(rest[:: 1 + len(rest) // 5000])) < 32:
+        return False
+    low, high = np.percentile(rest, (1, 99))
+    return bool(
+        low - values.min() > 0.3 * (high - low) and np.mean(rest < low + 0.2 * (high - low)) > 0.08
+    )
+
+
+def _range(values: Array) -> tuple[float, float]:
+    """Return the darkest value, and the foreground's 99th percentile."""
+    low = float(np.percentile(values, 0.05))
+    bright = values[values > low + 0.05 * (np.percentile(values, 99.9) - low)]
+    return low, float(np.percentile(bright, 99)) if len(bright) else low
+
+
+def _structured(sample: Array, low: float, high: float) -> bool:
+    """Tell whether the values in this range form a picture, or are only noise around one."""
+    within = (sample > low) & (sample < high)
+    pairs = within[..., 1:] & within[..., :-1]
+    left, right = (side[pairs].astype(float) for side in (sample[..., 1:], sample[..., :-1]))
+    return len(left) > 100 and bool(np.mean((left - right) ** 2) < np.var(left))
+
+
+def _apart(excess: Array) -> bool:
+    """Tell whether far values stand alone, as faults do; a bright object fades into the rest."""
+    return bool(np.sum((excess > 0.5) & (excess < _FAR)) < 0.2 * np.sum(excess >= _FAR))
+
+
+def window_of(sample: Array) -> Window:
+    """sample: every few voxels of an image."""
+    values, floor = sample[np.isfinite(sample)], -math.inf
+    if not len(values):
+        return Window(0.0, 0.0)
+    if _padding(values):
+        floor = (float(values.min()) + float(np.percentile(values[values > values.min()], 1))) / 2
+        values = values[values > floor]
+    plain = Window(*_range(values), floor)
+    shades, counts = np.unique(values[:: 1 + len(values) // 20_000], return_counts=True)
+    blank = shades[counts.argmax()]
+    body = values[values != blank]
+    if not len(body):
+        return plain
+    low, high = map(float, np.percentile(body, _TAILS))
+    if not _structured(sample, low, high):
+        return plain
+    if counts.max() > 0.05 * counts.sum():
+        low, high = min(low, float(blank)), max(high, float(blank))
+    span = high - low
+    if plain.top - plain.low < _FAR * span:
+        return plain
+    # A few extreme voxels would flatten everything else.
+    below, above = (low - values) / span, (values - high) / span
+    floor = max(floor, low - _FAR * span) if _apart(below) else floor
+    usual = _range(values[np.maximum(below, above) < 1])
+    if _apart(above):
+        return Window(*usual, floor, high + _FAR * span)
+    return Window(*usual, floor, peak=float(values.max()))
+
+
+def normalised(name: str, raw: Volume, sample: Array) -> tuple[Volume, Volume | None, float, float]:
+    """Return the scaled image, which voxels count if not all do, its peak, and the scaled zero."""
+    low, top, floor, ceiling, far = window_of(sample)
+    if not top > low:  # The sample may have missed a small object.
+        low, top = raw.holding(np.where(np.isfinite(raw.block), raw.block, np.nan)).range()
+    if not top > low:
+        raise InputError(
+            f"{name} is constant, so there is nothing to align; check that it is the right file"
+        )
+    image, valid = np.empty_like(raw.block), np.empty(raw.block.shape, bool)
+
+    def scale(block: Array, out: Array, counts: Array) -> None:
+        counts[...] = (block > floor) & (block < ceiling)
+        scaled = (np.where(counts, block, low) - low) / np.float32(top - low)
+        if far is not None:
+            gain = (_BRIGHTEST - 1) / max(_BRIGHTEST - 1, math.log((far - low) / (top - low)))
+            scaled = np.minimum(scaled, 1) + gain * np.log(np.maximum(scaled, 1))
+        np.clip(scaled, 0, _BRIGHTEST, out=out)
+
+    threads.blockwise(scale, raw.block, image, valid)
+    peak, zero = raw.holding(image).range()[1], np.zeros(1, image.dtype)
+    scale(zero, zero, np.empty(1, bool))
+    if raw.world.min(bool(valid.all())):
+        return raw.holding(image), None, peak, zero.item()
+    # The edge of a hole is no edge of the anatomy, so the voxels next to it don't count either.
+    near = raw.holding(valid.astype(np.float32)).filtered(
+        [convolution(n, np.full(3, 1 / 3), "clamp") for n in raw.grid.shape]
+    )
+    return (
+        raw.holding(image),
+        near.holding((valid & (near.block > 0.8)).astype(np.float32)),
+        peak,
+        zero.item(),
+    )

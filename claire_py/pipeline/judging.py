@@ -1,0 +1,88 @@
+"""Brings the two images, and a finished map, before the block judge."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from claire_py.diffeo.folds import maps_of
+from claire_py.geometry import Array, Grid, homogeneous
+from claire_py.kernels.filters import Taps
+from claire_py.kernels.points import map_points
+from claire_py.matching.evidence import SIGNIFICANT
+from claire_py.matching.judge import Judge
+from claire_py.matching.picture import Picture, Sampler
+from claire_py.parallel.volume import Volume
+from claire_py.parallel.world import ALONE
+from claire_py.pipeline.run import Run
+from claire_py.pipeline.subject import Subject
+from claire_py.transport.mapping import Mapping
+
+_MOST_VOXELS = 1_500_000
+_MOST_BESIDE_A_SMALL_ONE = 8_000_000
+_WARP_NODES, _VELOCITY_NODES = 500_000, 40_000
+_VAGUENESS = 0.3  # Of a level's voxel.
+
+
+def _reduced(subject: Subject, most: int) -> tuple[Volume, Volume | None]:
+    """Return means over boxes of voxels around the content, whole on every rank."""
+    grid, (first, end) = subject.grid, subject.box()
+    steps, size = np.ones(3, int), grid.finest_spacing
+    while math.prod((end - first) // steps) > most:
+        size += grid.finest_spacing / 4
+        steps = np.clip(size // grid.spacing, 1, np.maximum(1, (end - first) // 4)).astype(int)
+    boxes = [
+        start + np.arange((stop - start) // step * step).reshape(-1, step)
+        for start, stop, step in zip(first, end, steps, strict=True)
+    ]
+    taps = [Taps(box, np.full(box.shape, 1 / box.shape[1])) for box in boxes]
+    affine = grid.affine @ homogeneous(np.diag(steps), first + (steps - 1) / 2)
+    coarse = Grid(tuple(map(len, boxes)), affine)
+    image, mask = (
+        v and v.filtered(taps, coarse).replicated() for v in (subject.image, subject.mask)
+    )
+    return image, mask
+
+
+def judge_of(fixed: Subject, moving: Subject, run: Run) -> Judge:
+    subjects = (fixed, moving)
+    sizes = [(np.ptp(s.box(), axis=0) * s.grid.spacing)[s.grid.axes].prod() for s in subjects]
+
+    def picture(i: int) -> Picture:
+        large = sizes[i] > 20 * sizes[1 - i]
+        return Picture(*_reduced(subjects[i], _MOST_BESIDE_A_SMALL_ONE if large else _MOST_VOXELS))
+
+    here, there = run.each(picture, (0, 1))
+    return Judge(here, there, run.world)
+
+
+def beyond_matrix(warp: Volume, matrix: Array) -> Sampler:
+    """Return how far a whole map takes each fixed point from where its matrix alone does."""
+    thin = warp.thinned(_WARP_NODES)
+    nodes = (np.eye(4) - matrix) @ thin.grid.affine
+    return Sampler(thin.grid, map_points(np.eye(4), thin.block, nodes, thin.block))
+
+
+def upholder(judge: Judge, so_far: Mapping, run: Run) -> Callable[[list[Volume]], bool] | None:
+    """Return a test that velocities don't move blocks away from where they plainly belong."""
+    matrix, evidence = so_far.matrix, judge.evidence(so_far.matrix)
+    if evidence.support < SIGNIFICANT or so_far.deformations:
+        return None
+
+    def credible(velocities: list[Volume]) -> bool:
+        rough = Mapping(ALONE, so_far.region, matrix, maps_of(list(map(_rough, velocities)), False))
+        upheld = judge.upholds(
+            evidence, matrix, rough.move, _VAGUENESS * velocities[-1].grid.finest_spacing
+        )
+        if not upheld:
+            run.tell("diffeo", "support: this level moved blocks from their places, and is undone")
+        return upheld
+
+    return credible
+
+
+def _rough(velocity: Volume) -> Volume:
+    thin = velocity.thinned(_VELOCITY_NODES)
+    return thin.holding(
+        thin.block * np.float32(velocity.grid.finest_spacing / thin.grid.finest_spacing)
+    )
