@@ -204,17 +204,21 @@ class FileGrid:
         return array[tuple(slice(None, None, -1 if flipped else 1) for flipped in self.flips)]
 
 
-def generators(model: str, grid: Grid) -> Array:
+def generators(model: str, grid: Grid, thin: Array | None = None) -> Array:
     """Return 4×4 matrices that span a model's small motions about the grid's centre.
 
     Translations come first. A unit of each moves the grid's points by about a unit of length.
+    thin: the normal of a slab. It stays upright, and grows as the slab's plane does.
     """
     axes = [grid.directions[:, axis] for axis in grid.axes]
-    if model == "affine":
+    if model == "affine" and thin is None:
         linear = [np.outer(a, b) for a in axes for b in axes]
     else:
         linear = [np.outer(b, a) - np.outer(a, b) for a, b in itertools.combinations(axes, 2)]
-        linear += [np.transpose(axes) @ axes] if model == "similarity" else []
+        linear += [] if model == "rigid" else [np.transpose(axes) @ axes]
+    if model == "affine" and thin is not None and not grid.planar:
+        a, b = np.linalg.svd(thin[None])[2][1:]
+        linear += [np.outer(a, a) - np.outer(b, b), np.outer(a, b) + np.outer(b, a)]
     parts = [(np.zeros((3, 3)), axis) for axis in axes]
     parts += [(m, -m @ grid.centre) for m in np.array(linear) / (grid.longest_side / 3)]
     return np.array([np.vstack([np.c_[m, shift], np.zeros(4)]) for m, shift in parts])

@@ -154,9 +154,9 @@ def moved(image, matrix, margin=0):
     return nibabel.Nifti1Image(data.astype("f4"), affine)
 
 
-def foreground(image):
+def foreground(image, step=97):
     data = image.get_fdata()
-    return move_points(image.affine, np.argwhere(data > 0.2 * data.max())[::97])
+    return move_points(image.affine, np.argwhere(data > 0.2 * data.max())[::step])
 
 
 def mean_apart(a, b, points):

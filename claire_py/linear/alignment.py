@@ -43,9 +43,11 @@ class Aligner:
             self._measures[key] = Measure(*key[:3], ALONE if key[3] else self.world, self.device)
         return self._measures[key]
 
-    def fit(self, model: str, metric: str, matrix: Array, level: Level) -> Fit:
+    def fit(
+        self, model: str, metric: str, matrix: Array, level: Level, thin: Array | None = None
+    ) -> Fit:
         tolerance = 0.005 if level is self.fixed[0] else 0.03
-        return descend(self.measure(metric, level, matrix), matrix, model, tolerance)
+        return descend(self.measure(metric, level, matrix), matrix, model, tolerance, thin=thin)
 
 
 def weighted_size(level: Level) -> float:

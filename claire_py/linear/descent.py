@@ -40,14 +40,19 @@ def _corrected(hessian: Array, pairs: list[tuple[Array, Array]]) -> Array:
 
 
 def descend(
-    measure: Measure, matrix: Array, model: str, tolerance: float = 0.01, limit: int = 40
+    measure: Measure,
+    matrix: Array,
+    model: str,
+    tolerance: float = 0.01,
+    limit: int = 40,
+    thin: Array | None = None,
 ) -> Fit:
     """Stop when a step moves no corner by `tolerance` voxels, or after `limit` evaluations.
 
     A failed step is halved (Armijo), or for mutual information damped (Marquardt-Levenberg).
     """
     grid, voxel = measure.fixed.grid, measure.fixed.voxel
-    basis, corners = generators(model, grid), grid.corners
+    basis, corners = generators(model, grid, thin), grid.corners
 
     def distance(a: Array, b: Array) -> float:
         moved = move_points(np.linalg.solve(a, b), corners)

@@ -9,7 +9,7 @@ from claire_py.matching import voting
 from claire_py.matching.blocks import Blocks, Scale, lattice_of
 from claire_py.matching.evidence import SIGNIFICANT, Evidence
 from claire_py.matching.matches import Matches
-from claire_py.matching.picture import Picture, Sampler
+from claire_py.matching.picture import Picture, Sampler, thin_axis
 from claire_py.parallel.world import World
 
 _SCALES = {
@@ -38,6 +38,8 @@ class Judge:
                 self.scales.append(scale)
                 cells = size
         self._blocks: dict[Scale, Blocks] = {}
+        self._heard: dict[bytes, Evidence] = {}
+        self._thin = thin_axis(self._cut.spread, fixed.grid)
 
     def _blocks_at(self, scale: Scale) -> Blocks:
         if scale not in self._blocks:
@@ -71,15 +73,16 @@ class Judge:
 
     def evidence(self, matrix: Array, beyond: Sampler | None = None) -> Evidence:
         """beyond: how far a deformation takes each fixed point from where the matrix puts it."""
+        if beyond is None and matrix.tobytes() in self._heard:
+            return self._heard[matrix.tobytes()]
         found = self.world.shared(lambda s: self._matches(matrix, s, beyond), self.scales[::-1])
-        return Evidence(found[::-1])
+        evidence = Evidence(found[::-1])
+        if beyond is None:
+            self._heard[matrix.tobytes()] = evidence
+        return evidence
 
     def upholds(
-        self,
-        evidence: Evidence,
-        matrix: Array,
-        move: Callable[[Array], Array],
-        vagueness: float = 0.0,
+        self, matrix: Array, move: Callable[[Array], Array], vagueness: float = 0.0
     ) -> bool:
         """Tell whether a deformed map keeps the support of the matches found under `matrix`.
 
@@ -88,7 +91,7 @@ class Judge:
         """
         before, after, inverse = 0.0, 0.0, np.linalg.inv(matrix)
         vagueness /= self._growth(matrix)
-        for matches in filter(len, evidence.scales):
+        for matches in filter(len, self.evidence(matrix).scales):
             points = matches.probes.reshape(-1, 3)
             if self._swapped:
                 found = move_points(inverse, points)
@@ -123,7 +126,7 @@ class Judge:
         for scale in self.scales[scales]:
             for _ in range(2):
                 matches = self._matches(matrix, scale)
-                step = matches.correction(model, _SPREADS)
+                step = matches.correction(model, _SPREADS, self._thin)
                 matrix = self._directed(self._directed(matrix) @ step)
                 moved = np.linalg.norm(move_points(step, matches.centres) - matches.centres, axis=1)
                 if not len(moved) or moved.mean() < 0.5 * matches.cell:

@@ -131,13 +131,13 @@ class Matches:
         axes = self.shifts.shape[2]
         return float(np.minimum(1, _NEAR**axes * np.pi * (4 / 3) ** (axes - 2) / self.room).sum())
 
-    def correction(self, model: str, spreads: tuple[float, ...]) -> Array:
+    def correction(self, model: str, spreads: tuple[float, ...], thin: Array | None) -> Array:
         """Return the small motion of the blocks' world that most of them ask for.
 
         Newton steps on the sum of log odds. Stretching has a cost, so that an axis along which
         the blocks don't spread keeps its length.
         """
-        axes, basis = self.lattice.axes, generators(model, self.lattice)
+        axes, basis = self.lattice.axes, generators(model, self.lattice, thin)
         points = np.c_[self.centres, np.ones(len(self))]
         slopes = np.einsum("kaj,bj->bak", (self.lattice.to_index @ basis)[:, axes], points)
         strains = (basis[:, :3, :3] + basis[:, :3, :3].swapaxes(1, 2)).reshape(len(basis), 9) / 2

@@ -15,8 +15,15 @@ from claire_py.parallel.scatter import ScatterPlan
 from claire_py.parallel.volume import Volume
 from claire_py.parallel.world import ALONE
 
-_PLAIN = 0.02
+_PLAIN = 0.02  # The standard deviation of an inside that shows nothing.
+_THIN = 0.2  # Of the widest spread.
 _BLUR = 0.6  # In cells.
+
+
+def thin_axis(points: Array, grid: Grid) -> Array | None:
+    """Return the direction across which points in a volume are too few to show any stretch."""
+    variances, directions = np.linalg.eigh(np.cov(points.T))
+    return None if grid.planar or variances[0] > _THIN**2 * variances[2] else directions[:, 0]
 
 
 class Sampler:

@@ -71,9 +71,7 @@ def upholder(judge: Judge, so_far: Mapping, run: Run) -> Callable[[list[Volume]]
 
     def credible(velocities: list[Volume]) -> bool:
         rough = Mapping(ALONE, so_far.region, matrix, maps_of(list(map(_rough, velocities)), False))
-        upheld = judge.upholds(
-            evidence, matrix, rough.move, _VAGUENESS * velocities[-1].grid.finest_spacing
-        )
+        upheld = judge.upholds(matrix, rough.move, _VAGUENESS * velocities[-1].grid.finest_spacing)
         if not upheld:
             run.tell("diffeo", "support: this level moved blocks from their places, and is undone")
         return upheld

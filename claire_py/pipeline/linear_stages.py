@@ -13,6 +13,7 @@ from claire_py.kernels.linear_sums import Device
 from claire_py.linear.alignment import Aligner, weighted_size
 from claire_py.matching.evidence import SIGNIFICANT, Evidence
 from claire_py.matching.judge import Judge
+from claire_py.matching.picture import thin_axis
 from claire_py.pipeline.agreement import Agreement, agreement
 from claire_py.pipeline.field_of_view import within_scan
 from claire_py.pipeline.run import Run
@@ -58,7 +59,7 @@ class LinearStages:
     ) -> tuple[Array, Evidence, list[dict[str, Any]]]:
         """Return the matrix, the evidence for it, and a record of each stage."""
         self.require_overlap(matrix)
-        records = []
+        records, thin = [], thin_axis(judge.points(matrix), self.fixed.grid)
         for number, model in enumerate(models, 1):
             began, last = self._run.seconds, number == len(models)
             # Coarse levels reach far, but may lose a pose that rests on fine detail.
@@ -66,7 +67,7 @@ class LinearStages:
                 (metric, len(self.aligner.fixed) - 1),
                 ("ngf" if metric == "auto" else metric, 0),
             ):
-                fitted, record = self._fit(model, *attempt, matrix, last)
+                fitted, record = self._fit(model, *attempt, matrix, last, thin)
                 found = judge.evidence(fitted)
                 kept = (
                     evidence.support < SIGNIFICANT
@@ -93,7 +94,7 @@ class LinearStages:
         return matrix, evidence, records
 
     def _fit(
-        self, model: str, metric: str, coarsest: int, matrix: Array, last: bool
+        self, model: str, metric: str, coarsest: int, matrix: Array, last: bool, thin: Array | None
     ) -> tuple[Array, dict[str, Any]]:
         levels, records = self.aligner.fixed, []
         middle = levels.index(self.aligner.level_near(_ENOUGH_BEFORE_ANOTHER_STAGE))
@@ -110,7 +111,7 @@ class LinearStages:
                 and self._alike(matrix)
             ):
                 chosen = "ncc"
-            fit = self.aligner.fit(model, chosen, matrix, levels[number])
+            fit = self.aligner.fit(model, chosen, matrix, levels[number], thin)
             matrix, shape, steps = fit.matrix, levels[number].grid.shape, len(fit.values) - 1
             self._run.tell(
                 model, f"{size_text(shape)}: {chosen} {fit.value:.5g} after {steps} steps"

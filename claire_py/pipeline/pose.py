@@ -15,7 +15,7 @@ from claire_py.matching.judge import Judge
 from claire_py.pipeline.guesses import Guesses
 
 LEAD_TO_OVERRULE = 1.5
-LEAD_OF_A_MIRROR = 1.3
+_LEAD_OF_A_MIRROR = 1.3
 _DISTINCT = 0.35  # Of the smaller image's radius.
 _CELLS_FOR_ONE_TURN, _CELLS_FOR_MANY = 1_000_000, 150_000
 _FINALISTS = 3
@@ -48,6 +48,11 @@ def distinct(points: Array, a: Array, b: Array) -> bool:
 
 def strongest(poses: Sequence[Pose]) -> Pose:
     return max(poses, key=lambda pose: pose.support)
+
+
+def outshines(mirrored: Pose, other: Pose) -> bool:
+    """Two subjects match about as well in a mirror, so a reflection needs a clear lead."""
+    return mirrored.support > _LEAD_OF_A_MIRROR * other.support + 0.75 * SIGNIFICANT
 
 
 class PoseSearch:
@@ -185,7 +190,7 @@ class PoseSearch:
     def choice(self, mirror: bool) -> Pose:
         """Return the best pose, unless it has no clear lead over a more modest one."""
         best, other = self.best(mirrored=False), self.best(mirrored=True)
-        if mirror and other.support > max(SIGNIFICANT, LEAD_OF_A_MIRROR * best.support):
+        if mirror and outshines(other, best):
             return other
         near = [pose for pose in self.tried if not self.differ(self.start.matrix, pose.matrix)]
         if near and LEAD_TO_OVERRULE * strongest(near).support > best.support:

@@ -218,10 +218,7 @@ class _Job:
             evidence,
         )
         records += [record | {"start": pose.route} for record in fits]
-        poses = [
-            Pose("result", matrix, evidence.support, evidence.convincing),
-            *search.rivals(matrix),
-        ]
+        poses = search.rivals(matrix)
         run.tell("input", f"masks {[s.mask is not None for s in self.subjects]}")
         found = linear.agreement(matrix)
         metric, fields = options.metric, {}

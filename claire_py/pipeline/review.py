@@ -43,14 +43,9 @@ def conclude(
     small = _averaged(fixed)
     before = agreement(small, regrid(_averaged(moving), small.grid))
     after = agreement(small, _averaged(warped))
-    stretches = np.linalg.svd(result.affine[:3, :3] @ fixed.grid.directions[:, fixed.grid.axes])[1]
     converged = bool(stages[-1].get("converged", True))
-    beyond, points = beyond_matrix(warp, result.affine), judge.points(result.affine)
-    mapped = move_points(result.affine, points) + beyond.at(points)
-    evidence = judge.evidence(result.affine, beyond)
-    verdict = Verdict.of(
-        evidence, poses, result.affine, points, mapped, stretches[0] / stretches[-1]
-    )
+    beyond = beyond_matrix(warp, result.affine) if result._mapping.deformations else None
+    verdict = Verdict.of(judge, poses, result.affine, beyond)
     doubts = [
         (bool(verdict.doubt), verdict.doubt),
         (folded > 0, f"the map folds at {folded} voxels; use the diffeo stage with --det-bound"),

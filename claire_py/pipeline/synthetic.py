@@ -15,7 +15,6 @@ from claire_py.pipeline import diffeo_stage, folders, memory
 from claire_py.pipeline.checkpoint import Checkpoints
 from claire_py.pipeline.judging import judge_of
 from claire_py.pipeline.options import Options
-from claire_py.pipeline.pose import Pose
 from claire_py.pipeline.result import Result, load
 from claire_py.pipeline.review import conclude
 from claire_py.pipeline.run import Listener, running
@@ -76,8 +75,6 @@ def solve_synthetic(
         del scene, space
         names = ("synthetic reference", "synthetic template")
         judge = judge_of(Subject.of(names[0], fixed, None), Subject.of(names[1], moving, None), run)
-        evidence = judge.evidence(np.eye(4))
-        poses = [Pose("headers", np.eye(4), evidence.support, evidence.convincing)]
-        conclude(result, (fixed, moving), names, run, grid.grid.centre * 0.75, judge, poses)
+        conclude(result, (fixed, moving), names, run, grid.grid.centre * 0.75, judge, [])
         result.save(folder, format=format, save=save, overwrite=True)
         return result

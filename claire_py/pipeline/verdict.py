@@ -2,74 +2,86 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
+
+import numpy as np
 
 from claire_py.geometry import Array, move_points
 from claire_py.matching.evidence import SIGNIFICANT, Evidence
-from claire_py.pipeline.pose import LEAD_OF_A_MIRROR, LEAD_TO_OVERRULE, Pose, distinct, strongest
+from claire_py.matching.judge import Judge
+from claire_py.matching.picture import Sampler
+from claire_py.pipeline.pose import LEAD_TO_OVERRULE, Pose, distinct, outshines, strongest
 
 ALIGNED, UNCERTAIN, FAILED = "aligned", "uncertain", "failed"
-_ENOUGH_BLOCKS = 60
+_OPENINGS = {UNCERTAIN: "the alignment is uncertain", FAILED: "the alignment looks failed"}
+_ENOUGH_TO_CONDEMN = 100  # Blocks.
 _LEAST_KEPT = 0.6
 _MOST_STRETCH = 2.0
 
 
 @dataclass(frozen=True)
 class Verdict:
-    """own: the best linear pose that is like the map. rival: the best that is not.
-    mirror: the best of the other handedness.
+    """A deformation can make any two images agree, so it is linear poses that are compared.
 
-    A deformation can make any two images agree, so only linear poses are set against each other.
+    evidence: for the whole map. own: the best pose that is like it. rival: the best that is not.
+    mirror: the best of the other handedness. upheld: the map keeps what `own` had matched.
     """
 
     evidence: Evidence
     own: Pose
     rival: Pose
     mirror: Pose
+    upheld: bool
     stretch: float
 
     @classmethod
     def of(
-        cls,
-        evidence: Evidence,
-        poses: Sequence[Pose],
-        matrix: Array,
-        points: Array,
-        mapped: Array,
-        stretch: float,
+        cls, judge: Judge, poses: Sequence[Pose], matrix: Array, beyond: Sampler | None
     ) -> "Verdict":
-        """mapped: where the whole map takes the points. matrix: its linear part."""
-        none = Pose("", matrix)
-        own, rivals, mirrors = [none], [none], [none]
-        for pose in poses:
-            unlike = distinct(points, mapped, move_points(pose.matrix, points))
-            (mirrors if pose.mirrored != none.mirrored else rivals if unlike else own).append(pose)
-        return cls(evidence, strongest(own), strongest(rivals), strongest(mirrors), stretch)
+        """matrix: the map's linear part. beyond: the rest of it."""
 
-    @property
+        def move(points: Array) -> Array:
+            return move_points(matrix, points) + (beyond.at(points) if beyond else 0)
+
+        linear, none, points = judge.evidence(matrix), Pose("", matrix), judge.points(matrix)
+        result, mapped = Pose("result", matrix, linear.support, linear.convincing), move(points)
+        alike, rivals, mirrors = [none], [none], [none]
+        for pose in (result, *poses):
+            unlike = distinct(points, mapped, move_points(pose.matrix, points))
+            (mirrors if pose.mirrored != none.mirrored else rivals if unlike else alike).append(
+                pose
+            )
+        own, evidence = strongest(alike), judge.evidence(matrix, beyond)
+        upheld = evidence.support >= _LEAST_KEPT * own.support
+        if beyond is not None:
+            start = matrix if result.support > _LEAST_KEPT * own.support else own.matrix
+            upheld &= judge.upholds(start, move)
+        grid = judge.fixed.grid
+        stretches = np.linalg.svd(matrix[:3, :3] @ grid.directions[:, grid.axes])[1]
+        stretch = stretches[0] / stretches[-1]
+        return judge.world.broadcast(
+            cls(evidence, own, strongest(rivals), strongest(mirrors), upheld, stretch)
+        )
+
+    @cached_property
     def finding(self) -> tuple[str, str]:
         """The outcome, and the reason for any doubt."""
-        final, own, rival = self.evidence, self.own.support, self.rival.support
-        if self.mirror.support > max(SIGNIFICANT, LEAD_OF_A_MIRROR * max(own, rival)):
-            return (
-                FAILED,
-                "one image seems mirrored; check left and right in its header, or add --mirror",
-            )
+        own, rival, final = self.own.support, self.rival.support, self.evidence.support
+        if outshines(self.mirror, strongest([self.own, self.rival])):
+            return FAILED, "one image seems mirrored; check left and right, or add --mirror"
         if rival > max(SIGNIFICANT, LEAD_TO_OVERRULE * own):
-            return (
-                FAILED,
-                "another pose fits far better; use the global stage, or another --initial",
-            )
-        if min(own, final.support) < SIGNIFICANT:
-            if final.blocks < _ENOUGH_BLOCKS:
+            return FAILED, "another pose fits far better; try the global stage, without --initial"
+        if min(own, final) < SIGNIFICANT:
+            if self.evidence.blocks < _ENOUGH_TO_CONDEMN:
                 return UNCERTAIN, "the images share too little structure to tell"
-            if max(own, final.support) < 0.7 * SIGNIFICANT:
-                return FAILED, "the images agree no more than unrelated ones would"
+            if own < 0.6 * SIGNIFICANT:
+                return FAILED, "the images match no better than unrelated ones would"
             return UNCERTAIN, "few parts of the images match"
         if not self.own.convincing and LEAD_TO_OVERRULE * rival > own:
             return UNCERTAIN, "another pose fits about as well"
-        if final.support < _LEAST_KEPT * own:
-            return UNCERTAIN, "a linear map fits better than this one"
+        if not self.upheld:
+            return UNCERTAIN, "the map moves parts away from where they match"
         if self.stretch > _MOST_STRETCH and not self.own.convincing:
             return UNCERTAIN, "one axis is stretched over twice as much as another"
         return ALIGNED, ""
@@ -77,17 +89,14 @@ class Verdict:
     @property
     def doubt(self) -> str:
         outcome, reason = self.finding
-        opening = (
-            "the alignment looks failed" if outcome == FAILED else "the alignment is uncertain"
-        )
-        return reason and f"{opening}: {reason}"
+        return reason and f"{_OPENINGS[outcome]}: {reason}"
 
     def summary(self) -> dict[str, Any]:
         return {
             "outcome": self.finding[0],
             **self.evidence.summary(),
-            "needed": SIGNIFICANT,
             "pose_support": self.own.support,
             "rival_support": self.rival.support,
             "mirror_support": self.mirror.support,
+            "support_needed": SIGNIFICANT,
         }

@@ -1,0 +1,159 @@
+"""Partial views, odd intensities, mirrors and spoiled pairs: is the map right, and the verdict?"""
+
+import itertools
+import time
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+import trials
+from common import centre_of, experiments, random_motion, row, table
+from scipy.spatial.transform import Rotation
+from trials import Trial, scan
+
+import claire_py
+from claire_py.geometry import about, homogeneous
+
+
+def attempt(trial):
+    """Print a row; return whether the map is right, and the verdict."""
+    began = time.perf_counter()
+    try:
+        result = claire_py.register(trial.fixed, trial.moving, **trial.options)
+    except claire_py.InputError:
+        row(trial.name, "", "wrong", "refused", "", "", "", "", "", "")
+        return "wrong", "refused"
+    seconds, error, evidence = time.perf_counter() - began, np.inf, result.report["evidence"]
+    if trial.points is not None:
+        found = result.apply_to_points(trial.points, inverse=True)
+        error = float(np.linalg.norm(found - trial.truth, axis=1).mean())
+    right = (
+        "right" if error < trial.tolerance else "wrong" if error > 2 * trial.tolerance else "near"
+    )
+    outcome = "mirrored" if "mirrored" in result.report["verdict"] else evidence["outcome"]
+    supports = [round(evidence[f"{kind}support"]) for kind in ("", "pose_", "rival_", "mirror_")]
+    stretches = np.linalg.svd(result.affine[:3, :3])[1]
+    row(
+        trial.name,
+        error,
+        right,
+        outcome,
+        *supports,
+        f"{stretches[0] / stretches[2]:.2f}",
+        round(seconds),
+    )
+    return right, outcome
+
+
+def run_all(chosen, only=""):
+    table(
+        "Pair",
+        "Error",
+        "Map",
+        "Verdict",
+        "Support",
+        "Pose",
+        "Rival",
+        "Mirror",
+        "Stretch",
+        "Seconds",
+    )
+    counts = Counter(attempt(trial) for trial in chosen if str(only) in trial.name)
+    table("Map", "Verdict", "Pairs")
+    for (right, outcome), count in sorted(counts.items()):
+        row(right, outcome, count)
+
+
+def astray(trial, random, degrees=8, length=20):
+    return trial.displaced(random_motion(random, centre_of(trial.moving), degrees, length))
+
+
+def turned_retinas(turns=3, only=""):
+    """TURNS ONLY: each retinal pair with its moving picture turned by random angles."""
+    random = np.random.default_rng(0)
+    run_all((trials.turned(t, random.uniform(0, 360)) for t in trials.retinas() * turns), only)
+
+
+def views(only=""):
+    """ONLY: parts of volumes, moving with a right header, and fixed with a wrong one."""
+    random = np.random.default_rng(0)
+    parts = [part for trial in trials.volumes() for part in trials.partial_views(trial)]
+    run_all([t for part in parts for t in (part, astray(part, random).swapped())], only)
+
+
+def intensities(only=""):
+    """ONLY: hot and dark voxels and fading signal, as the moving or the fixed image."""
+    random, whole = np.random.default_rng(0), [*trials.volumes()[::3], trials.retinas()[4]]
+    odd = [t for trial in whole for t in trials.odd_intensities(trial)]
+    odd = [astray(t, random) if t.fixed.shape[2] > 1 else t for t in odd]
+    run_all([t.swapped() if i % 2 else t for i, t in enumerate(odd)], only)
+
+
+def _one_subject():
+    sets = ("head_t1_flair", "easifish", "lung", "histology")
+    landmarked = [trials.with_landmarks(row, 3) for row in trials.suite(*sets)]
+    return [trials.volumes()[0], *landmarked, *trials.retinas()[1::3]]
+
+
+def mirrors(only=""):
+    """ONLY: one subject with left and right swapped, without and with --mirror."""
+    flipped = [t.displaced(np.diag([-1.0, 1, 1, 1])) for t in _one_subject()]
+    allowed = [replace(t, name=f"{t.name}, --mirror", options={"mirror": True}) for t in flipped]
+    run_all(flipped + allowed, only)
+
+
+def _unrelated():
+    solids = [
+        "mindboggle/s01_t1", "abdomen_mr/c01", "cardiac/p001_ed", "mouse/m1", "hippocampus/h001",
+        "lung/baseline", "easifish/fix", "liver_breathing/d18_exhale", "head_ixi/IXI132_t1",
+    ]  # fmt: skip
+    planes = [f"retina/r{n}_fixed.png" for n in (24, 27, 32, 52, 55, 58, 67, 80, 91)]
+    planes += ["histology_lesion3/He.jpg", "histology/Rat-Kidney_HE.jpg", "fair/HNSP-R.jpg"]
+    planes += ["fair/hands-R.jpg", "slices/BrainT1SliceBorder20.png", "fair/PET-CT-CT.jpg"]
+    for names, steps in (([f"{name}.nii.gz" for name in solids], (1, 3)), (planes, (1,))):
+        for step in steps:
+            for a, b in zip(names, names[step:] + names[:step], strict=True):
+                if {a[:4], b[:4]} != {"head", "mind"}:
+                    images = (scan(n, 0 if n[:4] in ("mous", "hipp") else 2.0) for n in (a, b))
+                    yield Trial(f"unrelated: {a}, {b}", *images)
+
+
+def _disjoint():
+    for trial in [*trials.volumes(), *trials.retinas()[1::3]]:
+        for axis in range(2 + (trial.fixed.shape[2] > 1)):
+            middle, shape = trial.indices().mean(0)[axis], np.array(trial.moving.shape)
+            gap, along, other = 0.06 * shape[axis], np.arange(3) == axis, trial.swapped()
+            here = other.indices().mean(0)[axis] - gap
+            ours = trials.cropped(other, "", (0, 0, 0), np.where(along, here, trial.fixed.shape))
+            theirs = trials.cropped(trial, "", along * (middle + gap), shape)
+            yield Trial(f"disjoint: {trial.name}, axis {axis}", ours.moving, theirs.moving)
+
+
+def _forced():
+    random = np.random.default_rng(0)
+    pairs = [*trials.volumes(), *_one_subject()[4:]]
+    stages = itertools.cycle(("diffeo", "affine,diffeo", "rigid"))
+    for degrees, shift in ((180, 0), (90, 0), (40, 0), (20, 0.1), (0, 0.2)):
+        for trial in pairs:
+            planar, size = trial.fixed.shape[2] == 1, np.ptp(trial.points, axis=0).max()
+            axis = np.eye(3)[2 if planar else random.integers(3)]
+            turn = Rotation.from_rotvec(np.radians(degrees) * axis).as_matrix()
+            centre = trial.points.mean(0)
+            away = (
+                trial.truth.mean(0) - centre + shift * size * np.eye(3)[random.integers(3 - planar)]
+            )
+            options = {
+                "initial": homogeneous(shift=away) @ about(centre, turn),
+                "stages": next(stages),
+            }
+            name = f"forced: {trial.name}, {degrees}°, {shift}, {options['stages']}"
+            yield replace(trial, name=name, options=options)
+
+
+def spoiled(only=""):
+    """ONLY: unrelated images, parts that don't overlap, and wrong poses forced by --initial."""
+    run_all(itertools.chain(_unrelated(), _disjoint(), _forced()), only)
+
+
+if __name__ == "__main__":
+    experiments(__doc__, turned_retinas, views, intensities, mirrors, spoiled)
