@@ -224,6 +224,11 @@ def generators(model: str, grid: Grid, thin: Array | None = None) -> Array:
     return np.array([np.vstack([np.c_[m, shift], np.zeros(4)]) for m, shift in parts])
 
 
+def rotation(vector: Array) -> Array:
+    """Return the 3×3 matrix that turns about a vector, by its length."""
+    return exponential(np.pad(np.cross(np.eye(3), vector), (0, 1)))[:3, :3]
+
+
 def exponential(motion: Array) -> Array:
     """Return the matrix exponential; SciPy's takes longer to import than a linear stage to run."""
     squarings = max(0, math.ceil(math.log2(4 * np.abs(motion[:3, :3]).sum() + 1e-30)))

@@ -7,12 +7,19 @@ from dataclasses import replace
 
 import numpy as np
 import trials
-from common import centre_of, experiments, random_motion, row, table
+from common import DATA, centre_of, experiments, random_motion, row, table
 from scipy.spatial.transform import Rotation
 from trials import Trial, scan
 
 import claire_py
 from claire_py.geometry import about, homogeneous
+
+
+def said(report):
+    """Return the outcome, and the supports that it rests on."""
+    evidence = report["evidence"]
+    supports = [round(evidence[f"{kind}support"]) for kind in ("", "pose_", "rival_", "mirror_")]
+    return "mirrored" if "mirrored" in report["verdict"] else evidence["outcome"], *supports
 
 
 def attempt(trial):
@@ -23,15 +30,14 @@ def attempt(trial):
     except claire_py.InputError:
         row(trial.name, "", "wrong", "refused", "", "", "", "", "", "")
         return "wrong", "refused"
-    seconds, error, evidence = time.perf_counter() - began, np.inf, result.report["evidence"]
+    seconds, error = time.perf_counter() - began, np.inf
     if trial.points is not None:
         found = result.apply_to_points(trial.points, inverse=True)
         error = float(np.linalg.norm(found - trial.truth, axis=1).mean())
     right = (
         "right" if error < trial.tolerance else "wrong" if error > 2 * trial.tolerance else "near"
     )
-    outcome = "mirrored" if "mirrored" in result.report["verdict"] else evidence["outcome"]
-    supports = [round(evidence[f"{kind}support"]) for kind in ("", "pose_", "rival_", "mirror_")]
+    outcome, *supports = said(result.report)
     stretches = np.linalg.svd(result.affine[:3, :3])[1]
     row(
         trial.name,
@@ -155,5 +161,33 @@ def spoiled(only=""):
     run_all(itertools.chain(_unrelated(), _disjoint(), _forced()), only)
 
 
+def subjects(only=""):
+    """ONLY: more pairs of two subjects than the suite has, with their Dice beside the verdict."""
+    sets = {
+        "abdomen_mr": ("c01 c02 c03 c05 c08 c10", "", "_labels"),
+        "mouse": ("m1 m2 m3 m4 m5", "", "_labels"),
+        "hippocampus": ("h001 h004 h007 h011 h015", "", "_labels"),
+        "head_ixi": ("IXI162 IXI174 IXI212 IXI213 IXI217", "_t1", "_labels"),
+    }
+    table("Pair", "Mean Dice", "Verdict", "Support", "Pose", "Rival", "Mirror", "Metric")
+    for folder, (names, *kinds) in sets.items():
+        for pair in itertools.combinations(names.split()[::-1], 2) if str(only) in folder else ():
+            files = [DATA / folder / f"{name}{kind}.nii.gz" for kind in kinds for name in pair]
+            result = claire_py.register(*files[:2])
+            dice = claire_py.evaluate(result, labels=files[2:])["labels"]["dice_mean"]
+            row(" ".join(pair), dice, *said(result.report), result.report["metric"])
+
+
+def certify(only=""):
+    """ONLY: the suite's pairs with --certify: whether the bound closes, and changes the pose."""
+    table("Pair", "Gap", "Cells", "Seconds", "Its pose is the chosen one", "Changed the choice")
+    for pair in trials.suite():
+        if str(only) in (name := f"{pair['set']} {pair['pair']}"):
+            files = DATA / pair["fixed"], DATA / pair["moving"]
+            found = claire_py.register(*files, stages="global,affine", certify=True).report
+            keys = ("gap", "iterations", "seconds", "same_pose", "changed_pose")
+            row(name, *(found["stages"][0][key] for key in keys))
+
+
 if __name__ == "__main__":
-    experiments(__doc__, turned_retinas, views, intensities, mirrors, spoiled)
+    experiments(__doc__, turned_retinas, views, intensities, mirrors, spoiled, subjects, certify)

@@ -82,7 +82,7 @@ def scan(name, least=0.0):
 
 def suite(*sets):
     rows = csv.DictReader((DATA / "suite.csv").read_text().splitlines())
-    return [row for row in rows if row["set"] in sets]
+    return [row for row in rows if row["set"] in sets or not sets]
 
 
 def with_landmarks(row, slack):

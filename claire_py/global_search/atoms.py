@@ -64,5 +64,6 @@ def matching_pursuit(image: Array, grid: Grid, count: int) -> Atoms:
         )
         height = (atom * residual).sum() / (atom * atom).sum()
         residual -= height * atom
-        found.append((height, best[3:], np.diag([1 / widths[a][best[a]] for a in range(3)])))
+        sharpness = [(image.shape[a] > 1) / widths[a][best[a]] for a in range(3)]
+        found.append((height, best[3:], np.diag(sharpness)))
     return Atoms(*(np.array(part, float) for part in zip(*found, strict=True))).moved(grid.affine)

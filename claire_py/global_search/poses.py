@@ -47,10 +47,16 @@ def principal_rotations(fixed: Body, moving: Body, mirror: Array) -> list[Array]
     """Return every way to lay the principal axes on each other, after `mirror`."""
     if fixed.grid.planar:
         return []
+    here, there = mirror @ fixed.axes, moving.axes
+    there = there * np.sign(np.linalg.det(here))
+    return [there @ turn @ here.T for turn in quarter_turns()]
+
+
+def quarter_turns() -> list[Array]:
+    """Return the 24 rotations that take a cube to itself."""
     orders, signs = itertools.permutations(np.eye(3)), itertools.product((1, -1), repeat=3)
     turns = [np.array(order) * sign for order, sign in itertools.product(orders, signs)]
-    maps = [moving.axes @ turn @ (mirror @ fixed.axes).T for turn in turns]
-    return [rotation for rotation in maps if np.linalg.det(rotation) > 0]
+    return [turn for turn in turns if np.linalg.det(turn) > 0]
 
 
 def rotation_cover(fixed: Grid, moving: Grid, count: int = 600, degrees: int = 10) -> list[Array]:

@@ -77,7 +77,7 @@ def as_pictures(images: Sequence[ImageLike], sources: Sequence[Source]) -> list[
             note += "" if any(planar) else "; give floats if it holds slices"
             chosen[i] = from_array(name, image, "xyc", np.eye(4), colour=True, assumptions=[note])
         elif all(doubtful):
-            note = f"has the shape {image.shape} and is taken for slices; give uint8 if it holds colours"
+            note = f"has the shape {image.shape} and is taken for slices; give uint8 for colours"
             chosen[i] = replace(sources[i], assumptions=[note])
     return chosen
 

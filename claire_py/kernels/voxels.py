@@ -236,7 +236,7 @@ def edge_terms(pair: Pair, at: Real, x: Reals) -> Reals:
 
 
 @inlined
-def _decay(w: Real) -> Real:
+def decay(w: Real) -> Real:
     """Return exp(−w) for w ≥ 0, from arithmetic alone."""
     r = min(w, np.float32(40)) * np.float32(-1 / 32)
     series = ONE + r * np.float32(1 / 7)
@@ -245,6 +245,17 @@ def _decay(w: Real) -> Real:
     for _ in range(5):
         series = series * series
     return series
+
+
+@inlined
+def atom_offset(atoms: Array, k: int, y: Reals) -> Reals:
+    """Return a point's place in the frame in which atom k is round."""
+    d0, d1, d2 = y[0] - atoms[k, 1], y[1] - atoms[k, 2], y[2] - atoms[k, 3]
+    return (
+        atoms[k, 4] * d0 + atoms[k, 5] * d1 + atoms[k, 6] * d2,
+        atoms[k, 7] * d0 + atoms[k, 8] * d1 + atoms[k, 9] * d2,
+        atoms[k, 10] * d0 + atoms[k, 11] * d1 + atoms[k, 12] * d2,
+    )
 
 
 @inlined
@@ -259,11 +270,8 @@ def atom_terms(atoms: Array, matrix: Array, x: Reals, query: Real) -> Reals:
     residual = -query
     g0 = g1 = g2 = ZERO * query
     for k in range(len(atoms)):
-        d0, d1, d2 = y0 - atoms[k, 1], y1 - atoms[k, 2], y2 - atoms[k, 3]
-        u = atoms[k, 4] * d0 + atoms[k, 5] * d1 + atoms[k, 6] * d2
-        v = atoms[k, 7] * d0 + atoms[k, 8] * d1 + atoms[k, 9] * d2
-        w = atoms[k, 10] * d0 + atoms[k, 11] * d1 + atoms[k, 12] * d2
-        height = atoms[k, 0] * _decay(u * u + v * v + w * w)
+        u, v, w = atom_offset(atoms, k, (y0, y1, y2))
+        height = atoms[k, 0] * decay(u * u + v * v + w * w)
         residual = residual + height
         g0 = g0 + height * (atoms[k, 4] * u + atoms[k, 7] * v + atoms[k, 10] * w)
         g1 = g1 + height * (atoms[k, 5] * u + atoms[k, 8] * v + atoms[k, 11] * w)

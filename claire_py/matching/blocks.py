@@ -6,11 +6,11 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from claire_py.geometry import Array, Grid, Shape, homogeneous, move_points
 from claire_py.kernels.blocks import products
 from claire_py.matching.picture import Picture
+from claire_py.matching.smoothing import windows
 from claire_py.matching.structure import Structure, describe
 
 _THINNEST = 5  # Cells, across which a gradient means something.
@@ -26,7 +26,7 @@ class Scale(NamedTuple):
 
 
 def lattice_of(picture: Picture, cells: float) -> tuple[Grid, float]:
-    """Return a lattice of about so many trusted cells, as cubic as the voxels allow, and its cell."""
+    """Return a lattice of about so many trusted cells, as cubic as can be, and their size."""
     box, cell = picture.box, picture.box.finest_spacing
     fill = picture.trusted.sum() / box.size
     while True:
@@ -78,7 +78,7 @@ class Blocks:
         sides = shape // counts
         corners = np.indices(counts).reshape(3, -1).T * sides + (shape - counts * sides) // 2
         edges, shade, trusted = (
-            np.moveaxis(sliding_window_view(part, tuple(sides), (1, 2, 3)), 0, 3)[tuple(corners.T)]
+            windows(part, sides).transpose(1, 2, 3, 0, 4, 5, 6)[tuple(corners.T)]
             for part in structure
         )
         lengths = [

@@ -5,18 +5,18 @@ from collections.abc import Callable
 import numpy as np
 
 from claire_py.geometry import Array, Grid, move_points
-from claire_py.matching import voting
 from claire_py.matching.blocks import Blocks, Scale, lattice_of
 from claire_py.matching.evidence import SIGNIFICANT, Evidence
 from claire_py.matching.matches import Matches
 from claire_py.matching.picture import Picture, Sampler, thin_axis
+from claire_py.matching.voting import Elected, Poll, around, elect
 from claire_py.parallel.world import World
 
 _SCALES = {
     2: (Scale(6000, 10, 6), Scale(24_000, 14, 7), Scale(96_000, 24, 7)),
     3: (Scale(4000, 5, 3), Scale(15_000, 6, 3), Scale(100_000, 8, 3)),
 }
-_FEWEST_VOTERS = 6
+_FEWEST_VOTERS, _FEWEST_CELLS = 6, 200
 _LEAST_UPHELD = 0.9
 _SPREADS = (1.8, 1.4, 1.1, 0.9, 0.8)  # Blocks far from their places count at first, then no more.
 
@@ -52,6 +52,11 @@ class Judge:
     def points(self, matrix: Array) -> Array:
         """Return points of the fixed space that are spread over the smaller picture."""
         return move_points(np.linalg.inv(matrix) if self._swapped else np.eye(4), self._cut.spread)
+
+    @property
+    def blocks(self) -> int:
+        """How many the smaller picture has, over all scales."""
+        return sum(len(self._blocks_at(scale)) for scale in self.scales)
 
     def overlap(self, matrix: Array) -> float:
         """Return the share of the smaller picture that lies within the other's grid."""
@@ -117,9 +122,10 @@ class Judge:
         """Return the map from the blocks' space to the fixed one."""
         return np.linalg.inv(matrix) if self._swapped else np.eye(4)
 
-    def misfit(self, matrix: Array, evidence: Evidence) -> float:
+    def misfit(self, matrix: Array) -> float:
         """Return how far, in the fixed space, the blocks that match lie from the map."""
-        return self._growth(matrix) * evidence.strongest.cell * evidence.strongest.tally.spread
+        matches = self.evidence(matrix).strongest
+        return self._growth(matrix) * matches.cell * matches.tally.spread
 
     def polished(self, matrix: Array, model: str, scales: slice) -> Array:
         """Move to where most blocks want it, scale by scale. A scale that sees little is passed."""
@@ -133,19 +139,16 @@ class Judge:
                     break
         return matrix
 
-    def elected(
-        self, matrix: Array, number: int, scalable: bool, count: int, most: int
-    ) -> list[tuple[Array, float]]:
-        """Return the best maps that turn about as `matrix` does, with their votes.
+    def elected(self, number: int, matrix: Array, scalable: bool, poll: Poll) -> list[Elected]:
+        """Return the best maps that turn about as `matrix` does, at any shift.
 
-        number: of the scale, which is coarsened if the larger picture would have over `most` cells.
+        number: of the scale, which is coarsened until the larger picture fits the poll.
         """
-        scale, directed = self.scales[min(number, len(self.scales) - 1)], self._directed(matrix)
-        while len(blocks := self._blocks_at(scale)) >= _FEWEST_VOTERS:
-            if voting.around(blocks, self._whole, directed).size <= most:
-                found = voting.elect(blocks, self._whole, directed, scalable, count)
-                return [(self._directed(elected), votes) for elected, votes in found]
-            if scale.cells < 100:
-                break
+        scale, directed = self.scales[number], self._directed(matrix)
+        while scale.cells > _FEWEST_CELLS and len(self._blocks_at(scale)) >= _FEWEST_VOTERS:
+            blocks = self._blocks_at(scale)
+            if around(blocks, self._whole, directed).size <= poll.cells:
+                found = elect(blocks, self._whole, directed, scalable, poll)
+                return [Elected(self._directed(best), votes) for best, votes in found]
             scale = scale._replace(cells=scale.cells // 2, side=scale.side - 1)
         return []

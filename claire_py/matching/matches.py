@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from claire_py.geometry import Array, Grid, Shape, exponential, generators
+from claire_py.geometry import Array, Grid, Shape, exponential, generators, move_points
 from claire_py.matching.blocks import Blocks, likeness
 from claire_py.matching.structure import Structure
 
@@ -37,18 +37,18 @@ class Tally(NamedTuple):
 class Matches:
     """For each block that the other picture covers:
 
-    centres (n, 3): in the world. shifts (n, places, axes): in cells. chances (n, places): of each.
-    room (n): how many shifts it could have taken. likeness, shade (n): at its likeliest place.
+    corners (n, 3): on the lattice. shifts (n, places, axes): in cells, the likeliest first.
+    chances (n, places): of each. room (n): how many shifts it could have taken.
+    shade (n): the correlation of shades at its likeliest place.
     """
 
     lattice: Grid
     cell: float
     sides: Shape
-    centres: Array
+    corners: Array
     shifts: Array
     chances: Array
     room: Array
-    likeness: Array
     shade: Array
 
     @classmethod
@@ -75,16 +75,29 @@ class Matches:
             blocks.lattice,
             blocks.cell,
             blocks.sides,
-            blocks.centres[kept],
+            blocks.corners[kept],
             np.stack(shifts, -1),
             chances[rows, places],
             fair.sum((1, 2, 3)),
-            alike[(slice(None), *middle)],
             shade[kept].reshape(count, size)[rows, places][:, 0],
         )
 
     def __len__(self) -> int:
-        return len(self.centres)
+        return len(self.corners)
+
+    @cached_property
+    def centres(self) -> Array:
+        return move_points(self.lattice.affine, self.corners + (np.array(self.sides) - 1) / 2)
+
+    def blocks_at(self, grid: Grid) -> Array:
+        """Return the number of the block at each node of a grid, or −1."""
+        numbers = np.full(np.add(self.lattice.shape, 2), -1)
+        for number, corner in enumerate(self.corners + 1):
+            numbers[tuple(map(slice, corner, corner + self.sides))] = number
+        nodes = np.moveaxis(np.indices(grid.shape), 0, -1)
+        cells = np.rint(move_points(self.lattice.to_index @ grid.affine, nodes)).astype(int)
+        cells[..., 0] *= not self.lattice.planar
+        return numbers[tuple(np.moveaxis(cells.clip(-1, self.lattice.shape) + 1, -1, 0))]
 
     @cached_property
     def probes(self) -> Array:

@@ -4,6 +4,7 @@ import functools
 import math
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
 
 from claire_py.geometry import Array
@@ -29,6 +30,11 @@ def gaussian(array: Array, sigmas: ArrayLike, steps: ArrayLike = 1) -> Array:
         if n > 1 and sigma > 0.3:
             array = filter_along(array, axis, _bell(n, float(sigma), int(step)))
     return array
+
+
+def windows(channels: Array, sides: Array) -> Array:
+    """Return a view of each channel's boxes, indexed by channel, first sample, and sample."""
+    return sliding_window_view(channels, (1, *sides))[:, :, :, :, 0]
 
 
 def box_sums(array: Array, sides: ArrayLike) -> Array:

@@ -2,23 +2,38 @@
 
 import itertools
 import math
+from typing import NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
-from claire_py.geometry import Array, Grid, about, exponential, homogeneous, move_points
+from claire_py.geometry import Array, Grid, about, homogeneous, last_axes, move_points, rotation
 from claire_py.kernels.blocks import products
 from claire_py.matching.blocks import Blocks, energy, likeness
 from claire_py.matching.picture import Picture
-from claire_py.matching.smoothing import box_sums, gaussian
+from claire_py.matching.smoothing import box_sums, gaussian, windows
 
-_VOTERS = 64
 _FEWEST_VOTERS = 16
+_ELECTED = 2
 _MOST_PRODUCTS = 8e9
 _SHARPNESS = 15.0
 _DISTRICT = 2  # Cells along each axis that share their votes.
 _TURNS = {2: np.radians([0, -4, 4, -8, 8]), 3: np.radians([0, -9, 9])}
 _GROWTHS = {2: (1, 0.93, 1.075, 0.865, 1.155), 3: (1, 0.9, 1.11)}
+
+
+class Poll(NamedTuple):
+    """voters: the most blocks, of which the strongest vote. cells: the most in the other picture.
+    overhang: how far outside of it the voters' middle may lie, over their own spread.
+    """
+
+    voters: int
+    cells: int
+    overhang: float
+
+
+class Elected(NamedTuple):
+    matrix: Array
+    votes: float
 
 
 def around(blocks: Blocks, other: Picture, matrix: Array) -> Grid:
@@ -67,48 +82,39 @@ def _votes(blocks: Blocks, voters: Array, other: Picture, matrix: Array, grid: G
 def _adjustments(lattice: Grid, scalable: bool) -> list[Array]:
     """Return turns and growths too small to spoil a block's match, but not the blocks' accord."""
     dimension, directions = len(lattice.axes), lattice.directions.T
-    pivots = [np.cross(np.eye(3), d) for d in directions[: 1 if lattice.planar else 3]]
+    pivots = directions[: 1 if lattice.planar else 3]
     spanned = directions[lattice.axes].T @ directions[lattice.axes]
-    turns = [
-        exponential(homogeneous(np.tensordot(angles, pivots, 1)) * [1, 1, 1, 0])[:3, :3]
-        for angles in itertools.product(_TURNS[dimension], repeat=len(pivots))
-    ]
+    angles = itertools.product(_TURNS[dimension], repeat=len(pivots))
+    turns = [rotation(np.array(some) @ pivots) for some in angles]
     growths = _GROWTHS[dimension] if scalable else (1,)
     return [turn @ (np.eye(3) + (growth - 1) * spanned) for growth in growths for turn in turns]
 
 
 def elect(
-    blocks: Blocks, other: Picture, matrix: Array, scalable: bool, count: int
-) -> list[tuple[Array, float]]:
-    """Return the best few maps that turn about as `matrix` does, at any shift, with their votes."""
+    blocks: Blocks, other: Picture, matrix: Array, scalable: bool, poll: Poll
+) -> list[Elected]:
+    """Return the best maps that turn about as `matrix` does, at any shift."""
     grid = around(blocks, other, matrix)
-    affordable = _MOST_PRODUCTS / (
-        grid.size * (blocks.parts.edges[0].size + blocks.parts.shade[0].size)
-    )
-    voters = np.argsort(-blocks.strengths, kind="stable")[
-        : int(np.clip(affordable, _FEWEST_VOTERS, _VOTERS))
-    ]
+    products_each = grid.size * (blocks.parts.edges[0].size + blocks.parts.shade[0].size)
+    count = np.clip(_MOST_PRODUCTS // products_each, _FEWEST_VOTERS, poll.voters)
+    voters = np.argsort(-blocks.strengths, kind="stable")[: int(count)]
     votes = _votes(blocks, voters, other, matrix, grid)
     steps = np.where(np.array(grid.shape) > 1, _DISTRICT, 1)
     districts = grid.affine @ homogeneous(np.diag(steps), (np.add(blocks.sides, steps) - 2) / 2)
+    # Each map is a place for the voters' middle, and an adjustment that lays them out around it.
     centres, adjustments = blocks.centres[voters], _adjustments(blocks.lattice, scalable)
-    pivot, to_district = centres.mean(0), np.linalg.inv(districts[:3, :3])
-    offsets = np.rint([(centres - pivot) @ (to_district @ a).T for a in adjustments]).astype(int)
-    # The pivot may lie a little outside the other picture.
-    margin = np.abs(offsets).max((0, 1))
-    beyond = margin // 3
+    middle, to_district = centres.mean(0), np.linalg.inv(districts[:3, :3])
+    layouts = np.rint([(centres - middle) @ (to_district @ a).T for a in adjustments]).astype(int)
+    margin = np.abs(layouts).max((0, 1))
+    beyond = (poll.overhang * margin).astype(int)
     padded = np.pad(votes, [(0, 0), *((n, n) for n in margin + beyond)])
-    views = sliding_window_view(padded, tuple(votes.shape[1:] + 2 * beyond), (1, 2, 3))
-    tallies = np.array([views[(np.arange(len(voters)), *(o + margin).T)].sum(0) for o in offsets])
-    best, elected = tallies.max(0), []
-    for _ in range(count):
+    views = windows(padded, votes.shape[1:] + 2 * beyond)
+    tallies = np.array([views[(np.arange(len(voters)), *(o + margin).T)].sum(0) for o in layouts])
+    best, elected = tallies.max(0), list[Elected]()
+    while len(elected) < _ELECTED and best.max() > 0:
         place = np.unravel_index(best.argmax(), best.shape)
-        if best[place] <= 0:
-            break
-        shift = move_points(districts, place - beyond) - pivot
-        adjusted = homogeneous(shift=shift) @ about(
-            pivot, adjustments[tallies[(..., *place)].argmax()]
-        )
-        elected.append((matrix @ adjusted, float(best[place])))
+        adjusted = about(middle, adjustments[tallies[last_axes(*place)].argmax()])
+        shift = homogeneous(shift=move_points(districts, place - beyond) - middle)
+        elected.append(Elected(matrix @ shift @ adjusted, float(best[place])))
         best[tuple(slice(max(0, i - 2), i + 3) for i in place)] = 0
     return elected

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from claire_py.geometry import Array
+from claire_py.matching.evidence import SIGNIFICANT, Evidence
 from claire_py.parallel.volume import Volume
 from claire_py.stochastic.samples import blurred
 
@@ -24,10 +25,17 @@ class Agreement(NamedTuple):
         """The worse the alignment, the more edges meet by chance, and on either side."""
         return self.polarity > 0.6 + 0.3 * max(0, self.edges)
 
-    @property
-    def metric(self) -> str:
-        """The dense measure that suits such images. Two stains of a tissue share few edges."""
-        return "lncc" if self.same_contrast else "ngf" if self.edges > 0.5 else "mi"
+
+def contrast_and_metric(found: Agreement, evidence: Evidence, misled: bool) -> tuple[bool, str]:
+    """Tell whether the contrasts are the same, and which dense measure suits the images.
+
+    Blocks show the polarity even where deformation keeps edges from meeting.
+    misled: mutual information has led a linear fit astray, as uneven light makes it do.
+    """
+    if found.same_contrast or (evidence.support > SIGNIFICANT and evidence.polarity > 0.9):
+        return True, "lncc"
+    # Two stains of a tissue share few edges.
+    return False, "ngf" if misled or found.edges > 0.5 else "mi"
 
 
 def _normals(image: Volume) -> Array:

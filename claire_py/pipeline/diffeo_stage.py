@@ -82,15 +82,21 @@ def plan(options: Options, metric: str, space: Space, run: Run) -> tuple[Recipe,
 
 
 def solver_space(
-    fixed: Subject, moving: Subject, matrix: Array, options: Options
+    fixed: Subject, moving: Subject, matrix: Array, options: Options, stopped: Volume | None = None
 ) -> tuple[Space, Array]:
-    """Return the space around both images' content, and its first index in the fixed image."""
+    """Return the space around both images' content, and its first index in the fixed image.
+
+    stopped: a velocity from a checkpoint, whose space it must be.
+    """
     grid, content = fixed.grid, fixed.content
     if fixed.mask is None:
         content = np.r_[content, move_points(np.linalg.inv(matrix), moving.content)]
     low, high = index_box(grid, content, _MARGIN_IF_CUT_OFF if fixed.cut_off else _MARGIN)
     shape = np.array([fast_length(int(n)) for n in high - low])
     first = low - (shape - (high - low)) // 2
+    if stopped is not None:
+        first = np.rint(move_points(grid.to_index, stopped.grid.affine[:3, 3])).astype(int)
+        shape = np.rint(stopped.grid.spacing * stopped.grid.shape / grid.spacing).astype(int)
     spacing = grid.spacing * 2 * math.pi / grid.longest_side
     return Space(
         grid.window(first, shape), fixed.image.world, spacing, PRECISIONS[options.precision]
@@ -171,6 +177,13 @@ def solve(
         if recipe.levels[-1].search == "down"
         else levels[-1]
     )
+    # A round whose last level was undone has added nothing.
+    ends = {level["round"]: level for level in levels}.values()
+    if final.get("undone"):
+        kept = [level for level in ends if not level.get("undone")]
+        final = kept[-1] if kept else final | {"relative_mismatch": 1.0, "stopped_by": "objective"}
+        if not kept:
+            run.warn("no deformation kept the blocks in their places, so the map is linear")
     return velocities, {
         "stage": "diffeo",
         "metric": recipe.metric,

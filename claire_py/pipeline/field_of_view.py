@@ -9,7 +9,7 @@ import numpy as np
 
 from claire_py.geometry import Array, Grid
 from claire_py.matching.cuts import Cut, cut
-from claire_py.matching.evidence import SIGNIFICANT, Evidence
+from claire_py.matching.evidence import SIGNIFICANT
 from claire_py.matching.judge import Judge
 from claire_py.parallel.volume import Volume
 from claire_py.pipeline.subject import Subject
@@ -67,16 +67,16 @@ def within_scan(level: Level, subject: Subject) -> Level:
 
 
 def in_shared_view(
-    fixed: Subject, moving: Subject, judge: Judge, matrix: Array, evidence: Evidence
+    fixed: Subject, moving: Subject, judge: Judge, matrix: Array
 ) -> tuple[Subject, Subject]:
     """Mask each image where it is blank and the other is not.
 
     Outlines that differ no more than the anatomy within them does are anatomy themselves.
     """
-    if evidence.support < SIGNIFICANT:
+    if judge.evidence(matrix).support < SIGNIFICANT:
         return fixed, moving
     growth = abs(np.linalg.det(matrix)) ** (1 / len(fixed.grid.axes))
-    slack = _SLACK * judge.misfit(matrix, evidence)
+    slack = _SLACK * judge.misfit(matrix)
     sides = (
         (judge.fixed, judge.moving, matrix, slack),
         (judge.moving, judge.fixed, np.linalg.inv(matrix), growth * slack),

@@ -1,26 +1,27 @@
-"""The global stage: which pose the linear stages start from, and which others were in the running."""
+"""The global stage: the pose that the linear stages start from, and the others in the running."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from claire_py.geometry import Array
+from claire_py.geometry import Array, about
+from claire_py.global_search import certificate
 from claire_py.global_search.search import Candidate
 from claire_py.linear.alignment import Aligner
 from claire_py.matching.evidence import SIGNIFICANT
 from claire_py.matching.judge import Judge
 from claire_py.pipeline.guesses import Guesses, from_headers
 from claire_py.pipeline.options import Options
-from claire_py.pipeline.pose import Pose, PoseSearch
+from claire_py.pipeline.pose import Contest, Pose
+from claire_py.pipeline.proposals import Proposal, Proposals, proposed
 from claire_py.pipeline.run import Run
 from claire_py.pipeline.subject import Subject
 
-MODELS = ("rigid", "similarity", "affine")
-
 
 class GlobalStage:
-    """Without `global` among the stages it looks only near the start, and the rest is for the verdict."""
+    """Without `global` among the stages, only the verdict gets to see poses far from the start."""
 
     def __init__(
         self,
@@ -31,56 +32,91 @@ class GlobalStage:
         run: Run,
     ) -> None:
         self._subjects, self._judge, self._options, self._run = subjects, judge, options, run
-        self._models = [stage for stage in options.stages if stage in MODELS] or ["similarity"]
-        self._guesses = Guesses(*subjects, aligner, self._models != ["rigid"])
-        self._search: PoseSearch | None = None
+        self._aligner, self._models = aligner, options.models or ("affine",)
+        self._guesses = Guesses(*subjects, aligner, scalable=self._models != ("rigid",))
+        self._surveyed: Contest | None = None
 
     def start(self, initial: Array | None) -> tuple[Pose, list[dict[str, Any]]]:
         """Return the pose to refine, and the stage's record if it was asked for."""
         options, began = self._options, self._run.seconds
         start = from_headers(*self._subjects) if initial is None else Candidate("initial", initial)
-        search = PoseSearch(self._judge, self._guesses, self._models[0], start)
+        contest = Contest(self._judge, self._models[0], Pose(start.route, start.matrix))
+        proposals = Proposals(self._judge, self._guesses, start)
+        if not options.models:
+            return Pose("", np.eye(4) if initial is None else initial), []
+        if "global" not in options.stages and initial is not None:
+            contest.consider(proposed([start]))
+            return contest.best() if contest.best().support > SIGNIFICANT else contest.start, []
         if "global" not in options.stages:
-            if initial is not None:
-                return Pose(*start[:2]), []
-            search.until_convinced(search.near())
-            return self._chosen(search), []
-        self._search = search
-        search.survey(True, options.mirror)
-        pose = self._chosen(search)
-        self._run.tell("global", f"pose found from the {pose.route}")
-        record = {
-            "stage": "global",
-            "route": pose.route,
-            "score": pose.support,
-            "certified": False,
-            "searched_all_rotations": search.searched_all_rotations,
-            "seconds": self._run.seconds - began,
-        }
-        return pose, [record]
+            contest.until_convinced(proposals.near())
+            return self._chosen(contest, start, turns=False), []
+        turned, self._surveyed = _survey(contest, proposals), contest
+        for mirrored in (False, True)[: 1 + options.mirror]:
+            if contest.best().support < 1.5 * SIGNIFICANT:
+                contest.until_convinced(proposals.exhaustive(mirrored))
+        pose, bounds = self._chosen(contest, start, turns=True), {"certified": False}
+        if options.certify:
+            pose, bounds = self._certified(contest, pose)
+        self._run.tell("global", f"pose found from the {pose.route}" + ", mirrored" * pose.mirrored)
+        record = {"route": pose.route, "score": pose.support, "searched_all_rotations": turned}
+        return pose, [{"stage": "global", **record, **bounds, "seconds": self._run.seconds - began}]
 
-    def _chosen(self, search: PoseSearch) -> Pose:
+    def rivals(self, start: Array, result: Array) -> list[Pose]:
+        """Return the poses that the verdict sets beside the linear stages' result."""
+        if self._surveyed is not None:
+            return self._surveyed.tried
+        model = "affine" if self._options.deforms else self._models[-1]
+        evidence, given = self._judge.evidence(result), Candidate("start", start)
+        contest = Contest(self._judge, model, Pose("result", result))
+        contest.consider([Proposal("result", result, len(evidence.scales) * evidence.convincing)])
+        _survey(contest, Proposals(self._judge, self._guesses, given))
+        return contest.tried
+
+    def _chosen(self, contest: Contest, start: Candidate, turns: bool) -> Pose:
         """Where the insides of the images say nothing, go by outlines, and then by the headers."""
-        pose, start = search.choice(self._options.mirror), search.start
-        if pose.support >= _ENOUGH_TO_MOVE:
+        pose, judge = contest.choice(self._options.mirror), self._judge
+        if pose.support >= SIGNIFICANT:
             return pose
         near = self._guesses.near(start)
-        turned = self._guesses.turned(np.eye(3)) if search.searched_all_rotations else []
-        judge = Judge(self._judge.fixed.outlined, self._judge.moving.outlined, self._run.world)
-        outlines = PoseSearch(judge, self._guesses, self._models[0], start)
-        outlines.consider([c._replace(score=0) for c in (start, *near, *turned)])
-        if (pose := outlines.choice(False)).support >= SIGNIFICANT:
-            return pose
-        return Pose(*(start if self._judge.overlap(start.matrix) > 0.5 else near[0])[:2])
+        turned = self._guesses.turned(np.eye(3)) if turns and not contest.start.mirrored else []
+        outlined = Judge(judge.fixed.outlined, judge.moving.outlined, judge.world)
+        by_outline = Contest(outlined, self._models[0], contest.start)
+        by_outline.consider(proposed([start, *near, *turned]))
+        if (pose := by_outline.choice()).support >= SIGNIFICANT:
+            return replace(pose, support=judge.evidence(pose.matrix).support, convincing=False)
+        if judge.world.broadcast(judge.overlap(start.matrix) > 0.5):
+            return contest.start
+        return Pose(near[0].route, near[0].matrix)
 
-    def rivals(self, matrix: Array) -> list[Pose]:
-        """Return the poses that the verdict sets beside the result."""
-        search = self._search
-        if search is None:
-            model = "affine" if "diffeo" in self._options.stages else self._models[-1]
-            search = PoseSearch(self._judge, self._guesses, model, Candidate("result", matrix))
-            search.survey(False, False)
-        return search.tried
+    def _certified(self, contest: Contest, pose: Pose) -> tuple[Pose, dict[str, Any]]:
+        """The bound is on the atom model's distance, so its pose too must pass the judge."""
+        run, (fixed, moving) = self._run, self._guesses.bodies(certificate.VOXELS)
+        run.tell("global", "bounding all poses, which takes up to some minutes")
+        matrix, bounds = certificate.certified(
+            fixed, moving, pose.matrix, run.world, self._aligner().device
+        )
+        if not bounds["certified"]:
+            run.warn(f"the global bound did not close; its gap is {bounds['gap']:.0%}")
+        if self._models[0] == "rigid":
+            growth, axes = abs(np.linalg.det(matrix)) ** (1 / len(fixed.grid.axes)), fixed.grid.axes
+            span = fixed.grid.directions[:, axes] @ fixed.grid.directions[:, axes].T
+            matrix = matrix @ about(fixed.centre, np.eye(3) + (1 / growth - 1) * span)
+        contest.consider([Proposal("global bound", matrix)])
+        choice = contest.choice(self._options.mirror)
+        changed = choice.route == "global bound" and choice.support >= SIGNIFICANT
+        changed = changed and contest.differ(pose.matrix, choice.matrix)
+        pose = choice if changed else pose
+        return pose, bounds | {
+            "changed_pose": changed,
+            "same_pose": not contest.differ(pose.matrix, matrix),
+        }
 
 
-_ENOUGH_TO_MOVE = 30.0
+def _survey(contest: Contest, proposals: Proposals) -> bool:
+    """Look in all rotations and in the mirror, as far as need be. Tell whether turns were tried."""
+    contest.until_convinced(proposals.near())
+    turned = not contest.best().convincing
+    contest.until_convinced(proposals.turned())
+    contest.consider(proposals.reflections(contest.best().matrix), finalists=1)
+    contest.until_convinced(proposals.near(mirrored=True), proposals.turned(mirrored=True))
+    return turned

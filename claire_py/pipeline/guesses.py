@@ -39,7 +39,7 @@ class Guesses:
         self, fixed: Subject, moving: Subject, aligner: Callable[[], Aligner], scalable: bool
     ) -> None:
         """aligner: called only if a guess is needed."""
-        self._fixed, self._moving, self._aligner, self._scalable = fixed, moving, aligner, scalable
+        self._fixed, self._moving, self._aligner, self.scalable = fixed, moving, aligner, scalable
 
     def bodies(self, voxels: int) -> list[Body]:
         """Return both images as masses of about so many voxels."""
@@ -59,7 +59,7 @@ class Guesses:
         *sizes, limit = _EFFORTS[effort]
         level = self._aligner().level_near(sizes[self._fixed.grid.planar])
         measure = self._aligner().measure("mi", level, matrix, alone=True)
-        fit = descend(measure, matrix, "similarity" if self._scalable else "rigid", 0.05, limit)
+        fit = descend(measure, matrix, "similarity" if self.scalable else "rigid", 0.05, limit)
         growth = abs(np.linalg.det(fit.matrix) / np.linalg.det(matrix)) ** (
             1 / len(level.grid.axes)
         )
@@ -71,7 +71,7 @@ class Guesses:
     @cached_property
     def _search(self) -> Search:
         fixed, moving = self.bodies(10_000)
-        return Search(fixed, moving, self._refine, self._scalable, self._aligner().world)
+        return Search(fixed, moving, self._refine, self.scalable, self._aligner().world)
 
     @property
     def growths(self) -> list[float]:

@@ -12,7 +12,7 @@ from claire_py.parallel.volume import Volume
 from claire_py.spectral.taps import convolution
 
 _BRIGHTEST = 3.0
-_TAILS = (3, 97)  # Percentiles, between which the bulk of an image lies.
+_TAILS = (3, 15)  # Per cent beyond each end of the bulk: of any extreme voxels, and of sure faults.
 _FAR = 4  # Times the bulk's range.
 
 
@@ -57,7 +57,7 @@ def _structured(sample: Array, low: float, high: float) -> bool:
 
 def _apart(excess: Array) -> bool:
     """Tell whether far values stand alone, as faults do; a bright object fades into the rest."""
-    return bool(np.sum((excess > 0.5) & (excess < _FAR)) < 0.2 * np.sum(excess >= _FAR))
+    return bool(np.sum((excess > 0.5) & (excess < _FAR)) < 0.35 * np.sum(excess >= _FAR))
 
 
 def window_of(sample: Array) -> Window:
@@ -74,21 +74,22 @@ def window_of(sample: Array) -> Window:
     body = values[values != blank]
     if not len(body):
         return plain
-    low, high = map(float, np.percentile(body, _TAILS))
-    if not _structured(sample, low, high):
-        return plain
-    if counts.max() > 0.05 * counts.sum():
-        low, high = min(low, float(blank)), max(high, float(blank))
-    span = high - low
-    if plain.top - plain.low < _FAR * span:
-        return plain
-    # A few extreme voxels would flatten everything else.
-    below, above = (low - values) / span, (values - high) / span
-    floor = max(floor, low - _FAR * span) if _apart(below) else floor
-    usual = _range(values[np.maximum(below, above) < 1])
-    if _apart(above):
-        return Window(*usual, floor, high + _FAR * span)
-    return Window(*usual, floor, peak=float(values.max()))
+    for tail in _TAILS:
+        low, high = map(float, np.percentile(body, (tail, 100 - tail)))
+        structured = _structured(sample, low, high)
+        if counts.max() > 0.05 * counts.sum():
+            low, high = min(low, float(blank)), max(high, float(blank))
+        if not structured or plain.top - plain.low < _FAR * (span := high - low):
+            continue
+        # Some extreme voxels would flatten everything else.
+        below, above = (low - values) / span, (values - high) / span
+        usual = _range(values[np.maximum(below, above) < 1])
+        bottom = max(floor, low - _FAR * span) if _apart(below) else floor
+        if _apart(above):
+            return Window(*usual, bottom, high + _FAR * span)
+        if _apart(below) or tail == _TAILS[0]:
+            return Window(*usual, bottom, peak=float(values.max()))
+    return plain
 
 
 def normalised(name: str, raw: Volume, sample: Array) -> tuple[Volume, Volume | None, float, float]:
@@ -105,7 +106,7 @@ def normalised(name: str, raw: Volume, sample: Array) -> tuple[Volume, Volume | 
     def scale(block: Array, out: Array, counts: Array) -> None:
         counts[...] = (block > floor) & (block < ceiling)
         scaled = (np.where(counts, block, low) - low) / np.float32(top - low)
-        if far is not None:
+        if far is not None and far > top:
             gain = (_BRIGHTEST - 1) / max(_BRIGHTEST - 1, math.log((far - low) / (top - low)))
             scaled = np.minimum(scaled, 1) + gain * np.log(np.maximum(scaled, 1))
         np.clip(scaled, 0, _BRIGHTEST, out=out)

@@ -1,7 +1,7 @@
 """Brings the two images, and a finished map, before the block judge."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -38,14 +38,11 @@ def _reduced(subject: Subject, most: int) -> tuple[Volume, Volume | None]:
     taps = [Taps(box, np.full(box.shape, 1 / box.shape[1])) for box in boxes]
     affine = grid.affine @ homogeneous(np.diag(steps), first + (steps - 1) / 2)
     coarse = Grid(tuple(map(len, boxes)), affine)
-    image, mask = (
-        v and v.filtered(taps, coarse).replicated() for v in (subject.image, subject.mask)
-    )
-    return image, mask
+    mask = subject.mask and subject.mask.filtered(taps, coarse).replicated()
+    return subject.image.filtered(taps, coarse).replicated(), mask
 
 
-def judge_of(fixed: Subject, moving: Subject, run: Run) -> Judge:
-    subjects = (fixed, moving)
+def judge_of(subjects: Sequence[Subject], run: Run) -> Judge:
     sizes = [(np.ptp(s.box(), axis=0) * s.grid.spacing)[s.grid.axes].prod() for s in subjects]
 
     def picture(i: int) -> Picture:
@@ -73,7 +70,7 @@ def upholder(judge: Judge, so_far: Mapping, run: Run) -> Callable[[list[Volume]]
         rough = Mapping(ALONE, so_far.region, matrix, maps_of(list(map(_rough, velocities)), False))
         upheld = judge.upholds(matrix, rough.move, _VAGUENESS * velocities[-1].grid.finest_spacing)
         if not upheld:
-            run.tell("diffeo", "support: this level moved blocks from their places, and is undone")
+            run.tell("diffeo", "this level moved blocks from their places, and is undone")
         return upheld
 
     return credible

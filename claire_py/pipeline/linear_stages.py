@@ -11,7 +11,7 @@ from claire_py.errors import InputError
 from claire_py.geometry import Array, Grid, move_points
 from claire_py.kernels.linear_sums import Device
 from claire_py.linear.alignment import Aligner, weighted_size
-from claire_py.matching.evidence import SIGNIFICANT, Evidence
+from claire_py.matching.evidence import SIGNIFICANT
 from claire_py.matching.judge import Judge
 from claire_py.matching.picture import thin_axis
 from claire_py.pipeline.agreement import Agreement, agreement
@@ -25,11 +25,15 @@ _MOST_DIFFERENCE_IF_ALIKE = 0.3  # A correlation of 0.85.
 _ENOUGH_BEFORE_ANOTHER_STAGE = 60_000
 _FEWEST_FOR_A_HISTOGRAM = 150
 _LEAST_SUPPORT_KEPT = 0.8
+_MOST_BLIND_STRETCH = 2.0
 
 
 class LinearStages:
-    def __init__(self, fixed: Subject, moving: Subject, run: Run, device: Device) -> None:
-        self.fixed, self.moving, self._run, self._device = fixed, moving, run, device
+    def __init__(
+        self, fixed: Subject, moving: Subject, judge: Judge, run: Run, device: Device
+    ) -> None:
+        self.fixed, self.moving = fixed, moving
+        self._judge, self._run, self._device = judge, run, device
 
     @cached_property
     def aligner(self) -> Aligner:
@@ -52,46 +56,47 @@ class LinearStages:
             fixed = covered
         if fixed is self.fixed and moving is self.moving:
             return self
-        return LinearStages(fixed, moving, self._run, self._device)
+        return LinearStages(fixed, moving, self._judge, self._run, self._device)
 
     def run(
-        self, models: Sequence[str], metric: str, matrix: Array, judge: Judge, evidence: Evidence
-    ) -> tuple[Array, Evidence, list[dict[str, Any]]]:
-        """Return the matrix, the evidence for it, and a record of each stage."""
+        self, models: Sequence[str], metric: str, matrix: Array
+    ) -> tuple[Array, list[dict[str, Any]]]:
+        """Return the matrix, and a record of each stage."""
         self.require_overlap(matrix)
-        records, thin = [], thin_axis(judge.points(matrix), self.fixed.grid)
+        records = []
         for number, model in enumerate(models, 1):
-            began, last = self._run.seconds, number == len(models)
-            # Coarse levels reach far, but may lose a pose that rests on fine detail.
-            for attempt in (
-                (metric, len(self.aligner.fixed) - 1),
-                ("ngf" if metric == "auto" else metric, 0),
-            ):
-                fitted, record = self._fit(model, *attempt, matrix, last, thin)
-                found = judge.evidence(fitted)
-                kept = (
-                    evidence.support < SIGNIFICANT
-                    or found.support > _LEAST_SUPPORT_KEPT * evidence.support
-                )
-                if kept:
-                    matrix, evidence = fitted, found
-                    break
-                self._run.tell(model, f"support {found.support:.0f} {evidence.support:.0f}")
-            else:
-                matrix = judge.polished(matrix, model, slice(None))
-                evidence, record = judge.evidence(matrix), record | {"converged": True}
-                self._run.tell(
-                    model, f"{record['metric']} leads away from the blocks, so their fit stands"
-                )
+            began = self._run.seconds
+            matrix, record = self._judged_fit(model, metric, matrix, last=number == len(models))
             self.require_overlap(matrix)
-            records.append(
-                record
-                | {
-                    "fitted_by": record["metric"] if kept else "blocks",
-                    "seconds": self._run.seconds - began,
-                }
-            )
-        return matrix, evidence, records
+            records.append(record | {"seconds": self._run.seconds - began})
+        return matrix, records
+
+    def _judged_fit(
+        self, model: str, metric: str, start: Array, last: bool
+    ) -> tuple[Array, dict[str, Any]]:
+        """Coarse levels reach far, but may lose a pose that rests on detail. Then try the finest
+        alone, by its edges if the metric is ours to choose; and then leave it to the blocks.
+        """
+        judge, everything = self._judge, len(self.aligner.fixed) - 1
+        thin = judge.world.broadcast(thin_axis(judge.points(start), self.fixed.grid))
+        for measure, coarsest in ((metric, everything), ("ngf" if metric == "auto" else metric, 0)):
+            matrix, record = self._fit(model, measure, coarsest, start, last, thin)
+            if self._credible(start, matrix):
+                return matrix, record | {"fitted_by": record["metric"]}
+            self._run.tell(model, f"the blocks do not bear out the fit by {record['metric']}")
+        if judge.evidence(start).support >= SIGNIFICANT:
+            start = judge.world.broadcast(judge.polished(start, model, slice(None)))
+        return start, record | {"fitted_by": "blocks", "converged": True}
+
+    def _credible(self, start: Array, fitted: Array) -> bool:
+        """A fit must keep the start's support. With none to go by, it must not crush the image."""
+        before, after = (self._judge.evidence(matrix).support for matrix in (start, fitted))
+        if max(before, after) >= SIGNIFICANT:
+            return after > _LEAST_SUPPORT_KEPT * before
+        stretches = np.linalg.svd(np.linalg.solve(start, fitted)[:3, :3])[1]
+        return bool(
+            max(stretches[0], 1 / stretches[-1], stretches[0] / stretches[-1]) < _MOST_BLIND_STRETCH
+        )
 
     def _fit(
         self, model: str, metric: str, coarsest: int, matrix: Array, last: bool, thin: Array | None

@@ -95,7 +95,7 @@ def motion(
                 }
             )
             staging.write(
-                folder / "report.html", fill_page(report, True, "", "Motion", _charts(table))
+                folder / "report.html", fill_page(report, "aligned", "", "Motion", _charts(table))
             )
             staging.write(folder / "report.json", json.dumps(report, indent=1) + "\n")
         folders.tidy(folder, world, staging.targets)

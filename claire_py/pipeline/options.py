@@ -118,6 +118,16 @@ class Options:
                     "add it to --stages, or drop the option"
                 )
 
+    @property
+    def models(self) -> tuple[str, ...]:
+        """The linear models to fit. The global stage alone ends with a similarity."""
+        models = tuple(stage for stage in self.stages if stage in STAGES[1:4])
+        return models or ("similarity",) * ("global" in self.stages)
+
+    @property
+    def deforms(self) -> bool:
+        return self.stages[-1] in STAGES[4:]
+
     def decisive(self) -> dict[str, object]:
         """Return the options that shape the result, and that a resumed run must therefore share."""
         return {

@@ -14,21 +14,19 @@ from claire_py.errors import AlignmentError, InputError
 from claire_py.geometry import Array, FileGrid
 from claire_py.io.matrices import read_matrix
 from claire_py.io.reading import ImageLike, as_pictures
-from claire_py.io.source import Source
+from claire_py.io.source import NO_VOXEL_SIZE, Source
+from claire_py.matching.judge import Judge
 from claire_py.parallel.volume import Volume
 from claire_py.pipeline import devices, diffeo_stage, folders, memory
 from claire_py.pipeline.checkpoint import Checkpoints
-from claire_py.pipeline.field_of_view import in_shared_view
-from claire_py.pipeline.global_stage import MODELS, GlobalStage
+from claire_py.pipeline.early_stages import EarlyStages
 from claire_py.pipeline.judging import judge_of, upholder
-from claire_py.pipeline.linear_stages import LinearStages
 from claire_py.pipeline.options import Options
 from claire_py.pipeline.pose import Pose
 from claire_py.pipeline.result import Result, load
 from claire_py.pipeline.review import conclude
 from claire_py.pipeline.run import Listener, Run, running
 from claire_py.pipeline.subject import Subject, open_single
-from claire_py.stochastic import bspline
 from claire_py.transport.deformation import Deformation, SplineMap
 from claire_py.transport.mapping import Mapping, followed_by
 
@@ -137,21 +135,27 @@ class _Job:
         checkpoints = Checkpoints(folder or Path(), run.world, self.identity)
         resumed = resume and checkpoints.load()
         run.mention_compiling()
-        self.judge = judge_of(*self.subjects, run)
+        judge = judge_of(self.subjects, run)
+        early = EarlyStages(self.subjects[0], self.subjects[1], judge, options, run, self.device)
         if resumed:
             run.tell("input", f"going on from {checkpoints.path}")
-            self._catch_up(checkpoints.earlier)
+            early.catch_up(checkpoints.earlier)
         else:
-            checkpoints.earlier, checkpoints.fields = self._before_diffeo()
+            checkpoints.earlier, checkpoints.fields = early.run(self.initial)
+        self.subjects = list(early.subjects)
+        del early
         for source in self.sources:
             for assumption in source.assumptions:
                 run.warn(f"{source.name} {assumption}")
         matrix, metric = np.array(checkpoints.earlier["matrix"]), checkpoints.earlier["metric"]
         records, spline = list(checkpoints.earlier["stages"]), checkpoints.fields.get("bspline")
         maps: tuple[Deformation, ...] = (SplineMap(spline),) if spline else ()
-        centre, warp = self.subjects[0].content.mean(0), None
+        warp = None
         if "diffeo" in options.stages:
-            solver, planned = self._solver(Mapping(run.world, region, matrix, maps), metric)
+            so_far = Mapping(run.world, region, matrix, maps)
+            solver, planned = self._solver(
+                so_far, metric, judge, checkpoints.fields.get("velocity")
+            )
             velocities, record = diffeo_stage.solve(solver, run, checkpoints if folder else None)
             del solver
             bounded = hold_bound(velocities, region, False, record["det_bound"])
@@ -176,100 +180,21 @@ class _Job:
         # Reading the images again is cheaper than holding them through the solve.
         images = run.each(lambda source: source.grey(run.world), self.sources)
         poses = [Pose.restored(fields) for fields in checkpoints.earlier["poses"]]
-        return conclude(result, images, (fixed.name, moving.name), run, centre, self.judge, poses)
+        oriented = not (region.planar and NO_VOXEL_SIZE in fixed.assumptions)
+        return conclude(result, images, (fixed.name, moving.name), run, judge, poses, oriented)
 
-    def _stages(self) -> tuple[GlobalStage, LinearStages]:
-        fixed, moving = self.subjects
-        linear = LinearStages(fixed, moving, self.run, self.device)
-        search = GlobalStage(
-            (fixed, moving), self.judge, lambda: linear.aligner, self.options, self.run
-        )
-        return search, linear
-
-    def _catch_up(self, earlier: dict[str, Any]) -> None:
-        """Mask as the stopped run did, and add what a checkpoint from an older release lacks."""
-        if "poses" not in earlier:
-            earlier["poses"] = [
-                pose.stored() for pose in self._stages()[0].rivals(np.array(earlier["matrix"]))
-            ]
-        if "view" in earlier:
-            view = np.array(earlier["view"])
-            self.subjects = list(
-                in_shared_view(*self.subjects, self.judge, view, self.judge.evidence(view))
-            )
-
-    def _before_diffeo(self) -> tuple[dict[str, Any], dict[str, Volume]]:
-        run, options, judge, (search, linear) = self.run, self.options, self.judge, self._stages()
-        models = [stage for stage in options.stages if stage in MODELS]
-        if "global" in options.stages:
-            models = models or ["similarity"]
-        if models:
-            pose, records = search.start(self.initial)
-        else:
-            pose, records = Pose("", np.eye(4) if self.initial is None else self.initial), []
-        evidence = judge.evidence(pose.matrix)
-        self.subjects = list(in_shared_view(*self.subjects, judge, pose.matrix, evidence))
-        linear = linear.within(*self.subjects, pose.matrix)
-        matrix, evidence, fits = linear.run(
-            models,
-            "auto" if options.metric == "lncc" else options.metric,
-            pose.matrix,
-            judge,
-            evidence,
-        )
-        records += [record | {"start": pose.route} for record in fits]
-        poses = search.rivals(matrix)
-        run.tell("input", f"masks {[s.mask is not None for s in self.subjects]}")
-        found = linear.agreement(matrix)
-        metric, fields = options.metric, {}
-        if metric == "auto":
-            metric = found.metric
-            run.tell(
-                "input",
-                f"support pol {found.polarity:.2f} {found.edges:.2f} {evidence.polarity:.2f}",
-            )
-            if evidence.support > 40 and evidence.polarity > 0.85:
-                metric = "lncc"
-            elif metric == "mi" and fits and fits[-1]["fitted_by"] != "mi":
-                metric = "ngf"
-            contrasts = "the same contrast" if found.same_contrast else "different contrasts"
-            run.tell("input", f"the images have {contrasts}, so the metric is {metric}")
-        if "bspline" in options.stages:
-            began, levels = run.seconds, []
-            for nodes, costs in bspline.register(
-                linear.aligner.fixed, linear.aligner.moving, matrix, metric
-            ):
-                run.tell(
-                    "bspline",
-                    f"knots {nodes.grid.finest_spacing:.3g} mm apart: cost {costs[0]:.4g} to "
-                    f"{costs[1]:.4g}",
-                )
-                levels.append({"shape": list(nodes.grid.shape), "objective": costs, "steps": 0})
-            fields["bspline"] = Volume.share_of(nodes.grid, run.world, nodes.block)
-            records.append(
-                {
-                    "stage": "bspline",
-                    "levels": levels,
-                    "converged": costs[1] <= costs[0],
-                    "seconds": run.seconds - began,
-                }
-            )
-        return {
-            "matrix": matrix.tolist(),
-            "metric": metric,
-            "same_contrast": found.same_contrast,
-            "stages": records,
-            "view": pose.matrix.tolist(),
-            "poses": [pose.stored() for pose in poses],
-        }, fields
-
-    def _solver(self, so_far: Mapping, metric: str) -> tuple[Continuation, dict[str, Any]]:
+    def _solver(
+        self, so_far: Mapping, metric: str, judge: Judge, stopped: Volume | None
+    ) -> tuple[Continuation, dict[str, Any]]:
+        """stopped: a checkpoint's velocity, whose box the solve must keep."""
         fixed, moving = self.subjects
         self.subjects.clear()
-        space, first = diffeo_stage.solver_space(fixed, moving, so_far.matrix, self.options)
+        space, first = diffeo_stage.solver_space(
+            fixed, moving, so_far.matrix, self.options, stopped
+        )
         recipe, planned = diffeo_stage.plan(self.options, metric, space, self.run)
         scene = diffeo_stage.make_scene(fixed, moving, so_far, metric, space, first)
-        credible = None if metric == "ssd" else upholder(self.judge, so_far, self.run)
+        credible = None if metric == "ssd" else upholder(judge, so_far, self.run)
         return Continuation(scene, recipe, credible), planned
 
 

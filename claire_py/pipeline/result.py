@@ -24,7 +24,8 @@ from claire_py.parallel.volume import Volume
 from claire_py.pipeline import folders
 from claire_py.pipeline.options import FORMATS
 from claire_py.pipeline.run import resources
-from claire_py.report.page import Sheet, render
+from claire_py.report.page import render
+from claire_py.report.viewer import Sheet
 from claire_py.transport.deformation import Deformation, SplineMap, VelocityMap
 from claire_py.transport.mapping import Mapping, jacobian, regrid, resample
 

@@ -1,12 +1,11 @@
 """Judges a finished map, and gathers what the report shows."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from claire_py.geometry import Array, Grid, homogeneous, move_points
+from claire_py.geometry import Grid, homogeneous
 from claire_py.kernels.filters import Taps
 from claire_py.matching.judge import Judge
 from claire_py.parallel.volume import Volume
@@ -15,12 +14,11 @@ from claire_py.pipeline.judging import beyond_matrix
 from claire_py.pipeline.pose import Pose
 from claire_py.pipeline.result import Result
 from claire_py.pipeline.run import Run, resources
+from claire_py.pipeline.slices import Slicer
 from claire_py.pipeline.verdict import Verdict
-from claire_py.report.page import Sheet, provenance
-from claire_py.report.pictures import Plane
+from claire_py.report.page import provenance
 from claire_py.transport.mapping import jacobian, regrid, resample
 
-_PIXELS = 320
 _JUDGED_VOXELS = {2: 20_000, 3: 300_000}
 
 
@@ -29,9 +27,9 @@ def conclude(
     images: Sequence[Volume],
     names: tuple[str, str],
     run: Run,
-    centre: Array,
     judge: Judge,
     poses: Sequence[Pose],
+    oriented: bool = True,
 ) -> Result:
     fixed, moving = images
     warp, stages = result._warp(), result.report["stages"]
@@ -79,11 +77,19 @@ def conclude(
         "fixed": names[0],
         "moving": names[1],
     }
-    planes = [
-        _plane(grid, fixed, moving, warped, warp, det, result.affine)
-        for grid in views(fixed.grid, centre, fixed.grid.planar and all(result._fixed.flips[1:]))
-    ]
-    result._sheet = Sheet(planes)
+    photograph = fixed.grid.planar and all(result._fixed.flips[1:])
+    result._sheet = Slicer(
+        fixed,
+        moving,
+        warped,
+        warp,
+        det,
+        result.affine,
+        judge,
+        verdict.evidence,
+        photograph,
+        oriented,
+    ).sheet()
     result.report = provenance() | headline | resources(run.world, run.seconds) | result.report
     return result
 
@@ -113,46 +119,4 @@ def _averaged(image: Volume) -> Volume:
         ((np.nan_to_num(image.block, nan=low).clip(low, high) - low) / (high - low or 1)).astype(
             np.float32
         )
-    )
-
-
-def _seen_on(image: Volume, grid: Grid) -> Volume:
-    return regrid(image, grid, order=0).replicated()
-
-
-def views(grid: Grid, centre: Array, photograph: bool = False) -> list[Grid]:
-    """Return planes of square pixels through `centre`, one across each axis."""
-    planes, middle = (
-        [],
-        np.rint(move_points(grid.to_index, centre)).clip(0, np.array(grid.shape) - 1),
-    )
-    for axes in ((0, 1, 2), (1, 0, 2), (2, 0, 1))[: 1 if grid.planar else 3]:
-        sides = (grid.spacing * grid.shape)[list(axes[1:])]
-        pixel = max(sides.max() / (_PIXELS * (2 if grid.planar else 1)), grid.finest_spacing / 4)
-        steps = np.eye(3)[:, axes] * np.r_[1, pixel / grid.spacing[list(axes[1:])]]
-        corner = np.where(np.arange(3) == axes[0], middle, steps[:, 1:].sum(1) / 2 - 0.5)
-        shape = (1, *(max(2, math.floor(side / pixel)) for side in sides))
-        if photograph:  # Turn it, so that a photograph is seen as any viewer shows it.
-            corner, steps = corner + steps @ (np.array(shape) - 1), steps * (1, -1, -1)
-        planes.append(Grid(shape, grid.affine @ homogeneous(steps, corner)))
-    return planes
-
-
-def _plane(
-    grid: Grid,
-    fixed: Volume,
-    moving: Volume,
-    warped: Volume,
-    warp: Volume,
-    det: Volume,
-    matrix: Array,
-) -> Plane:
-    pictures = [_seen_on(volume, grid).block[0] for volume in (fixed, moving, warped, det)]
-    nodes = move_points(grid.affine, np.moveaxis(np.indices(grid.shape), 0, -1))[0]
-    moved = nodes + np.stack(
-        [_seen_on(warp.holding(part), grid).block[0] for part in warp.block], -1
-    )
-    deformed = move_points(grid.to_index @ np.linalg.inv(matrix), moved)[..., 1:]
-    return Plane(
-        pictures[0], pictures[1], pictures[2], pictures[3] / np.linalg.det(matrix), deformed
     )

@@ -74,7 +74,9 @@ def solve_synthetic(
         )
         del scene, space
         names = ("synthetic reference", "synthetic template")
-        judge = judge_of(Subject.of(names[0], fixed, None), Subject.of(names[1], moving, None), run)
-        conclude(result, (fixed, moving), names, run, grid.grid.centre * 0.75, judge, [])
+        judge = judge_of(
+            [Subject.of(names[0], fixed, None), Subject.of(names[1], moving, None)], run
+        )
+        conclude(result, (fixed, moving), names, run, judge, [])
         result.save(folder, format=format, save=save, overwrite=True)
         return result

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from claire_py.geometry import Array, move_points
+from claire_py.global_search.poses import upright
 from claire_py.matching.evidence import SIGNIFICANT, Evidence
 from claire_py.matching.judge import Judge
 from claire_py.matching.picture import Sampler
@@ -18,6 +19,8 @@ _OPENINGS = {UNCERTAIN: "the alignment is uncertain", FAILED: "the alignment loo
 _ENOUGH_TO_CONDEMN = 100  # Blocks.
 _LEAST_KEPT = 0.6
 _MOST_STRETCH = 2.0
+_UPRIGHT = np.radians(30)
+_LEAD_IF_TURNED = 3.0  # The best of all rotations is likelier to be luck than the best of a few.
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,7 @@ class Verdict:
 
     evidence: for the whole map. own: the best pose that is like it. rival: the best that is not.
     mirror: the best of the other handedness. upheld: the map keeps what `own` had matched.
+    turned: `own` is far from the headers' orientation. blocks: how many there were to match.
     """
 
     evidence: Evidence
@@ -34,6 +38,8 @@ class Verdict:
     mirror: Pose
     upheld: bool
     stretch: float
+    turned: bool
+    blocks: int
 
     @classmethod
     def of(
@@ -48,7 +54,7 @@ class Verdict:
         result, mapped = Pose("result", matrix, linear.support, linear.convincing), move(points)
         alike, rivals, mirrors = [none], [none], [none]
         for pose in (result, *poses):
-            unlike = distinct(points, mapped, move_points(pose.matrix, points))
+            unlike = distinct(mapped, move_points(pose.matrix, points))
             (mirrors if pose.mirrored != none.mirrored else rivals if unlike else alike).append(
                 pose
             )
@@ -60,8 +66,19 @@ class Verdict:
         grid = judge.fixed.grid
         stretches = np.linalg.svd(matrix[:3, :3] @ grid.directions[:, grid.axes])[1]
         stretch = stretches[0] / stretches[-1]
+        left, _, right = np.linalg.svd(upright(grid, judge.moving.grid).T @ own.matrix[:3, :3])
+        turned = own.mirrored or np.trace(left @ right) < 1 + 2 * np.cos(_UPRIGHT)
         return judge.world.broadcast(
-            cls(evidence, own, strongest(rivals), strongest(mirrors), upheld, stretch)
+            cls(
+                evidence,
+                own,
+                strongest(rivals),
+                strongest(mirrors),
+                upheld,
+                stretch,
+                turned,
+                judge.blocks,
+            )
         )
 
     @cached_property
@@ -73,12 +90,13 @@ class Verdict:
         if rival > max(SIGNIFICANT, LEAD_TO_OVERRULE * own):
             return FAILED, "another pose fits far better; try the global stage, without --initial"
         if min(own, final) < SIGNIFICANT:
-            if self.evidence.blocks < _ENOUGH_TO_CONDEMN:
+            if self.blocks < _ENOUGH_TO_CONDEMN:
                 return UNCERTAIN, "the images share too little structure to tell"
             if own < 0.6 * SIGNIFICANT:
                 return FAILED, "the images match no better than unrelated ones would"
             return UNCERTAIN, "few parts of the images match"
-        if not self.own.convincing and LEAD_TO_OVERRULE * rival > own:
+        lead = _LEAD_IF_TURNED if self.turned else LEAD_TO_OVERRULE
+        if not self.own.convincing and own < lead * max(rival, SIGNIFICANT / 2):
             return UNCERTAIN, "another pose fits about as well"
         if not self.upheld:
             return UNCERTAIN, "the map moves parts away from where they match"

@@ -4,13 +4,12 @@ import html
 import platform
 import shlex
 import sys
-from dataclasses import dataclass
 from importlib import resources
 from string import Template
 from typing import Any
 
-from claire_py.kernels import threads
-from claire_py.report.pictures import Plane, chart
+from claire_py.report.pictures import chart
+from claire_py.report.viewer import Sheet
 from claire_py.version import VERSION
 
 FORMAT_VERSION = 1
@@ -54,44 +53,6 @@ def provenance() -> dict[str, Any]:
     return {"format_version": FORMAT_VERSION, "command": shlex.join(sys.argv), "versions": versions}
 
 
-@dataclass(frozen=True)
-class Sheet:
-    planes: list[Plane]
-
-    def _row(self, title: str, *names: str) -> str:
-        cells = threads.each(
-            lambda p: "".join(p.mesh() if name == "mesh" else p.picture(name) for name in names),
-            self.planes,
-        )
-        row = "".join(f"<div>{cell}</div>" for cell in cells)
-        return f'<h2>{title}</h2><div class="row">{row}</div>'
-
-    def pictures(self) -> str:
-        return "\n".join(
-            [
-                '<input type="radio" name="when" id="before"><label for="before">Before</label>',
-                '<input type="radio" name="when" id="after" checked>',
-                '<label for="after">After</label>',
-                self._row("Moving image", "before", "after"),
-                self._row("Fixed image", "fixed"),
-                self._row(
-                    "The fixed image's edges on the moving image", "edges-before", "edges-after"
-                ),
-                self._row("Deformed grid, without the linear map", "mesh"),
-                self._row(
-                    "det J, without the linear map: blue ¼, white 1, red 4, green folded", "det"
-                ),
-            ]
-        )
-
-    def overview(self) -> str:
-        """Return a small picture for a notebook."""
-        names = ("fixed", "before", "after")
-        cells = "".join(f"<td>{self.planes[0].picture(name)}</td>" for name in names)
-        heads = "".join(f"<th>{name}</th>" for name in names)
-        return f"<table><tr>{heads}</tr><tr>{cells}</tr></table>"
-
-
 def _words(value: Any) -> str:
     if isinstance(value, dict):
         return ", ".join(f"{name} {_words(part)}" for name, part in value.items())
@@ -108,12 +69,35 @@ def _convergence(stage: dict[str, Any]) -> str:
     return chart(f"{stage['stage']}: objective", curves, "step")  # type: ignore[arg-type]
 
 
+def _evidence(evidence: dict[str, Any]) -> str:
+    columns = {
+        "block_mm": "Block size, mm",
+        "tolerance_mm": "Tolerance, mm",
+        "blocks": "Blocks",
+        "agreeing": "Agreeing",
+        "by_chance": "By chance",
+    }
+    heads = "".join(f"<th>{label}</th>" for label in columns.values())
+    rows = [
+        "".join(f"<td>{scale[key]:.3g}</td>" for key in columns) for scale in evidence["scales"]
+    ]
+    supports = (
+        "Before any deformation, the blocks' support for this pose is {pose_support:.0f}, where "
+        "{support_needed:.0f} is needed. The best other pose that was tried has "
+        "{rival_support:.0f}, and the best reflection {mirror_support:.0f}."
+    )
+    table = "".join(f"<tr>{row}</tr>" for row in (heads, *rows))
+    return (
+        f'<h2>Evidence</h2><table id="evidence">{table}</table><p>{supports.format(**evidence)}</p>'
+    )
+
+
 def fill_page(
-    report: dict[str, Any], good: bool, pictures: str, title: str, charts: list[str]
+    report: dict[str, Any], mood: str, pictures: str, title: str, charts: list[str]
 ) -> str:
     page = Template(resources.files(__package__).joinpath("page.html").read_text("utf-8"))
     return page.substitute(
-        mood="good" if good else "doubt",
+        mood=mood,
         verdict=_words(report["verdict"]),
         warnings="".join(
             f"<li>{_words(text)}</li>" for text in report["warnings"] if text != report["verdict"]
@@ -131,6 +115,9 @@ def fill_page(
 
 def render(report: dict[str, Any], sheet: Sheet) -> str:
     charts = [_convergence(stage) for stage in report["stages"] if stage.get("levels")]
-    return fill_page(
-        report, report["verdict"] not in report["warnings"], sheet.pictures(), "Convergence", charts
+    outcome = report["evidence"]["outcome"]
+    mood = (
+        "uncertain" if outcome == "aligned" and report["verdict"] in report["warnings"] else outcome
     )
+    body = sheet.pictures() + _evidence(report["evidence"])
+    return fill_page(report, mood, body, "Convergence", charts)

@@ -10,62 +10,85 @@ import numpy as np
 
 from claire_py.geometry import Array
 
+UNJUDGED, AGREES, DISAGREES, UNDECIDED = range(4)
 _COLOURS = ("#1f77b4", "#d95f02", "#1b9e77", "#7570b3", "#e7298a", "#66a61e")
-
-
-def _grey(image: Array, like: Array) -> Array:
-    values = like[np.isfinite(like)]
-    low, high = np.percentile(values, (0.5, 99.7)) if len(values) else (0, 1)
-    return np.nan_to_num((image - low) / (high - low or 1)).clip(0, 1)[..., None].repeat(3, -1)
+# Blue and orange stay apart for those who confuse red and green.
+_AGREEMENT = np.array([(0, 0, 0, 0), (30, 140, 255, 110), (255, 110, 0, 150), (200, 200, 200, 60)])
+_EDGES = np.array([(0, 0, 0, 0), (255, 64, 26, 255)])
+_SHADES = np.linspace(-1, 1, 63)[:, None]
+_DET = (
+    255
+    * np.r_[
+        1 - _SHADES.clip(0) * (0.2, 0.9, 0.9, 0) + _SHADES.clip(None, 0) * (0.9, 0.6, 0.2, 0),
+        [(0, 0.8, 0, 1)],
+    ]
+)
+_MESH_LINES = 24
 
 
 @dataclass(frozen=True)
 class Plane:
-    """One cut through all volumes. deformed: each pixel's row and column after the deformation.
+    """One cut through all volumes. Rows run upwards and columns to the right.
 
-    Rows run upwards and columns to the right.
+    fixed, before, after: from 0 to 1. posed, final: what the blocks say of each pixel, after the
+    linear stages and at the end. deformed: each pixel's row and column after the deformation.
+    aspect: width over height. sides: the letters for its left, right and top.
     """
 
     fixed: Array
     before: Array
     after: Array
     det: Array
+    posed: Array
+    final: Array
     deformed: Array
+    aspect: float
+    sides: tuple[str, ...]
 
-    def pixels(self, name: str) -> Array:
-        """name: fixed, before, after, edges-before, edges-after or det."""
+    def _indexed(self, name: str) -> tuple[Array, Array | None]:
+        """Return a layer's pixels, and their RGBA palette unless they are grey."""
         if name == "det":
-            shade = np.log2(np.nan_to_num(self.det, nan=1).clip(0.25, 4))[..., None] / 2
-            colours = 1 - shade.clip(0) * (0.2, 0.9, 0.9) + shade.clip(None, 0) * (0.9, 0.6, 0.2)
-            return np.where((self.det < 0)[..., None], (0, 0.8, 0), colours)
-        if name.startswith("edges-"):
-            slope = np.hypot(*np.gradient(self.pixels("fixed")[..., 0]))
-            edges = (slope > max(np.percentile(slope, 93), 1e-6))[..., None]
-            return np.where(edges, (1, 0.25, 0.1), self.pixels(name.removeprefix("edges-")))
-        return _grey(getattr(self, name), self.fixed if name == "fixed" else self.after)
+            shades = np.rint(31 + 15.5 * np.log2(np.nan_to_num(self.det, nan=1).clip(0.25, 4)))
+            return np.where(self.det < 0, 63, shades), _DET
+        if name == "edges":
+            slope = np.hypot(*np.gradient(self.fixed))
+            return slope > max(np.percentile(slope, 93), 1e-6), _EDGES
+        if name in ("posed", "final"):
+            return getattr(self, name), _AGREEMENT
+        return np.rint(255 * getattr(self, name)), None
 
     def picture(self, name: str) -> str:
+        """name: fixed, before, after, edges, posed, final or det."""
         from PIL import Image
 
-        data = io.BytesIO()
-        Image.fromarray(np.rint(255 * self.pixels(name)[::-1]).astype(np.uint8)).save(
-            data, "PNG", compress_level=3
-        )
-        encoded = base64.b64encode(data.getvalue()).decode()
-        return f'<img class="{name}" alt="{name}" src="data:image/png;base64,{encoded}">'
+        pixels, palette = self._indexed(name)
+        image, data = Image.fromarray(pixels[::-1].astype(np.uint8)), io.BytesIO()
+        if palette is not None:
+            image.putpalette(palette.astype(np.uint8).tobytes(), "RGBA")
+        image.save(data, "PNG", compress_level=2)
+        source = f"data:image/png;base64,{base64.b64encode(data.getvalue()).decode()}"
+        style = f"aspect-ratio:{self.aspect:.4f};width:100%"
+        return f'<img class="{name}" alt="{name}" style="{style}" src="{source}">'
 
     def mesh(self) -> str:
         rows, columns, _ = self.deformed.shape
-        step = max(2, max(rows, columns) // 32)
+        counts = np.rint(_MESH_LINES * np.minimum(1, (1 / self.aspect, self.aspect))).clip(1)
+        down, across = np.maximum(1, (rows, columns) // counts).astype(int)
+        points = np.rint(1000 * (self.deformed + 0.5) / (rows, columns)).astype(int)
         lines = [
-            *self.deformed[::step, :: step // 2],
-            *self.deformed[:: step // 2, ::step].swapaxes(0, 1),
+            *points[::down, :: max(1, across // 2)].tolist(),
+            *points[:: max(1, down // 2), ::across].swapaxes(0, 1).tolist(),
         ]
-        path = "".join(
-            "M" + " ".join(f"{x:.1f},{rows - 1 - y:.1f}" for y, x in line) for line in lines
-        )
-        drawn = f'<path d="{path}" fill="none" stroke="#246" stroke-width=".6"/>'
-        return f'<svg viewBox="0 0 {columns} {rows}" aria-label="deformed grid">{drawn}</svg>'
+        path = "".join("M" + " ".join(f"{x},{1000 - y}" for y, x in line) for line in lines)
+        frame = 'viewBox="0 0 1000 1000" preserveAspectRatio="none" aria-label="deformed grid"'
+        return f'<svg class="mesh" {frame}><path d="{path}"/></svg>'
+
+    def layers(self, *names: str) -> str:
+        """Return pictures that lie on each other, with the sides marked."""
+        drawn = [self.mesh() if name == "mesh" else self.picture(name) for name in names]
+        marks = zip(("left", "right", "top"), self.sides, strict=False)
+        drawn += [f'<b class="{place}">{letter}</b>' for place, letter in marks]
+        return f'<div class="plane" style="--aspect:{self.aspect:.4f}">{"".join(drawn)}</div>'
 
 
 def chart(
