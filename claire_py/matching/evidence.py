@@ -47,9 +47,7 @@ class Evidence:
     def summary(self) -> dict[str, Any]:
         scales = [
             {
-                "block_mm": float(
-                    (matches.lattice.spacing * matches.sides)[matches.lattice.axes].max()
-                ),
+                "block_mm": matches.size,
                 "tolerance_mm": matches.tolerance,
                 "blocks": len(matches),
                 "agreeing": int(matches.agreeing.sum()),

@@ -1,6 +1,7 @@
 """Proposes, polishes and judges maps between two pictures, by the blocks that agree with them."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +20,13 @@ _SCALES = {
 _FEWEST_VOTERS, _FEWEST_CELLS = 6, 200
 _LEAST_UPHELD = 0.9
 _SPREADS = (1.8, 1.4, 1.1, 0.9, 0.8)  # Blocks far from their places count at first, then no more.
+
+
+class Polished(NamedTuple):
+    """evidence: from the scales so far, as the matrix now sees it."""
+
+    matrix: Array
+    evidence: Evidence = Evidence([])
 
 
 class Judge:
@@ -52,6 +60,10 @@ class Judge:
     def points(self, matrix: Array) -> Array:
         """Return points of the fixed space that are spread over the smaller picture."""
         return move_points(np.linalg.inv(matrix) if self._swapped else np.eye(4), self._cut.spread)
+
+    def by_outlines(self) -> "Judge":
+        """Return a judge that takes the outlines for anatomy."""
+        return Judge(self.fixed.outlined, self.moving.outlined, self.world)
 
     @property
     def blocks(self) -> int:
@@ -105,18 +117,14 @@ class Judge:
                 found = move_points(matrix, found)
             else:
                 found = move_points(inverse, move(points))
-            shifts = (found - points).reshape(matches.probes.shape).mean(1, keepdims=True)
-            cells = shifts @ matches.lattice.to_index[matches.lattice.axes, :3].T
-            before += matches.tally_for(0.0, vagueness).support
-            after += matches.tally_for(cells, vagueness).support
+            moves = (found - points).reshape(matches.probes.shape).mean(1)
+            before += matches.tally_within(vagueness).support
+            after += matches.after(moves).tally_within(vagueness).support
         return self.world.broadcast(after > _LEAST_UPHELD * before - SIGNIFICANT / 4)
 
     def _growth(self, matrix: Array) -> float:
         """Return the length in the fixed space of a unit in the blocks' space."""
         return abs(np.linalg.det(self.in_fixed(matrix))) ** (1 / len(self.fixed.grid.axes))
-
-    def weighed(self, matrix: Array, scales: slice = slice(None)) -> Evidence:
-        return Evidence([self._matches(matrix, scale) for scale in self.scales[scales]])
 
     def in_fixed(self, matrix: Array) -> Array:
         """Return the map from the blocks' space to the fixed one."""
@@ -127,17 +135,26 @@ class Judge:
         matches = self.evidence(matrix).strongest
         return self._growth(matrix) * matches.cell * matches.tally.spread
 
-    def polished(self, matrix: Array, model: str, scales: slice) -> Array:
-        """Move to where most blocks want it, scale by scale. A scale that sees little is passed."""
-        for scale in self.scales[scales]:
+    def polished(self, fit: Polished, model: str, first: int, end: int) -> Polished:
+        """Match on further scales up to `end`, and from `first` on move to where blocks want it."""
+        directed, scales = self._directed(fit.matrix), list(fit.evidence.scales)
+
+        def after(matches: Matches, step: Array) -> Matches:
+            return matches.after(move_points(step, matches.centres) - matches.centres)
+
+        for number in range(len(scales), min(end, len(self.scales))):
             for _ in range(2):
-                matches = self._matches(matrix, scale)
-                step = matches.correction(model, _SPREADS, self._thin)
-                matrix = self._directed(self._directed(matrix) @ step)
-                moved = np.linalg.norm(move_points(step, matches.centres) - matches.centres, axis=1)
-                if not len(moved) or moved.mean() < 0.5 * matches.cell:
+                matches = self._matches(self._directed(directed), self.scales[number])
+                if number < first or not len(matches):
                     break
-        return matrix
+                step = matches.correction(model, _SPREADS, self._thin)
+                moved = np.linalg.norm(move_points(step, matches.centres) - matches.centres, axis=1)
+                directed, matches = directed @ step, after(matches, step)
+                scales = [after(coarser, step) for coarser in scales]
+                if moved.mean() < 0.5 * matches.cell:
+                    break
+            scales.append(matches)
+        return Polished(self._directed(directed), Evidence(scales))
 
     def elected(self, number: int, matrix: Array, scalable: bool, poll: Poll) -> list[Elected]:
         """Return the best maps that turn about as `matrix` does, at any shift.

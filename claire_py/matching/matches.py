@@ -7,7 +7,7 @@ or a straight edge counts for little, and a corner for much.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -89,15 +89,19 @@ class Matches:
     def centres(self) -> Array:
         return move_points(self.lattice.affine, self.corners + (np.array(self.sides) - 1) / 2)
 
-    def blocks_at(self, grid: Grid) -> Array:
-        """Return the number of the block at each node of a grid, or −1."""
+    @cached_property
+    def _numbers(self) -> Array:
         numbers = np.full(np.add(self.lattice.shape, 2), -1)
         for number, corner in enumerate(self.corners + 1):
             numbers[tuple(map(slice, corner, corner + self.sides))] = number
+        return numbers
+
+    def blocks_at(self, grid: Grid) -> Array:
+        """Return the number of the block at each node of a grid, or −1."""
         nodes = np.moveaxis(np.indices(grid.shape), 0, -1)
         cells = np.rint(move_points(self.lattice.to_index @ grid.affine, nodes)).astype(int)
         cells[..., 0] *= not self.lattice.planar
-        return numbers[tuple(np.moveaxis(cells.clip(-1, self.lattice.shape) + 1, -1, 0))]
+        return self._numbers[tuple(np.moveaxis(cells.clip(-1, self.lattice.shape) + 1, -1, 0))]
 
     @cached_property
     def probes(self) -> Array:
@@ -107,6 +111,11 @@ class Matches:
         )
         return self.centres[:, None] + corners @ self.lattice.affine[:3, :3].T
 
+    def after(self, moves: Array) -> "Matches":
+        """Return these matches as a map sees them that moves each block so far in the world."""
+        cells = moves @ self.lattice.to_index[self.lattice.axes, :3].T
+        return replace(self, shifts=self.shifts - cells[:, None])
+
     def _weights(self, expected: Array | float, spread: float) -> tuple[Array, Array]:
         """Return each place's part of its block's odds, and how far it is from the expected."""
         misses, axes = self.shifts - expected, self.shifts.shape[2]
@@ -115,19 +124,25 @@ class Matches:
 
     @cached_property
     def tally(self) -> Tally:
-        return self.tally_for(0.0)
+        return self.tally_within(0.0)
 
-    def tally_for(self, expected: Array | float, vagueness: float = 0.0) -> Tally:
-        """Weigh a map that shifts each block by so many cells, give or take a length `vagueness`.
+    def tally_within(self, vagueness: float) -> Tally:
+        """Weigh the map, which may be off by the length `vagueness`.
 
         Only some blocks can match, so take the share of them, and the spread, that fit best.
         """
         unplaced, tallies = (1 - self.chances.sum(1)).clip(0), []
         for spread in np.maximum(_SPREADS, vagueness / self.cell).tolist():
-            odds = self._weights(expected, spread)[0].sum(1) + unplaced
+            odds = self._weights(0.0, spread)[0].sum(1) + unplaced
             totals = np.log(1 + _SHARES[:, None] * (odds - 1)).sum(1)
             tallies.append(Tally(float(totals.max()), spread, odds))
         return max(tallies, key=lambda tally: tally.support)
+
+    @property
+    def size(self) -> float:
+        """The side of a cube as large as a block."""
+        sides = (self.lattice.spacing * self.sides)[self.lattice.axes]
+        return float(sides.prod() ** (1 / len(sides)))
 
     @property
     def tolerance(self) -> float:

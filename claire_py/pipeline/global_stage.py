@@ -66,10 +66,9 @@ class GlobalStage:
         if self._surveyed is not None:
             return self._surveyed.tried
         model = "affine" if self._options.deforms else self._models[-1]
-        evidence, given = self._judge.evidence(result), Candidate("start", start)
         contest = Contest(self._judge, model, Pose("result", result))
-        contest.consider([Proposal("result", result, len(evidence.scales) * evidence.convincing)])
-        _survey(contest, Proposals(self._judge, self._guesses, given))
+        contest.consider([Proposal("result", result)])
+        _survey(contest, Proposals(self._judge, self._guesses, Candidate("start", start)))
         return contest.tried
 
     def _chosen(self, contest: Contest, start: Candidate, turns: bool) -> Pose:
@@ -79,8 +78,7 @@ class GlobalStage:
             return pose
         near = self._guesses.near(start)
         turned = self._guesses.turned(np.eye(3)) if turns and not contest.start.mirrored else []
-        outlined = Judge(judge.fixed.outlined, judge.moving.outlined, judge.world)
-        by_outline = Contest(outlined, self._models[0], contest.start)
+        by_outline = Contest(judge.by_outlines(), self._models[0], contest.start)
         by_outline.consider(proposed([start, *near, *turned]))
         if (pose := by_outline.choice()).support >= SIGNIFICANT:
             return replace(pose, support=judge.evidence(pose.matrix).support, convincing=False)

@@ -12,7 +12,7 @@ from claire_py.geometry import Array, Grid, move_points
 from claire_py.kernels.linear_sums import Device
 from claire_py.linear.alignment import Aligner, weighted_size
 from claire_py.matching.evidence import SIGNIFICANT
-from claire_py.matching.judge import Judge
+from claire_py.matching.judge import Judge, Polished
 from claire_py.matching.picture import thin_axis
 from claire_py.pipeline.agreement import Agreement, agreement
 from claire_py.pipeline.field_of_view import within_scan
@@ -85,7 +85,8 @@ class LinearStages:
                 return matrix, record | {"fitted_by": record["metric"]}
             self._run.tell(model, f"the blocks do not bear out the fit by {record['metric']}")
         if judge.evidence(start).support >= SIGNIFICANT:
-            start = judge.world.broadcast(judge.polished(start, model, slice(None)))
+            polished = judge.polished(Polished(start), model, 0, len(judge.scales))
+            start = judge.world.broadcast(polished.matrix)
         return start, record | {"fitted_by": "blocks", "converged": True}
 
     def _credible(self, start: Array, fitted: Array) -> bool:

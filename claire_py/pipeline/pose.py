@@ -8,7 +8,7 @@ import numpy as np
 
 from claire_py.geometry import Array, move_points
 from claire_py.matching.evidence import SIGNIFICANT
-from claire_py.matching.judge import Judge
+from claire_py.matching.judge import Judge, Polished
 from claire_py.pipeline.proposals import Proposal
 
 LEAD_TO_OVERRULE = 1.5
@@ -68,23 +68,21 @@ class Contest:
         """Polish all on the coarser scales, and the best that differ on the finest."""
         judge, finest = self._judge, max(1, len(self._judge.scales) - 1)
 
-        def screened(proposal: Proposal) -> Pose:
-            matrix = judge.polished(proposal.matrix, self._model, slice(proposal.scale, finest))
-            return Pose(proposal.route, matrix, judge.weighed(matrix, slice(finest)).support)
+        def screened(proposal: Proposal) -> tuple[str, Polished]:
+            start = Polished(proposal.matrix)
+            return proposal.route, judge.polished(start, self._model, proposal.scale, finest)
 
-        def finished(pose: Pose) -> Pose:
-            matrix = judge.polished(pose.matrix, self._model, slice(finest, None))
-            evidence = judge.weighed(matrix)
-            return Pose(pose.route, matrix, evidence.support, evidence.convincing)
+        def finished(entry: tuple[str, Polished]) -> Pose:
+            matrix, evidence = judge.polished(entry[1], self._model, 0, finest + 1)
+            return Pose(entry[0], matrix, evidence.support, evidence.convincing)
 
-        ranked = sorted(judge.world.shared(screened, proposals), key=lambda pose: -pose.support)
-        chosen: list[Pose] = []
-        for pose in ranked:
-            hopeless = ranked[0].support > max(SIGNIFICANT, 4 * pose.support)
-            if len(chosen) == finalists or hopeless:
+        entries, chosen = judge.world.shared(screened, proposals), list[tuple[str, Polished]]()
+        supports = judge.world.broadcast([fit.evidence.support for _, fit in entries])
+        for i in np.argsort(np.negative(supports), kind="stable"):
+            if len(chosen) == finalists or max(supports) > max(SIGNIFICANT, 4 * supports[i]):
                 break
-            if all(self.differ(pose.matrix, other.matrix) for other in chosen):
-                chosen.append(pose)
+            if all(self.differ(entries[i][1].matrix, other.matrix) for _, other in chosen):
+                chosen.append(entries[i])
         self.tried += judge.world.shared(finished, chosen)
 
     def until_convinced(self, *sources: Iterator[list[Proposal]]) -> None:

@@ -76,8 +76,10 @@ class Proposals:
             flips = [reflection(self._grid.directions[:, axis]) for axis in self._grid.axes]
             yield self._voted([linear @ flip for flip in flips], (0, 1), 2, _ONE_TURN)
         else:
-            yield proposed([self._start]) + self._voted([linear], (0, 1), 2, _ONE_TURN)
-            yield proposed(self._guesses.near(self._start))
+            yield proposed([self._start]) + self._voted([linear], (0,), 2, _ONE_TURN)
+            yield self._voted([linear], (1,), 2, _ONE_TURN) + proposed(
+                self._guesses.near(self._start)
+            )
 
     def turned(self, mirrored: bool = False) -> Iterator[list[Proposal]]:
         """Any rotation of whole bodies or of planes, and the likely ones of parts of volumes."""

@@ -16,7 +16,7 @@ from claire_py.report.pictures import Plane
 from claire_py.report.viewer import Sheet
 from claire_py.transport.mapping import regrid
 
-_PIXELS = {2: 900, 3: 320}
+_PIXELS, _BLOCK_PIXELS = {2: 900, 3: 320}, {2: 256, 3: 64}
 _STEPS = (15, 32, 50, 68, 85)  # Percentiles of the shared anatomy along an axis.
 _SAMPLE = 50_000
 _TOWARDS = ("LR", "PA", "IS")
@@ -60,12 +60,15 @@ class Slicer:
         return np.nan_to_num((values - low) / (1.1 * (top - low) or 1)).clip(0, 1)
 
     def _said(self, evidence: Evidence, grid: Grid) -> Array:
-        """Return what the block at each node says, on the finest scale that says much."""
+        """Return what the blocks say across a grid, on the finest scale that says much."""
         most = evidence.strongest.tally.support
         matches = [m for m in evidence.scales if m.tally.support >= 0.7 * most][-1]
         elsewhere = np.where(matches.tally.odds < 0.5, pictures.DISAGREES, pictures.UNDECIDED)
         kinds = np.where(matches.agreeing & (matches.tally.odds > 1), pictures.AGREES, elsewhere)
-        placed = Grid(grid.shape, np.linalg.solve(self.judge.in_fixed(self.matrix), grid.affine))
+        shape = np.minimum(grid.shape, _BLOCK_PIXELS[len(self.fixed.grid.axes)])
+        steps = grid.shape / shape
+        affine = grid.affine @ homogeneous(np.diag(steps), (steps - 1) / 2)
+        placed = Grid(tuple(shape), np.linalg.solve(self.judge.in_fixed(self.matrix), affine))
         return np.r_[kinds, pictures.UNJUDGED][matches.blocks_at(placed)]
 
     def _plane(self, axis: int, index: int) -> Plane:

@@ -30,6 +30,7 @@ class Verdict:
     evidence: for the whole map. own: the best pose that is like it. rival: the best that is not.
     mirror: the best of the other handedness. upheld: the map keeps what `own` had matched.
     turned: `own` is far from the headers' orientation. blocks: how many there were to match.
+    outlined: the outlines match, where nothing else does.
     """
 
     evidence: Evidence
@@ -40,6 +41,7 @@ class Verdict:
     stretch: float
     turned: bool
     blocks: int
+    outlined: bool
 
     @classmethod
     def of(
@@ -66,6 +68,7 @@ class Verdict:
         grid = judge.fixed.grid
         stretches = np.linalg.svd(matrix[:3, :3] @ grid.directions[:, grid.axes])[1]
         stretch = stretches[0] / stretches[-1]
+        outlined = own.support < SIGNIFICANT < judge.by_outlines().evidence(matrix).support
         left, _, right = np.linalg.svd(upright(grid, judge.moving.grid).T @ own.matrix[:3, :3])
         turned = own.mirrored or np.trace(left @ right) < 1 + 2 * np.cos(_UPRIGHT)
         return judge.world.broadcast(
@@ -78,6 +81,7 @@ class Verdict:
                 stretch,
                 turned,
                 judge.blocks,
+                outlined,
             )
         )
 
@@ -92,6 +96,8 @@ class Verdict:
         if min(own, final) < SIGNIFICANT:
             if self.blocks < _ENOUGH_TO_CONDEMN:
                 return UNCERTAIN, "the images share too little structure to tell"
+            if self.outlined:
+                return UNCERTAIN, "the outlines of the images match, but little within them"
             if own < 0.6 * SIGNIFICANT:
                 return FAILED, "the images match no better than unrelated ones would"
             return UNCERTAIN, "few parts of the images match"

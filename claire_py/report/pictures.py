@@ -13,7 +13,7 @@ from claire_py.geometry import Array
 UNJUDGED, AGREES, DISAGREES, UNDECIDED = range(4)
 _COLOURS = ("#1f77b4", "#d95f02", "#1b9e77", "#7570b3", "#e7298a", "#66a61e")
 # Blue and orange stay apart for those who confuse red and green.
-_AGREEMENT = np.array([(0, 0, 0, 0), (30, 140, 255, 110), (255, 110, 0, 150), (200, 200, 200, 60)])
+_AGREEMENT = np.array([(0, 0, 0, 0), (30, 140, 255, 70), (255, 110, 0, 120), (200, 200, 200, 60)])
 _EDGES = np.array([(0, 0, 0, 0), (255, 64, 26, 255)])
 _SHADES = np.linspace(-1, 1, 63)[:, None]
 _DET = (
