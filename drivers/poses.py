@@ -1,4 +1,4 @@
-"""The global stage: random poses, and the cutting-plane method of Kokiopoulou et al. alone."""
+"""The global stage: random poses, and the method of Kokiopoulou et al. alone."""
 
 import subprocess
 import time
@@ -25,8 +25,8 @@ from scipy.spatial.transform import Rotation
 import claire_py
 from claire_py.geometry import Grid, about, homogeneous, move_points
 from claire_py.global_search.atoms import matching_pursuit
-from claire_py.global_search.cutting_planes import minimise
-from claire_py.global_search.objective import Distance, scaled_rotation
+from claire_py.global_search.branching import minimise
+from claire_py.global_search.objective import SOLID, TURNING, Distance, scaled_rotation
 from claire_py.io.source import LPS
 
 
@@ -110,10 +110,10 @@ def subjects(count=3, stages="global,affine,diffeo"):
         )
 
 
-def cutting_planes():
+def paper():
     """The paper's two tests, unseeded, on a brain in place of its calf."""
     image = nibabel.load(ROOT / "claire_py/demo_data/colin27.nii.gz").get_fdata()
-    table("Parameters", "Iterations", "Error, voxels", "Gap", "Certified", "Seconds")
+    table("Parameters", "Cells", "Error, voxels", "Gap", "Certified", "Seconds")
     for shape, atoms, q, shift in (
         ((128, 128, 10), 50, (-0.73, -0.36, 0.54, 0.18), (0, 0, 0)),
         ((32, 32, 20), 20, (-0.963, 0.053, -0.03, 0.26), (3, 2, 1)),
@@ -126,14 +126,14 @@ def cutting_planes():
         points = move_points(grid.affine, np.indices(shape).reshape(3, -1).T)
         truth = homogeneous(0.8 * scaled_rotation(np.array(q) / np.linalg.norm(q)), shift)
         distance, began = (
-            Distance(model, points, model.moved(truth)(points), any(shift)),
+            Distance(model, points, model.moved(truth)(points), SOLID if any(shift) else TURNING),
             time.perf_counter(),
         )
-        found = minimise(distance, 1500)
+        found = minimise(distance, 20_000)
         error = mean_apart(distance.matrix(found.eta), np.linalg.inv(truth), points)
         row(
             8 if any(shift) else 5,
-            found.iterations,
+            found.cells,
             error,
             found.gap,
             found.certified,
@@ -142,4 +142,4 @@ def cutting_planes():
 
 
 if __name__ == "__main__":
-    experiments(__doc__, random_poses, subjects, cutting_planes)
+    experiments(__doc__, random_poses, subjects, paper)

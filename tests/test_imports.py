@@ -11,7 +11,7 @@ LAYERS = [
     {"pipeline"},
     {"report"},
     {"diffeo"},
-    {"linear", "global_search", "stochastic"},
+    {"linear", "global_search", "matching", "stochastic"},
     {"distances"},
     {"transport"},
     {"spectral"},

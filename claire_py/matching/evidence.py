@@ -38,6 +38,12 @@ class Evidence:
         return max(self.scales, key=lambda matches: matches.tally.support)
 
     @property
+    def difference(self) -> float:
+        """How unlike their places the finest blocks are: 0 for a copy, and about 0.7 by chance."""
+        finest = self.scales[-1]
+        return 1 - float(finest.likeness.mean()) / 2 if len(finest) else 1.0
+
+    @property
     def polarity(self) -> float:
         """1 if the blocks that match are bright on the same side, and −1 if on opposite sides."""
         weights = np.concatenate([m.shade**2 * (m.tally.odds > 1) for m in self.scales])
@@ -51,7 +57,7 @@ class Evidence:
                 "tolerance_mm": matches.tolerance,
                 "blocks": len(matches),
                 "agreeing": int(matches.agreeing.sum()),
-                "by_chance": matches.by_chance,
+                "by_chance": float(matches.lucky.sum()),
                 "support": matches.tally.support,
             }
             for matches in self.scales

@@ -9,7 +9,7 @@ from claire_py.geometry import Array, Grid, move_points
 from claire_py.matching.blocks import Blocks, Scale, lattice_of
 from claire_py.matching.evidence import SIGNIFICANT, Evidence
 from claire_py.matching.matches import Matches
-from claire_py.matching.picture import Picture, Sampler, thin_axis
+from claire_py.matching.picture import Picture, Sampler
 from claire_py.matching.voting import Elected, Poll, around, elect
 from claire_py.parallel.world import World
 
@@ -19,7 +19,13 @@ _SCALES = {
 }
 _FEWEST_VOTERS, _FEWEST_CELLS = 6, 200
 _LEAST_UPHELD = 0.9
+_DISTINCT = 0.35  # Of the smaller picture's radius.
 _SPREADS = (1.8, 1.4, 1.1, 0.9, 0.8)  # Blocks far from their places count at first, then no more.
+
+
+def distinct(a: Array, b: Array) -> bool:
+    """Tell whether two maps' images of some points differ as poses do, and not as fits do."""
+    return bool(np.mean((a - b) ** 2) > _DISTINCT**2 * np.var(a, axis=0).mean())
 
 
 class Polished(NamedTuple):
@@ -32,7 +38,7 @@ class Polished(NamedTuple):
 class Judge:
     """The smaller picture is cut into blocks, and these are sought in the other.
 
-    Matrices go from fixed to moving space. Only `evidence` is collective.
+    Matrices go from fixed to moving space. `evidence`, `differ` and `upholds` are collective.
     """
 
     def __init__(self, fixed: Picture, moving: Picture, world: World) -> None:
@@ -47,7 +53,6 @@ class Judge:
                 cells = size
         self._blocks: dict[Scale, Blocks] = {}
         self._heard: dict[bytes, Evidence] = {}
-        self._thin = thin_axis(self._cut.spread, fixed.grid)
 
     def _blocks_at(self, scale: Scale) -> Blocks:
         if scale not in self._blocks:
@@ -60,6 +65,17 @@ class Judge:
     def points(self, matrix: Array) -> Array:
         """Return points of the fixed space that are spread over the smaller picture."""
         return move_points(np.linalg.inv(matrix) if self._swapped else np.eye(4), self._cut.spread)
+
+    def differ(self, a: Array, b: Array) -> bool:
+        points = self.points(a)
+        return self.world.broadcast(distinct(move_points(a, points), move_points(b, points)))
+
+    def thin(self, matrix: Array) -> Array | None:
+        """Return the fixed space's normal of the smaller picture, if that is a slab."""
+        if self._cut.thin is None or not self._swapped:
+            return self._cut.thin
+        normal = self._cut.thin @ matrix[:3, :3]
+        return normal / np.linalg.norm(normal)
 
     def by_outlines(self) -> "Judge":
         """Return a judge that takes the outlines for anatomy."""
@@ -147,7 +163,7 @@ class Judge:
                 matches = self._matches(self._directed(directed), self.scales[number])
                 if number < first or not len(matches):
                     break
-                step = matches.correction(model, _SPREADS, self._thin)
+                step = matches.correction(model, _SPREADS, self._cut.thin)
                 moved = np.linalg.norm(move_points(step, matches.centres) - matches.centres, axis=1)
                 directed, matches = directed @ step, after(matches, step)
                 scales = [after(coarser, step) for coarser in scales]

@@ -39,7 +39,7 @@ class Matches:
 
     corners (n, 3): on the lattice. shifts (n, places, axes): in cells, the likeliest first.
     chances (n, places): of each. room (n): how many shifts it could have taken.
-    shade (n): the correlation of shades at its likeliest place.
+    lucky (n): its chance of agreeing with a wrong map. likeness, shade (n): at its likeliest place.
     """
 
     lattice: Grid
@@ -49,6 +49,8 @@ class Matches:
     shifts: Array
     chances: Array
     room: Array
+    lucky: Array
+    likeness: Array
     shade: Array
 
     @classmethod
@@ -71,6 +73,10 @@ class Matches:
         places = places[rows, np.argsort(-flat[rows, places], 1, kind="stable")]
         indices = np.array(np.unravel_index(places, alike.shape[1:]))
         shifts = [indices[a] - middle[a] + _towards_peak(alike, indices, a) for a in axes]
+        near = (
+            np.linalg.norm(np.moveaxis(np.indices(fair.shape[1:]), 0, -1) - middle, axis=3) < _NEAR
+        )
+        room = fair.sum((1, 2, 3))
         return cls(
             blocks.lattice,
             blocks.cell,
@@ -78,7 +84,9 @@ class Matches:
             blocks.corners[kept],
             np.stack(shifts, -1),
             chances[rows, places],
-            fair.sum((1, 2, 3)),
+            room,
+            fair[:, near].mean(1) * np.pi * _NEAR ** len(axes) * (4 / 3) ** (len(axes) - 2) / room,
+            flat.max(1),
             shade[kept].reshape(count, size)[rows, places][:, 0],
         )
 
@@ -152,12 +160,6 @@ class Matches:
     def agreeing(self) -> Array:
         """Which blocks fit best where they are, within the tolerance."""
         return np.linalg.norm(self.shifts[:, 0], axis=1) < _NEAR
-
-    @property
-    def by_chance(self) -> float:
-        """How many would, under a wrong map."""
-        axes = self.shifts.shape[2]
-        return float(np.minimum(1, _NEAR**axes * np.pi * (4 / 3) ** (axes - 2) / self.room).sum())
 
     def correction(self, model: str, spreads: tuple[float, ...], thin: Array | None) -> Array:
         """Return the small motion of the blocks' world that most of them ask for.

@@ -16,14 +16,8 @@ from claire_py.parallel.volume import Volume
 from claire_py.parallel.world import ALONE
 
 _PLAIN = 0.02  # The standard deviation of an inside that shows nothing.
-_THIN = 0.2  # Of the widest spread.
+_THIN, _FEW_LAYERS = 0.3, 40  # Of the widest spread, and in voxels.
 _BLUR = 0.6  # In cells.
-
-
-def thin_axis(points: Array, grid: Grid) -> Array | None:
-    """Return the direction across which points in a volume are too few to show any stretch."""
-    variances, directions = np.linalg.eigh(np.cov(points.T))
-    return None if grid.planar or variances[0] > _THIN**2 * variances[2] else directions[:, 0]
 
 
 class Sampler:
@@ -99,6 +93,17 @@ class Picture:
         return move_points(
             self.grid.affine, np.transpose(np.unravel_index(chosen, self.grid.shape))
         )
+
+    @cached_property
+    def thin(self) -> Array | None:
+        """The normal of a slab, across which too little is seen to tell any stretch."""
+        variances, directions = np.linalg.eigh(np.cov(self.spread.T))
+        if self.grid.planar or variances[0] > _THIN**2 * variances[2]:
+            return None
+        layers = np.ptp(self.spread @ directions[:, 0]) * np.linalg.norm(
+            self.grid.to_index[:3, :3] @ directions[:, 0]
+        )
+        return directions[:, 0] if layers < _FEW_LAYERS else None
 
     def seen_on(
         self, lattice: Grid, cell: float, shifts: Array | None = None

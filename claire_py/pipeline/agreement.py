@@ -32,7 +32,8 @@ def contrast_and_metric(found: Agreement, evidence: Evidence, misled: bool) -> t
     Blocks show the polarity even where deformation keeps edges from meeting.
     misled: mutual information has led a linear fit astray, as uneven light makes it do.
     """
-    if found.same_contrast or (evidence.support > SIGNIFICANT and evidence.polarity > 0.9):
+    polarity = evidence.polarity * (evidence.support > SIGNIFICANT)
+    if found.same_contrast or polarity > (0.7 if misled else 0.9):
         return True, "lncc"
     # Two stains of a tissue share few edges.
     return False, "ngf" if misled or found.edges > 0.5 else "mi"

@@ -1,7 +1,6 @@
 """The global stage: the pose that the linear stages start from, and the others in the running."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,6 +17,8 @@ from claire_py.pipeline.pose import Contest, Pose
 from claire_py.pipeline.proposals import Proposal, Proposals, proposed
 from claire_py.pipeline.run import Run
 from claire_py.pipeline.subject import Subject
+
+_FEWEST_BLOCKS = 12  # With fewer, no pose can gather significant support.
 
 
 class GlobalStage:
@@ -50,9 +51,10 @@ class GlobalStage:
         if "global" not in options.stages:
             contest.until_convinced(proposals.near())
             return self._chosen(contest, start, turns=False), []
-        turned, self._surveyed = _survey(contest, proposals), contest
+        hopeful, self._surveyed = self._judge.blocks >= _FEWEST_BLOCKS, contest
+        turned = hopeful and _survey(contest, proposals)
         for mirrored in (False, True)[: 1 + options.mirror]:
-            if contest.best().support < 1.5 * SIGNIFICANT:
+            if hopeful and contest.best().support < 1.5 * SIGNIFICANT:
                 contest.until_convinced(proposals.exhaustive(mirrored))
         pose, bounds = self._chosen(contest, start, turns=True), {"certified": False}
         if options.certify:
@@ -65,6 +67,8 @@ class GlobalStage:
         """Return the poses that the verdict sets beside the linear stages' result."""
         if self._surveyed is not None:
             return self._surveyed.tried
+        if self._judge.blocks < _FEWEST_BLOCKS:
+            return []
         model = "affine" if self._options.deforms else self._models[-1]
         contest = Contest(self._judge, model, Pose("result", result))
         contest.consider([Proposal("result", result)])
@@ -81,7 +85,7 @@ class GlobalStage:
         by_outline = Contest(judge.by_outlines(), self._models[0], contest.start)
         by_outline.consider(proposed([start, *near, *turned]))
         if (pose := by_outline.choice()).support >= SIGNIFICANT:
-            return replace(pose, support=judge.evidence(pose.matrix).support, convincing=False)
+            return Pose.judged(pose.route, pose.matrix, judge.evidence(pose.matrix))
         if judge.world.broadcast(judge.overlap(start.matrix) > 0.5):
             return contest.start
         return Pose(near[0].route, near[0].matrix)
@@ -102,11 +106,11 @@ class GlobalStage:
         contest.consider([Proposal("global bound", matrix)])
         choice = contest.choice(self._options.mirror)
         changed = choice.route == "global bound" and choice.support >= SIGNIFICANT
-        changed = changed and contest.differ(pose.matrix, choice.matrix)
+        changed = changed and self._judge.differ(pose.matrix, choice.matrix)
         pose = choice if changed else pose
         return pose, bounds | {
             "changed_pose": changed,
-            "same_pose": not contest.differ(pose.matrix, matrix),
+            "same_pose": not self._judge.differ(pose.matrix, matrix),
         }
 
 

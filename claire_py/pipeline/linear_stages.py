@@ -13,7 +13,6 @@ from claire_py.kernels.linear_sums import Device
 from claire_py.linear.alignment import Aligner, weighted_size
 from claire_py.matching.evidence import SIGNIFICANT
 from claire_py.matching.judge import Judge, Polished
-from claire_py.matching.picture import thin_axis
 from claire_py.pipeline.agreement import Agreement, agreement
 from claire_py.pipeline.field_of_view import within_scan
 from claire_py.pipeline.run import Run
@@ -78,10 +77,10 @@ class LinearStages:
         alone, by its edges if the metric is ours to choose; and then leave it to the blocks.
         """
         judge, everything = self._judge, len(self.aligner.fixed) - 1
-        thin = judge.world.broadcast(thin_axis(judge.points(start), self.fixed.grid))
+        thin = judge.world.broadcast(judge.thin(start))
         for measure, coarsest in ((metric, everything), ("ngf" if metric == "auto" else metric, 0)):
             matrix, record = self._fit(model, measure, coarsest, start, last, thin)
-            if self._credible(start, matrix):
+            if self._credible(start, matrix, metric == "auto"):
                 return matrix, record | {"fitted_by": record["metric"]}
             self._run.tell(model, f"the blocks do not bear out the fit by {record['metric']}")
         if judge.evidence(start).support >= SIGNIFICANT:
@@ -89,15 +88,19 @@ class LinearStages:
             start = judge.world.broadcast(polished.matrix)
         return start, record | {"fitted_by": "blocks", "converged": True}
 
-    def _credible(self, start: Array, fitted: Array) -> bool:
-        """A fit must keep the start's support. With none to go by, it must not crush the image."""
-        before, after = (self._judge.evidence(matrix).support for matrix in (start, fitted))
+    def _credible(self, start: Array, fitted: Array, chosen_for_user: bool) -> bool:
+        """A fit must keep the start's support. With none to go by, it must not crush the image,
+        nor leave the start far behind unless outlines match or the user chose the metric.
+        """
+        judge = self._judge
+        before, after = (judge.evidence(matrix).support for matrix in (start, fitted))
         if max(before, after) >= SIGNIFICANT:
             return after > _LEAST_SUPPORT_KEPT * before
         stretches = np.linalg.svd(np.linalg.solve(start, fitted)[:3, :3])[1]
-        return bool(
-            max(stretches[0], 1 / stretches[-1], stretches[0] / stretches[-1]) < _MOST_BLIND_STRETCH
-        )
+        if max(stretches[0], 1 / stretches[-1], stretches[0] / stretches[-1]) > _MOST_BLIND_STRETCH:
+            return False
+        strays = chosen_for_user and judge.differ(start, fitted)
+        return not strays or judge.by_outlines().evidence(fitted).support >= SIGNIFICANT
 
     def _fit(
         self, model: str, metric: str, coarsest: int, matrix: Array, last: bool, thin: Array | None

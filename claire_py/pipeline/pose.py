@@ -6,14 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from claire_py.geometry import Array, move_points
-from claire_py.matching.evidence import SIGNIFICANT
+from claire_py.geometry import Array
+from claire_py.matching.evidence import SIGNIFICANT, Evidence
 from claire_py.matching.judge import Judge, Polished
 from claire_py.pipeline.proposals import Proposal
 
 LEAD_TO_OVERRULE = 1.5
-_LEAD_OF_A_MIRROR = 1.2
-_DISTINCT = 0.35  # Of the smaller image's radius.
+_LEAD_OF_A_MIRROR, _CLOSER_IN_A_MIRROR = 1.3, 0.93
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +21,11 @@ class Pose:
     matrix: Array
     support: float = 0.0
     convincing: bool = False
+    difference: float = 1.0
+
+    @classmethod
+    def judged(cls, route: str, matrix: Array, evidence: Evidence) -> "Pose":
+        return cls(route, matrix, evidence.support, evidence.convincing, evidence.difference)
 
     @property
     def mirrored(self) -> bool:
@@ -35,18 +39,19 @@ class Pose:
         return replace(cls(**fields), matrix=np.array(fields["matrix"]))
 
 
-def distinct(a: Array, b: Array) -> bool:
-    """Tell whether two maps' images of some points differ as poses do, and not as fits do."""
-    return bool(np.mean((a - b) ** 2) > _DISTINCT**2 * np.var(a, axis=0).mean())
-
-
 def strongest(poses: Sequence[Pose]) -> Pose:
     return max(poses, key=lambda pose: pose.support)
 
 
 def outshines(mirrored: Pose, other: Pose) -> bool:
-    """Two subjects match about as well in a mirror, so a reflection needs a clear lead."""
-    return mirrored.support > _LEAD_OF_A_MIRROR * other.support + 0.75 * SIGNIFICANT
+    """Two subjects match about as well in a mirror, so a reflection needs a clear lead.
+
+    In a nearly symmetric body most blocks agree either way, and their likeness tells more.
+    """
+    if not other.convincing:
+        return mirrored.support > _LEAD_OF_A_MIRROR * other.support + 0.75 * SIGNIFICANT
+    closer = mirrored.difference < _CLOSER_IN_A_MIRROR * other.difference - 0.02
+    return closer and mirrored.support > 0.95 * other.support
 
 
 class Contest:
@@ -60,10 +65,6 @@ class Contest:
         poses = [p for p in self.tried if mirrored in (None, p.mirrored != self.start.mirrored)]
         return strongest(poses or [self.start])
 
-    def differ(self, a: Array, b: Array) -> bool:
-        points = self._judge.points(a)
-        return self._judge.world.broadcast(distinct(move_points(a, points), move_points(b, points)))
-
     def consider(self, proposals: Sequence[Proposal], finalists: int = 3) -> None:
         """Polish all on the coarser scales, and the best that differ on the finest."""
         judge, finest = self._judge, max(1, len(self._judge.scales) - 1)
@@ -73,15 +74,14 @@ class Contest:
             return proposal.route, judge.polished(start, self._model, proposal.scale, finest)
 
         def finished(entry: tuple[str, Polished]) -> Pose:
-            matrix, evidence = judge.polished(entry[1], self._model, 0, finest + 1)
-            return Pose(entry[0], matrix, evidence.support, evidence.convincing)
+            return Pose.judged(entry[0], *judge.polished(entry[1], self._model, 0, finest + 1))
 
         entries, chosen = judge.world.shared(screened, proposals), list[tuple[str, Polished]]()
         supports = judge.world.broadcast([fit.evidence.support for _, fit in entries])
         for i in np.argsort(np.negative(supports), kind="stable"):
             if len(chosen) == finalists or max(supports) > max(SIGNIFICANT, 4 * supports[i]):
                 break
-            if all(self.differ(entries[i][1].matrix, other.matrix) for _, other in chosen):
+            if all(self._judge.differ(entries[i][1].matrix, other.matrix) for _, other in chosen):
                 chosen.append(entries[i])
         self.tried += judge.world.shared(finished, chosen)
 
@@ -98,7 +98,8 @@ class Contest:
         near = [
             pose
             for pose in self.tried
-            if pose.mirrored == best.mirrored and not self.differ(self.start.matrix, pose.matrix)
+            if pose.mirrored == best.mirrored
+            and not self._judge.differ(self.start.matrix, pose.matrix)
         ]
         if near and LEAD_TO_OVERRULE * strongest(near).support > best.support:
             return strongest(near)

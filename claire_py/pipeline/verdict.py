@@ -10,9 +10,9 @@ import numpy as np
 from claire_py.geometry import Array, move_points
 from claire_py.global_search.poses import upright
 from claire_py.matching.evidence import SIGNIFICANT, Evidence
-from claire_py.matching.judge import Judge
+from claire_py.matching.judge import Judge, distinct
 from claire_py.matching.picture import Sampler
-from claire_py.pipeline.pose import LEAD_TO_OVERRULE, Pose, distinct, outshines, strongest
+from claire_py.pipeline.pose import LEAD_TO_OVERRULE, Pose, outshines, strongest
 
 ALIGNED, UNCERTAIN, FAILED = "aligned", "uncertain", "failed"
 _OPENINGS = {UNCERTAIN: "the alignment is uncertain", FAILED: "the alignment looks failed"}
@@ -53,7 +53,7 @@ class Verdict:
             return move_points(matrix, points) + (beyond.at(points) if beyond else 0)
 
         linear, none, points = judge.evidence(matrix), Pose("", matrix), judge.points(matrix)
-        result, mapped = Pose("result", matrix, linear.support, linear.convincing), move(points)
+        result, mapped = Pose.judged("result", matrix, linear), move(points)
         alike, rivals, mirrors = [none], [none], [none]
         for pose in (result, *poses):
             unlike = distinct(mapped, move_points(pose.matrix, points))

@@ -4,15 +4,13 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.spatial import HalfspaceIntersection
 from scipy.spatial.transform import Rotation
 
 import claire_py
 from claire_py.geometry import Grid, move_points
 from claire_py.global_search.atoms import Atoms, matching_pursuit
-from claire_py.global_search.cutting_planes import minimise
-from claire_py.global_search.objective import Distance, quaternion, scaled_rotation
-from claire_py.global_search.polytope import Polytope
+from claire_py.global_search.branching import minimise
+from claire_py.global_search.objective import TURNING, Distance, quaternion, scaled_rotation
 from tests.support import apart, centred, folded_contrast, phantom, rigid
 
 RANDOM = np.random.default_rng(0)
@@ -24,24 +22,36 @@ MODEL = Atoms(
 POINTS = np.array(list(itertools.product(np.linspace(-1.6, 1.6, 9), repeat=3)))
 TRUE = np.array([0.7, 0.4, -0.55, -0.2])
 QUERY = MODEL(POINTS @ scaled_rotation(TRUE).T)
-DISTANCE = Distance(MODEL, POINTS, QUERY, translate=True)
+DISTANCE = Distance(MODEL, POINTS, QUERY)
 etas = st.tuples(
     *[st.floats(a, b) for a, b in zip(DISTANCE.lower, DISTANCE.upper, strict=True)]
 ).map(np.array)
 
 
 @given(etas)
-def test_g_less_h_is_the_distance(eta):
-    expected = np.abs(MODEL(move_points(DISTANCE.matrix(eta), POINTS)) - QUERY).sum()
-    assert DISTANCE.g(eta)[0] - DISTANCE.h(eta) == pytest.approx(expected, rel=1e-4)
+def test_the_distance_is_the_sum_of_differences(eta):
+    linear, shift = scaled_rotation(eta), DISTANCE.radius * eta[4:]
+    expected = np.abs(MODEL(POINTS @ linear.T + shift) - QUERY).sum()
+    assert DISTANCE.f(eta)[0] == pytest.approx(expected, rel=1e-4)
 
 
-@given(etas, etas, st.floats(0, 1))
-def test_g_and_h_are_convex_and_g_lies_above_its_tangents(a, b, t):
-    for part in (lambda eta: DISTANCE.g(eta)[0], DISTANCE.h):
-        assert part(t * a + (1 - t) * b) <= t * part(a) + (1 - t) * part(b) + 1e-3
-    value, slope = DISTANCE.g(a)
-    assert value + slope @ (b - a) <= DISTANCE.g(b)[0] + 1e-3
+@given(etas, st.sampled_from([0.003, 0.02, 0.1, 0.5]), st.integers(0, 99))
+def test_no_pose_in_a_cell_lies_below_its_bound(eta, size, seed):
+    random = np.random.default_rng(seed)
+    halves = size * random.uniform(0.2, 1, 7)
+    (bound,), (centre,) = DISTANCE.bounds(eta[None], halves[None])
+    downhill = -np.sign(DISTANCE.f(eta)[1])
+    corners = np.r_[[downhill], random.choice([-1, 1], (20, 7)), random.uniform(-1, 1, (20, 7))]
+    assert centre == pytest.approx(DISTANCE.f(eta)[0], rel=1e-4)
+    assert bound <= min(DISTANCE.f(eta + halves * c)[0] for c in corners) + 1e-3
+
+
+def test_the_bound_tightens_with_the_square_of_the_cell():
+    eta = np.r_[0.5, -0.3, 0.6, 0.4, 0.1, 0, -0.1]
+    (value, slope), sizes = DISTANCE.f(eta), np.array([0.008, 0.004, 0.002])
+    bounds = DISTANCE.bounds(np.tile(eta, (3, 1)), np.outer(sizes, np.ones(7)))[0]
+    slack = value - np.abs(slope).sum() * sizes - bounds
+    assert (slack[1:] < 0.45 * slack[:-1]).all() and bounds[-1] > 0.9 * value
 
 
 def test_the_subgradient_matches_differences():
@@ -67,27 +77,27 @@ def test_matching_pursuit_explains_the_image():
     )
 
 
-def test_the_vertex_update_matches_qhull():
-    polytope, normals = (
-        Polytope(-np.ones(4), np.ones(4)),
-        np.random.default_rng(1).normal(size=(12, 4)),
-    )
-    for normal in normals:
-        polytope.cut(normal, 1.0)
-    planes = np.r_[normals, np.eye(4), -np.eye(4)]
-    expected = HalfspaceIntersection(np.c_[planes, -np.ones(20)], np.zeros(4)).intersections
-    assert sorted(polytope.vertices.round(7).tolist()) == sorted(expected.round(7).tolist())
-
-
-def test_cutting_planes_certify_an_exact_match_only():
-    exact = minimise(Distance(MODEL, POINTS, QUERY, translate=False), 100)
+def test_an_exact_match_is_found_and_certified():
+    exact = minimise(Distance(MODEL, POINTS, QUERY, TURNING), 100_000)
     assert exact.certified and exact.eta == pytest.approx(TRUE, abs=1e-3)
-    distance = Distance(MODEL, POINTS, QUERY**2, translate=False)
-    found = minimise(distance, 10)
-    dense = min(
-        distance.f(eta)[0] for eta in RANDOM.uniform(distance.lower, distance.upper, (2000, 4))
-    )
-    assert found.lower_bound <= found.value <= dense and not found.certified
+
+
+def test_the_gap_closes_on_an_inexact_match_unless_cells_run_out():
+    distance = Distance(MODEL, POINTS, QUERY**2, TURNING)
+    found, hurried = minimise(distance, 1_000_000), minimise(distance, 100)
+    poses = RANDOM.uniform(distance.lower, distance.upper, (2000, 4))
+    dense = min(distance.f(distance.within_range(eta))[0] for eta in poses)
+    assert found.certified and 0.95 * found.value <= found.lower_bound <= dense
+    assert not hurried.certified and hurried.lower_bound < 0.95 * found.value
+
+
+def test_certify_closes_the_gap_on_a_plane():
+    move = rigid((0, 0, 2.0), (3, -2, 0))
+    images = (phantom((40, 42), centred((40, 42), 2.0), m) for m in (move, None))
+    result = claire_py.register(*images, stages="global,rigid", certify=True)
+    found = result.report["stages"][0]
+    assert found["certified"] and found["gap"] <= 0.05 and found["lower_bound"] > 0
+    assert found["same_pose"] and apart(result.affine, move, planar=True) < 0.3
 
 
 @pytest.mark.parametrize("seed, contrast", [(0, None), (1, folded_contrast), (2, None)])

@@ -1,0 +1,68 @@
+"""Detailed phantoms for the block judge, and the damage that real files come with."""
+
+import functools
+
+import nibabel
+import numpy as np
+from scipy import ndimage
+
+import claire_py
+from claire_py.geometry import homogeneous, move_points
+from tests.support import centred, smooth_noise, world_points
+
+SOLID, PLANE = (48, 56, 44), (200, 180, 1)
+
+
+@functools.cache
+def _texture(seed, planar):
+    shape = (420, 420, 1) if planar else (110, 110, 110)
+    return np.tanh(smooth_noise(shape, 2.2, seed) + 0.7 * smooth_noise(shape, 6, seed + 100))
+
+
+def tissue(points, seed=0):
+    """A texture between 20 and 100 that goes on in all directions."""
+    texture = _texture(seed, np.ptp(points[..., 2]) == 0)
+    indices = np.moveaxis(points + (np.array(texture.shape) - 1) / 2, -1, 0)
+    return 60 + 40 * ndimage.map_coordinates(texture, indices, order=1, mode="nearest")
+
+
+def organ(points, seed=0):
+    """The tissue within an ellipsoid."""
+    return tissue(points, seed) * (np.linalg.norm(points / (20, 25, 18), axis=-1) < 1)
+
+
+def picture(shape=SOLID, move=None, scene=organ, seed=0, change=None):
+    """The voxel at x shows the scene at move · x. change(data, x) then spoils it."""
+    affine = centred(shape, 1.0)
+    points = world_points(shape, affine)
+    data = scene(points if move is None else move_points(move, points), seed)
+    data = data + (data > 0) * np.random.default_rng(move is None).normal(0, 1.5, data.shape)
+    data = data if change is None else change(data, points)
+    return nibabel.Nifti1Image(data.astype("f4"), affine)
+
+
+def through_a_lens(data, points):
+    """A round aperture, and light that fades towards it and from one side."""
+    radius = np.linalg.norm(points, axis=-1) / 85
+    return (150 + data) * (1 - 0.5 * radius**2 + points[..., 0] / 400) * (radius < 1)
+
+
+def cropped(image, first, end):
+    data = image.get_fdata(dtype="f4")[tuple(map(slice, first, end))]
+    return nibabel.Nifti1Image(data, image.affine @ homogeneous(shift=first))
+
+
+def shown(image):
+    """Points of the world at which an image shows something."""
+    return move_points(image.affine, np.argwhere(image.get_fdata() > 10)[::7])
+
+
+def error(result, move, points):
+    found = result.apply_to_points(points, inverse=True)
+    return np.linalg.norm(found - move_points(move, points), axis=1).mean()
+
+
+def outcome(fixed, moving, **options):
+    report = claire_py.register(fixed, moving, **options).report
+    assert report["looks_aligned"] == (report["evidence"]["outcome"] == "aligned")
+    return report["evidence"]["outcome"]
