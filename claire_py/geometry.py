@@ -99,6 +99,16 @@ class Grid:
         left, _, right = np.linalg.svd(self.affine[:3, :3] / self.spacing)
         return left @ right
 
+    def scaling(self, factor: float) -> Array:
+        """Return the 3×3 matrix that scales along the grid's axes, and not across a plane."""
+        spanned = self.directions[:, self.axes]
+        return np.eye(3) + (factor - 1) * spanned @ spanned.T
+
+    def growth(self, matrix: Array) -> float:
+        """Return the mean factor by which a matrix scales lengths along the grid's axes."""
+        stretches = np.linalg.svd(matrix[:3, :3] @ self.directions[:, self.axes])[1]
+        return float(stretches.prod() ** (1 / len(stretches)))
+
     def contains(self, indices: Array) -> Array:
         """Tell which indices, of shape (3, ...), lie within a voxel of the grid."""
         inside = np.ones(indices.shape[1:], bool)

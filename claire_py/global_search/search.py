@@ -57,7 +57,10 @@ class Search:
 
     def _posed(self, route: str, rotations: list[Array], mirror: Array) -> list[Candidate]:
         return [
-            Candidate(route, pose(self.fixed, self.moving, growth * rotation @ mirror))
+            Candidate(
+                route,
+                pose(self.fixed, self.moving, rotation @ mirror @ self.fixed.grid.scaling(growth)),
+            )
             for growth in self.growths
             for rotation in rotations
         ]

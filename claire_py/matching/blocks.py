@@ -106,7 +106,7 @@ class Blocks:
         self, other: Picture, matrix: Array, grid: Grid, shifts: Array | None = None
     ) -> Structure:
         """Describe the other picture on a part of the lattice, which `matrix` takes into it."""
-        growth = abs(np.linalg.det(matrix[:3, :3])) ** (1 / len(grid.axes))
+        growth = grid.growth(matrix)
         seen = other.seen_on(Grid(grid.shape, matrix @ grid.affine), growth * self.cell, shifts)
         return describe(*seen, grid.spacing, self.axes)
 

@@ -35,7 +35,7 @@ def _same_edge(
     picture: Picture, other: Picture, matrix: Array, lattice: Grid, cell: float, band: Array
 ) -> bool:
     """Tell whether the other picture has an edge along this part of the outline."""
-    growth = abs(np.linalg.det(matrix)) ** (1 / len(lattice.axes))
+    growth = lattice.growth(matrix)
     views = (
         picture.outlined.seen_on(lattice, cell),
         other.outlined.seen_on(Grid(lattice.shape, matrix @ lattice.affine), growth * cell),

@@ -10,8 +10,6 @@ from claire_py.matching.matches import Matches
 SIGNIFICANT = 40.0
 """More support than a search finds between unrelated images."""
 
-_CONVINCING, _CONVINCING_A_BLOCK = 100.0, 0.6
-
 
 @dataclass(frozen=True, eq=False)
 class Evidence:
@@ -27,11 +25,6 @@ class Evidence:
     @property
     def blocks(self) -> int:
         return sum(map(len, self.scales))
-
-    @property
-    def convincing(self) -> bool:
-        """Wrong poses of related images gather some support too, but from few of their blocks."""
-        return self.support > max(_CONVINCING, _CONVINCING_A_BLOCK * self.blocks)
 
     @property
     def strongest(self) -> Matches:

@@ -19,6 +19,7 @@ _SCALES = {
 }
 _FEWEST_VOTERS, _FEWEST_CELLS = 6, 200
 _LEAST_UPHELD = 0.9
+_WORTH_A_STEP = 6.0  # Support. A scale that sees only noise would lead away from a right pose.
 _DISTINCT = 0.35  # Of the smaller picture's radius.
 _SPREADS = (1.8, 1.4, 1.1, 0.9, 0.8)  # Blocks far from their places count at first, then no more.
 
@@ -140,7 +141,7 @@ class Judge:
 
     def _growth(self, matrix: Array) -> float:
         """Return the length in the fixed space of a unit in the blocks' space."""
-        return abs(np.linalg.det(self.in_fixed(matrix))) ** (1 / len(self.fixed.grid.axes))
+        return self._cut.grid.growth(self.in_fixed(matrix))
 
     def in_fixed(self, matrix: Array) -> Array:
         """Return the map from the blocks' space to the fixed one."""
@@ -164,6 +165,8 @@ class Judge:
                 if number < first or not len(matches):
                     break
                 step = matches.correction(model, _SPREADS, self._cut.thin)
+                if after(matches, step).tally.support < _WORTH_A_STEP:
+                    break
                 moved = np.linalg.norm(move_points(step, matches.centres) - matches.centres, axis=1)
                 directed, matches = directed @ step, after(matches, step)
                 scales = [after(coarser, step) for coarser in scales]

@@ -83,11 +83,10 @@ def _adjustments(lattice: Grid, scalable: bool) -> list[Array]:
     """Return turns and growths too small to spoil a block's match, but not the blocks' accord."""
     dimension, directions = len(lattice.axes), lattice.directions.T
     pivots = directions[: 1 if lattice.planar else 3]
-    spanned = directions[lattice.axes].T @ directions[lattice.axes]
     angles = itertools.product(_TURNS[dimension], repeat=len(pivots))
     turns = [rotation(np.array(some) @ pivots) for some in angles]
     growths = _GROWTHS[dimension] if scalable else (1,)
-    return [turn @ (np.eye(3) + (growth - 1) * spanned) for growth in growths for turn in turns]
+    return [turn @ lattice.scaling(growth) for growth in growths for turn in turns]
 
 
 def elect(

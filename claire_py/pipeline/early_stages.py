@@ -52,9 +52,9 @@ class EarlyStages:
                     "input", f"{after.name} ends where the other goes on; that edge is ignored"
                 )
         linear = self._linear.within(*self.subjects, pose.matrix)
-        matrix, fits = linear.run(
-            options.models, "auto" if options.metric == "lncc" else options.metric, pose.matrix
-        )
+        seed = self._global.seed(pose) if linear is self._linear else pose.matrix
+        measure = "auto" if options.metric == "lncc" else options.metric
+        matrix, fits = linear.run(options.models, measure, pose.matrix, seed)
         records += [record | {"start": pose.route} for record in fits]
         misled = any(fit["fitted_by"] in ("ngf", "blocks") for fit in fits)
         same, metric = run.world.broadcast(

@@ -75,7 +75,7 @@ def in_shared_view(
     """
     if judge.evidence(matrix).support < SIGNIFICANT:
         return fixed, moving
-    growth = abs(np.linalg.det(matrix)) ** (1 / len(fixed.grid.axes))
+    growth = fixed.grid.growth(matrix)
     slack = _SLACK * judge.misfit(matrix)
     sides = (
         (judge.fixed, judge.moving, matrix, slack),

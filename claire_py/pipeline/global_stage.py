@@ -13,7 +13,7 @@ from claire_py.matching.evidence import SIGNIFICANT
 from claire_py.matching.judge import Judge
 from claire_py.pipeline.guesses import Guesses, from_headers
 from claire_py.pipeline.options import Options
-from claire_py.pipeline.pose import Contest, Pose
+from claire_py.pipeline.pose import CONVINCING, PLAUSIBLE, Contest, Pose, outshines
 from claire_py.pipeline.proposals import Proposal, Proposals, proposed
 from claire_py.pipeline.run import Run
 from claire_py.pipeline.subject import Subject
@@ -36,10 +36,12 @@ class GlobalStage:
         self._aligner, self._models = aligner, options.models or ("affine",)
         self._guesses = Guesses(*subjects, aligner, scalable=self._models != ("rigid",))
         self._surveyed: Contest | None = None
+        self._given = False
 
     def start(self, initial: Array | None) -> tuple[Pose, list[dict[str, Any]]]:
         """Return the pose to refine, and the stage's record if it was asked for."""
         options, began = self._options, self._run.seconds
+        self._given = initial is not None
         start = from_headers(*self._subjects) if initial is None else Candidate("initial", initial)
         contest = Contest(self._judge, self._models[0], Pose(start.route, start.matrix))
         proposals = Proposals(self._judge, self._guesses, start)
@@ -49,19 +51,37 @@ class GlobalStage:
             contest.consider(proposed([start]))
             return contest.best() if contest.best().support > SIGNIFICANT else contest.start, []
         if "global" not in options.stages:
-            contest.until_convinced(proposals.near())
+            contest.until_settled(PLAUSIBLE, proposals.near())
             return self._chosen(contest, start, turns=False), []
         hopeful, self._surveyed = self._judge.blocks >= _FEWEST_BLOCKS, contest
         turned = hopeful and _survey(contest, proposals)
         for mirrored in (False, True)[: 1 + options.mirror]:
             if hopeful and contest.best().support < 1.5 * SIGNIFICANT:
-                contest.until_convinced(proposals.exhaustive(mirrored))
+                contest.until_settled(PLAUSIBLE, proposals.exhaustive(mirrored))
         pose, bounds = self._chosen(contest, start, turns=True), {"certified": False}
         if options.certify:
             pose, bounds = self._certified(contest, pose)
         self._run.tell("global", f"pose found from the {pose.route}" + ", mirrored" * pose.mirrored)
         record = {"route": pose.route, "score": pose.support, "searched_all_rotations": turned}
         return pose, [{"stage": "global", **record, **bounds, "seconds": self._run.seconds - began}]
+
+    def seed(self, pose: Pose) -> Array:
+        """Return where a fit to the intensities should start.
+
+        It has many shallow minima, and finds a better one from its own coarse similarity than
+        from the blocks' affine map, if that similarity is the same pose.
+        """
+        judge, start = self._judge, from_headers(*self._subjects)
+        if (
+            self._given
+            or pose.mirrored
+            or not pose.reaches(PLAUSIBLE)
+            or self._models[-1] != "affine"
+        ):
+            return pose.matrix
+        near = self._guesses.near(start)[0].matrix
+        same = not judge.differ(pose.matrix, near)
+        return near if same and judge.evidence(near).support > 0.4 * pose.support else pose.matrix
 
     def rivals(self, start: Array, result: Array) -> list[Pose]:
         """Return the poses that the verdict sets beside the linear stages' result."""
@@ -100,9 +120,7 @@ class GlobalStage:
         if not bounds["certified"]:
             run.warn(f"the global bound did not close; its gap is {bounds['gap']:.0%}")
         if self._models[0] == "rigid":
-            growth, axes = abs(np.linalg.det(matrix)) ** (1 / len(fixed.grid.axes)), fixed.grid.axes
-            span = fixed.grid.directions[:, axes] @ fixed.grid.directions[:, axes].T
-            matrix = matrix @ about(fixed.centre, np.eye(3) + (1 / growth - 1) * span)
+            matrix = matrix @ about(fixed.centre, fixed.grid.scaling(1 / fixed.grid.growth(matrix)))
         contest.consider([Proposal("global bound", matrix)])
         choice = contest.choice(self._options.mirror)
         changed = choice.route == "global bound" and choice.support >= SIGNIFICANT
@@ -116,9 +134,14 @@ class GlobalStage:
 
 def _survey(contest: Contest, proposals: Proposals) -> bool:
     """Look in all rotations and in the mirror, as far as need be. Tell whether turns were tried."""
-    contest.until_convinced(proposals.near())
-    turned = not contest.best().convincing
-    contest.until_convinced(proposals.turned())
+    contest.until_settled(CONVINCING, proposals.near())
+    turned = not contest.settled(CONVINCING)
+    contest.until_settled(CONVINCING, proposals.guessed())
+    contest.until_settled(PLAUSIBLE, proposals.turned())
     contest.consider(proposals.reflections(contest.best().matrix), finalists=1)
-    contest.until_convinced(proposals.near(mirrored=True), proposals.turned(mirrored=True))
+    sources = (proposals.near(True), proposals.guessed(True), proposals.turned(True))
+    contest.until_settled(PLAUSIBLE, *sources)
+    if outshines(contest.best(mirrored=True), contest.best(mirrored=False)):
+        # A symmetric body that was found in the mirror is there without it too.
+        contest.consider(proposals.reflections(contest.best(mirrored=True).matrix), finalists=1)
     return turned

@@ -83,7 +83,10 @@ class Guesses:
             turn = start.matrix[:3, :3]
             starts.append(_image_centres(self._fixed, self._moving))
             starts += [
-                Candidate("centres of mass", pose(search.fixed, search.moving, growth * turn))
+                Candidate(
+                    "centres of mass",
+                    pose(search.fixed, search.moving, turn @ self._fixed.grid.scaling(growth)),
+                )
                 for growth in dict.fromkeys([1.0, *search.growths])
             ]
         return search.near(starts)

@@ -23,7 +23,7 @@ _LEAST_OVERLAP = 0.02
 _MOST_DIFFERENCE_IF_ALIKE = 0.3  # A correlation of 0.85.
 _ENOUGH_BEFORE_ANOTHER_STAGE = 60_000
 _FEWEST_FOR_A_HISTOGRAM = 150
-_LEAST_SUPPORT_KEPT = 0.8
+_LEAST_SUPPORT_KEPT = 0.75
 _MOST_BLIND_STRETCH = 2.0
 
 
@@ -58,33 +58,36 @@ class LinearStages:
         return LinearStages(fixed, moving, self._judge, self._run, self._device)
 
     def run(
-        self, models: Sequence[str], metric: str, matrix: Array
+        self, models: Sequence[str], metric: str, matrix: Array, seed: Array
     ) -> tuple[Array, list[dict[str, Any]]]:
-        """Return the matrix, and a record of each stage."""
+        """Return the matrix, and a record of each stage. seed: near `matrix`, for the first try."""
         self.require_overlap(matrix)
         records = []
         for number, model in enumerate(models, 1):
             began = self._run.seconds
-            matrix, record = self._judged_fit(model, metric, matrix, last=number == len(models))
+            matrix, record = self._judged_fit(model, metric, matrix, seed, number == len(models))
+            seed = matrix
             self.require_overlap(matrix)
             records.append(record | {"seconds": self._run.seconds - began})
         return matrix, records
 
     def _judged_fit(
-        self, model: str, metric: str, start: Array, last: bool
+        self, model: str, metric: str, start: Array, seed: Array, last: bool
     ) -> tuple[Array, dict[str, Any]]:
         """Coarse levels reach far, but may lose a pose that rests on detail. Then try the finest
         alone, by its edges if the metric is ours to choose; and then leave it to the blocks.
         """
         judge, everything = self._judge, len(self.aligner.fixed) - 1
         thin = judge.world.broadcast(judge.thin(start))
-        for measure, coarsest in ((metric, everything), ("ngf" if metric == "auto" else metric, 0)):
-            matrix, record = self._fit(model, measure, coarsest, start, last, thin)
+        tries = (metric, everything, seed), ("ngf" if metric == "auto" else metric, 0, start)
+        for measure, coarsest, origin in tries:
+            matrix, record = self._fit(model, measure, coarsest, origin, last, thin)
             if self._credible(start, matrix, metric == "auto"):
                 return matrix, record | {"fitted_by": record["metric"]}
             self._run.tell(model, f"the blocks do not bear out the fit by {record['metric']}")
-        if judge.evidence(start).support >= SIGNIFICANT:
-            polished = judge.polished(Polished(start), model, 0, len(judge.scales))
+        if (evidence := judge.evidence(start)).support >= SIGNIFICANT:
+            first = evidence.scales.index(evidence.strongest)
+            polished = judge.polished(Polished(start), model, first, len(judge.scales))
             start = judge.world.broadcast(polished.matrix)
         return start, record | {"fitted_by": "blocks", "converged": True}
 

@@ -9,9 +9,12 @@ import numpy as np
 from claire_py.geometry import Array
 from claire_py.matching.evidence import SIGNIFICANT, Evidence
 from claire_py.matching.judge import Judge, Polished
-from claire_py.pipeline.proposals import Proposal
+from claire_py.pipeline.proposals import Proposal, turned_round
 
-LEAD_TO_OVERRULE = 1.5
+CONVINCING, PLAUSIBLE = 1.1, 0.6
+"""Support a block. A wrong pose of a smooth, round body can reach the second, but not the first."""
+
+LEAD_TO_OVERRULE, _LEAD_TO_STOP, _HOPELESS = 1.5, 3.0, 4.0
 _LEAD_OF_A_MIRROR, _CLOSER_IN_A_MIRROR = 1.3, 0.93
 
 
@@ -20,12 +23,19 @@ class Pose:
     route: str
     matrix: Array
     support: float = 0.0
-    convincing: bool = False
+    blocks: int = 0
     difference: float = 1.0
 
     @classmethod
     def judged(cls, route: str, matrix: Array, evidence: Evidence) -> "Pose":
-        return cls(route, matrix, evidence.support, evidence.convincing, evidence.difference)
+        return cls(route, matrix, evidence.support, evidence.blocks, evidence.difference)
+
+    def reaches(self, support_a_block: float) -> bool:
+        return self.support > max(2.5 * SIGNIFICANT, support_a_block * self.blocks)
+
+    @property
+    def convincing(self) -> bool:
+        return self.reaches(CONVINCING)
 
     @property
     def mirrored(self) -> bool:
@@ -59,6 +69,8 @@ class Contest:
 
     def __init__(self, judge: Judge, model: str, start: Pose) -> None:
         self._judge, self._model, self.start, self.tried = judge, model, start, list[Pose]()
+        self._turned_round: list[Pose] = []
+        self._lead = 0.0  # The most support so far on the coarser scales.
 
     def best(self, mirrored: bool | None = None) -> Pose:
         """mirrored: whether of the other handedness than the start; None for either."""
@@ -78,16 +90,36 @@ class Contest:
 
         entries, chosen = judge.world.shared(screened, proposals), list[tuple[str, Polished]]()
         supports = judge.world.broadcast([fit.evidence.support for _, fit in entries])
+        self._lead = max([self._lead, *supports])
         for i in np.argsort(np.negative(supports), kind="stable"):
-            if len(chosen) == finalists or max(supports) > max(SIGNIFICANT, 4 * supports[i]):
+            if self._lead > max(SIGNIFICANT, _HOPELESS * supports[i]):
+                self.tried.append(Pose(entries[i][0], entries[i][1].matrix, supports[i]))
                 break
-            if all(self._judge.differ(entries[i][1].matrix, other.matrix) for _, other in chosen):
+            if all(judge.differ(entries[i][1].matrix, other.matrix) for _, other in chosen):
                 chosen.append(entries[i])
+            if len(chosen) == finalists:
+                break
         self.tried += judge.world.shared(finished, chosen)
 
-    def until_convinced(self, *sources: Iterator[list[Proposal]]) -> None:
+    def settled(self, enough: float) -> bool:
+        """Tell whether the best pose has enough support, and far more than itself turned round.
+
+        The layers of a round body, such as a head, match in any pose.
+        """
+        judge = self._judge
+        while (best := self.best()).reaches(enough) and best not in self._turned_round:
+            self._turned_round.append(best)
+            self.consider(turned_round(judge, best.matrix), finalists=1)
+        return best.reaches(enough) and not any(
+            pose.mirrored == best.mirrored
+            and _LEAD_TO_STOP * pose.support > best.support
+            and judge.differ(best.matrix, pose.matrix)
+            for pose in self.tried
+        )
+
+    def until_settled(self, enough: float, *sources: Iterator[list[Proposal]]) -> None:
         for source in sources:
-            while not self.best().convincing and (proposals := next(source, None)) is not None:
+            while not self.settled(enough) and (proposals := next(source, None)) is not None:
                 self.consider(proposals)
 
     def choice(self, mirror: bool = False) -> Pose:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from claire_py.geometry import Array, homogeneous, rotation
+from claire_py.geometry import Array, about, homogeneous, rotation
 from claire_py.global_search.poses import quarter_turns, reflection, rotation_cover
 from claire_py.global_search.search import Candidate
 from claire_py.matching.judge import Judge
@@ -30,6 +30,20 @@ class Proposal(NamedTuple):
 
 def proposed(candidates: Sequence[Candidate]) -> list[Proposal]:
     return [Proposal(candidate.route, candidate.matrix) for candidate in candidates]
+
+
+def _principal_axes(points: Array) -> Array:
+    """Return them as rows, the shortest first."""
+    return np.linalg.eigh(np.cov(points.T))[1].T
+
+
+def turned_round(judge: Judge, matrix: Array) -> list[Proposal]:
+    """Return a pose turned so that the smaller image takes up much the same room."""
+    points = judge.points(matrix)
+    axes = _principal_axes(points)
+    flat = judge.fixed.grid.planar or judge.thin(matrix) is not None
+    turns = np.pi * (np.outer((1, 0.5), axes[0]) if flat else axes)
+    return [Proposal("blocks", matrix @ about(points.mean(0), rotation(turn))) for turn in turns]
 
 
 class Proposals:
@@ -81,13 +95,18 @@ class Proposals:
                 self._guesses.near(self._start)
             )
 
-    def turned(self, mirrored: bool = False) -> Iterator[list[Proposal]]:
-        """Any rotation of whole bodies or of planes, and the likely ones of parts of volumes."""
+    def guessed(self, mirrored: bool = False) -> Iterator[list[Proposal]]:
+        """Any rotation and scale of whole bodies."""
         guessed = proposed(self._guesses.turned(self._handedness(mirrored)))
         yield guessed + self._voted([g.matrix[:3, :3] for g in guessed], (0,), 2, _MANY_TURNS)
+
+    def turned(self, mirrored: bool = False) -> Iterator[list[Proposal]]:
+        """Any rotation of planes, and the likely ones of parts of volumes."""
         if self._grid.planar:
             turns = itertools.product(self._guesses.growths, self._cover(mirrored, degrees=20))
-            yield self._voted([growth * turn for growth, turn in turns], (0, 1), 4, _MANY_TURNS)
+            yield self._voted(
+                [turn @ self._grid.scaling(g) for g, turn in turns], (0, 1), 4, _MANY_TURNS
+            )
         else:
             # A patient's tilt, or a header whose axes are mixed up.
             axes, base = self._grid.directions, self._handedness(mirrored)
@@ -106,12 +125,14 @@ class Proposals:
         yield self._voted(self._cover(mirrored, degrees=12), (1,), 8, poll)
         if self._guesses.scalable:
             turns = itertools.product(_FAR_GROWTHS, self._cover(mirrored, degrees=20))
-            yield self._voted([growth * turn for growth, turn in turns], (0,), 8, _MANY_TURNS)
+            yield self._voted(
+                [turn @ self._grid.scaling(g) for g, turn in turns], (0,), 8, _MANY_TURNS
+            )
 
     def reflections(self, matrix: Array) -> list[Proposal]:
         """A symmetric body in a mirror fits nearly as well unmirrored: flip a pose about it."""
         points, axes = self._judge.points(matrix), self._grid.axes
-        principal = np.linalg.eigh(np.cov(points.T))[1].T[-len(axes) :]
+        principal = _principal_axes(points)[-len(axes) :]
         others = [n for n in self._grid.directions.T[axes] if np.abs(principal @ n).max() < 0.96]
         linears = [matrix[:3, :3] @ reflection(normal) for normal in (*principal, *others)]
         return self._voted(linears, (int(self._grid.planar),), 2, _MANY_TURNS)

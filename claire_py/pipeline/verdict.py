@@ -101,8 +101,8 @@ class Verdict:
             if own < 0.6 * SIGNIFICANT:
                 return FAILED, "the images match no better than unrelated ones would"
             return UNCERTAIN, "few parts of the images match"
-        lead = _LEAD_IF_TURNED if self.turned else LEAD_TO_OVERRULE
-        if not self.own.convincing and own < lead * max(rival, SIGNIFICANT / 2):
+        lead = _LEAD_IF_TURNED if self.turned and not self.own.convincing else LEAD_TO_OVERRULE
+        if own < lead * max(rival, SIGNIFICANT / 2):
             return UNCERTAIN, "another pose fits about as well"
         if not self.upheld:
             return UNCERTAIN, "the map moves parts away from where they match"

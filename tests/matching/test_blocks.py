@@ -73,7 +73,11 @@ def test_votes_find_a_far_shift_in_reversed_contrast_and_polish_refines_it(shape
     voted = judge.elected(0, np.eye(4), True, Poll(64, 10**6, 0.4))[0].matrix
     matrix, predicted = judge.polished(Polished(voted), "affine", 0, 3)
     found = judge.evidence(matrix)
-    assert apart(matrix, move, planar) < 0.5 and found.convincing and found.polarity < -0.95
+    assert (
+        apart(matrix, move, planar) < 0.5
+        and found.support > 2 * found.blocks
+        and found.polarity < -0.95
+    )
     assert predicted.support == pytest.approx(found.support, rel=0.25)
 
 

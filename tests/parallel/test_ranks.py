@@ -5,7 +5,20 @@ import claire_py
 from claire_py.parallel import launch
 from claire_py.parallel.layout import Layout
 from claire_py.parallel.world import World
-from tests.support import ROOT, bend, centred, phantom, python, refused, report, run, saved, voxels
+from tests.scenes import PLANE, picture, through_a_lens, tissue
+from tests.support import (
+    ROOT,
+    bend,
+    centred,
+    phantom,
+    python,
+    refused,
+    report,
+    rigid,
+    run,
+    saved,
+    voxels,
+)
 
 SHAPE = (45, 38, 51)
 PAPER = ("--stages", "diffeo", "--metric", "ssd", "--beta", "2e-3", "--quiet")
@@ -87,3 +100,18 @@ def test_pencils_are_square_and_threads_never_oversubscribe(monkeypatch):
         monkeypatch.delenv(name, raising=False)
     world.cores, world.node_cores, world.node_size = set(range(16)), 16, 5
     assert launch.default_threads(world) == 3
+
+
+def test_the_search_and_its_verdict_agree_on_three_ranks(tmp_path):
+    """A turned view through a lens needs the votes, the masks and the guards."""
+    move = rigid((0, 0, 2.2), (26, -17, 0))
+    files = [
+        saved(picture(PLANE, m, tissue, change=through_a_lens), tmp_path / f"{i}.nii")
+        for i, m in enumerate((move, None))
+    ]
+    for ranks in (1, 3):
+        run("register", *files, "-o", tmp_path / str(ranks), "--optimizer", "builtin", ranks=ranks)
+    one, three = (report(tmp_path / name)["evidence"] for name in "13")
+    assert one["outcome"] == three["outcome"] == "aligned"
+    assert three["pose_support"] == pytest.approx(one["pose_support"], rel=1e-3)
+    assert voxels_apart(tmp_path / "1", tmp_path / "3", spacing=1) < 0.05

@@ -167,3 +167,13 @@ def test_real_pairs_with_no_options(fixed, moving, marks, most):
         result.apply_to_points(table[:, :3], inverse=True) - table[:, 3:], axis=1
     )
     assert errors.mean() < most and result.report["looks_aligned"]
+
+
+def test_the_layers_of_a_round_body_do_not_settle_the_pose():
+    def onion(points, seed):
+        radius = np.linalg.norm(points, axis=-1)
+        return (60 + 30 * np.cos(radius / 1.3) + 0.25 * tissue(points)) * (radius < 21)
+
+    move = rigid((1.1, -1.5, 0.7), (1, 2, -1))
+    images = (picture(move=m, scene=onion) for m in (move, None))
+    assert apart(claire_py.register(*images, stages="global,rigid").affine, move) < 0.5
