@@ -53,9 +53,8 @@ def cut(picture: Picture, other: Picture, matrix: Array, slack: float) -> Cut | 
     if picture.shown.all():
         return None
     lattice, cell = lattice_of(picture, _CELLS)
-    reach = np.rint(np.maximum(1, slack / lattice.spacing)).astype(int) * (
-        np.array(lattice.shape) > 1
-    )
+    reach = np.rint(np.maximum(1, slack / lattice.spacing)).astype(int)
+    reach[0] *= not lattice.planar
     margin = (2 * reach + 4) * (reach > 0)
     lattice = lattice.window(-margin, lattice.shape + 2 * margin)
     ours, inside = _carried(picture.shown, picture.grid, lattice)

@@ -55,6 +55,17 @@ class Volume:
         block = filter_separably(self.layout, self.block, taps, along)
         return Volume(grid or self.grid, self.world, block)
 
+    def averaged(self, steps: Array, first: Array | int = 0, end: Array | None = None) -> "Volume":
+        """Return means over boxes of `steps` voxels between two indices, whole on every rank."""
+        first = np.broadcast_to(first, 3)
+        counts = ((self.grid.shape if end is None else end) - first) // steps
+        taps = [
+            Taps(start + np.arange(n * step).reshape(n, step), np.full((n, step), 1 / step))
+            for start, n, step in zip(first, counts, steps, strict=True)
+        ]
+        affine = self.grid.affine @ homogeneous(np.diag(steps), first + (steps - 1) / 2)
+        return self.filtered(taps, Grid(tuple(counts.tolist()), affine)).replicated()
+
     def thinned(self, most: int) -> "Volume":
         """Return every few voxels, at most about `most` of them, whole on every rank."""
         shape = np.array(self.grid.shape)

@@ -6,8 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from claire_py.diffeo.folds import maps_of
-from claire_py.geometry import Array, Grid, homogeneous
-from claire_py.kernels.filters import Taps
+from claire_py.geometry import Array
 from claire_py.kernels.points import map_points
 from claire_py.matching.evidence import SIGNIFICANT
 from claire_py.matching.judge import Judge
@@ -31,15 +30,8 @@ def _reduced(subject: Subject, most: int) -> tuple[Volume, Volume | None]:
     while math.prod((end - first) // steps) > most:
         size += grid.finest_spacing / 4
         steps = np.clip(size // grid.spacing, 1, np.maximum(1, (end - first) // 4)).astype(int)
-    boxes = [
-        start + np.arange((stop - start) // step * step).reshape(-1, step)
-        for start, stop, step in zip(first, end, steps, strict=True)
-    ]
-    taps = [Taps(box, np.full(box.shape, 1 / box.shape[1])) for box in boxes]
-    affine = grid.affine @ homogeneous(np.diag(steps), first + (steps - 1) / 2)
-    coarse = Grid(tuple(map(len, boxes)), affine)
-    mask = subject.mask and subject.mask.filtered(taps, coarse).replicated()
-    return subject.image.filtered(taps, coarse).replicated(), mask
+    mask = subject.mask and subject.mask.averaged(steps, first, end)
+    return subject.image.averaged(steps, first, end), mask
 
 
 def judge_of(subjects: Sequence[Subject], run: Run) -> Judge:

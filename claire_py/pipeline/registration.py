@@ -98,7 +98,7 @@ def register(
 
 def _accepted(result: Result, strict: bool) -> Result:
     if strict and not result.report["looks_aligned"]:
-        raise AlignmentError(f"--strict stops here, as {result.report['verdict']}")
+        raise AlignmentError(f"--strict stops here, as {result.report['verdict']}; see the report")
     return result
 
 

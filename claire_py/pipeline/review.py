@@ -5,8 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from claire_py.geometry import Grid, homogeneous
-from claire_py.kernels.filters import Taps
 from claire_py.matching.judge import Judge
 from claire_py.parallel.volume import Volume
 from claire_py.pipeline.agreement import agreement
@@ -103,16 +101,7 @@ def _averaged(image: Volume) -> Volume:
         .clip(1, np.maximum(1, np.array(grid.shape) // 4))
         .astype(int)
     )
-    blocks = [
-        np.arange(n // step * step).reshape(-1, step)
-        for n, step in zip(grid.shape, steps, strict=True)
-    ]
-    coarse = Grid(
-        tuple(map(len, blocks)), grid.affine @ homogeneous(np.diag(steps), (steps - 1) / 2)
-    )
-    image = image.filtered(
-        [Taps(b, np.full(b.shape, 1 / b.shape[1])) for b in blocks], coarse
-    ).replicated()
+    image = image.averaged(steps)
     values = image.block[np.isfinite(image.block)]
     low, high = np.percentile(values, (0.5, 99.9)) if len(values) else (0, 1)
     return image.holding(

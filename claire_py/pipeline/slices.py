@@ -77,10 +77,8 @@ class Slicer:
         picks = [np.arange(0, n, step) for n, step in zip(whole.shape, steps, strict=True)]
         picks[axis], (up, right) = np.array([index]), (a for a in range(3) if a != axis)
         lattice = homogeneous(np.diag(steps), [p[0] for p in picks])
-        grid, way = (
-            Grid(tuple(map(len, picks)), whole.affine @ lattice),
-            -1 if self.photograph else 1,
-        )
+        grid = Grid(tuple(map(len, picks)), whole.affine @ lattice)
+        way = -1 if self.photograph else 1
 
         def flat(block: Array) -> Array:
             return block.squeeze(axis - 3)[..., ::way, ::way]
