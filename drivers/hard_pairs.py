@@ -1,13 +1,27 @@
 """Partial views, odd intensities, mirrors and spoiled pairs: is the map right, and the verdict?"""
 
 import itertools
+import json
+import sys
 import time
 from collections import Counter
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import trials
-from common import DATA, centre_of, experiments, random_motion, row, table
+from common import (
+    DATA,
+    PEERS,
+    SHARED,
+    centre_of,
+    compile_kernels,
+    experiments,
+    random_motion,
+    row,
+    table,
+    timed,
+)
 from scipy.spatial.transform import Rotation
 from trials import Trial, scan
 
@@ -72,6 +86,19 @@ def run_all(chosen, only=""):
 
 def astray(trial, random, degrees=8, length=20):
     return trial.displaced(random_motion(random, centre_of(trial.moving), degrees, length))
+
+
+def suite(peer="none", *sets):
+    """PEER SETS: whole commands on the suite's real pairs, with no options, beside a peer."""
+    compile_kernels()
+    table("Set", "Tool", "Pairs", "Mean score", "Mean seconds", "Called aligned", "Pairs that fold")
+    for name in sets or dict.fromkeys(pair["set"] for pair in trials.suite()):
+        for tool in (Path(sys.executable).with_name("claire-py"), Path(peer)):
+            lines = timed(PEERS, SHARED / "tools/suite.py", tool, name)[1].splitlines()
+            pairs = [pair for pair in map(json.loads, lines) if pair["score"] is not None]
+            means = [np.mean([p.get(key, 0) for p in pairs]) for key in ("score", "seconds")]
+            counts = [sum(bool(p.get(key)) for p in pairs) for key in ("looks_aligned", "folds")]
+            row(name, tool.name, len(pairs), *means, *counts)
 
 
 def turned_retinas(turns=3, only=""):
@@ -190,4 +217,6 @@ def certify(only=""):
 
 
 if __name__ == "__main__":
-    experiments(__doc__, turned_retinas, views, intensities, mirrors, spoiled, subjects, certify)
+    experiments(
+        __doc__, suite, turned_retinas, views, intensities, mirrors, spoiled, subjects, certify
+    )
