@@ -14,6 +14,7 @@ from claire_py.spectral.taps import convolution
 _BRIGHTEST = 3.0
 _TAILS = (3, 15)  # Per cent beyond each end of the bulk: of any extreme voxels, and of sure faults.
 _FAR = 4  # Times the bulk's range.
+_MORE_THAN_NOISE, _MORE_THAN_SPOTS = 0.15, 0.5
 
 
 class Window(NamedTuple):
@@ -47,12 +48,14 @@ def _range(values: Array) -> tuple[float, float]:
     return low, float(np.percentile(bright, 99)) if len(bright) else low
 
 
-def _structured(sample: Array, low: float, high: float) -> bool:
-    """Tell whether the values in this range form a picture, or are only noise around one."""
+def _coherence(sample: Array, low: float, high: float) -> float:
+    """Return the correlation of neighbours whose values are in this range. Noise has none."""
     within = (sample > low) & (sample < high)
     pairs = within[..., 1:] & within[..., :-1]
     left, right = (side[pairs].astype(float) for side in (sample[..., 1:], sample[..., :-1]))
-    return len(left) > 100 and bool(np.mean((left - right) ** 2) < np.var(left))
+    if len(left) <= 100 or not (variance := np.var(left)):
+        return 0.0
+    return float(1 - np.mean((left - right) ** 2) / (2 * variance))
 
 
 def _apart(excess: Array) -> bool:
@@ -74,9 +77,11 @@ def window_of(sample: Array) -> Window:
     body = values[values != blank]
     if not len(body):
         return plain
-    for tail in _TAILS:
-        low, high = map(float, np.percentile(body, (tail, 100 - tail)))
-        structured = _structured(sample, low, high)
+    bulks = [np.percentile(body, (tail, 100 - tail)).tolist() for tail in _TAILS]
+    # The flanks of sparse spots cohere a little too, but they don't reach the narrowest bulk.
+    textured = _coherence(sample, *bulks[-1]) > _MORE_THAN_NOISE
+    for tail, (low, high) in zip(_TAILS, bulks, strict=True):
+        structured = textured or _coherence(sample, low, high) > _MORE_THAN_SPOTS
         if counts.max() > 0.05 * counts.sum():
             low, high = min(low, float(blank)), max(high, float(blank))
         if not structured or plain.top - plain.low < _FAR * (span := high - low):
