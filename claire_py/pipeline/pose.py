@@ -1,5 +1,6 @@
 """Puts proposed poses before the judge until one convinces it, and chooses among them."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -15,7 +16,7 @@ CONVINCING, PLAUSIBLE = 1.1, 0.6
 """Support a block. A wrong pose of a smooth, round body can reach the second, but not the first."""
 
 LEAD_TO_OVERRULE, _LEAD_TO_STOP, _HOPELESS = 1.5, 3.0, 4.0
-_LEAD_OF_A_MIRROR, _CLOSER_IN_A_MIRROR = 1.3, 0.93
+_LEAD_OF_A_MIRROR, _CLOSER_IN_A_MIRROR = 6.0, 0.93
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,12 +57,13 @@ def strongest(poses: Sequence[Pose]) -> Pose:
 def outshines(mirrored: Pose, other: Pose) -> bool:
     """Two subjects match about as well in a mirror, so a reflection needs a clear lead.
 
+    Support is a sum over blocks, so the lead that chance gives grows as its square root.
     In a nearly symmetric body most blocks agree either way, and their likeness tells more.
     """
-    if not other.convincing:
-        return mirrored.support > _LEAD_OF_A_MIRROR * other.support + 0.75 * SIGNIFICANT
+    if mirrored.support > other.support + _LEAD_OF_A_MIRROR * math.sqrt(other.support + 25):
+        return True
     closer = mirrored.difference < _CLOSER_IN_A_MIRROR * other.difference - 0.02
-    return closer and mirrored.support > 0.95 * other.support
+    return other.convincing and closer and mirrored.support > 0.95 * other.support
 
 
 class Contest:

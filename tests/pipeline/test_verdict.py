@@ -3,8 +3,9 @@ import numpy as np
 import pytest
 
 import claire_py
+from claire_py.pipeline.pose import Pose, outshines
 from tests.scenes import PLANE, cropped, organ, outcome, picture, through_a_lens, tissue
-from tests.support import apart, refused, report, rigid, run, saved
+from tests.support import SHARED, apart, needs_shared, refused, report, rigid, run, saved
 
 FLIP = np.diag([-1.0, 1, 1, 1])
 
@@ -59,6 +60,23 @@ def test_a_mirrored_scan_is_named_and_mirror_aligns_it(shape, scene):
     allowed = claire_py.register(fixed, moving, mirror=True)
     assert apart(allowed.affine, FLIP @ move, shape[2] == 1) < 0.2
     assert allowed.report["looks_aligned"] and allowed.report["folded_voxels"] == 0
+
+
+@needs_shared
+def test_a_mirrored_head_is_named_across_contrasts():
+    fixed, moving = (
+        nibabel.load(SHARED / f"multimodal/t1_pd/chris_{name}.nii.gz") for name in ("t1", "PD")
+    )
+    moving = nibabel.Nifti1Image(moving.get_fdata(dtype="f4"), FLIP @ moving.affine)
+    report = claire_py.register(fixed, moving, stages="global,rigid").report
+    assert "mirrored" in report["verdict"] and not report["looks_aligned"]
+
+
+@pytest.mark.parametrize(
+    "mirrored, plain, clear", [(20, 0, False), (70, 48, False), (570, 530, False), (785, 572, True)]
+)
+def test_a_reflection_needs_more_of_a_lead_than_chance_gives(mirrored, plain, clear):
+    assert outshines(Pose("", FLIP, mirrored, 310), Pose("", np.eye(4), plain, 310)) == clear
 
 
 def test_a_symmetric_body_is_not_reflected_without_need():
