@@ -58,9 +58,15 @@ def _coherence(sample: Array, low: float, high: float) -> float:
     return float(1 - np.mean((left - right) ** 2) / (2 * variance))
 
 
-def _apart(excess: Array) -> bool:
-    """Tell whether far values stand alone, as faults do; a bright object fades into the rest."""
-    return bool(np.sum((excess > 0.5) & (excess < _FAR)) < 0.35 * np.sum(excess >= _FAR))
+def _gap(excess: Array) -> float:
+    """Return the excess beyond which values stand alone, as faults do, or infinity.
+
+    A bright object fades into the rest. Bright anatomy, such as fat, can fill the nearer gap.
+    """
+    for far in (_FAR, 8 * _FAR):
+        if np.sum((excess > far / 8) & (excess < far)) < 0.35 * np.sum(excess >= far):
+            return far
+    return math.inf
 
 
 def window_of(sample: Array) -> Window:
@@ -89,10 +95,10 @@ def window_of(sample: Array) -> Window:
         # Some extreme voxels would flatten everything else.
         below, above = (low - values) / span, (values - high) / span
         usual = _range(values[np.maximum(below, above) < 1])
-        bottom = max(floor, low - _FAR * span) if _apart(below) else floor
-        if _apart(above):
-            return Window(*usual, bottom, high + _FAR * span)
-        if _apart(below) or tail == _TAILS[0]:
+        bottom, ceiling = max(floor, low - _gap(below) * span), high + _gap(above) * span
+        if ceiling < math.inf:
+            return Window(*usual, bottom, ceiling)
+        if _gap(below) < math.inf or tail == _TAILS[0]:
             return Window(*usual, bottom, peak=float(values.max()))
     return plain
 

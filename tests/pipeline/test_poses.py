@@ -112,6 +112,12 @@ def test_hot_specks_are_told_from_a_fine_texture(width):
     assert window.top < data.max() < window.ceiling < 1e6
 
 
+def test_hot_specks_are_told_from_bright_anatomy():
+    data = 100 + 15 * smooth_noise(SOLID, 2, 0) + 80 * (smooth_noise(SOLID, 2, 1) > 1.8)
+    window = window_of(np.where(RANDOM < 0.04, 1e6 * (1 + RANDOM), data))
+    assert window.top < data.max() < window.ceiling < 1e6
+
+
 def spots(points, seed):
     places, image = np.random.default_rng(3).uniform(-45, 45, (500, 3)), 0
     for place in places[(np.abs(places) < np.abs(points).max((0, 1, 2))).all(1)]:
