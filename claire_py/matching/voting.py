@@ -8,9 +8,10 @@ import numpy as np
 
 from claire_py.geometry import Array, Grid, about, homogeneous, last_axes, move_points, rotation
 from claire_py.kernels.blocks import products
+from claire_py.kernels.tallies import shifted_sums
 from claire_py.matching.blocks import Blocks, energy, likeness
 from claire_py.matching.picture import Picture
-from claire_py.matching.smoothing import box_sums, gaussian, windows
+from claire_py.matching.smoothing import box_sums, gaussian
 
 _FEWEST_VOTERS = 16
 _ELECTED = 2
@@ -104,11 +105,8 @@ def elect(
     centres, adjustments = blocks.centres[voters], _adjustments(blocks.lattice, scalable)
     middle, to_district = centres.mean(0), np.linalg.inv(districts[:3, :3])
     layouts = np.rint([(centres - middle) @ (to_district @ a).T for a in adjustments]).astype(int)
-    margin = np.abs(layouts).max((0, 1))
-    beyond = (poll.overhang * margin).astype(int)
-    padded = np.pad(votes, [(0, 0), *((n, n) for n in margin + beyond)])
-    views = windows(padded, votes.shape[1:] + 2 * beyond)
-    tallies = np.array([views[(np.arange(len(voters)), *(o + margin).T)].sum(0) for o in layouts])
+    beyond = (poll.overhang * np.abs(layouts).max((0, 1))).astype(int)
+    tallies = shifted_sums(votes, layouts - beyond, tuple(votes.shape[1:] + 2 * beyond))
     best, elected = tallies.max(0), list[Elected]()
     while len(elected) < _ELECTED and best.max() > 0:
         place = np.unravel_index(best.argmax(), best.shape)

@@ -2,10 +2,11 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import signal
+from scipy import ndimage, signal
 
 from claire_py.geometry import Grid, generators, move_points
 from claire_py.kernels.blocks import products
+from claire_py.kernels.tallies import shifted_sums
 from claire_py.matching.judge import Judge, Polished
 from claire_py.matching.outline import within_outline
 from claire_py.matching.picture import Picture
@@ -35,6 +36,18 @@ def test_products_match_scipy(sides, window, channels):
         np.testing.assert_allclose(
             found, expected[tuple(map(slice, origin, origin + window))], atol=1e-3
         )
+
+
+@given(sizes, sizes)
+def test_shifted_sums_match_scipy(shape, window):
+    random = np.random.default_rng(0)
+    images, shifts = random.normal(size=(9, *shape)), random.integers(-2, 3, (3, 9, 3)) * (1, 1, 4)
+    for layout, found in zip(shifts, shifted_sums(images, shifts, window), strict=True):
+        expected = sum(
+            ndimage.affine_transform(image, np.eye(3), shift, window, order=0)
+            for image, shift in zip(images, layout, strict=True)
+        )
+        np.testing.assert_allclose(found, expected, atol=1e-5)
 
 
 def test_a_window_beyond_the_image_is_refused():
