@@ -13,4 +13,5 @@ test:
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest -n 2
+	$(BIN)/python -m compileall -q claire_py  # The tests start it hundreds of times.
+	$(BIN)/pytest -n 2 --dist worksteal

@@ -5,6 +5,7 @@ import SimpleITK as sitk
 
 import claire_py
 from claire_py.geometry import homogeneous
+from claire_py.pipeline.global_stage import GlobalStage
 from tests.support import (
     SHARED,
     apart,
@@ -18,6 +19,12 @@ from tests.support import (
 )
 
 SHEAR = homogeneous([[1.05, 0.04, 0], [0, 0.96, 0.03], [0.02, 0, 1.02]])
+
+
+@pytest.fixture(autouse=True)
+def without_rivals(monkeypatch):
+    """These tests read no verdict, whose search for other poses takes far longer than a fit."""
+    monkeypatch.setattr(GlobalStage, "rivals", lambda *_: [])
 
 
 @pytest.mark.parametrize("metric", ["ssd", "ncc", "ngf", "mi"])

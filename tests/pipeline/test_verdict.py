@@ -90,8 +90,9 @@ def test_a_symmetric_body_is_not_reflected_without_need():
 
 @pytest.fixture(scope="module")
 def doomed(tmp_path_factory):
+    """Unrelated, and too small to be worth a long search."""
     folder = tmp_path_factory.mktemp("doomed")
-    images = (picture((60, 64, 1), None, tissue, seed) for seed in (0, 1))
+    images = (picture((12, 14, 1), None, tissue, seed) for seed in (0, 1))
     return [saved(image, folder / f"{i}.nii") for i, image in enumerate(images)]
 
 
