@@ -13,5 +13,5 @@ test:
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/python -m compileall -q claire_py  # The tests start it hundreds of times.
+	$(BIN)/python -m compileall -q claire_py  # Or each subprocess may compile it anew.
 	$(BIN)/pytest -n 2 --dist worksteal

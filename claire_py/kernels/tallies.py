@@ -37,7 +37,8 @@ def shifted_sums(images: Array, shifts: Array, window: Shape) -> Array:
 
     images: (count, n0, n1, n2), taken as 0 outside. shifts: (layouts, count, 3).
     """
-    out, flat = np.zeros((len(shifts), *window), np.float32), np.ravel(images).astype(np.float32)
+    out = np.zeros((len(shifts), *window), np.float32)
+    flat = np.ascontiguousarray(images, np.float32).ravel()
     shifts, window = np.ascontiguousarray(shifts, np.int64), tuple(map(int, window))
     arguments = (flat, images.shape[1:], shifts, out.reshape(-1), window)
     threads.share(add_shifted, len(shifts), len(shifts) * images.size // 16, *arguments)
