@@ -10,14 +10,16 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from types import EllipsisType
+from typing import TypeAlias
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-Array = NDArray[Any]
+Array: TypeAlias = np.ndarray
 Shape = tuple[int, ...]
 Box = tuple[slice, ...]
+Index = tuple[EllipsisType | slice | int | Array, ...]
 
 
 def homogeneous(linear: ArrayLike | None = None, shift: ArrayLike = 0.0) -> Array:
@@ -43,7 +45,7 @@ def box_shape(box: Box) -> Shape:
     return tuple(side.stop - side.start for side in box)
 
 
-def last_axes(*index: Any) -> Any:
+def last_axes(*index: slice | int | Array) -> Index:
     """Return an index that leaves any leading axes whole."""
     return (..., *index)
 

@@ -1,6 +1,7 @@
 """Each rank writes its own run of bytes into a shared file, plain or as one gzip stream."""
 
 import struct
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
@@ -40,10 +41,10 @@ def _bytes(chunk: Array) -> memoryview:
     return np.ascontiguousarray(chunk).reshape(-1).view(np.uint8).data
 
 
-def _write(path: Path, offset: int, pieces: object) -> None:
+def _write(path: Path, offset: int, pieces: Iterable[bytes | memoryview]) -> None:
     with open(path, "r+b") as file:
         file.seek(offset)
-        file.writelines(pieces)  # type: ignore[arg-type]
+        file.writelines(pieces)
 
 
 def write_run(path: Path, world: World, offset: int, run: Array) -> None:

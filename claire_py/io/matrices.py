@@ -7,7 +7,7 @@ import numpy as np
 
 from claire_py.errors import InputError
 from claire_py.geometry import Array, FileGrid, homogeneous
-from claire_py.io.formats import optional
+from claire_py.io.extras import optional
 from claire_py.io.source import LPS
 from claire_py.io.text import number, read_text
 

@@ -1,33 +1,23 @@
 """Opens whatever a user calls an image."""
 
-import logging
 import os
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TypeAlias
 
 import nibabel
 import numpy as np
 
 from claire_py.errors import ClaireError, InputError
-from claire_py.geometry import FileGrid
-from claire_py.io import formats
-from claire_py.io.nifti import from_nibabel
+from claire_py.geometry import Array, FileGrid
+from claire_py.io.formats import format_of
+from claire_py.io.readers.nifti import from_nibabel
 from claire_py.io.source import Source, from_array, unreadable
 from claire_py.parallel.world import World
 
-ImageLike = Any
+ImageLike: TypeAlias = str | os.PathLike[str] | nibabel.spatialimages.SpatialImage | Array
 """A path, a nibabel image, or an array indexed x, y, z with voxels of 1 mm."""
-
-_READERS = {
-    (".png", ".jpg", ".jpeg", ".bmp"): formats.read_picture,
-    (".tif", ".tiff"): formats.read_tiff,
-    (".nrrd", ".nhdr", ".mha", ".mhd", ".dcm"): formats.read_itk,
-    (".h5", ".hdf5"): formats.read_hdf5,
-    (".zarr",): formats.read_zarr,
-    (".nc",): formats.read_netcdf,
-}
 
 
 def open_image(
@@ -55,28 +45,40 @@ def open_image(
         return from_array(f"the {role}", image, "xyzt"[: image.ndim], np.eye(4))
 
 
+def open_single(image: ImageLike, world: World, role: str, on: FileGrid | None = None) -> Source:
+    source = open_image(image, world, role, on)
+    if source.frames > 1 and not source.colour:
+        raise InputError(
+            f"{source.name} holds {source.frames} volumes; register one of them and use `apply` on "
+            "the series, or use `motion`"
+        )
+    return source
+
+
 def as_pictures(images: Sequence[ImageLike], sources: Sequence[Source]) -> list[Source]:
     """An array (x, y, 3) or (x, y, 4) may hold colours or slices: say which it is taken for.
 
     It is a picture if it holds bytes, as pictures do, or is paired with a 2D image.
     """
-    doubtful = [
-        isinstance(image, np.ndarray)
+    doubtful = {
+        i: image
+        for i, image in enumerate(images)
+        if isinstance(image, np.ndarray)
         and image.ndim == 3
         and image.shape[2] in (3, 4)
         and min(image.shape[:2]) > 4
-        for image in images
-    ]
+    }
+    both = len(doubtful) == len(images)
     planar = [source.file_grid.grid.planar for source in sources]
-    colour = any(planar) or (all(doubtful) and all(image.dtype == np.uint8 for image in images))
+    colour = any(planar) or (both and all(image.dtype == np.uint8 for image in doubtful.values()))
     chosen = list(sources)
-    for i in np.flatnonzero(doubtful):
-        image, name = images[i], sources[i].name
+    for i, image in doubtful.items():
+        name = sources[i].name
         if colour:
             note = f"has the shape {image.shape} and is taken for a colour picture"
             note += "" if any(planar) else "; give floats if it holds slices"
             chosen[i] = from_array(name, image, "xyc", np.eye(4), colour=True, assumptions=[note])
-        elif all(doubtful):
+        elif both:
             note = f"has the shape {image.shape} and is taken for slices; give uint8 for colours"
             chosen[i] = replace(sources[i], assumptions=[note])
     return chosen
@@ -87,19 +89,9 @@ def _open_file(path: Path) -> Source:
         raise InputError(f"{path} does not exist; check the path")
     if not os.access(path, os.R_OK) or not (path.is_file() or path.is_dir()):
         raise InputError(f"{path} cannot be read; give a regular file that you may read")
-    logger = logging.getLogger("nibabel.global")  # It prints each repair that it makes to a header.
-    was_disabled, logger.disabled = logger.disabled, True
     try:
-        for suffixes, reader in _READERS.items():
-            if path.suffix.lower() in suffixes:
-                return reader(path)
-        if path.is_dir():
-            is_zarr = any((path / name).exists() for name in (".zattrs", ".zarray", "zarr.json"))
-            return formats.read_zarr(path) if is_zarr else formats.read_itk(path)
-        return from_nibabel(str(path), nibabel.load(path))
+        return format_of(path).read(path)
     except ClaireError:
         raise
     except Exception as error:  # Each library has its own kinds for a damaged file.
         raise unreadable(str(path), error) from error
-    finally:
-        logger.disabled = was_disabled

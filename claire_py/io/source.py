@@ -1,14 +1,15 @@
 """An image that has been opened, from which each rank reads its own block."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from pathlib import Path
+from typing import Protocol
 
 import numpy as np
-from numpy.typing import DTypeLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from claire_py.errors import ClaireError, InputError
-from claire_py.geometry import Array, Box, FileGrid, Shape
+from claire_py.geometry import Array, Box, FileGrid, Index, Shape, homogeneous
 from claire_py.kernels import threads
 from claire_py.parallel.layout import Layout
 from claire_py.parallel.volume import Volume
@@ -18,7 +19,34 @@ LPS = np.diag([-1.0, -1.0, 1.0, 1.0])
 """Takes RAS to LPS, and back."""
 
 NO_VOXEL_SIZE = "gives no voxel size; assumed 1 mm"
+MILLIMETRES = {
+    "nm": 1e-6,
+    "nanometer": 1e-6,
+    "um": 1e-3,
+    "µm": 1e-3,
+    "\\u00b5m": 1e-3,
+    "micron": 1e-3,
+    "micrometer": 1e-3,
+    "mm": 1.0,
+    "millimeter": 1.0,
+    "cm": 10.0,
+    "centimeter": 10.0,
+    "m": 1e3,
+    "meter": 1e3,
+}
 _LUMINANCE = (0.299, 0.587, 0.114)
+
+TimeStep = tuple[float, str]
+NO_TIME_STEP = (1.0, "unknown")
+
+
+class Sliceable(Protocol):
+    """An array, or what reads parts of one from a file."""
+
+    @property
+    def shape(self) -> Shape: ...
+
+    def __getitem__(self, index: Index, /) -> ArrayLike: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +58,7 @@ class Source:
     read: Callable[[Box, int], Array]
     frames: int = 1
     colour: bool = False
-    time_step: tuple[float, str] = (1.0, "unknown")
+    time_step: TimeStep = NO_TIME_STEP
     assumptions: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
@@ -78,20 +106,43 @@ def spatial_shape(shape: Shape) -> Shape:
     return tuple(int(n) for n in (*shape, 1, 1, 1)[:3])
 
 
-def from_array(name: str, array: Any, axes: str, affine: Array, **details: Any) -> Source:
-    """Wrap anything that can be sliced. `axes` names its axes: x, y, z, and others for frames."""
+def from_array(
+    name: str,
+    array: Sliceable,
+    axes: str,
+    affine: Array,
+    *,
+    colour: bool = False,
+    assumptions: Sequence[str] = (),
+) -> Source:
+    """`axes` names the array's axes: x, y, z, and others for frames."""
     sizes = dict(zip(axes, array.shape, strict=True))
     others = [axis for axis in axes if axis not in "xyz"]
     kept = [axis for axis in axes if axis in "xyz"]
 
     def read(box: Box, frame: int) -> Array:
-        chosen: dict[str, Any] = dict(zip("xyz", box, strict=True))
+        chosen: dict[str, slice | int] = dict(zip("xyz", box, strict=True))
         places = np.unravel_index(frame, [sizes[axis] for axis in others] or [1])
         chosen |= zip(others, map(int, places), strict=False)
         block = np.asarray(array[tuple(chosen[axis] for axis in axes)])
         block = block.transpose([kept.index(axis) for axis in "xyz" if axis in kept])
         return block if "z" in kept else block[..., None][:, :, box[2]]
 
-    header = {key: details.pop(key) for key in ("unit", "form") if key in details}
-    grid = FileGrid(tuple(int(sizes.get(axis, 1)) for axis in "xyz"), affine, len(kept), **header)
-    return Source(name, grid, read, int(np.prod([sizes[axis] for axis in others])), **details)
+    grid = FileGrid(tuple(int(sizes.get(axis, 1)) for axis in "xyz"), affine, len(kept))
+    frames = int(np.prod([sizes[axis] for axis in others]))
+    return Source(name, grid, read, frames, colour, assumptions=list(assumptions))
+
+
+def on_lattice(
+    path: Path,
+    array: Sliceable,
+    axes: str,
+    spacing: ArrayLike | None = None,
+    origin: ArrayLike = 0.0,
+    *,
+    colour: bool = False,
+) -> Source:
+    """An image without orientation lies along LPS, where ITK puts it."""
+    affine = LPS @ homogeneous(np.diag((1.0, 1.0, 1.0) if spacing is None else spacing), origin)
+    assumptions = [NO_VOXEL_SIZE] * (spacing is None)
+    return from_array(str(path), array, axes, affine, colour=colour, assumptions=assumptions)

@@ -4,17 +4,16 @@ import itertools
 import struct
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from claire_py.errors import InputError
-from claire_py.geometry import FileGrid
+from claire_py.geometry import Array, FileGrid
 from claire_py.io import store
 from claire_py.io.blocks import SharedFile, file_run, write_run
-from claire_py.io.formats import optional
-from claire_py.io.nifti import make_header
-from claire_py.io.source import LPS
+from claire_py.io.extras import optional
+from claire_py.io.nifti_header import make_header
+from claire_py.io.source import LPS, NO_TIME_STEP, TimeStep
 from claire_py.io.staging import Staging
 from claire_py.parallel.volume import Volume
 
@@ -63,9 +62,10 @@ def write_image(
     count: int = 1,
     *,
     colour: bool = False,
-    **details: Any,
+    vector: bool = False,
+    time_step: TimeStep = NO_TIME_STEP,
 ) -> None:
-    """Write `count` frames, holding one at a time. `details` go to the NIfTI header."""
+    """Write `count` frames, holding one at a time. Only NIfTI states `vector` and `time_step`."""
     suffix, world, frames = suffix_of(target), staging.world, iter(frames)
     first = next(frames)
     dtype, frames = first.block.dtype, itertools.chain([first], frames)
@@ -87,10 +87,12 @@ def write_image(
             (f.holding(f.block.astype(dtype)) for f in frames),
         )
     elif suffix == ".hdr":
-        staging.write(target, make_header(grid, dtype, count, pair=True, **details).binaryblock)
+        stated = make_header(grid, dtype, count, vector=vector, time_step=time_step, pair=True)
+        staging.write(target, stated.binaryblock)
         header, target = b"", target.with_suffix(".IMG" if target.suffix.isupper() else ".img")
     elif suffix in (".nii", ".nii.gz"):
-        header = make_header(grid, dtype, count, **details).binaryblock + bytes(4)
+        stated = make_header(grid, dtype, count, vector=vector, time_step=time_step)
+        header = stated.binaryblock + bytes(4)
     else:
         whole = np.stack([grid.to_file(frame.whole()) for frame in frames], -1)
         with world.together():
@@ -122,7 +124,7 @@ def _netcdf_header(grid: FileGrid, dtype: np.dtype) -> bytes:
     return header + struct.pack(">Q", len(header) + 8)
 
 
-def _write_whole(path: Path, target: Path, data: Any, grid: FileGrid, colour: bool) -> None:
+def _write_whole(path: Path, target: Path, data: Array, grid: FileGrid, colour: bool) -> None:
     """data: indexed x, y, z, frame."""
     suffix, single = suffix_of(target), data.shape[3] == 1
     cannot = InputError(

@@ -7,7 +7,7 @@ import numpy as np
 from claire_py.geometry import Array
 from claire_py.matching.evidence import SIGNIFICANT, Evidence
 from claire_py.parallel.volume import Volume
-from claire_py.stochastic.samples import blurred
+from claire_py.spectral.blurring import blurred
 
 
 class Agreement(NamedTuple):

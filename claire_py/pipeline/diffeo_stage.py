@@ -23,8 +23,8 @@ from claire_py.pipeline.options import Options
 from claire_py.pipeline.presets import recipe_for
 from claire_py.pipeline.run import Run
 from claire_py.pipeline.subject import Subject, index_box, windowed
+from claire_py.spectral.blurring import blurred
 from claire_py.spectral.space import Space
-from claire_py.stochastic.samples import blurred
 from claire_py.transport.mapping import Mapping, regrid, resample
 
 # Room around the content, so that nothing wraps; more where the anatomy goes on beyond the image.

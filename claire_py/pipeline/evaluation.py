@@ -9,11 +9,11 @@ import numpy as np
 from claire_py.errors import InputError
 from claire_py.geometry import Array, Grid, move_points
 from claire_py.io.points import read_points
-from claire_py.io.reading import ImageLike
+from claire_py.io.reading import ImageLike, open_single
 from claire_py.parallel.volume import Volume
 from claire_py.pipeline.result import Result, load
 from claire_py.pipeline.run import running
-from claire_py.pipeline.subject import open_single, read_mask
+from claire_py.pipeline.subject import read_mask
 from claire_py.transport.mapping import jacobian, regrid
 
 _MOST_LABELS = 20_000

@@ -13,7 +13,7 @@ from claire_py.diffeo.folds import hold_bound
 from claire_py.errors import AlignmentError, InputError
 from claire_py.geometry import Array, FileGrid
 from claire_py.io.matrices import read_matrix
-from claire_py.io.reading import ImageLike, as_pictures
+from claire_py.io.reading import ImageLike, as_pictures, open_single
 from claire_py.io.source import NO_VOXEL_SIZE, Source
 from claire_py.matching.judge import Judge
 from claire_py.parallel.volume import Volume
@@ -26,7 +26,7 @@ from claire_py.pipeline.pose import Pose
 from claire_py.pipeline.result import Result, load
 from claire_py.pipeline.review import conclude
 from claire_py.pipeline.run import Listener, Run, running
-from claire_py.pipeline.subject import Subject, open_single
+from claire_py.pipeline.subject import Subject
 from claire_py.transport.deformation import Deformation, SplineMap
 from claire_py.transport.mapping import Mapping, followed_by
 

@@ -12,7 +12,7 @@ import numpy as np
 from claire_py.errors import InputError
 from claire_py.geometry import Array, FileGrid
 from claire_py.io import matrices
-from claire_py.io.nifti import to_nibabel
+from claire_py.io.nifti_header import to_nibabel
 from claire_py.io.reading import ImageLike, open_image
 from claire_py.io.source import Source
 from claire_py.io.staging import Staging, make_folder, staged

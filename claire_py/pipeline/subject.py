@@ -6,8 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from claire_py.errors import InputError
-from claire_py.geometry import Array, FileGrid, Grid, move_points
-from claire_py.io.reading import ImageLike, open_image
+from claire_py.geometry import Array, Grid, move_points
 from claire_py.io.source import Source
 from claire_py.kernels.filters import Taps
 from claire_py.matching.outline import row_ends
@@ -19,16 +18,6 @@ from claire_py.transport.mapping import regrid
 _SAMPLE = 400_000
 _CONTENT = 0.04
 _FEWEST_VOXELS = 4
-
-
-def open_single(image: ImageLike, world: World, role: str, on: FileGrid | None = None) -> Source:
-    source = open_image(image, world, role, on)
-    if source.frames > 1 and not source.colour:
-        raise InputError(
-            f"{source.name} holds {source.frames} volumes; register one of them and use `apply` on "
-            "the series, or use `motion`"
-        )
-    return source
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,9 +12,10 @@ from claire_py.kernels.filters import Taps, filter_along
 from claire_py.kernels.samples import gather, spread
 from claire_py.parallel.volume import Volume
 from claire_py.parallel.world import ALONE
+from claire_py.spectral.blurring import blurred
 from claire_py.spectral.pyramid import Level, nearest_level
 from claire_py.stochastic.descent import Preconditioner, iterates, settle
-from claire_py.stochastic.samples import Pool, Surface, blurred
+from claire_py.stochastic.samples import Pool, Surface
 
 LEVELS = 4
 STIFFNESS = 0.05

@@ -7,8 +7,9 @@ import numpy as np
 
 from claire_py.geometry import Array, exponential, generators, move_points
 from claire_py.parallel.volume import Volume
+from claire_py.spectral.blurring import blurred
 from claire_py.stochastic.descent import Preconditioner, iterates, settle
-from claire_py.stochastic.samples import Pool, Surface, blurred
+from claire_py.stochastic.samples import Pool, Surface
 
 SAMPLES = 2000
 _POOL = 100_000

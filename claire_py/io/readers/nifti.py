@@ -1,7 +1,10 @@
 """NIfTI, Analyze and MGZ: nibabel reads the headers, and each rank its own voxels."""
 
+import logging
 import math
 import os
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import nibabel
@@ -10,10 +13,8 @@ from isal import igzip
 
 from claire_py.errors import InputError
 from claire_py.geometry import Array, Box, FileGrid, box_shape
-from claire_py.io.source import LPS, NO_VOXEL_SIZE, Source, from_array, spatial_shape
+from claire_py.io.source import LPS, MILLIMETRES, NO_VOXEL_SIZE, Source, from_array, spatial_shape
 
-_MILLIMETRES = {"meter": 1e3, "mm": 1.0, "micron": 1e-3}
-_LONGEST_NIFTI1_AXIS = 32767
 _BEST_DEFLATE_RATIO = 1032
 
 
@@ -57,12 +58,12 @@ class _Voxels:
         )
 
 
-def _placement(image: Any) -> tuple[Array, dict[str, Any], list[str]]:
-    """Return the affine in mm, how the header stated it, and what had to be assumed."""
+def _placement(image: Any) -> tuple[Array, str, int, list[str]]:
+    """Return the affine in mm, the header's unit and form code, and what had to be assumed."""
     header, affine = image.header, image.affine
     if not isinstance(header, nibabel.Nifti1Header):
         analyze = isinstance(header, nibabel.AnalyzeHeader)
-        return affine, {}, ["is Analyze, which stores no orientation; assumed LAS"] * analyze
+        return affine, "mm", 1, ["is Analyze, which stores no orientation; assumed LAS"] * analyze
     notes, form = [], int(header["sform_code"] or header["qform_code"])
     if not form:
         affine = LPS @ np.diag([*np.where(header["pixdim"][1:4] > 0, header["pixdim"][1:4], 1), 1])
@@ -78,71 +79,42 @@ def _placement(image: Any) -> tuple[Array, dict[str, Any], list[str]]:
                 affine[:3, axis - 2 if axis == 2 else axis + 1], affine[:3, (axis + 2) % 3]
             )
     unit = {1: "meter", 3: "micron"}.get(int(header["xyzt_units"]) % 8, "mm")
-    affine[:3] *= _MILLIMETRES[unit]
-    return affine, {"unit": unit, "form": form}, notes
+    affine[:3] *= MILLIMETRES[unit]
+    return affine, unit, form, notes
 
 
-def from_nibabel(name: str, image: Any) -> Source:
+def _voxels(name: str, image: Any, affine: Array) -> Source:
     shape, proxy = tuple(int(n) for n in image.shape), image.dataobj
-    if image.affine is None:
-        return from_array(
-            name, proxy, "xyztuvw"[: len(shape)], np.eye(4), assumptions=[NO_VOXEL_SIZE]
-        )
-    affine, stated, notes = _placement(image)
-    details: dict[str, Any] = {"assumptions": notes}
-    if len(shape) > 3 and isinstance(image.header, nibabel.Nifti1Header):
-        details["time_step"] = (float(image.header["pixdim"][4]), image.header.get_xyzt_units()[1])
     if np.dtype(proxy.dtype).names:
-        colours = np.stack([np.asarray(proxy)[part] for part in "RGB"], -1).reshape(
-            *spatial_shape(shape), 3
+        colours = np.stack([np.asarray(proxy)[part] for part in "RGB"], -1)
+        return from_array(
+            name, colours.reshape(*spatial_shape(shape), 3), "xyzc", affine, colour=True
         )
-        return from_array(name, colours, "xyzc", affine, colour=True, **stated, **details)
     on_disk = (
         isinstance(getattr(proxy, "file_like", None), str) and getattr(proxy, "order", "") == "F"
     )
     if not on_disk or proxy.file_like.lower().endswith((".bz2", ".zst")):
-        return from_array(name, proxy, "xyztuvw"[: len(shape)], affine, **stated, **details)
-    grid = FileGrid(spatial_shape(shape), affine, min(len(shape), 3), **stated)
-    return Source(name, grid, _Voxels(name, proxy), math.prod(shape[3:]), **details)
+        return from_array(name, proxy, "xyztuvw"[: len(shape)], affine)
+    grid = FileGrid(spatial_shape(shape), affine, min(len(shape), 3))
+    return Source(name, grid, _Voxels(name, proxy), math.prod(shape[3:]))
 
 
-def make_header(
-    grid: FileGrid,
-    dtype: Any,
-    frames: int = 1,
-    *,
-    vector: bool = False,
-    time_step: tuple[float, str] = (1.0, "unknown"),
-    pair: bool = False,
-) -> Any:
-    shape = grid.shape[: grid.ndim]
-    if vector or frames > 1:
-        shape = (*grid.shape, 1, frames) if vector else (*grid.shape, frames)
-    large = max(shape) > _LONGEST_NIFTI1_AXIS
-    kinds = (
-        (nibabel.Nifti1Pair, nibabel.Nifti2Pair)
-        if pair
-        else (nibabel.Nifti1Image, nibabel.Nifti2Image)
-    )
-    header = kinds[large].header_class()
-    header.set_data_shape(shape)
-    header.set_data_dtype(dtype)
-    affine = grid.affine.copy()
-    affine[:3] /= _MILLIMETRES[grid.unit]
-    header.set_qform(affine, grid.form)
-    header.set_sform(affine, grid.form)
-    header.set_xyzt_units(grid.unit, time_step[1])
-    header["pixdim"][4] = time_step[0]
-    header["vox_offset"] = 0 if pair else header.single_vox_offset
-    header.set_slope_inter(1, 0)
-    if vector:
-        header.set_intent("vector")
-    return header
+def from_nibabel(name: str, image: Any) -> Source:
+    header, axes = image.header, "xyztuvw"[: len(image.shape)]
+    if image.affine is None:
+        return from_array(name, image.dataobj, axes, np.eye(4), assumptions=[NO_VOXEL_SIZE])
+    affine, unit, form, notes = _placement(image)
+    source = _voxels(name, image, affine)
+    if len(axes) > 3 and isinstance(header, nibabel.Nifti1Header):
+        source = replace(source, time_step=(float(header["pixdim"][4]), header.get_xyzt_units()[1]))
+    grid = replace(source.file_grid, unit=unit, form=form)
+    return replace(source, file_grid=grid, assumptions=notes)
 
 
-def to_nibabel(frames: list[Array], grid: FileGrid, **details: Any) -> Any:
-    """Return an image in memory, from whole volumes in the inner axis order."""
-    header = make_header(grid, frames[0].dtype, len(frames), **details)
-    data = np.stack([grid.to_file(frame) for frame in frames], -1).reshape(header.get_data_shape())
-    kind = nibabel.Nifti2Image if isinstance(header, nibabel.Nifti2Header) else nibabel.Nifti1Image
-    return kind(data, header.get_best_affine(), header)
+def read(path: Path) -> Source:
+    logger = logging.getLogger("nibabel.global")  # It prints each repair that it makes to a header.
+    was_disabled, logger.disabled = logger.disabled, True
+    try:
+        return from_nibabel(str(path), nibabel.load(path))
+    finally:
+        logger.disabled = was_disabled

@@ -1,0 +1,54 @@
+"""NIfTI headers for what we write, and for the images that Python callers get."""
+
+import nibabel
+import numpy as np
+from numpy.typing import DTypeLike
+
+from claire_py.geometry import Array, FileGrid
+from claire_py.io.source import MILLIMETRES, NO_TIME_STEP, TimeStep
+
+_LONGEST_NIFTI1_AXIS = 32767
+
+
+def make_header(
+    grid: FileGrid,
+    dtype: DTypeLike,
+    frames: int = 1,
+    *,
+    vector: bool = False,
+    time_step: TimeStep = NO_TIME_STEP,
+    pair: bool = False,
+) -> nibabel.Nifti1Header:
+    shape = grid.shape[: grid.ndim]
+    if vector or frames > 1:
+        shape = (*grid.shape, 1, frames) if vector else (*grid.shape, frames)
+    large = max(shape) > _LONGEST_NIFTI1_AXIS
+    kinds = (
+        (nibabel.Nifti1Pair, nibabel.Nifti2Pair)
+        if pair
+        else (nibabel.Nifti1Image, nibabel.Nifti2Image)
+    )
+    header = kinds[large].header_class()
+    header.set_data_shape(shape)
+    header.set_data_dtype(dtype)
+    affine = grid.affine.copy()
+    affine[:3] /= MILLIMETRES[grid.unit]
+    header.set_qform(affine, grid.form)
+    header.set_sform(affine, grid.form)
+    header.set_xyzt_units(grid.unit, time_step[1])
+    header["pixdim"][4] = time_step[0]
+    header["vox_offset"] = 0 if pair else header.single_vox_offset
+    header.set_slope_inter(1, 0)
+    if vector:
+        header.set_intent("vector")
+    return header
+
+
+def to_nibabel(
+    frames: list[Array], grid: FileGrid, *, vector: bool = False, time_step: TimeStep = NO_TIME_STEP
+) -> nibabel.Nifti1Image:
+    """Return an image in memory, from whole volumes in the inner axis order."""
+    header = make_header(grid, frames[0].dtype, len(frames), vector=vector, time_step=time_step)
+    data = np.stack([grid.to_file(frame) for frame in frames], -1).reshape(header.get_data_shape())
+    kind = nibabel.Nifti2Image if isinstance(header, nibabel.Nifti2Header) else nibabel.Nifti1Image
+    return kind(data, header.get_best_affine(), header)

@@ -1,0 +1,1 @@
+"""One reader a file. `io/formats.py` says which of them opens what."""
