@@ -4,17 +4,17 @@ The names below are the whole public interface; the subpackages may change in an
 """
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from claire_py.errors import AlignmentError, ClaireError, InputError
 from claire_py.version import VERSION
 
 if TYPE_CHECKING:
-    from claire_py.pipeline.evaluation import evaluate
-    from claire_py.pipeline.motion import motion
-    from claire_py.pipeline.registration import register
-    from claire_py.pipeline.result import Result, load
-    from claire_py.pipeline.run import Progress
+    from claire_py.results.result import Result, load
+    from claire_py.runtime.run import Progress
+    from claire_py.workflows.evaluate import evaluate
+    from claire_py.workflows.motion import motion
+    from claire_py.workflows.register import register
 
 __version__ = VERSION
 __all__ = [
@@ -31,15 +31,19 @@ __all__ = [
 
 # Loaded on first use, so that --help needs no NumPy.
 _HOMES = {
-    "Progress": "run", "Result": "result", "evaluate": "evaluation", "load": "result",
-    "motion": "motion", "register": "registration",
-}  # fmt: skip
+    "Progress": "runtime.run",
+    "Result": "results.result",
+    "load": "results.result",
+    "evaluate": "workflows.evaluate",
+    "motion": "workflows.motion",
+    "register": "workflows.register",
+}
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     if name not in _HOMES:
         raise AttributeError(f"module 'claire_py' has no attribute {name!r}")
-    return getattr(importlib.import_module(f"claire_py.pipeline.{_HOMES[name]}"), name)
+    return getattr(importlib.import_module(f"claire_py.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:

@@ -41,6 +41,11 @@ def move_points(matrix: Array, points: Array) -> Array:
     return points @ matrix[:3, :3].T + matrix[:3, 3]
 
 
+def size_text(shape: Sequence[int]) -> str:
+    """Return an inner shape as users say it, with x first."""
+    return "x".join(str(n) for n in shape[::-1] if n > 1)
+
+
 def box_shape(box: Box) -> Shape:
     return tuple(side.stop - side.start for side in box)
 
@@ -157,7 +162,7 @@ class FileGrid:
     form: int = 1
 
     @cached_property
-    def _orientation(self) -> tuple[Shape, tuple[bool, ...]]:
+    def orientation(self) -> tuple[Shape, tuple[bool, ...]]:
         """For each inner axis: the file axis that it is, and whether it runs the other way."""
         cosines = self.affine[:3, :3] / np.linalg.norm(self.affine[:3, :3], axis=0)
         cosines = cosines[::-1]
@@ -171,11 +176,11 @@ class FileGrid:
 
     @property
     def order(self) -> Shape:
-        return self._orientation[0]
+        return self.orientation[0]
 
     @property
     def flips(self) -> tuple[bool, ...]:
-        return self._orientation[1]
+        return self.orientation[1]
 
     @cached_property
     def grid(self) -> Grid:

@@ -8,7 +8,7 @@ from claire_py.diffeo.recipe import Level, Recipe
 from claire_py.diffeo.scene import Scene
 from claire_py.diffeo.settings import Settings
 from claire_py.io.reading import open_image
-from claire_py.pipeline.run import running
+from claire_py.runtime.run import running
 from claire_py.spectral.regularisation import Regulariser
 
 COLUMNS = (

@@ -14,7 +14,7 @@ from claire_py.geometry import homogeneous
 from claire_py.kernels.linear_sums import CPU
 from claire_py.linear.measures import Measure
 from claire_py.parallel.world import ALONE
-from claire_py.pipeline import devices
+from claire_py.runtime import devices
 from claire_py.spectral.pyramid import Level
 
 

@@ -15,7 +15,7 @@ from claire_py.kernels import threads
 from claire_py.parallel.halo import GHOST
 from claire_py.parallel.layout import Layout
 from claire_py.parallel.world import Traffic, World
-from claire_py.pipeline.run import running
+from claire_py.runtime.run import running
 from claire_py.spectral.regularisation import Regulariser
 
 STEPS = 4

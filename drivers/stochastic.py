@@ -26,8 +26,8 @@ from peer_affine import about
 import claire_py
 from claire_py.io.reading import open_image
 from claire_py.io.source import LPS
+from claire_py.pair.subject import Subject
 from claire_py.parallel.world import ALONE
-from claire_py.pipeline.subject import Subject
 from claire_py.spectral.pyramid import pyramid
 from claire_py.stochastic import bspline
 from claire_py.stochastic.descent import Preconditioner, iterates, quasi_newton, settle

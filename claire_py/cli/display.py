@@ -4,23 +4,29 @@ import contextlib
 import os
 import sys
 import time
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 import click
 
 from claire_py.cli.exits import speaks
 
+if TYPE_CHECKING:
+    from rich.live import Live
+    from rich.table import Table
+
+    from claire_py.runtime.run import Listener, Progress
+
 
 @contextlib.contextmanager
-def display(quiet: bool) -> Iterator[Callable[[Any], None]]:
+def display(quiet: bool) -> Iterator["Listener"]:
     """Yield the listener for a run. Warnings go to standard error, even when `quiet`."""
     began, latest = time.perf_counter(), dict[str, tuple[float, str]]()
     # Open MPI gives its ranks a terminal even when its own output goes to a log.
     watched = sys.stdout.isatty() and "OMPI_COMM_WORLD_RANK" not in os.environ
     live = _live_table() if watched and speaks() and not quiet else None
 
-    def listen(news: Any) -> None:
+    def listen(news: "Progress") -> None:
         seconds = time.perf_counter() - began
         if news.stage == "warning":
             print(f"warning: {news.text}", file=sys.stderr, flush=True)
@@ -36,13 +42,13 @@ def display(quiet: bool) -> Iterator[Callable[[Any], None]]:
             live.update(_table(latest, ""))
 
 
-def _live_table() -> Any:
+def _live_table() -> "Live":
     from rich.live import Live
 
     return Live(refresh_per_second=4)
 
 
-def _table(latest: dict[str, tuple[float, str]], current: str) -> Any:
+def _table(latest: dict[str, tuple[float, str]], current: str) -> "Table":
     from rich.spinner import Spinner
     from rich.table import Table
     from rich.text import Text

@@ -11,7 +11,7 @@ import numpy as np
 from claire_py.diffeo import tao
 from claire_py.kernels.jit import cache_directory
 from claire_py.parallel import launch
-from claire_py.pipeline import devices
+from claire_py.runtime import devices
 from claire_py.version import VERSION
 
 

@@ -27,7 +27,7 @@ def say(text: str) -> None:
 
 
 def checkpoint_on_signals() -> None:
-    from claire_py.pipeline.checkpoint import stop_requested
+    from claire_py.runtime.checkpoint import stop_requested
 
     for number in (signal.SIGTERM, signal.SIGUSR1):
         signal.signal(number, lambda *_: stop_requested.set())

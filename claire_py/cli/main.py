@@ -3,20 +3,22 @@
 import json
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TypeVar
 
 import click
 
 import claire_py
 from claire_py.cli.display import display
 from claire_py.cli.exits import checkpoint_on_signals, run_program, say
-from claire_py.pipeline.options import CHOICES, FORMATS, OUTPUTS, STAGES, flag
+from claire_py.options import CHOICES, FORMATS, OUTPUTS, STAGES, flag
 
-Decorator = Callable[[Any], Any]
+T = TypeVar("T")
+Command = Callable[..., None]
+Decorator = Callable[[Command], Command]
 
 
 def _together(*decorators: Decorator) -> Decorator:
-    def decorate(command: Any) -> Any:
+    def decorate(command: Command) -> Command:
         for decorator in reversed(decorators):
             command = decorator(command)
         return command
@@ -74,16 +76,25 @@ _SOLVING = _together(
 )
 
 
-def _given(options: dict[str, Any]) -> dict[str, Any]:
-    return {name: value for name, value in options.items() if value is not None}
+def _call(workflow: Callable[..., T], *arguments: object, **options: object) -> T:
+    """Options have the names of the workflow's arguments. Those not given keep its defaults."""
+    return workflow(
+        *arguments, **{key: value for key, value in options.items() if value is not None}
+    )
 
 
-def _solve(function: Callable[..., Any], *arguments: Any, quiet: bool, **options: Any) -> None:
+def _solve(
+    workflow: Callable[..., "claire_py.Result"],
+    *arguments: object,
+    output: str,
+    quiet: bool,
+    **options: object,
+) -> None:
     checkpoint_on_signals()
     with display(quiet) as listener:
-        result = function(*arguments, progress=listener, **_given(options))
+        result = _call(workflow, *arguments, output=output, progress=listener, **options)
     if not quiet:
-        page = Path(options["output"]) / "report.html"
+        page = Path(output) / "report.html"
         verdict = result.report["verdict"]
         say(f"{verdict[0].upper()}{verdict[1:]}. See {page if page.exists() else page.parent}")
 
@@ -120,9 +131,9 @@ def commands(context: click.Context) -> None:
 @_choice("device", "For the linear stages. Default: a GPU if one works.")
 @_SOLVING
 @_RUNNING
-def register(fixed: str, moving: str, **options: Any) -> None:
+def register(fixed: str, moving: str, output: str, quiet: bool, **options: object) -> None:
     """Find the map that aligns MOVING with FIXED."""
-    _solve(claire_py.register, fixed, moving, **options)
+    _solve(claire_py.register, fixed, moving, output=output, quiet=quiet, **options)
 
 
 @commands.command()
@@ -134,12 +145,12 @@ def register(fixed: str, moving: str, **options: Any) -> None:
 @click.option("--labels", is_flag=True, help="Keep values and type exactly.")
 @click.option("--inverse", is_flag=True, help="Carry from fixed to moving space.")
 @_RUNNING
-def apply(quiet: bool, **options: Any) -> None:
+def apply(quiet: bool, **options: object) -> None:
     """Carry an image, label map, series or point table from moving to fixed space."""
-    from claire_py.pipeline.applying import apply_to_file
+    from claire_py.workflows.apply import apply_to_file
 
     with display(quiet) as listener:
-        apply_to_file(progress=listener, **options)
+        _call(apply_to_file, progress=listener, **options)
 
 
 @commands.command()
@@ -149,14 +160,14 @@ def apply(quiet: bool, **options: Any) -> None:
     "--reference", type=int, metavar="N", help="The volume to align to, from 0. Default: 0."
 )
 @_RUNNING
-def motion(series: str, quiet: bool, **options: Any) -> None:
+def motion(series: str, quiet: bool, **options: object) -> None:
     """Correct the rigid motion in a 4D series."""
     with display(quiet) as listener:
-        claire_py.motion(series, progress=listener, **_given(options))
+        _call(claire_py.motion, series, progress=listener, **options)
 
 
 @commands.command()
-@click.argument("folder", metavar="DIR")
+@click.argument("result", metavar="MAP")
 @click.option(
     "--labels", nargs=2, metavar="FIXED MOVING", help="Label maps: Dice and surface distance."
 )
@@ -165,9 +176,9 @@ def motion(series: str, quiet: bool, **options: Any) -> None:
 )
 @click.option("--mask", metavar="FILE", help="Take the det J figures where this is not zero.")
 @_THREADS
-def evaluate(folder: str, **options: Any) -> None:
-    """Score a result, and print the figures as JSON."""
-    say(json.dumps(claire_py.evaluate(folder, **options), indent=1))
+def evaluate(result: str, **options: object) -> None:
+    """Score a result or any tool's ITK displacement field, and print the figures as JSON."""
+    say(json.dumps(_call(claire_py.evaluate, result, **options), indent=1))
 
 
 @commands.command()
@@ -175,11 +186,11 @@ def evaluate(folder: str, **options: Any) -> None:
 @_FOLDER
 @_SOLVING
 @_RUNNING
-def synthetic(size: int, **options: Any) -> None:
+def synthetic(size: int, output: str, quiet: bool, **options: object) -> None:
     """Solve the CLAIRE paper's synthetic problem on N x N x N voxels."""
-    from claire_py.pipeline.synthetic import solve_synthetic
+    from claire_py.workflows.synthetic import solve_synthetic
 
-    _solve(solve_synthetic, size, **options)
+    _solve(solve_synthetic, size, output=output, quiet=quiet, **options)
 
 
 @commands.command()
@@ -187,7 +198,7 @@ def synthetic(size: int, **options: Any) -> None:
     "-o", "--output", metavar="DIR", help="Default: claire-py-demo, which each run replaces."
 )
 @_RUNNING
-def demo(output: str | None, overwrite: bool, **options: Any) -> None:
+def demo(output: str | None, overwrite: bool, quiet: bool, **options: object) -> None:
     """Register two real brains that come with the package."""
     data = Path(claire_py.__file__).parent / "demo_data"
     images = data / "icbm152.nii.gz", data / "colin27.nii.gz"
@@ -196,6 +207,7 @@ def demo(output: str | None, overwrite: bool, **options: Any) -> None:
         *images,
         output=output or "claire-py-demo",
         overwrite=overwrite or not output,
+        quiet=quiet,
         **options,
     )
 

@@ -3,37 +3,20 @@
 import math
 import time
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, field, replace
-from typing import Any
+from dataclasses import asdict, replace
+from typing import cast
 
 from claire_py.diffeo import newton, tao
 from claire_py.diffeo.folds import det_range, maps_of, within
-from claire_py.diffeo.problem import Problem
+from claire_py.diffeo.history import Solved, State
+from claire_py.diffeo.problem import Problem, Work
 from claire_py.diffeo.recipe import Level, Recipe
 from claire_py.diffeo.scene import Scene
 from claire_py.diffeo.settings import Monitor
 from claire_py.errors import ClaireError
 from claire_py.geometry import Array
 from claire_py.parallel.volume import Volume
-
-
-@dataclass
-class State:
-    """All that a restart needs, besides the velocities; it holds only what JSON can."""
-
-    queue: list[Level]
-    step: int = 0
-    rounds: int = 0
-    good_beta: float | None = None
-    bad_beta: float | None = None
-    raised: int = 0
-    initial: dict[str, float] = field(default_factory=dict)
-    history: list[dict[str, Any]] = field(default_factory=list)
-    spent: dict[str, Any] = field(default_factory=dict)
-
-    @classmethod
-    def from_json(cls, fields: dict[str, Any]) -> "State":
-        return replace(cls(**fields), queue=[Level(**level) for level in fields["queue"]])
+from claire_py.stored import Json, rebuilt
 
 
 class Continuation:
@@ -57,13 +40,14 @@ class Continuation:
         self.space = self.scene.space.resized(velocity.grid.shape)
         self.point = self.space.from_velocity(velocity.block.astype(self.space.dtype, copy=False))
 
-    def snapshot(self) -> tuple[dict[str, Any], dict[str, Volume]]:
+    def snapshot(self) -> tuple[Json, dict[str, Volume]]:
         volumes = {f"round{i}": velocity for i, velocity in enumerate(self._finished)}
         volumes |= {"kept": self._kept} if self._kept else {}
         return asdict(self.state), volumes | {"velocity": self.velocity()}
 
-    def restore(self, state: dict[str, Any], volumes: dict[str, Volume]) -> None:
-        self.state, self._kept = State.from_json(state), volumes.get("kept")
+    def restore(self, state: Json, volumes: dict[str, Volume]) -> None:
+        queue = [rebuilt(Level, level) for level in cast(list[Json], state["queue"])]
+        self.state, self._kept = rebuilt(State, state, queue=queue), volumes.get("kept")
         for i in range(self.state.rounds):
             self._finish_round(volumes[f"round{i}"])
         self.start_from(volumes["velocity"])
@@ -72,7 +56,7 @@ class Continuation:
         self._finished.append(velocity)
         self.scene, self._at_rest = self.scene.advanced(velocity), {}
 
-    def run(self, on_step: Callable[[Monitor], None] | None = None) -> list[Volume]:
+    def run(self, on_step: Callable[[Solved], None] | None = None) -> list[Volume]:
         """Return the velocities, in voxels, the outermost first.
 
         on_step is called on all ranks after each Newton step, and may take a `snapshot`.
@@ -89,7 +73,7 @@ class Continuation:
                 self.point = self.space.zeros()
             warm = state.step > 0 or bool(self.space.world.max(bool(self.point.any())))
             state.history.append(self._solve(state.queue[0], on_step))
-            level, state.step, state.spent = state.queue.pop(0), 0, {}
+            level, state.step, state.spent = state.queue.pop(0), 0, None
             if self._credible and not self._credible([*self._finished, self.velocity()]):
                 state.history[-1]["undone"], self.point = True, self.space.zeros()
                 state.queue[:0] = [level] * warm  # A coarser level may have misled this one.
@@ -112,7 +96,7 @@ class Continuation:
             self._at_rest[key] = problem.at_rest()
         return self._at_rest[key]
 
-    def _solve(self, level: Level, on_step: Callable[[Monitor], None] | None) -> dict[str, Any]:
+    def _solve(self, level: Level, on_step: Callable[[Solved], None] | None) -> Solved:
         began, space = time.perf_counter(), self.scene.space_at(level.shrink)
         self.point, self.space = space.adopt(self.point, self.space), space
         problem = self.scene.problem(self.recipe, level, space, self.point)
@@ -127,23 +111,28 @@ class Continuation:
             least_gain=level.least_gain,
         )
         earlier, first_step = self.state.spent, self.state.step
-        trace: dict[str, list[float]] = {"mismatch": [], "penalty": []}
+        before = earlier or asdict(Work())
+        objectives = earlier["objective"][:first_step] if earlier else []
+        mismatches, penalties = list[float](), list[float]()
 
-        def record(monitor: Monitor) -> dict[str, Any]:
-            work = {
-                name: count + earlier.get(name, 0) for name, count in asdict(problem.work).items()
-            }
-            return work | {
+        def record(monitor: Monitor) -> Solved:
+            work = problem.work
+            return {
+                "objectives": before["objectives"] + work.objectives,
+                "gradients": before["gradients"] + work.gradients,
+                "products": before["products"] + work.products,
+                "coarse_products": before["coarse_products"] + work.coarse_products,
                 "shape": list(space.grid.shape),
                 "beta": level.beta,
                 "steps": monitor.step,
                 "round": self.state.rounds,
                 "relative_mismatch": problem.mismatch / initial if initial > 0 else 0.0,
                 "relative_gradient": monitor.relative_gradient,
-                "objective": earlier.get("objective", [])[:first_step] + monitor.objectives,
+                "objective": objectives + monitor.objectives,
                 "gradient": monitor.gradients,
                 "krylov_residuals": monitor.residuals,
-                **trace,
+                "mismatch": mismatches,
+                "penalty": penalties,
                 "stopped_by": monitor.reason,
                 "seconds": time.perf_counter() - began,
             }
@@ -151,11 +140,11 @@ class Continuation:
         def stepped(monitor: Monitor, x: Array) -> None:
             if self.recipe.reference_at_start and len(monitor.gradients) == 1:
                 monitor.reference = monitor.gradients[0]
-            trace["mismatch"].append(problem.mismatch)
-            trace["penalty"].append(problem.penalty)
+            mismatches.append(problem.mismatch)
+            penalties.append(problem.penalty)
             self.point, self.state.step, self.state.spent = x, monitor.step, record(monitor)
             if on_step is not None:
-                on_step(monitor)
+                on_step(self.state.spent)
 
         monitor = Monitor(problem, settings, reference, first_step, stepped)
         self.point = (tao if settings.optimizer == "tao" else newton).minimise(monitor, self.point)
@@ -172,7 +161,7 @@ class Continuation:
         maps = maps_of([*self._finished, velocity], self.scene.periodic)
         found = det_range(maps, self.scene.region, self.space.grid)
         holds = within(found, self.recipe.det_bound)
-        state.history[-1] |= {"det_min": found[0], "det_max": found[1], "accepted": holds}
+        state.history[-1].update({"det_min": found[0], "det_max": found[1], "accepted": holds})
         if level.search == "up":
             if not holds and state.raised < search.raises:
                 state.raised += 1

@@ -61,7 +61,7 @@ class Problem:
     def release(self) -> None:
         """Free the state of the last point."""
         self._branches: list[Transported] = []
-        self._ends: list[tuple[Array, Array]] = []
+        self.ends: list[tuple[Array, Array]] = []
         self._curvatures: list[Array | float] = []
         self._buffers: list[Array] = []
 
@@ -114,14 +114,14 @@ class Problem:
             )
             self.mismatch += weight * self.distance.value(*ends)
             self._branches += branches
-            self._ends.append(ends)
+            self.ends.append(ends)
         return self.mismatch + self.penalty
 
     def gradient(self, out: Array) -> Array:
         self.work.gradients += 1
         space, derivatives = self.space, []
         self._branches[0].flow.prepare([], [1, -1] if self.symmetric else [-1])
-        for ends, channel in zip(self._ends, self.channels, strict=True):
+        for ends, channel in zip(self.ends, self.channels, strict=True):
             derivatives += [(channel.weight, *side) for side in self._derivatives(ends)]
         self._buffers = [space.halo.empty(1, space.dtype), space.halo.empty(1, space.dtype)]
         force, self._curvatures = space.field(3), []

@@ -1,12 +1,10 @@
 """The method of Kokiopoulou et al. on two images: the best similarity of their atom models."""
 
-from typing import Any
-
 import numpy as np
 
 from claire_py.geometry import Array, homogeneous, move_points
 from claire_py.global_search.atoms import matching_pursuit
-from claire_py.global_search.branching import minimise
+from claire_py.global_search.branching import Outcome, minimise
 from claire_py.global_search.objective import PLANAR, SOLID, Distance
 from claire_py.global_search.poses import Body, upright
 from claire_py.kernels.linear_sums import Device
@@ -22,8 +20,8 @@ _MOST_TERMS = {2: 2e11, 3: 2e10}
 
 def certified(
     fixed: Body, moving: Body, seed: Array, world: World, device: Device
-) -> tuple[Array, dict[str, Any]]:
-    """Return the best pose of the same handedness as `seed`, and what the report says of it."""
+) -> tuple[Array, Outcome]:
+    """Return the best pose of the same handedness as `seed`, and how far its bound closed."""
     frame = fixed.grid.directions.T
     mirror = np.diag([1, 1, np.sign(np.linalg.det(seed))])
     to_query, to_model = (
@@ -44,10 +42,4 @@ def certified(
     start = distance.parameters(to_model @ seed @ np.linalg.inv(to_query))
     cells = _MOST_TERMS[len(fixed.grid.axes)] / (fixed.grid.size * _ATOMS)
     outcome = minimise(distance, int(cells), [start])
-    return np.linalg.solve(to_model, distance.matrix(outcome.eta)) @ to_query, {
-        "certified": outcome.certified,
-        "distance": outcome.value,
-        "lower_bound": outcome.lower_bound,
-        "gap": outcome.gap,
-        "iterations": outcome.cells,
-    }
+    return np.linalg.solve(to_model, distance.matrix(outcome.eta)) @ to_query, outcome

@@ -41,7 +41,7 @@ def _bytes(chunk: Array) -> memoryview:
     return np.ascontiguousarray(chunk).reshape(-1).view(np.uint8).data
 
 
-def _write(path: Path, offset: int, pieces: Iterable[bytes | memoryview]) -> None:
+def write_at(path: Path, offset: int, pieces: Iterable[bytes | memoryview]) -> None:
     with open(path, "r+b") as file:
         file.seek(offset)
         file.writelines(pieces)
@@ -49,7 +49,7 @@ def _write(path: Path, offset: int, pieces: Iterable[bytes | memoryview]) -> Non
 
 def write_run(path: Path, world: World, offset: int, run: Array) -> None:
     with world.together():
-        _write(path, offset, map(_bytes, _chunks(run)))
+        write_at(path, offset, map(_bytes, _chunks(run)))
 
 
 def _deflate(data: bytes | memoryview) -> tuple[bytes, int, int]:
@@ -89,7 +89,7 @@ class SharedFile:
         backwards = self.world.max(self.world.leads and before > 0)
         with self.world.together():
             offset = self._end + (packed_total - lower - size if backwards else lower)
-            _write(self.path, offset, (piece[0] for piece in pieces))
+            write_at(self.path, offset, (piece[0] for piece in pieces))
         # A CRC is linear: each rank's, shifted past what follows it, adds to the others modulo 2.
         shifted = isal_zlib.crc32_combine(crc, 0, total - before - run.nbytes)
         bits = self.world.sum((shifted >> np.arange(32)) & 1) % 2
@@ -100,4 +100,4 @@ class SharedFile:
         with self.world.together():
             if self._compress and self.world.leads:
                 trailer = struct.pack("<II", self._crc, self._length % 2**32)
-                _write(self.path, self._end, [_LAST_DEFLATE_BLOCK, trailer])
+                write_at(self.path, self._end, [_LAST_DEFLATE_BLOCK, trailer])

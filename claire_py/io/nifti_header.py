@@ -1,11 +1,16 @@
 """NIfTI headers for what we write, and for the images that Python callers get."""
 
+from typing import Any, TypeAlias
+
 import nibabel
 import numpy as np
 from numpy.typing import DTypeLike
 
 from claire_py.geometry import Array, FileGrid
 from claire_py.io.source import MILLIMETRES, NO_TIME_STEP, TimeStep
+
+ImageOrArray: TypeAlias = Any
+"""A nibabel image, or its voxels if the caller gave an array."""
 
 _LONGEST_NIFTI1_AXIS = 32767
 

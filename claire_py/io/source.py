@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Protocol
+from typing import Literal, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
@@ -51,7 +51,10 @@ class Sliceable(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Source:
-    """read(box, frame) returns voxels in the file's axis order. Frames are times, or colours."""
+    """read(box, frame) returns voxels in the file's axis order. Frames are times, or colours.
+
+    vectors: if the frames are the components of an ITK vector image, the axes that they follow.
+    """
 
     name: str
     file_grid: FileGrid
@@ -60,6 +63,7 @@ class Source:
     colour: bool = False
     time_step: TimeStep = NO_TIME_STEP
     assumptions: list[str] = field(default_factory=list)
+    vectors: Literal["LPS", "RAS"] | None = None
 
     def __post_init__(self) -> None:
         affine, shape = self.file_grid.affine, self.file_grid.shape

@@ -1,11 +1,13 @@
 """The versioned HDF5 container of results and checkpoints: a JSON description, and fields."""
 
 import json
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import TypeVar
 
 import h5py
 import numpy as np
+from numpy.typing import DTypeLike
 
 from claire_py.errors import InputError
 from claire_py.geometry import Array, Grid, Shape
@@ -16,9 +18,10 @@ from claire_py.parallel.volume import Volume
 from claire_py.parallel.world import World
 
 FORMAT_VERSION = 1
+T = TypeVar("T")
 
 
-def reserve(file: Any, name: str, shape: Shape, dtype: Any, affine: Array) -> int:
+def reserve(file: h5py.File, name: str, shape: Shape, dtype: DTypeLike, affine: Array) -> int:
     """Make a contiguous dataset and return its offset: ranks then write it without h5py."""
     properties = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
     properties.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
@@ -27,27 +30,27 @@ def reserve(file: Any, name: str, shape: Shape, dtype: Any, affine: Array) -> in
     return int(dataset.id.get_offset())
 
 
-def create(path: Path, world: World, fill: Any) -> Any:
+def create(path: Path, world: World, fill: Callable[[h5py.File], T]) -> T:
     """Let the first rank `fill` a new file; return its answer on all ranks."""
-    answer = None
+    answers = []
     with world.together():
         if world.leads:
             # Through a Python file a full disk is an OSError; HDF5's own driver may crash on it.
             with open(path, "w+b") as stream, h5py.File(stream, "w") as file:
-                answer = fill(file)
-    return world.broadcast(answer)
+                answers.append(fill(file))
+    return world.broadcast(answers)[0]
 
 
 def write_store(
     staging: Staging,
     target: Path,
     kind: str,
-    description: dict[str, Any],
+    description: Mapping[str, object],
     fields: dict[str, Volume],
 ) -> None:
     path, world = staging.path(target), staging.world
 
-    def fill(file: Any) -> list[int]:
+    def fill(file: h5py.File) -> list[int]:
         file.attrs.update(format=f"claire-py {kind}", format_version=FORMAT_VERSION)
         file["description"] = json.dumps(description)
         return [
@@ -64,7 +67,7 @@ def write_store(
     staging.make_durable(path)
 
 
-def read_store(path: Path, world: World, kind: str) -> tuple[dict[str, Any], dict[str, Volume]]:
+def read_store(path: Path, world: World, kind: str) -> tuple[dict[str, object], dict[str, Volume]]:
     with world.together():
         if not path.is_file():
             raise InputError(f"{path} does not exist; give the folder that `register` wrote")
@@ -86,6 +89,6 @@ def read_store(path: Path, world: World, kind: str) -> tuple[dict[str, Any], dic
             ) from error
 
 
-def _read_field(dataset: Any, world: World) -> Volume:
+def _read_field(dataset: h5py.Dataset, world: World) -> Volume:
     grid = Grid(dataset.shape[1:], np.array(dataset.attrs["affine"]))
     return Volume(grid, world, dataset[(slice(None), *Layout.pencils(world, grid.shape).box)])

@@ -8,16 +8,19 @@ import itertools
 import threading
 from collections.abc import Callable, Sequence
 from queue import SimpleQueue
-from typing import Any
+from typing import Generic, TypeVar, cast
 
 from claire_py.kernels.denormals import flushed
 
+Item = TypeVar("Item")
+T = TypeVar("T")
 
-class _Job:
-    def __init__(self, task: Callable[[Any], Any], items: Sequence[Any]) -> None:
-        self.task: Any = task
+
+class _Job(Generic[Item, T]):
+    def __init__(self, task: Callable[[Item], T], items: Sequence[Item]) -> None:
+        self.task = task
         self.items, self.length = items, len(items)
-        self.results: list[Any] = [None] * self.length
+        self.results: list[T | None] = [None] * self.length
         self.failures: dict[int, BaseException] = {}
         self._taken, self._done = itertools.count(), itertools.count(1)
         self.unfinished = threading.Lock()
@@ -52,7 +55,7 @@ class Crew:
         for _ in range(helpers):
             self._jobs.put(None)
 
-    def each(self, task: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+    def each(self, task: Callable[[Item], T], items: Sequence[Item]) -> list[T]:
         with flushed():
             if not self._helpers or len(items) < 2:
                 return [task(item) for item in items]
@@ -63,7 +66,7 @@ class Crew:
         job.unfinished.acquire()
         results, failures = job.results, job.failures
         # The helpers hold their last job, which must not keep large arrays alive.
-        job.task, job.items, job.results, job.failures = None, (), [], {}
+        del job.task, job.items, job.results, job.failures
         if failures:
             raise failures[min(failures)]  # The one that a single thread would have met.
-        return results
+        return cast(list[T], results)

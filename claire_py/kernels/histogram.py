@@ -3,8 +3,6 @@
 An intensity in [0, 1] lies at bin 1 + (bins − 3) · intensity, so its window fits in the table.
 """
 
-from typing import Any
-
 import numpy as np
 
 from claire_py.geometry import Array
@@ -41,7 +39,7 @@ def table_slope(
         out[i] = weight * slope
 
 
-def _flat(a: Array, b: Array, weights: Array | None) -> list[Any]:
+def _flat(a: Array, b: Array, weights: Array | None) -> list[Array]:
     return [a.ravel(), b.ravel(), np.empty(0, a.dtype) if weights is None else weights.ravel()]
 
 

@@ -27,7 +27,7 @@ _OPTIONS: dict[str, Any] = {
 }
 
 
-def _host_features() -> str:
+def host_features() -> str:
     try:
         return llvm.get_host_cpu_features().flatten()
     except RuntimeError:
@@ -37,7 +37,7 @@ def _host_features() -> str:
 def lane_count() -> int:
     """Sixteen lanes fill an AVX-512 register. Other CPUs would run out of registers with them."""
     chosen = numba.config.CPU_FEATURES
-    return 16 if "+avx512f" in (_host_features() if chosen is None else chosen) else 8
+    return 16 if "+avx512f" in (host_features() if chosen is None else chosen) else 8
 
 
 @functools.cache
@@ -47,7 +47,7 @@ def cache_directory() -> Path | None:
     Numba's own key misses changes to inlined functions, and lets two kinds of CPU race for one
     file name, so both go into the folder's name.
     """
-    host = (llvm.get_host_cpu_name(), _host_features())
+    host = (llvm.get_host_cpu_name(), host_features())
     target = (numba.config.CPU_NAME, numba.config.CPU_FEATURES, lane_count())
     key = hashlib.sha256(repr((host, target, numba.__version__, sys.version)).encode())
     for source in sorted(Path(__file__).parent.glob("*.py")):

@@ -1,6 +1,6 @@
 """The CPU's loops over the fixed image for the linear measures. Nothing here grows with it."""
 
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 
@@ -156,7 +156,7 @@ def _resample(start: int, stop: int, pair: Pair, shape: Shape, out: Array) -> No
             store(out, size + row * shape[2] + k, shape[2] - k, weight)
 
 
-def _sum(loop: Any, size: Shape, pair: Pair, shape: Shape, rows: range) -> Array:
+def _sum(loop: Callable[..., None], size: Shape, pair: Pair, shape: Shape, rows: range) -> Array:
     def linear_sums(start: int, stop: int) -> Array:
         out = np.zeros(size)
         loop(rows.start + start, rows.start + stop, pair, shape, out)

@@ -5,7 +5,7 @@ import itertools
 import time
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -13,6 +13,7 @@ from numpy.typing import DTypeLike
 from claire_py.geometry import Array, Shape, last_axes
 from claire_py.kernels.crew import Crew
 
+Item = TypeVar("Item")
 T = TypeVar("T")
 
 # Below this many elements, waking a thread costs more than it saves.
@@ -39,7 +40,7 @@ def count() -> int:
     return _count
 
 
-def each(task: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
+def each(task: Callable[[Item], T], items: Sequence[Item]) -> list[T]:
     """Return `task(item)` for all items, in order; free threads take the next item."""
     return _crew.each(task, items)
 
@@ -56,7 +57,7 @@ def _pieces(length: int, elements: int, threads: int) -> list[tuple[int, int]]:
     return list(itertools.pairwise([*cuts, length]))
 
 
-def share(loop: Callable[..., T], length: int, elements: int, *arguments: Any) -> list[T]:
+def share(loop: Callable[..., T], length: int, elements: int, *arguments: object) -> list[T]:
     """Call `loop(start, stop, *arguments)` on pieces of range(length), which is `elements` work."""
     began = time.perf_counter()
     results = each(lambda piece: loop(*piece, *arguments), _pieces(length, elements, _count))

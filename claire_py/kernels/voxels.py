@@ -7,14 +7,14 @@ Derivatives are by the 12 entries of the matrix from centred fixed indices to mo
 """
 
 import math
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from claire_py.geometry import Array
 from claire_py.kernels.jit import inlined
 
-Real = Any
+Real = Any  # A scalar or Lanes, which only numba tells apart.
 Reals = tuple[Real, ...]
 Pair = tuple[Array, Array, Array, Array, Array]
 
@@ -39,7 +39,9 @@ MATRIX, ANCHOR, CENTRE, FIXED_STEPS, MOVING_STEPS, LAST, DIFFERENCE, EDGES, ROWS
 ZERO, HALF, ONE, TWO, THREE, SIXTH = (np.float32(x) for x in (0, 0.5, 1, 2, 3, 1 / 6))
 
 
-def laid_out(image: Array, edge: Any = "reflect") -> tuple[Array, tuple[int, int, int]]:
+def laid_out(
+    image: Array, edge: Literal["reflect", "constant", "edge"] = "reflect"
+) -> tuple[Array, tuple[int, int, int]]:
     """Return an image as the formulas read it, and its row of STEPS."""
     padded = np.pad(image, [(MARGIN * (n > 1),) * 2 for n in image.shape], edge)
     plane, row = padded[0].size * (len(image) > 1), padded.shape[2]

@@ -70,16 +70,16 @@ class Measure:
         if metric == "mi":
             images = [_SQUEEZE * image + _LIFT for image in (images[0], moving.spline)]
         self._numbers = numbers = np.zeros((voxels.ROWS, 4), images[0].dtype)
-        self._arrays = []
+        self.arrays = []
         for image, level, row in zip(
             images, (fixed, moving), (voxels.FIXED_STEPS, voxels.MOVING_STEPS), strict=True
         ):
             flat, numbers[row, :3] = voxels.laid_out(image)
             mask = flat[:0] if level.mask is None else voxels.laid_out(level.mask.block)[0]
-            self._arrays += [device.upload(array.astype(image.dtype)) for array in (flat, mask)]
+            self.arrays += [device.upload(array.astype(image.dtype)) for array in (flat, mask)]
         numbers[voxels.CENTRE, :3] = (np.array(shape) - 1) / 2
         numbers[voxels.LAST, :3] = np.array(moving.grid.shape) - 1
-        self._from_centred = fixed.grid.affine @ homogeneous(shift=numbers[voxels.CENTRE, :3])
+        self.from_centred = fixed.grid.affine @ homogeneous(shift=numbers[voxels.CENTRE, :3])
         if metric == "ngf":
             numbers[voxels.DIFFERENCE, axes] = 0.5 * fixed.voxel / fixed.grid.spacing[axes]
             floors = [edge_parameter(level) * fixed.voxel**2 for level in (fixed, moving)]
@@ -87,7 +87,7 @@ class Measure:
 
     def entries(self, matrix: Array) -> Array:
         """Return the index matrix of a world matrix. It is linear, so it maps derivatives too."""
-        entries = (self.moving.grid.to_index @ matrix @ self._from_centred)[..., :3, :]
+        entries = (self.moving.grid.to_index @ matrix @ self.from_centred)[..., :3, :]
         if self.moving.grid.planar:
             entries[..., 0, :] = 0
         return entries
@@ -97,7 +97,7 @@ class Measure:
         self._numbers[voxels.ANCHOR : voxels.ANCHOR + 3] = self.entries(
             matrix if anchor is None else anchor
         )
-        fixed, fixed_mask, moving, moving_mask = self._arrays
+        fixed, fixed_mask, moving, moving_mask = self.arrays
         return fixed, fixed_mask, moving, moving_mask, self._numbers
 
     def resampled(self, matrix: Array) -> Array:

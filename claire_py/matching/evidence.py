@@ -1,7 +1,7 @@
 """What the blocks of all scales say of one map."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 
@@ -9,6 +9,22 @@ from claire_py.matching.matches import Matches
 
 SIGNIFICANT = 40.0
 """More support than a search finds between unrelated images."""
+
+
+class Counts(TypedDict):
+    blocks: int
+    agreeing: int
+    by_chance: float
+    support: float
+
+
+class ScaleSummary(Counts):
+    block_mm: float
+    tolerance_mm: float
+
+
+class EvidenceSummary(Counts):
+    scales: list[ScaleSummary]
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,8 +59,8 @@ class Evidence:
         signs = np.concatenate([np.sign(m.shade) for m in self.scales])
         return float(weights @ signs / (weights.sum() + 1e-30))
 
-    def summary(self) -> dict[str, Any]:
-        scales = [
+    def summary(self) -> EvidenceSummary:
+        scales: list[ScaleSummary] = [
             {
                 "block_mm": matches.size,
                 "tolerance_mm": matches.tolerance,
@@ -55,5 +71,10 @@ class Evidence:
             }
             for matches in self.scales
         ]
-        names = ("blocks", "agreeing", "by_chance", "support")
-        return {name: sum(scale[name] for scale in scales) for name in names} | {"scales": scales}
+        return {
+            "blocks": self.blocks,
+            "agreeing": sum(scale["agreeing"] for scale in scales),
+            "by_chance": sum(scale["by_chance"] for scale in scales),
+            "support": self.support,
+            "scales": scales,
+        }

@@ -3,12 +3,11 @@
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from claire_py.geometry import Array, Shape, last_axes
+from claire_py.geometry import Array, Index, Shape, last_axes
 from claire_py.kernels import threads
 from claire_py.kernels.ghosts import copy_planes
 from claire_py.parallel.layout import Layout
@@ -38,7 +37,7 @@ class LineExchange:
             if (slots := np.flatnonzero(holders == part)).size:
                 self.receives[peer] = slots
 
-    def _planes(self, indices: Array) -> Any:
+    def _planes(self, indices: Array) -> Index:
         run = bool((np.diff(indices) == 1).all())
         chosen = slice(indices[0], indices[-1] + 1) if run else indices
         return last_axes(chosen, *[slice(None)] * (2 - self.axis))

@@ -6,10 +6,9 @@ import os
 import resource
 import sys
 from pathlib import Path
-from typing import Any
 
 from claire_py.errors import InputError
-from claire_py.parallel.world import ALONE, World
+from claire_py.parallel.world import ALONE, Communicator, World
 
 _RANK_COUNTS = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
 _worlds: dict[int, World] = {}
@@ -23,7 +22,7 @@ def launched_ranks() -> int:
     return 1
 
 
-def join(comm: Any = None) -> World:
+def join(comm: Communicator | None = None) -> World:
     """Return the world of a communicator; by default, of all the ranks that were launched."""
     if comm is None:
         return _launched_world()
@@ -68,7 +67,7 @@ def mpi_library() -> str:
     return " ".join(MPI.Get_library_version().splitlines()[0].split()).strip("\0")
 
 
-def _cgroup_values(*names: str) -> list[list[str]]:
+def cgroup_values(*names: str) -> list[list[str]]:
     """Return the words of these files in this process's cgroups and in all that contain them."""
     try:
         lines = Path("/proc/self/cgroup").read_text().splitlines()
@@ -90,7 +89,7 @@ def _cgroup_values(*names: str) -> list[list[str]]:
 def default_threads(world: World) -> int:
     """Share the cores that the node's ranks may use, so that none runs two threads."""
     cores = world.node_cores
-    for quota, period in _cgroup_values("cpu.max"):
+    for quota, period in cgroup_values("cpu.max"):
         if quota.isdigit():
             cores = min(cores, math.ceil(int(quota) / int(period)))
     threads = min(len(world.cores), cores // world.node_size)
@@ -104,7 +103,7 @@ def memory_per_rank(world: World) -> int:
     """Return the bytes that every rank may use, by node, cgroup, SLURM job and ulimit."""
     node = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
     node += [
-        int(v[0]) for v in _cgroup_values("memory.max", "memory.limit_in_bytes") if v[0].isdigit()
+        int(v[0]) for v in cgroup_values("memory.max", "memory.limit_in_bytes") if v[0].isdigit()
     ]
     for name, count in (("SLURM_MEM_PER_NODE", 1), ("SLURM_MEM_PER_CPU", world.node_cores)):
         if os.environ.get(name, "").isdigit() and int(os.environ[name]):

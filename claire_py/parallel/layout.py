@@ -68,7 +68,7 @@ class Layout:
     def origin(self) -> Shape:
         return tuple(side.start for side in self.box)
 
-    def parts_of(self, axis: int, indices: Any) -> Array:
+    def parts_of(self, axis: int, indices: Array) -> Array:
         return np.searchsorted(self.cuts[axis], indices, "right") - 1
 
     def overlaps(self, box: Box) -> Iterator[tuple[int, Box]]:

@@ -7,7 +7,7 @@ import pickle
 import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -15,7 +15,10 @@ from claire_py.errors import ClaireError
 from claire_py.geometry import Array
 from claire_py.kernels import threads
 
+Item = TypeVar("Item")
 T = TypeVar("T")
+Reduced = TypeVar("Reduced", float, Array)
+Communicator: TypeAlias = Any  # Of mpi4py, which need not be installed.
 
 _LARGEST_MESSAGE = 1 << 30  # MPI-3 counts are 32-bit.
 _KNOWN_SIZE, _ANNOUNCED = 1, 2
@@ -39,7 +42,7 @@ def _pieces(array: Array) -> list[Array]:
 class World:
     """Collective operations, all non-blocking so that a waiting rank can give up its core."""
 
-    def __init__(self, comm: Any = None) -> None:
+    def __init__(self, comm: Communicator = None) -> None:
         self.comm = comm
         self.rank: int = 0 if comm is None else comm.rank
         self.size: int = 1 if comm is None else comm.size
@@ -79,13 +82,13 @@ class World:
         self._wait([self.comm.Iallreduce(self._mpi.IN_PLACE, array, getattr(self._mpi, operation))])
         return array if array.ndim else float(array)
 
-    def sum(self, value: Any) -> Any:
+    def sum(self, value: Reduced) -> Reduced:
         return self._reduce(value, "SUM")
 
-    def max(self, value: Any) -> Any:
+    def max(self, value: Reduced) -> Reduced:
         return self._reduce(value, "MAX")
 
-    def min(self, value: Any) -> Any:
+    def min(self, value: Reduced) -> Reduced:
         return self._reduce(value, "MIN")
 
     def barrier(self) -> None:
@@ -107,7 +110,7 @@ class World:
         self._wait([self.comm.Ibcast(data, root)])
         return pickle.loads(data)
 
-    def shared(self, task: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
+    def shared(self, task: Callable[[Item], T], items: Sequence[Item]) -> list[T]:
         """Do each task on one thread of one rank, and give all results to all ranks.
 
         Ranks that decide by such results decide alike, even if their CPUs round differently.
@@ -180,7 +183,7 @@ class World:
             raise self.broadcast(failure, first) or ClaireError("a rank failed")
 
     @functools.cache  # noqa: B019 (worlds live as long as the process)
-    def group(self, colour: int, purpose: tuple[int, ...]) -> Any:
+    def group(self, colour: int, purpose: tuple[int, ...]) -> Communicator:
         """Return the communicator of the ranks with this colour; all ranks call it together."""
         return self.comm.Split(colour, self.rank)
 

@@ -1,29 +1,16 @@
 """report.html: one page with no script and no outside file."""
 
 import html
-import platform
-import shlex
-import sys
+from collections.abc import Sequence
 from importlib import resources
 from string import Template
-from typing import Any
+from typing import cast
 
+from claire_py.report.contents import CommonReport, Grounds, Report, Trace
 from claire_py.report.pictures import chart
 from claire_py.report.viewer import Sheet
-from claire_py.version import VERSION
+from claire_py.stored import Json
 
-FORMAT_VERSION = 1
-_LIBRARIES = (
-    "numpy",
-    "numba",
-    "nibabel",
-    "h5py",
-    "scipy",
-    "mpi4py",
-    "mpi4py_fft",
-    "petsc4py",
-    "cupy",
-)
 _FACTS = {
     "fixed": "Fixed image",
     "moving": "Moving image",
@@ -47,29 +34,23 @@ _FACTS = {
 }
 
 
-def provenance() -> dict[str, Any]:
-    used = {name: sys.modules[name].__version__ for name in _LIBRARIES if sys.modules.get(name)}
-    versions = {"claire-py": VERSION, "python": platform.python_version(), **used}
-    return {"format_version": FORMAT_VERSION, "command": shlex.join(sys.argv), "versions": versions}
-
-
-def _words(value: Any) -> str:
+def _words(value: object) -> str:
     if isinstance(value, dict):
         return ", ".join(f"{name} {_words(part)}" for name, part in value.items())
     return f"{value:.4g}" if isinstance(value, float) else html.escape(str(value))
 
 
-def _convergence(stage: dict[str, Any]) -> str:
-    curves, first = {}, 0
-    for number, level in enumerate(stage["levels"], 1):
+def _convergence(stage: Json) -> str:
+    curves, first = dict[str, tuple[Sequence[float], Sequence[float]]](), 0
+    for number, level in enumerate(cast(list[Trace], stage["levels"]), 1):
         name = f"{number}. " + "×".join(str(n) for n in level["shape"][::-1] if n > 1)
-        name += f", β {level['beta']:.2g}" if "beta" in level else ""
+        name += f", β {level.get('beta'):.2g}" if "beta" in level else ""
         curves[name] = (range(first, first + len(level["objective"])), level["objective"])
         first += len(level["objective"])
-    return chart(f"{stage['stage']}: objective", curves, "step")  # type: ignore[arg-type]
+    return chart(f"{stage['stage']}: objective", curves, "step")
 
 
-def _evidence(evidence: dict[str, Any]) -> str:
+def _evidence(evidence: Grounds) -> str:
     columns = {
         "block_mm": "Block size, mm",
         "tolerance_mm": "Tolerance, mm",
@@ -79,7 +60,7 @@ def _evidence(evidence: dict[str, Any]) -> str:
     }
     heads = "".join(f"<th>{label}</th>" for label in columns.values())
     rows = [
-        "".join(f"<td>{scale[key]:.3g}</td>" for key in columns) for scale in evidence["scales"]
+        "".join(f"<td>{scale.get(key):.3g}</td>" for key in columns) for scale in evidence["scales"]
     ]
     supports = (
         "Before any deformation, the blocks' support for this pose is {pose_support:.0f}, where "
@@ -92,9 +73,7 @@ def _evidence(evidence: dict[str, Any]) -> str:
     )
 
 
-def fill_page(
-    report: dict[str, Any], mood: str, pictures: str, title: str, charts: list[str]
-) -> str:
+def fill_page(report: CommonReport, mood: str, pictures: str, title: str, charts: list[str]) -> str:
     page = Template(resources.files(__package__).joinpath("page.html").read_text("utf-8"))
     return page.substitute(
         mood=mood,
@@ -106,14 +85,14 @@ def fill_page(
         charts_title=title,
         charts="\n".join(charts),
         facts="\n".join(
-            f"<tr><th>{label}</th><td>{_words(report[key])}</td></tr>"
+            f"<tr><th>{label}</th><td>{_words(report.get(key))}</td></tr>"
             for key, label in _FACTS.items()
             if key in report
         ),
     )
 
 
-def render(report: dict[str, Any], sheet: Sheet) -> str:
+def render(report: Report, sheet: Sheet) -> str:
     charts = [_convergence(stage) for stage in report["stages"] if stage.get("levels")]
     outcome = report["evidence"]["outcome"]
     mood = (

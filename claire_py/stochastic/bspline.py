@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -16,6 +16,9 @@ from claire_py.spectral.blurring import blurred
 from claire_py.spectral.pyramid import Level, nearest_level
 from claire_py.stochastic.descent import Preconditioner, iterates, settle
 from claire_py.stochastic.samples import Pool, Surface
+
+if TYPE_CHECKING:
+    from scipy.sparse import sparray
 
 LEVELS = 4
 STIFFNESS = 0.05
@@ -118,7 +121,7 @@ class SplineCost:
         lengths = np.linalg.norm(gather(nodes, self._indices[:, :2000]), axis=1)
         return float(lengths.mean() + 2 * lengths.std())
 
-    def hessian(self) -> Any:
+    def hessian(self) -> "sparray":
         """Return a bound on the Hessian at a perfect match, from the fixed image alone.
 
         Each row's 343 blocks are added to its diagonal one. The weights are positive, so that is

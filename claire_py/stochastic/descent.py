@@ -2,11 +2,14 @@
 
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
 from claire_py.geometry import Array
+
+if TYPE_CHECKING:
+    from scipy.sparse import sparray
 
 METHODS = ("rm", "asgd", "psgd", "pasgd")
 _DELAY = 20  # A in the gain a / (t + A).
@@ -30,7 +33,7 @@ class Cost(Protocol):
 class Preconditioner:
     """The inverse of H + β λ I, where λ is the largest eigenvalue of a sparse Hessian H."""
 
-    def __init__(self, hessian: Any, beta: float) -> None:
+    def __init__(self, hessian: "sparray", beta: float) -> None:
         import cholespy
         from scipy import sparse
 
@@ -95,7 +98,7 @@ def iterates(
 
 def settle(points: Iterator[Array], count: int) -> Array:
     """Return the mean of the second half of `count` points, which averages the noise away."""
-    total: Any = 0.0
+    total = np.zeros(())
     for number in range(count):
         point = next(points)
         total = total + point * (number >= count // 2)

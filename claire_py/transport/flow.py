@@ -124,7 +124,8 @@ class Flow:
 
     def displacement(self, way: int = 1) -> Array:
         """Return u, in voxels, such that carrying an image samples it at x + u(x)."""
-        points = self.prepare([way], [])._plans[way].points
+        self.prepare([way], [])
+        points = self._plans[way].points
         total = single = points.scale * points.values
         for _ in range(self.scheme.steps - 1):
             total = self.carry(total, way, 1) + single

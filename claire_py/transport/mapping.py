@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -16,7 +16,12 @@ from claire_py.parallel.layout import Layout
 from claire_py.parallel.scatter import ScatterPlan, nearest
 from claire_py.parallel.volume import Volume
 from claire_py.parallel.world import World
-from claire_py.transport.deformation import Deformation, Displacement, jacobian_determinant
+from claire_py.transport.deformation import (
+    Deformation,
+    Displacement,
+    VelocityMap,
+    jacobian_determinant,
+)
 
 _SLAB = 1 << 20  # Points at a time: all of them may have to travel.
 
@@ -46,6 +51,30 @@ class Mapping:
     region: Grid
     matrix: Array
     deformations: tuple[Deformation, ...] = ()
+    _kept: list[Volume] = field(default_factory=list, init=False, repr=False)
+
+    @property
+    def periodic(self) -> bool:
+        return any(isinstance(d, VelocityMap) and d.periodic for d in self.deformations)
+
+    def after(self, *deformations: Deformation, warp: Volume | None = None) -> "Mapping":
+        """Return the map that passes through these first.
+
+        warp: theirs on the region, if it is at hand. It is used up.
+        """
+        longer = replace(self, deformations=(*deformations, *self.deformations))
+        if warp is not None and not self.deformations:
+            longer._kept.append(_followed_by(self.matrix, warp))
+        return longer
+
+    def on_region(self) -> Volume:
+        """Return the warp of the region, which is kept until `release`."""
+        if not self._kept:
+            self._kept.append(self.warp(self.region))
+        return self._kept[0]
+
+    def release(self) -> None:
+        self._kept.clear()
 
     def _displacements(self, inverse: bool) -> list[Displacement]:
         fields = {d: d.displacement(self.region, inverse) for d in dict.fromkeys(self.deformations)}
@@ -63,10 +92,10 @@ class Mapping:
             nodes = grid.affine @ shift
             moved = threads.zeros(out[:, planes].shape, fields[0].padded.dtype if fields else dtype)
             indices = np.empty_like(moved)
-            for field in fields:
-                to_index = field.grid.to_index
+            for step in fields:
+                to_index = step.grid.to_index
                 map_points(to_index, moved, to_index @ before @ nodes, indices)
-                map_points(field.grid.affine, field.at(indices), zero, moved, add=True)
+                map_points(step.grid.affine, step.at(indices), zero, moved, add=True)
             map_points(after, moved, (after @ before - identity) @ nodes, moved)
             threads.copy(moved, out[:, planes])
         return Volume(grid, self.world, out)
@@ -75,14 +104,14 @@ class Mapping:
         """Return the images of world points of shape (n, 3), which every rank holds."""
         if inverse:
             points = move_points(np.linalg.inv(self.matrix), points)
-        for field in self._displacements(inverse):
-            indices = move_points(field.grid.to_index, points).T[:, None, None]
-            steps = field.at(np.ascontiguousarray(indices, field.padded.dtype))[:, 0, 0]
-            points = points + steps.T @ field.grid.affine[:3, :3].T
+        for step in self._displacements(inverse):
+            indices = move_points(step.grid.to_index, points).T[:, None, None]
+            steps = step.at(np.ascontiguousarray(indices, step.padded.dtype))[:, 0, 0]
+            points = points + steps.T @ step.grid.affine[:3, :3].T
         return points if inverse else move_points(self.matrix, points)
 
 
-def followed_by(matrix: Array, warp: Volume) -> Volume:
+def _followed_by(matrix: Array, warp: Volume) -> Volume:
     """Turn a warp, in place, into that of its map followed by a matrix."""
     nodes = warp.grid.affine @ homogeneous(shift=warp.layout.origin)
     return warp.holding(map_points(matrix, warp.block, (matrix - np.eye(4)) @ nodes, warp.block))

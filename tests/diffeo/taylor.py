@@ -69,7 +69,7 @@ def check_model(model):
     setting.at(0)
     channel = setting.problem.channels[0]
     setting.problem.channels = [
-        channel._replace(fixed=setting.space.halo.pad(setting.problem._ends[0][0]))
+        channel._replace(fixed=setting.space.halo.pad(setting.problem.ends[0][0]))
     ]
     assert setting.errors()[1] < 5e-3
 

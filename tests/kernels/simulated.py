@@ -31,6 +31,6 @@ arrays = [random.normal(0, 0.5, shape).astype("f4") for shape in ((3, 13), (3, 4
 close(gpu.atom_distance(*arrays), CPU.atom_distance(*arrays))
 assert gpu.name == "cuda"
 
-with mock.patch.object(gpu._arrays, "zeros", side_effect=MemoryError):
+with mock.patch.object(gpu.arrays, "zeros", side_effect=MemoryError):
     close(twins[0](rigid()).gradient, twins[1](rigid()).gradient)
 assert gpu.name == "cpu"

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import claire_py
-from claire_py.pipeline import devices
+from claire_py.runtime import devices
 from tests.support import ROOT, apart, centred, phantom, python, refused, report, rigid, run, saved
 
 SIMULATOR = {"NUMBA_ENABLE_CUDASIM": "1"}

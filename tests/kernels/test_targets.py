@@ -35,6 +35,6 @@ def test_the_generic_cpu_target_gives_the_same(lanes):
     ],
 )
 def test_lanes_fit_the_registers_of_the_target(monkeypatch, host, chosen, lanes):
-    monkeypatch.setattr(jit, "_host_features", lambda: host)
+    monkeypatch.setattr(jit, "host_features", lambda: host)
     monkeypatch.setattr(jit.numba.config, "CPU_FEATURES", chosen)
     assert jit.lane_count() == lanes

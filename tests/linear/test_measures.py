@@ -18,7 +18,7 @@ CENTRED = np.indices(FIXED.grid.shape).reshape(3, -1).T - (np.array(FIXED.grid.s
 
 def with_entries(measure, entries):
     index_matrix = np.r_[entries.reshape(3, 4), [[0, 0, 0, 1]]]
-    return MOVING.grid.affine @ index_matrix @ np.linalg.inv(measure._from_centred)
+    return MOVING.grid.affine @ index_matrix @ np.linalg.inv(measure.from_centred)
 
 
 @pytest.mark.parametrize("metric", ["ssd", "ncc", "ngf", "mi"])

@@ -95,7 +95,7 @@ def test_pencils_are_square_and_threads_never_oversubscribe(monkeypatch):
     world = World()
     for world.size, parts in ((4, (2, 2, 1)), (6, (3, 2, 1)), (7, (7, 1, 1)), (4096, (64, 64, 1))):
         assert Layout.pencils(world, SHAPE).parts == parts
-    monkeypatch.setattr(launch, "_cgroup_values", lambda *_: [])
+    monkeypatch.setattr(launch, "cgroup_values", lambda *_: [])
     for name in ("OMP_NUM_THREADS", "SLURM_CPUS_PER_TASK"):
         monkeypatch.delenv(name, raising=False)
     world.cores, world.node_cores, world.node_size = set(range(16)), 16, 5

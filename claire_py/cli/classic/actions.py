@@ -1,188 +1,136 @@
-"""The work of `clairetools`."""
+"""From the flags of `clairetools` to work on the cube, and from that to its files."""
 
-import math
-from typing import Any
-
-import numpy as np
+from dataclasses import replace
+from typing import TypeVar
 
 from claire_py.cli.classic import products
-from claire_py.cli.classic.files import Files, split_name
-from claire_py.cli.classic.flags import Arguments
+from claire_py.cli.classic.files import Files, split_name, velocity_paths
+from claire_py.cli.classic.tools import ToolFlags
 from claire_py.cli.exits import say
-from claire_py.diffeo import synthetic
 from claire_py.errors import InputError
 from claire_py.geometry import Array
 from claire_py.io.staging import Staging
-from claire_py.pipeline.evaluation import overlap
-from claire_py.pipeline.run import Run
-from claire_py.transport.flow import Flow, Scheme
+from claire_py.runtime.run import Run
+from claire_py.workflows.cube import images
+from claire_py.workflows.cube.carrier import Carrier
 
+T = TypeVar("T")
 _VALUE_FLAGS = ("shift", "valuescale", "norm", "clip")
+
+
+def _needed(value: T | None, flag: str) -> T:
+    if value is None:
+        raise InputError(f"this action needs -{flag}; add it")
+    return value
 
 
 class Actions:
     """Each public method is named after the flag that asks for it."""
 
-    def __init__(self, arguments: Arguments, files: Files) -> None:
-        self._arguments, self._files = arguments, files
+    def __init__(self, flags: ToolFlags, files: Files) -> None:
+        self._flags, self._files, self._cube = flags, files, files.cube
 
-    def _needed(self, name: str) -> Any:
-        if (value := self._arguments[name]) is None:
-            raise InputError(f"this action needs -{name}; add it")
-        return value
+    @property
+    def _input(self) -> str:
+        return _needed(self._flags.ifile, "ifile")
 
-    def _flow(self) -> tuple[Flow, Array]:
-        self._needed("v1")
-        velocity, order = (
-            self._files.read_velocity(self._arguments),
-            int(self._arguments["iporder"]),
-        )
-        assert velocity is not None
-        space, scheme = self._files.space, Scheme(self._arguments["nt"], order, 2, order, True)
-        return Flow(space, space.from_velocity(velocity), scheme), velocity
+    @property
+    def _output(self) -> str:
+        return _needed(self._flags.xfile, "xfile")
 
     @property
     def _way(self) -> int:
-        return -1 if self._arguments["r2t"] else 1
+        return -1 if self._flags.r2t else 1
 
-    def _write_numbered(self, infix: str, numbers: Any, blocks: Any) -> None:
-        folder, stem, extension = split_name(self._needed("xfile"))
-        for number, block in zip(numbers, blocks, strict=True):
-            self._files.write_to(folder / f"{stem}{infix}-{number:03d}{extension}", block)
+    def _carrier(self) -> Carrier:
+        flags = self._flags
+        _needed(flags.v1, "v1")
+        return Carrier.read(self._cube, velocity_paths(flags), flags.nt, int(flags.iporder))
+
+    def _pair(self) -> tuple[Array, Array]:
+        read = self._cube.read
+        return read(_needed(self._flags.mr, "mr")), read(_needed(self._flags.mt, "mt"))
+
+    def _labelled(self) -> tuple[Array, tuple[int, ...], tuple[float, ...], int]:
+        """Return the label map, its labels, how much to smooth them, and which way they go."""
+        flags, image = self._flags, self._cube.read(self._input, None)
+        widths = () if flags.disablesmoothing else flags.sigma
+        return image, _needed(flags.labels, "labels"), widths, self._way
+
+    def _write_numbered(self, number: int, block: Array, infix: str = "") -> None:
+        folder, stem, extension = split_name(self._output)
+        self._files.write_to(folder / f"{stem}{infix}-{number:03d}{extension}", block)
 
     def deformimage(self) -> None:
-        image, target = self._files.read(self._needed("ifile")), self._needed("xfile")
-        flow = self._flow()[0]
-        self._files.write_to(target, flow.carry(image, self._way))
-        if self._arguments["timeseries"]:
-            products.write_path(self._files, flow, image[None], self._way)
+        image, target, carrier = self._cube.read(self._input), self._output, self._carrier()
+        self._files.write_to(target, carrier.carried(image, self._way))
+        if self._flags.timeseries:
+            products.write_path(self._files, carrier, image[None], self._way)
 
     def tprobmap(self) -> None:
-        maps, flow = [self._files.read(path) for path in self._needed("ifilevec")], self._flow()[0]
-        self._write_numbered(
-            "", range(len(maps)), (flow.carry(image, self._way).clip(0, 1) for image in maps)
-        )
-
-    def _carried_labels(self, conserve: bool) -> tuple[Array, Any]:
-        image, names = self._files.read(self._needed("ifile"), None), self._needed("labels")
-        flow, space = self._flow()[0], self._files.space
-        sigma = 0.0 if self._arguments["disablesmoothing"] else np.array(self._arguments["sigma"])
-        indicators = ((image == name).astype(np.float32) for name in names)
-        smooth = (space.smooth(part, sigma) if np.any(sigma) else part for part in indicators)
-        return image, zip(
-            names, (flow.carry(part, self._way, conserve=conserve) for part in smooth), strict=True
-        )
+        maps = [self._cube.read(path) for path in _needed(self._flags.ifilevec, "ifilevec")]
+        carrier = self._carrier()
+        for number, image in enumerate(maps):
+            self._write_numbered(number, carrier.probability(image, self._way))
 
     def tlabelmap(self) -> None:
-        target = self._needed("xfile")
-        image, carried = self._carried_labels(conserve=False)
-        winner, best, total = (
-            np.zeros_like(image),
-            np.zeros(image.shape, np.float32),
-            np.zeros(image.shape, np.float32),
-        )
-        for name, share in carried:
-            if (wins := share > best).any():
-                winner[wins], best[wins] = name, share[wins]
-            total += share
-            if self._arguments["saveprob"]:
-                self._write_numbered("-prob", [name], [share.clip(0, 1)])
-        winner[1 - total > best] = 0
-        self._files.write_to(target, winner)
+        def show(name: int, probability: Array) -> None:
+            if self._flags.saveprob:
+                self._write_numbered(name, probability, "-prob")
+
+        target, labelled = self._output, self._labelled()
+        self._files.write_to(target, self._carrier().labels(*labelled, show))
 
     def computeravensmap(self) -> None:
-        target, total = self._needed("xfile"), None
-        for name, density in self._carried_labels(conserve=True)[1]:
-            self._write_numbered("", [name], [density])
-            total = density if total is None else total + density
-        self._files.write_to(target, np.asarray(total))
+        target, labelled = self._output, self._labelled()
+        self._files.write_to(target, self._carrier().densities(*labelled, self._write_numbered))
 
     def maps(self) -> None:
-        self._needed("x")
-        products.write_maps(
-            self._files, self._arguments, *self._flow(), bool(self._arguments["invdetdefgrad"])
-        )
+        _needed(self._flags.x, "x")
+        products.write_maps(self._files, self._flags, self._carrier(), self._flags.invdetdefgrad)
 
     def resample(self) -> None:
-        paths = (
-            [self._arguments["ifile"]]
-            if self._arguments["ifile"]
-            else [self._needed(f"v{i}") for i in (1, 2, 3)]
-        )
-        images, old = [self._files.read(path) for path in paths], self._files.space
-        shape = self._arguments["nxnew"] or tuple(
-            n if n == 1 else max(2, math.ceil(self._needed("scale") * n)) for n in old.grid.shape
-        )
-        self._files.resize(shape)
-        for path, image in zip(paths, images, strict=True):
+        flags, cube = self._flags, self._cube
+        if flags.ifile:
+            paths = [flags.ifile]
+        else:
+            paths = [_needed(flags.v1, "v1"), _needed(flags.v2, "v2"), _needed(flags.v3, "v3")]
+        blocks = [cube.read(path) for path in paths]
+        shape = flags.nxnew or images.scaled_shape(cube, _needed(flags.scale, "scale"))
+        for path, block in zip(paths, images.resampled(cube, blocks, shape), strict=True):
             folder, stem, extension = split_name(path)
-            resampled = self._files.space.synthesise(
-                self._files.space.adopt(old.analyse(image), old)
-            )
-            self._files.write_to(folder / f"resampled_{stem}{extension}", resampled)
+            self._files.write_to(folder / f"resampled_{stem}{extension}", block)
 
     def smooth(self) -> None:
-        image, (folder, stem, extension) = (
-            self._files.read(self._needed("ifile")),
-            split_name(self._needed("ifile")),
-        )
-        self._files.write_to(
-            folder / f"{stem}_smooth{extension}",
-            self._files.space.smooth(image, np.array(self._arguments["smooth"])),
-        )
+        image, (folder, stem, extension) = self._cube.read(self._input), split_name(self._input)
+        smooth = images.smoothed(self._cube, image, _needed(self._flags.smooth, "smooth"))
+        self._files.write_to(folder / f"{stem}_smooth{extension}", smooth)
 
     def convert(self) -> None:
-        folder, stem, _ = split_name(self._needed("ifile"))
-        extension = ".nc" if self._arguments["convert"] == "2nc" else ".nii.gz"
-        self._files.write_to(
-            folder / (stem + extension), self._files.read(self._needed("ifile"), None)
-        )
+        folder, stem, _ = split_name(self._input)
+        extension = ".nc" if self._flags.convert == "2nc" else ".nii.gz"
+        self._files.write_to(folder / (stem + extension), self._cube.read(self._input, None))
 
     def residual(self) -> None:
-        fixed, moving = (
-            synthetic.stretched(self._files.volume(self._files.read(self._needed(n))))
-            for n in ("mr", "mt")
-        )
-        folder, _, extension = split_name(self._needed("mr"))
-        self._files.write_to(
-            folder / f"residual{extension}", 1 - np.abs(fixed.block - moving.block)
-        )
-
-    def _norms(self, image: Array) -> Array:
-        return np.array(
-            [self._files.space.norm(image), max(np.abs(self._files.volume(image).range()))]
-        )
+        likeness = images.likeness(self._cube, *self._pair())
+        folder, _, extension = split_name(_needed(self._flags.mr, "mr"))
+        self._files.write_to(folder / f"residual{extension}", likeness)
 
     def error(self) -> None:
-        fixed, moving = (self._files.read(self._needed(name)) for name in ("mr", "mt"))
-        for name, error, size in zip(
-            ("L2", "max"), self._norms(fixed - moving), self._norms(fixed), strict=True
-        ):
-            say(
-                f"{name} norm of the difference: absolute {error:.6e}, relative "
-                f"{error / (size or 1):.6e}"
-            )
+        fixed, moving = self._pair()
+        off, own = (images.figures(self._cube, image) for image in (fixed - moving, fixed))
+        for name, error, size in (("L2", off.norm, own.norm), ("max", off.largest, own.largest)):
+            relative = error / (size or 1)
+            say(f"{name} norm of the difference: absolute {error:.6e}, relative {relative:.6e}")
 
     def analyze(self) -> None:
-        image = self._files.volume(self._files.read(self._needed("ifile")))
-        (low, high), mean = (
-            image.range(),
-            image.world.sum(float(image.block.sum(dtype=float))) / image.grid.size,
-        )
-        say(
-            f"min {low:.6e}, max {high:.6e}, mean {mean:.6e}, L2 norm "
-            f"{self._norms(image.block)[0]:.6e}"
-        )
+        low, high, mean, norm = images.figures(self._cube, self._cube.read(self._input))
+        say(f"min {low:.6e}, max {high:.6e}, mean {mean:.6e}, L2 norm {norm:.6e}")
 
     def dice(self) -> None:
-        paths = (
-            self._arguments["iref"] or self._needed("mr"),
-            self._arguments["ifile"] or self._needed("mt"),
-        )
-        truth, found = (self._files.volume(self._files.read(path, None)).whole() for path in paths)
-        if names := self._arguments["labels"]:
-            truth, found = (image * np.isin(image, names) for image in (truth, found))
-        scores = overlap(truth, found, self._files.space.grid)
+        flags = self._flags
+        paths = flags.iref or _needed(flags.mr, "mr"), flags.ifile or _needed(flags.mt, "mt")
+        scores = images.label_overlap(self._cube, paths, flags.labels)
         for name, row in (*scores["each"].items(), ("union", scores["union"])):
             say(
                 f"{name}: dice {row['dice']:.6f}, false positive {row['false_positive_rate']:.6f}, "
@@ -190,34 +138,25 @@ class Actions:
             )
 
     def csynvel(self) -> None:
-        self._files.use_cube(self._arguments["nx"])
-        self._files.prefix = self._files.prefix or ""
-        self._files.write_vector(
-            "velocity-field", synthetic.velocity(self._files.space, synthetic.SOLENOIDAL)
-        )
+        self._cube.use_shape(self._flags.nx)
+        files = replace(self._files, prefix=self._files.prefix or "")
+        files.write_vector("velocity-field", images.solenoidal_velocity(self._cube))
 
     def values(self) -> None:
-        shift, scale, norm, clip = (self._arguments[name] for name in _VALUE_FLAGS)
-        image = (self._files.read(self._needed("ifile")) + (shift or 0)) * (
-            1 if scale is None else scale
-        )
-        image = synthetic.stretched(self._files.volume(image)).block if norm else image
-        self._files.write_to(self._needed("xfile"), image.clip(0) if clip else image)
+        flags, image = self._flags, self._cube.read(self._input)
+        scale = 1 if flags.valuescale is None else flags.valuescale
+        image = images.revalued(self._cube, image, flags.shift or 0, scale, flags.norm, flags.clip)
+        self._files.write_to(self._output, image)
 
 
-def work(arguments: Arguments, staging: Staging, _run: Run) -> None:
-    groups = dict.fromkeys((*products.MAP_FLAGS, "invdetdefgrad"), "maps") | dict.fromkeys(
-        _VALUE_FLAGS, "values"
-    )
-    asked = {groups.get(name, name) for name in arguments.given} & vars(Actions).keys()
+def work(flags: ToolFlags, staging: Staging, _run: Run) -> None:
+    groups = dict.fromkeys((*products.MAP_FLAGS, "invdetdefgrad"), "maps")
+    groups |= dict.fromkeys(_VALUE_FLAGS, "values")
+    asked = {groups.get(name, name) for name in flags.given} & vars(Actions).keys()
     if len(asked) != 1:
         raise InputError(f"{len(asked)} actions were asked for; give one, from clairetools -help")
     action = asked.pop()
-    if action in arguments.table:
-        arguments[action]
-    getattr(
-        Actions(
-            arguments, Files(staging, arguments["x"], ".nc" if arguments["usenc"] else ".nii.gz")
-        ),
-        action,
-    )()
+    if action in flags.table:
+        flags.consult(action)
+    files = Files.checked(staging, flags.x, ".nc" if flags.usenc else ".nii.gz")
+    getattr(Actions(flags, files), action)()

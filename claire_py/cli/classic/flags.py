@@ -1,27 +1,55 @@
 """Parses flags with one dash, as the C++ programs do."""
 
+import contextlib
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Generic, TypeVar, cast
 
 from claire_py.errors import InputError
 
+T = TypeVar("T")
+Number = TypeVar("Number", int, float)
 
-@dataclass(frozen=True)
-class Flag:
-    """read: turns the next word into a value; None makes a switch.
+
+@dataclass
+class Flag(Generic[T]):
+    """An attribute of an `Arguments` class, whose name is the flag's, with _ for -.
+
+    read: turns the next word into a value; None makes a switch.
     many: a count, then that many words.
     refusal: why the flag cannot apply here, and what to do. remark: how it applies differently.
     """
 
-    help: str = ""
-    read: Callable[[str], Any] | None = None
-    default: Any = None
+    help: str
+    read: Callable[[str], object] | None
+    default: T
     many: bool = False
     refusal: str = ""
     remark: str = ""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name.replace("_", "-")
+
+    def __get__(self, arguments: "Arguments", owner: type) -> T:
+        return cast(T, arguments.consult(self.name))
+
+
+def switch(help: str = "", refusal: str = "", remark: str = "") -> Flag[bool]:
+    return Flag(help, None, False, refusal=refusal, remark=remark)
+
+
+def value(help: str, read: Callable[[str], T], default: T) -> Flag[T]:
+    return Flag(help, read, default)
+
+
+def optional(help: str, read: Callable[[str], T], remark: str = "") -> Flag[T | None]:
+    return Flag(help, read, None, remark=remark)
+
+
+def several(help: str) -> Flag[list[str] | None]:
+    return Flag(help, str, None, many=True)
 
 
 def one_of(*words: str) -> Callable[[str], str]:
@@ -33,28 +61,32 @@ def one_of(*words: str) -> Callable[[str], str]:
     return read
 
 
-def between(low: float, high: float = math.inf, kind: type = float) -> Callable[[str], Any]:
-    """Numbers from `low` to `high`, both included."""
-
-    def read(word: str) -> Any:
-        try:
-            value = kind(word)
-        except ValueError:
-            value = math.nan
-        if not (low <= value <= high and math.isfinite(value)):
-            limits = f" from {low:g}" * (low > -math.inf) + f" to {high:g}" * (high < math.inf)
-            raise ValueError(f"a {'whole ' * (kind is int)}number{limits}")
-        return value
+def _bounded(kind: type[Number], low: float, high: float) -> Callable[[str], Number]:
+    def read(word: str) -> Number:
+        with contextlib.suppress(ValueError):
+            if low <= (number := kind(word)) <= high and math.isfinite(number):
+                return number
+        limits = f" from {low:g}" * (low > -math.inf) + f" to {high:g}" * (high < math.inf)
+        raise ValueError(f"a {'whole ' * (kind is int)}number{limits}")
 
     return read
 
 
+def between(low: float, high: float = math.inf) -> Callable[[str], float]:
+    """Numbers from `low` to `high`, both included."""
+    return _bounded(float, low, high)
+
+
+def whole(low: float, high: float = math.inf) -> Callable[[str], int]:
+    return _bounded(int, low, high)
+
+
 def joined(
-    read: Callable[[str], Any], separator: str = "x", count: int = 0
-) -> Callable[[str], tuple[Any, ...]]:
+    read: Callable[[str], T], separator: str = "x", count: int = 0
+) -> Callable[[str], tuple[T, ...]]:
     """AxBxC. Where a `count` is wanted, one value serves for all."""
 
-    def read_all(word: str) -> tuple[Any, ...]:
+    def read_all(word: str) -> tuple[T, ...]:
         values = tuple(read(part) for part in word.split(separator))
         if count and len(values) not in (1, count):
             raise ValueError(f"one number, or {count} joined by {separator}")
@@ -63,53 +95,20 @@ def joined(
     return read_all
 
 
-POSITIVE, COUNT = between(1e-30), between(1, kind=int)
-SIZE, WIDTHS = joined(between(4, kind=int), count=3), joined(between(0), count=3)
+COUNT = whole(1)
 _HELP = ("-h", "-help", "--help", "-HELP", "-advanced")
-
-SHARED = {
-    **{f"v{i}": Flag(f"velocity along x{i}", str) for i in (1, 2, 3)},
-    "x": Flag("prefix of the output files", str),
-    "i": Flag("", str, remark="has no effect, as in the C++ program"),
-    "nx": Flag("size of a synthetic problem", SIZE, (32, 32, 32)),
-    "nt": Flag("time steps", COUNT, 4),
-    "sigma": Flag("smoothing, in voxels", WIDTHS, (1.0, 1.0, 1.0)),
-    "disablesmoothing": Flag("no smoothing"),
-    "iporder": Flag("order of interpolation, 1 or 3", one_of("1", "3"), "3"),
-    "pdesolver": Flag("sl; others run as sl", one_of("sl", "rk2", "rk2a"), "sl"),
-    "adapttimestep": Flag(
-        "", remark="has no effect: semi-Lagrangian transport is stable at any time step"
-    ),
-    "cflnumber": Flag(
-        "", POSITIVE, remark="has no effect: semi-Lagrangian transport is stable at any time step"
-    ),
-    "monitorcflnumber": Flag("print the CFL number"),
-    "np": Flag(
-        "", joined(COUNT), remark="has no effect: the ranks are always split as evenly as possible"
-    ),
-    "nthreads": Flag("threads on each rank; by default, the cores shared among ranks", COUNT),
-    "verbosity": Flag("0 to 2", between(0, 3, int), 0),
-    "debug": Flag("the most verbose"),
-    "config": Flag("a file of more flags", str),
-    "velocity": Flag("write velocity-field-x{1,2,3}"),
-    "timeseries": Flag("write the image at each time step"),
-    "deffield": Flag("write displacement-field-x{1,2,3}"),
-    "invdeffield": Flag("write inverse-displacement-field-x{1,2,3}"),
-    "defmap": Flag("write deformation-map-x{1,2,3}"),
-    "defgrad": Flag("write deformation-grad-x11 to -x33"),
-    "detdefgrad": Flag("write det-deformation-grad"),
-    "detdefgradfromdeffield": Flag(
-        "take det from the displacement, not from its transport equation"
-    ),
-}
 
 
 class Arguments:
-    def __init__(self, program: str, table: dict[str, Flag], words: list[str]) -> None:
-        self.program, self.table, self.given = program, table, dict[str, Any]()
+    """The words of one call. overridden: what a preset puts in the place of flags."""
+
+    def __init__(self, program: str, words: list[str]) -> None:
+        members = (one for kind in type(self).mro()[::-1] for one in vars(kind).values())
+        self.table = table = {flag.name: flag for flag in members if isinstance(flag, Flag)}
+        self.program, self.given = program, dict[str, object]()
         self.wants_help = not words or any(word in _HELP for word in words)
-        self.overridden: dict[str, Any] = {}
-        self._consulted = {"config", "pdesolver", "nthreads", "verbosity", "debug"}
+        self.overridden: dict[str, object] = {}
+        self._consulted = set[str]()
         words, configs = [] if self.wants_help else list(words), 0
         while words:
             word = words.pop(0)
@@ -125,9 +124,10 @@ class Arguments:
                     raise InputError(
                         "the -config files include each other without end; remove the loop"
                     )
-                words[:0] = " ".join(lines_of(self.given["config"])).split()
+                words[:0] = " ".join(lines_of(str(values[0]))).split()
 
-    def __getitem__(self, name: str) -> Any:
+    def consult(self, name: str) -> object:
+        """Return a flag's value, and note that it has had an effect."""
         if name in self.overridden:
             return self.overridden[name]
         self._consulted.add(name)
@@ -135,26 +135,23 @@ class Arguments:
 
     def remarks(self) -> list[str]:
         """Say which of the given flags did not do what they do in the C++ program."""
-        remarks = [
+        return [
             f"-{name} {self.table[name].remark or 'has no effect together with the other flags'}"
             for name in self.given
             if self.table[name].remark or name not in self._consulted
         ]
-        return remarks + ["-pdesolver: transport is always semi-Lagrangian"] * (
-            self.given.get("pdesolver", "sl") != "sl"
-        )
 
     def help(self, usage: str) -> str:
         lines = []
         for name, flag in self.table.items():
             takes = " N VALUES" if flag.many else " VALUE" if flag.read else ""
             default = flag.default[0] if isinstance(flag.default, tuple) else flag.default
-            note = "" if default is None else f" (default {default})"
+            note = "" if default is None or not flag.read else f" (default {default})"
             lines += [f"  -{name + takes:<26}{flag.help}{note}"] * bool(flag.help)
         return "\n".join([f"usage: {self.program} {usage}", "", *lines])
 
 
-def _value(flag: str, words: list[str], read: Callable[[str], Any]) -> Any:
+def _value(flag: str, words: list[str], read: Callable[[str], T]) -> T:
     if not words:
         raise InputError(f"{flag} lacks its value; add one")
     word = words.pop(0)

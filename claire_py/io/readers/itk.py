@@ -1,5 +1,6 @@
 """NRRD and MetaImage, through SimpleITK."""
 
+from dataclasses import replace
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -34,6 +35,7 @@ def from_image(path: Path, image: Any, slice_step: Array | None = None) -> Sourc
         library(path).GetArrayFromImage(image),
         "tzyx"[-dimension:] + "c" * (components > 1),
     )
-    return from_array(
-        str(path), array, axes, LPS @ affine, colour=components == 3 and array.dtype == np.uint8
-    )
+    colour = components == 3 and array.dtype == np.uint8
+    source = from_array(str(path), array, axes, LPS @ affine, colour=colour)
+    is_field = components == dimension and array.dtype.kind == "f"
+    return replace(source, vectors="LPS") if is_field else source

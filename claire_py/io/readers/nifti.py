@@ -5,7 +5,7 @@ import math
 import os
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import nibabel
 import numpy as np
@@ -83,6 +83,14 @@ def _placement(image: Any) -> tuple[Array, str, int, list[str]]:
     return affine, unit, form, notes
 
 
+def _vectors(header: Any) -> Literal["LPS", "RAS"] | None:
+    """ITK reads the intent "displacement vector" as RAS. NiftyReg's fields only look like ITK's."""
+    shape, (intent, _, name) = header.get_data_shape(), header.get_intent()
+    if len(shape) != 5 or shape[3] != 1 or name.startswith("NREG"):
+        return None
+    return "LPS" if intent == "vector" else "RAS" if intent == "displacement vector" else None
+
+
 def _voxels(name: str, image: Any, affine: Array) -> Source:
     shape, proxy = tuple(int(n) for n in image.shape), image.dataobj
     if np.dtype(proxy.dtype).names:
@@ -107,6 +115,7 @@ def from_nibabel(name: str, image: Any) -> Source:
     source = _voxels(name, image, affine)
     if len(axes) > 3 and isinstance(header, nibabel.Nifti1Header):
         source = replace(source, time_step=(float(header["pixdim"][4]), header.get_xyzt_units()[1]))
+        source = replace(source, vectors=_vectors(header))
     grid = replace(source.file_grid, unit=unit, form=form)
     return replace(source, file_grid=grid, assumptions=notes)
 

@@ -55,14 +55,14 @@ class Gpu(Device):
 
     def __init__(self, node_rank: int) -> None:
         self.name, self._resident = "cuda", dict[int, list[Any]]()
-        self._arrays: Any = _SimulatedArrays
+        self.arrays: Any = _SimulatedArrays
         if os.environ.get("NUMBA_ENABLE_CUDASIM") != "1":
             import cupy
 
             index = node_rank % cupy.cuda.runtime.getDeviceCount()
             cupy.cuda.Device(index).use()
             cuda.select_device(index)
-            self._arrays = cupy
+            self.arrays = cupy
         # A GPU that cannot compile or launch must show it now, while the CPU can still be chosen.
         self.filter_along(np.ones(2, np.float32), 0, Taps(np.zeros((1, 1), int), np.ones((1, 1))))
 
@@ -73,17 +73,17 @@ class Gpu(Device):
     def _there(self, array: Array) -> Any:
         copies = self._resident.get(id(array), [array])
         if len(copies) == 1:
-            copies.append(self._arrays.asarray(array))
+            copies.append(self.arrays.asarray(array))
         return copies[1]
 
     def _launch(
         self, kernel: Any, blocks: Any, shape: Shape, dtype: type, *arguments: Any
     ) -> Array:
-        out = self._arrays.zeros(shape, dtype)
+        out = self.arrays.zeros(shape, dtype)
         kernel[blocks, loops.BLOCK](
             *(self._there(a) if isinstance(a, np.ndarray) else a for a in arguments), out
         )
-        return self._arrays.asnumpy(out)
+        return self.arrays.asnumpy(out)
 
     @_or_on_cpu
     def products(self, pair: Pair, shape: Shape, rows: range, edges: bool) -> Array:

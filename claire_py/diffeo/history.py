@@ -1,0 +1,51 @@
+"""What a continuation has done and has still to do, in the form that JSON holds."""
+
+from dataclasses import dataclass, field
+from typing import NotRequired, TypedDict
+
+from claire_py.diffeo.recipe import Level
+
+
+class Solved(TypedDict):
+    """One level's solve. The first four count its work; the lists have a value for each step.
+
+    accepted: det J, from det_min to det_max, held the bound; only a search looks.
+    undone: the level's result was not credible.
+    """
+
+    objectives: int
+    gradients: int
+    products: int
+    coarse_products: int
+    shape: list[int]
+    beta: float
+    steps: int
+    round: int
+    relative_mismatch: float
+    relative_gradient: float
+    objective: list[float]
+    gradient: list[float]
+    krylov_residuals: list[list[float]]
+    mismatch: list[float]
+    penalty: list[float]
+    stopped_by: str
+    seconds: float
+    det_min: NotRequired[float]
+    det_max: NotRequired[float]
+    accepted: NotRequired[bool]
+    undone: NotRequired[bool]
+
+
+@dataclass
+class State:
+    """All that a restart needs, besides the velocities. spent: on the unfinished level."""
+
+    queue: list[Level]
+    step: int = 0
+    rounds: int = 0
+    good_beta: float | None = None
+    bad_beta: float | None = None
+    raised: int = 0
+    initial: dict[str, float] = field(default_factory=dict)
+    history: list[Solved] = field(default_factory=list)
+    spent: Solved | None = None

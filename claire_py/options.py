@@ -1,0 +1,176 @@
+"""The choices that a user has, checked once for the command line and for Python."""
+
+import math
+import numbers
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, fields
+from typing import NamedTuple
+
+from claire_py.errors import InputError
+from claire_py.stored import rebuilt
+
+
+class Listed(NamedTuple):
+    """stage: its class, by name, so that --help imports none. offered: --stages takes it."""
+
+    name: str
+    stage: str
+    offered: bool = True
+
+
+SEQUENCE = (
+    Listed("start", "claire_py.stages.start:StartStage", offered=False),
+    Listed("global", "claire_py.stages.search:SearchStage"),
+    Listed("view", "claire_py.stages.view:ViewStage", offered=False),
+    Listed("rigid", "claire_py.stages.linear:LinearStage"),
+    Listed("similarity", "claire_py.stages.linear:LinearStage"),
+    Listed("affine", "claire_py.stages.linear:LinearStage"),
+    Listed("metric", "claire_py.stages.metric:MetricStage", offered=False),
+    Listed("bspline", "claire_py.stages.bspline:SplineStage"),
+    Listed("rivals", "claire_py.stages.rivals:RivalsStage", offered=False),
+    Listed("assumptions", "claire_py.stages.assumptions:AssumptionsStage", offered=False),
+    Listed("diffeo", "claire_py.stages.diffeo:DiffeoStage"),
+)
+"""Every stage, in the order in which they run."""
+
+STAGES = tuple(one.name for one in SEQUENCE if one.offered)
+_LINEAR = ("rigid", "similarity", "affine")
+DEFAULT_STAGES = ("global", "affine", "diffeo")
+CONTINUATIONS = ("beta", "grid", "scale", "none")
+OUTPUTS = ("warped", "warp", "inverse_warp", "jacobian", "affine", "result", "report")
+FORMATS = ("nii.gz", "nii", "h5")
+CHOICES = {
+    "metric": ("auto", "ssd", "ncc", "lncc", "ngf", "mi"),
+    "preset": ("fast", "default", "accurate"),
+    "device": ("auto", "cpu", "cuda"),
+    "optimizer": ("auto", "tao", "builtin"),
+    "precision": ("single", "double"),
+    "model": (
+        "auto",
+        "elastic",
+        "h1-div",
+        "incompressible",
+        "h1",
+        "h2",
+        "h3",
+        "h1s",
+        "h2s",
+        "h3s",
+        "helmholtz",
+    ),
+    "solver": ("gauss-newton", "newton", "lbfgs", "descent"),
+    "preconditioner": ("shifted", "spectral", "two-level"),
+}
+_BELONGS_TO = {"beta": "diffeo", "det_bound": "diffeo", "mirror": "global", "certify": "global"}
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def choose(name: str, value: object, allowed: Sequence[str]) -> None:
+    if value not in allowed:
+        raise InputError(f"{flag(name)} cannot be {value!r}; choose from {', '.join(allowed)}")
+
+
+def listed(name: str, value: str | Sequence[str], allowed: Sequence[str]) -> tuple[str, ...]:
+    words = tuple(word.strip() for word in (value.split(",") if isinstance(value, str) else value))
+    for word in words or ("",):
+        choose(name, word, allowed)
+    return words
+
+
+def require(
+    name: str, value: object, low: float, high: float = math.inf, whole: bool = False
+) -> None:
+    """Accept None, or a number strictly between the limits."""
+    kind = numbers.Integral if whole else numbers.Real
+    if value is not None and not (isinstance(value, kind) and low < float(value) < high):
+        limits = f"above {low:g}" + (f" and below {high:g}" if high < math.inf else "")
+        raise InputError(
+            f"{flag(name)} cannot be {value!r}; give a {'whole ' * whole}number {limits}"
+        )
+
+
+@dataclass(frozen=True)
+class Options:
+    stages: Sequence[str] = DEFAULT_STAGES
+    metric: str = "auto"
+    preset: str = "default"
+    beta: float | None = None
+    det_bound: float | None = None
+    device: str = "auto"
+    optimizer: str = "auto"
+    precision: str = "single"
+    model: str = "auto"
+    beta_div: float = 1e-4
+    solver: str = "gauss-newton"
+    preconditioner: str = "shifted"
+    continuation: Sequence[str] = ("beta", "grid")
+    shrink: int = 1
+    lean: bool = False
+    mirror: bool = False
+    certify: bool = False
+
+    def __post_init__(self) -> None:
+        for name, allowed in CHOICES.items():
+            choose(name, getattr(self, name), allowed)
+        stages = listed("stages", self.stages, STAGES)
+        if list(stages) != sorted(set(stages), key=STAGES.index):
+            raise InputError(
+                f"--stages {','.join(stages)} is out of order; follow {','.join(STAGES)}"
+            )
+        object.__setattr__(self, "stages", stages)
+        object.__setattr__(
+            self, "continuation", listed("continuation", self.continuation, CONTINUATIONS)
+        )
+        require("beta", self.beta, 0, 1e6)
+        require("beta_div", self.beta_div, 0, 1e6)
+        require("det_bound", self.det_bound, 0, 1)
+        require("shrink", self.shrink, 0, whole=True)
+        for name, kind in (
+            ("beta", float),
+            ("beta_div", float),
+            ("det_bound", float),
+            ("shrink", int),
+            ("mirror", bool),
+            ("certify", bool),
+        ):
+            if getattr(self, name) is not None:  # NumPy's scalars do not go into JSON.
+                object.__setattr__(self, name, kind(getattr(self, name)))
+        for name, stage in _BELONGS_TO.items():
+            if getattr(self, name) and stage not in stages:
+                raise InputError(
+                    f"{flag(name)} belongs to the {stage} stage; "
+                    "add it to --stages, or drop the option"
+                )
+
+    @property
+    def models(self) -> tuple[str, ...]:
+        """The linear models to fit. The global stage alone ends with a similarity."""
+        models = tuple(stage for stage in self.stages if stage in _LINEAR)
+        return models or ("similarity",) * ("global" in self.stages)
+
+    @property
+    def scalable(self) -> bool:
+        return self.models != ("rigid",)
+
+    @property
+    def deforms(self) -> bool:
+        return self.stages[-1] not in ("global", *_LINEAR)
+
+    def decisive(self) -> dict[str, object]:
+        """Return the options that shape the result, and that a resumed run must therefore share."""
+        return {
+            name: value
+            for name, value in asdict(self).items()
+            if name not in ("device", "optimizer", "lean")
+        }
+
+    @classmethod
+    def of(cls, **given: object) -> "Options":
+        """None stands for the default."""
+        known = [field.name for field in fields(cls)]
+        for name in given.keys() - set(known):
+            raise TypeError(f"there is no option {name!r}; the options are {', '.join(known)}")
+        return rebuilt(cls, {name: value for name, value in given.items() if value is not None})

@@ -1,0 +1,1 @@
+"""The two images made ready, and what the stages share about them."""

@@ -1,0 +1,75 @@
+"""Brings the two images, and a finished map, before the block judge."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from claire_py.diffeo.folds import maps_of
+from claire_py.geometry import Array
+from claire_py.kernels.points import map_points
+from claire_py.matching.evidence import SIGNIFICANT
+from claire_py.matching.judge import Judge
+from claire_py.matching.picture import Picture, Sampler
+from claire_py.pair.subject import Subject
+from claire_py.parallel.volume import Volume
+from claire_py.parallel.world import ALONE
+from claire_py.runtime.run import Run
+from claire_py.transport.mapping import Mapping
+
+_MOST_VOXELS = 1_500_000
+_MOST_BESIDE_A_SMALL_ONE = 8_000_000
+_WARP_NODES, _VELOCITY_NODES = 500_000, 40_000
+_VAGUENESS = 0.3  # Of a level's voxel.
+
+
+def _reduced(subject: Subject, most: int) -> tuple[Volume, Volume | None]:
+    """Return means over boxes of voxels around the content, whole on every rank."""
+    grid, (first, end) = subject.grid, subject.box()
+    steps, size = np.ones(3, int), grid.finest_spacing
+    while math.prod((end - first) // steps) > most:
+        size += grid.finest_spacing / 4
+        steps = np.clip(size // grid.spacing, 1, np.maximum(1, (end - first) // 4)).astype(int)
+    mask = subject.mask and subject.mask.averaged(steps, first, end)
+    return subject.image.averaged(steps, first, end), mask
+
+
+def judge_of(subjects: Sequence[Subject], run: Run) -> Judge:
+    sizes = [(np.ptp(s.box(), axis=0) * s.grid.spacing)[s.grid.axes].prod() for s in subjects]
+
+    def picture(i: int) -> Picture:
+        large = sizes[i] > 20 * sizes[1 - i]
+        return Picture(*_reduced(subjects[i], _MOST_BESIDE_A_SMALL_ONE if large else _MOST_VOXELS))
+
+    here, there = run.each(picture, (0, 1))
+    return Judge(here, there, run.world)
+
+
+def beyond_matrix(warp: Volume, matrix: Array) -> Sampler:
+    """Return how far a whole map takes each fixed point from where its matrix alone does."""
+    thin = warp.thinned(_WARP_NODES)
+    nodes = (np.eye(4) - matrix) @ thin.grid.affine
+    return Sampler(thin.grid, map_points(np.eye(4), thin.block, nodes, thin.block))
+
+
+def upholder(judge: Judge, so_far: Mapping, run: Run) -> Callable[[list[Volume]], bool] | None:
+    """Return a test that velocities don't move blocks away from where they plainly belong."""
+    matrix, evidence = so_far.matrix, judge.evidence(so_far.matrix)
+    if evidence.support < SIGNIFICANT or so_far.deformations:
+        return None
+
+    def credible(velocities: list[Volume]) -> bool:
+        rough = Mapping(ALONE, so_far.region, matrix, maps_of(list(map(_rough, velocities)), False))
+        upheld = judge.upholds(matrix, rough.move, _VAGUENESS * velocities[-1].grid.finest_spacing)
+        if not upheld:
+            run.tell("diffeo", "this level moved blocks from their places, and is undone")
+        return upheld
+
+    return credible
+
+
+def _rough(velocity: Volume) -> Volume:
+    thin = velocity.thinned(_VELOCITY_NODES)
+    return thin.holding(
+        thin.block * np.float32(velocity.grid.finest_spacing / thin.grid.finest_spacing)
+    )

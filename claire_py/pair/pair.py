@@ -1,0 +1,138 @@
+"""The two images as the stages get them, with what is dear to make from them and is shared."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from claire_py.errors import InputError
+from claire_py.geometry import Array, Grid, move_points
+from claire_py.io.source import Source
+from claire_py.kernels.linear_sums import Device
+from claire_py.linear.alignment import Aligner
+from claire_py.matching.judge import Judge
+from claire_py.pair.agreement import Agreement, agreement
+from claire_py.pair.field_of_view import in_shared_view, within_scan
+from claire_py.pair.judging import judge_of
+from claire_py.pair.subject import Subject
+from claire_py.runtime.run import Run
+from claire_py.spectral.pyramid import pyramid
+
+_LEAST_OVERLAP = 0.02
+
+
+class Pair:
+    """Each part is made when it is first used, by all ranks together.
+
+    whole: this pair before `within` narrowed it.
+    """
+
+    def __init__(
+        self, sources: Sequence[Source], masks: Sequence[Source | None], run: Run, device: Device
+    ) -> None:
+        self.sources, self._masks, self._run, self.device = sources, masks, run, device
+
+    @property
+    def whole(self) -> "Pair":
+        return self
+
+    @cached_property
+    def subjects(self) -> tuple[Subject, Subject]:
+        def prepared(i: int) -> Subject:
+            source = self.sources[i]
+            return Subject.of(source.name, source.grey(self._run.world), self._masks[i])
+
+        fixed, moving = self._run.each(prepared, (0, 1))
+        return fixed, moving
+
+    @property
+    def fixed(self) -> Subject:
+        return self.subjects[0]
+
+    @property
+    def moving(self) -> Subject:
+        return self.subjects[1]
+
+    @cached_property
+    def judge(self) -> Judge:
+        return judge_of(self.subjects, self._run)
+
+    @cached_property
+    def aligner(self) -> Aligner:
+        """Both images' pyramids, and the linear fits on them."""
+        (fixed, moving), device = self._fitted(), self.device
+        here = pyramid(*fixed.cropped(), device)
+        there = pyramid(moving.image, moving.mask, device, like=here[0])
+        # Further from the optimum, a background of zeros still says where the anatomy is not.
+        here[0], there[0] = within_scan(here[0], fixed), within_scan(there[0], moving)
+        return Aligner(here, there, self._run.world, device)
+
+    def _fitted(self) -> tuple[Subject, Subject]:
+        return self.subjects
+
+    def within(self, matrix: Array) -> "Pair":
+        """Return the pair masked to the view that its images share under this matrix."""
+        shared = _SharedView(self, matrix, self._run)
+        for before, after in zip(self.subjects, shared.subjects, strict=True):
+            if after is not before:
+                news = f"{after.name} ends where the other goes on; that edge is ignored"
+                self._run.tell("input", news)
+        return self if shared._fitted() == self.subjects else shared
+
+    def release(self) -> None:
+        """Free all but the judge's small pictures. A later use reads the images again."""
+        for pair in (self, self.whole):
+            vars(pair).pop("subjects", None)
+            vars(pair).pop("aligner", None)
+
+    def require_overlap(self, matrix: Array) -> None:
+        level = self.aligner.level_near(20_000)
+        measure = self.aligner.measure("ssd", level, matrix)
+        other, covered = measure.moving, measure.resampled(matrix)[1]
+        scale = abs(
+            np.linalg.det(matrix[:3, :3])
+            * np.linalg.det(level.grid.affine)
+            / np.linalg.det(other.grid.affine)
+        )
+        sizes = [
+            side.grid.size if side.mask is None else side.mask.block.sum()
+            for side in (level, other)
+        ]
+        smaller = sizes[0] if level.grid.planar else min(sizes[0], sizes[1] / scale)
+        if not covered.sum() > _LEAST_OVERLAP * smaller:
+            raise InputError(
+                f"{self.fixed.name} and {self.moving.name} do not overlap; "
+                "check their headers, and "
+                "add the global stage or give a better --initial"
+            )
+
+    def agreement(self, matrix: Array) -> Agreement:
+        level = self.aligner.level_near(40_000 if self.fixed.grid.planar else 150_000)
+        warped, covered = self.aligner.measure("ssd", level, matrix).resampled(matrix)
+        return agreement(level.image, level.image.holding(warped), covered)
+
+
+class _SharedView(Pair):
+    def __init__(self, whole: Pair, matrix: Array, run: Run) -> None:
+        super().__init__(whole.sources, (), run, whole.device)
+        self._whole, self._matrix, self.judge = whole, matrix, whole.judge
+
+    @property
+    def whole(self) -> Pair:
+        return self._whole
+
+    @cached_property
+    def subjects(self) -> tuple[Subject, Subject]:
+        return in_shared_view(*self.whole.subjects, self.judge, self._matrix)
+
+    def _fitted(self) -> tuple[Subject, Subject]:
+        """Leave out the part of the fixed image that a small moving one does not cover."""
+        (fixed, moving), matrix = self.subjects, self._matrix
+        covered = replace(fixed, content=move_points(np.linalg.inv(matrix), moving.content))
+        sizes = [np.ptp(subject.box(), axis=0).prod() for subject in (covered, fixed)]
+        meet = fixed.grid.meets(
+            Grid(moving.grid.shape, np.linalg.solve(matrix, moving.grid.affine))
+        )
+        small = meet and 2 * sizes[0] < sizes[1] and self.whole.fixed.mask is None
+        return covered if small else fixed, moving

@@ -1,0 +1,125 @@
+"""An input image made ready: intensities on a common scale, and which voxels count."""
+
+import hashlib
+from dataclasses import dataclass
+
+import numpy as np
+
+from claire_py.errors import InputError
+from claire_py.geometry import Array, Grid, move_points
+from claire_py.io.source import Source
+from claire_py.kernels.filters import Taps
+from claire_py.matching.outline import row_ends
+from claire_py.pair.intensities import normalised
+from claire_py.parallel.volume import Volume
+from claire_py.parallel.world import World
+from claire_py.transport.mapping import regrid
+
+_SAMPLE = 400_000
+_CONTENT = 0.04
+_FEWEST_VOXELS = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Subject:
+    """image: 0 at its darkest, 1 at the foreground's 99th percentile, and at most `peak`.
+    mask: the user's, less the missing voxels. content: points that span what is not background.
+    cut_off: the content reaches the image's faces. zero: what the file's 0 has become.
+    """
+
+    name: str
+    image: Volume
+    mask: Volume | None
+    background: float
+    peak: float
+    zero: float
+    content: Array
+    cut_off: bool
+    fingerprint: str
+
+    @property
+    def grid(self) -> Grid:
+        return self.image.grid
+
+    @classmethod
+    def of(cls, name: str, raw: Volume, mask_source: Source | None) -> "Subject":
+        sample = raw.thinned(_SAMPLE).block
+        image, valid, peak, zero = normalised(name, raw, sample)
+        mask, lattice = None, image.thinned(_SAMPLE)
+        if mask_source is not None:
+            mask = read_mask(mask_source, name, raw.grid, raw.world)
+        faces = np.concatenate(
+            [lattice.block.take([0, -1], axis).ravel() for axis in raw.grid.axes]
+        )
+        background = float(np.median(faces))
+        filled = np.abs(lattice.block - background) > _CONTENT
+        cut_off = any(
+            filled.take(end, axis).mean() > 0.02 for axis in raw.grid.axes for end in (0, -1)
+        )
+        if mask is not None and (chosen := mask.thinned(_SAMPLE).block > 0).any():
+            filled = chosen
+        content = row_ends(filled, lattice.grid) if filled.sum() > 20 else raw.grid.corners
+        digest = hashlib.sha256(sample.tobytes() + raw.grid.affine.round(9).tobytes())
+        for volume in filter(None, (raw, mask)):
+            digest.update(
+                raw.world.sum(
+                    np.array([volume.block.view(np.uint32).sum(dtype=np.uint64)])
+                ).tobytes()
+            )
+        if valid is not None:
+            mask = valid if mask is None else mask.holding(mask.block * valid.block)
+        return cls(
+            name, image, mask, background, peak, zero, content, cut_off, digest.hexdigest()[:16]
+        )
+
+    def box(self) -> tuple[Array, Array]:
+        """Return the first and the end indices around the content."""
+        low, high = index_box(self.grid, self.content, 0.08)
+        return low.clip(0), np.minimum(high, self.grid.shape)
+
+    def cropped(self) -> tuple[Volume, Volume | None]:
+        """Return the image and the mask around the content."""
+        low, high = self.box()
+        return windowed(self.image, low, high - low), self.mask and windowed(
+            self.mask, low, high - low
+        )
+
+
+def index_box(grid: Grid, points: Array, margin: float) -> tuple[Array, Array]:
+    """Return the first and the end indices around the part of the points that is in the grid.
+
+    margin: a fraction of the box's longest side, added all round.
+    """
+    indices = move_points(grid.to_index, points).clip(0, np.array(grid.shape) - 1)
+    low, high = indices.min(0), indices.max(0)
+    room = np.maximum(3, margin * ((high - low) * grid.spacing).max() / grid.spacing)
+    room[0] *= not grid.planar
+    return np.floor(low - room).astype(int), np.ceil(high + room).astype(int) + 1
+
+
+def windowed(volume: Volume, first: Array, shape: Array, outside: float = 1.0) -> Volume:
+    """Crop or pad on the same lattice. Padding is the edge times `outside`."""
+    taps = []
+    for start, length, n in zip(first, shape, volume.grid.shape, strict=True):
+        indices = np.arange(start, start + length)[:, None]
+        held = indices.clip(0, n - 1)
+        taps.append(
+            None if (start, length) == (0, n) else Taps(held, np.where(held == indices, 1, outside))
+        )
+    return volume.filtered(taps, volume.grid.window(first, shape))
+
+
+def read_mask(source: Source, name: str, grid: Grid, world: World) -> Volume:
+    mask = source.grey(world)
+    mask = mask.holding((np.abs(mask.block) > 0).astype(np.float32))
+    if world.max(bool(mask.block.any())) == 0:
+        raise InputError(
+            f"the mask {source.name} is empty; give one that is non-zero over the anatomy"
+        )
+    if not mask.grid.matches(grid):
+        mask = regrid(mask, grid, order=0)
+    if world.sum(float(mask.block.sum())) < _FEWEST_VOXELS:
+        raise InputError(
+            f"the mask {source.name} covers almost none of {name}; give one in the same space"
+        )
+    return mask

@@ -1,1 +1,0 @@
-"""Runs the stages in order, composes their maps and makes the result."""

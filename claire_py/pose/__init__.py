@@ -1,0 +1,1 @@
+"""Proposes poses, and puts them before the block judge."""

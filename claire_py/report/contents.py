@@ -1,0 +1,98 @@
+"""The keys of report.json. docs/files.md says what they mean."""
+
+import platform
+import shlex
+import sys
+from typing import NotRequired, TypedDict
+
+from claire_py.matching.evidence import EvidenceSummary
+from claire_py.stored import Json
+from claire_py.version import VERSION
+
+FORMAT_VERSION = 1
+_LIBRARIES = (
+    "numpy",
+    "numba",
+    "nibabel",
+    "h5py",
+    "scipy",
+    "mpi4py",
+    "mpi4py_fft",
+    "petsc4py",
+    "cupy",
+)
+
+
+class Provenance(TypedDict):
+    format_version: int
+    command: str
+    versions: dict[str, str]
+
+
+class Resources(TypedDict):
+    seconds: float
+    peak_memory_bytes: int
+    largest_rank_memory_bytes: int
+    ranks: int
+    threads: int
+    kernel_seconds: dict[str, float]
+    traffic: dict[str, float]
+
+
+class Trace(TypedDict):
+    """What every stage says of one of its levels."""
+
+    shape: list[int]
+    objective: list[float]
+    steps: int
+
+
+class Grounds(EvidenceSummary):
+    """What the verdict rests on."""
+
+    outcome: str
+    pose_support: float
+    rival_support: float
+    mirror_support: float
+    support_needed: float
+
+
+class CommonReport(Provenance, Resources):
+    verdict: str
+    warnings: list[str]
+
+
+class MotionReport(CommonReport):
+    series: str
+    reference: int
+    mean_framewise_displacement: float
+    matrices: list[list[list[float]]]
+
+
+class Report(CommonReport):
+    """Of a registration. stages: each one's entry, whose keys are the fields of its record."""
+
+    looks_aligned: bool
+    evidence: NotRequired[Grounds]
+    converged: bool
+    newton_iterations: int
+    hessian_matvecs: int
+    relative_mismatch: float
+    det_min: float
+    det_max: float
+    folded_voxels: int
+    edge_agreement: dict[str, float]
+    fixed: str
+    moving: str
+    metric: str
+    same_contrast: NotRequired[bool]
+    device: NotRequired[str]
+    options: Json
+    identity: Json
+    stages: list[Json]
+
+
+def provenance() -> Provenance:
+    used = {name: sys.modules[name].__version__ for name in _LIBRARIES if sys.modules.get(name)}
+    versions = {"claire-py": VERSION, "python": platform.python_version(), **used}
+    return {"format_version": FORMAT_VERSION, "command": shlex.join(sys.argv), "versions": versions}

@@ -1,0 +1,1 @@
+"""A finished map: applying, scoring, judging and saving it."""

@@ -1,0 +1,92 @@
+"""result.h5: all of a result that `apply` needs."""
+
+from pathlib import Path
+from typing import NotRequired, TypedDict, cast
+
+import numpy as np
+
+from claire_py.geometry import FileGrid
+from claire_py.io.staging import Staging
+from claire_py.io.store import read_store, write_store
+from claire_py.options import FORMATS
+from claire_py.parallel.volume import Volume
+from claire_py.parallel.world import World
+from claire_py.report.contents import Report
+from claire_py.results.finished import Finished
+from claire_py.transport.deformation import Deformation, SplineMap, VelocityMap
+from claire_py.transport.mapping import Mapping
+
+NAME = "result.h5"
+
+
+class _Grid(TypedDict):
+    shape: list[int]
+    affine: list[list[float]]
+    ndim: int
+    unit: str
+    form: int
+
+
+class _Step(TypedDict):
+    kind: str
+    time: NotRequired[float]
+    periodic: NotRequired[bool]
+    field: str
+
+
+class _Description(TypedDict):
+    fixed: _Grid
+    moving: _Grid
+    matrix: list[list[float]]
+    deformations: list[_Step]
+    report: Report
+
+
+def write_result(staging: Staging, folder: Path, finished: Finished) -> None:
+    names: dict[Volume, str] = {}
+
+    def step(d: Deformation) -> _Step:
+        if isinstance(d, SplineMap):
+            return _Step(
+                kind="bspline", field=names.setdefault(d.coefficients, f"bspline{len(names)}")
+            )
+        name = names.setdefault(d.velocity, f"velocity{len(names)}")
+        return _Step(kind="velocity", time=d.time, periodic=d.periodic, field=name)
+
+    fixed, moving = (
+        _Grid(shape=list(g.shape), affine=g.affine.tolist(), ndim=g.ndim, unit=g.unit, form=g.form)
+        for g in (finished.fixed, finished.moving)
+    )
+    description = _Description(
+        fixed=fixed,
+        moving=moving,
+        matrix=finished.mapping.matrix.tolist(),
+        deformations=[step(d) for d in finished.mapping.deformations],
+        report=finished.report,
+    )
+    fields = {name: field for field, name in names.items()}
+    write_store(staging, folder / NAME, "result", description, fields)
+
+
+def read_result(path: Path, world: World) -> Finished:
+    """path: the file, under any name that ends in .h5, or its folder."""
+    path = path if path.suffix == ".h5" and not path.is_dir() else path / NAME
+    stored, fields = read_store(path, world, "result")
+    description = cast(_Description, stored)
+    fixed, moving = (
+        FileGrid(tuple(g["shape"]), np.array(g["affine"]), g["ndim"], g["unit"], g["form"])
+        for g in (description["fixed"], description["moving"])
+    )
+    # Equal steps are one object, which is integrated once.
+    made: dict[str, Deformation] = {
+        str(step): SplineMap(fields[step["field"]])
+        if step["kind"] == "bspline"
+        else VelocityMap(fields[step["field"]], step["time"], step["periodic"])
+        for step in description["deformations"]
+    }
+    steps = tuple(made[str(step)] for step in description["deformations"])
+    mapping = Mapping(world, fixed.grid, np.array(description["matrix"]), steps)
+    files = (path.with_name(f"warped.{suffix}") for suffix in FORMATS)
+    return Finished(
+        mapping, fixed, moving, description["report"], next(filter(Path.exists, files), None)
+    )

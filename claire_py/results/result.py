@@ -1,0 +1,125 @@
+"""A finished registration as Python callers see it."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from claire_py.geometry import Array, FileGrid
+from claire_py.io.nifti_header import ImageOrArray, to_nibabel
+from claire_py.io.reading import ImageLike, open_image
+from claire_py.io.source import NO_TIME_STEP, Source, TimeStep
+from claire_py.io.writing import itk_components
+from claire_py.parallel.launch import join
+from claire_py.parallel.volume import Volume
+from claire_py.parallel.world import Communicator
+from claire_py.report.contents import Report
+from claire_py.results.container import read_result
+from claire_py.results.finished import Finished, checked_points
+from claire_py.results.saving import save_result
+from claire_py.transport.mapping import jacobian
+
+
+class Result:
+    """The map from the fixed image's space to the moving image's. `register` and `load` make it.
+
+    Images come as nibabel images, or as arrays if the fixed image was one. Under MPI all ranks
+    must use a result together, and each gets the whole image; `save` gathers nothing.
+    """
+
+    def __init__(
+        self, finished: Finished, arrays: bool = False, colours: Source | None = None
+    ) -> None:
+        """colours: the moving picture, if `warped` is to keep its colours."""
+        self._finished, self._arrays, self._colours = finished, arrays, colours
+
+    @property
+    def report(self) -> Report:
+        """What report.json holds."""
+        return self._finished.report
+
+    @report.setter
+    def report(self, report: Report) -> None:
+        self._finished.report = report
+
+    @property
+    def affine(self) -> Array:
+        """The linear stages' 4×4 matrix, from fixed to moving RAS millimetres."""
+        return self._finished.mapping.matrix.copy()
+
+    @property
+    def warped(self) -> ImageOrArray:
+        """The moving image on the fixed grid."""
+        finished = self._finished
+        colours = self._colours and list(finished.carried(self._colours, False, False))
+        return _image(colours or [finished.warped_volume()], finished.fixed, self._arrays)
+
+    @property
+    def warp(self) -> ImageOrArray:
+        """The whole map, as warp.nii.gz holds it: an ITK displacement field in LPS millimetres."""
+        warp, grid = self._finished.warp(), self._finished.fixed
+        return _image(list(itk_components(warp, grid)), grid, self._arrays, vector=True)
+
+    @property
+    def jacobian(self) -> ImageOrArray:
+        """det J of the whole map, on the fixed grid."""
+        return _image([jacobian(self._finished.warp())], self._finished.fixed, self._arrays)
+
+    def apply(
+        self, image: ImageLike, *, labels: bool = False, inverse: bool = False
+    ) -> ImageOrArray:
+        """Carry an image or a series from moving to fixed space, or back if `inverse`.
+
+        With `labels`, values and type are kept exactly. An array must lie on the grid that it
+        is carried from, and comes back as an array.
+        """
+        finished = self._finished
+        source, target = (finished.moving, finished.fixed)[:: -1 if inverse else 1]
+        opened = open_image(image, finished.world, on=source)
+        frames = list(finished.carried(opened, labels, inverse))
+        return _image(frames, target, isinstance(image, np.ndarray), time_step=opened.time_step)
+
+    def apply_to_points(self, points: ArrayLike, *, inverse: bool = False) -> Array:
+        """Carry points of shape (n, 3), in RAS mm, from moving to fixed space, or back."""
+        return self._finished.mapping.move(checked_points(points), inverse=not inverse)
+
+    def save(
+        self,
+        folder: str | os.PathLike[str],
+        *,
+        format: str = "nii.gz",
+        save: str | Sequence[str] | None = None,
+        overwrite: bool = False,
+    ) -> None:
+        """Write the files that `save` lists, and always result.h5 and report.json."""
+        save_result(self._finished, Path(folder), format, save, overwrite)
+
+    def _repr_html_(self) -> str | None:
+        return self._finished.sheet.overview() if self._finished.sheet else None
+
+
+def load(folder: str | os.PathLike[str], *, comm: Communicator = None) -> Result:
+    """Open a saved result. Its result.h5 alone is enough for everything but `warped`."""
+    return Result(read_result(Path(folder), join(comm)))
+
+
+def unwrapped(result: Result) -> Finished:
+    """For the workflows that take a `Result`; a method would become part of its interface."""
+    return result._finished
+
+
+def _image(
+    frames: list[Volume],
+    grid: FileGrid,
+    as_array: bool,
+    vector: bool = False,
+    time_step: TimeStep = NO_TIME_STEP,
+) -> ImageOrArray:
+    wholes = [frame.whole() for frame in frames]
+    image = to_nibabel(wholes, grid, vector=vector, time_step=time_step)
+    if not as_array:
+        return image
+    shape = grid.shape[: grid.ndim] + (len(frames),) * (len(frames) > 1)
+    return np.asarray(image.dataobj).reshape(shape)

@@ -1,0 +1,128 @@
+"""Judges a finished map, and writes its report from the stages' records."""
+
+from collections.abc import Sequence
+from dataclasses import asdict
+from typing import NamedTuple
+
+import numpy as np
+
+from claire_py.geometry import FileGrid
+from claire_py.matching.judge import Judge
+from claire_py.pair.agreement import Agreement, agreement
+from claire_py.pair.judging import beyond_matrix
+from claire_py.parallel.volume import Volume
+from claire_py.pose.contest import Pose
+from claire_py.report.contents import Report, provenance
+from claire_py.results.finished import Finished
+from claire_py.results.slices import Slicer
+from claire_py.results.verdict import Verdict
+from claire_py.runtime.run import resources
+from claire_py.stages.diffeo import Deformed
+from claire_py.stages.metric import Choice
+from claire_py.stages.records import Optimised, Records
+from claire_py.stages.rivals import Rivals
+from claire_py.stages.stage import Job
+from claire_py.stored import Json
+from claire_py.transport.mapping import Mapping, jacobian, regrid, resample
+
+_JUDGED_VOXELS = {2: 20_000, 3: 300_000}
+
+
+class Original(NamedTuple):
+    """An input in its own intensities. oriented: its file tells its sides."""
+
+    name: str
+    grid: FileGrid
+    image: Volume
+    oriented: bool = True
+
+
+def conclude(
+    mapping: Mapping, originals: Sequence[Original], judge: Judge, job: Job, identity: Json
+) -> Finished:
+    (fixed, moving), run, records, matrix = originals, job.run, job.records, mapping.matrix
+    warp = mapping.on_region()
+    warped, det = resample(moving.image, warp, periodic=mapping.periodic), jacobian(warp)
+    (low, high), mirrored = det.range(), np.linalg.det(matrix) < 0
+    folded = int(
+        run.world.sum(int(np.count_nonzero(det.block >= 0 if mirrored else det.block <= 0)))
+    )
+    small = _averaged(fixed.image)
+    before = agreement(small, regrid(_averaged(moving.image), small.grid))
+    after = agreement(small, _averaged(warped))
+    poses = [Pose.restored(pose) for rivals in records.of(Rivals) for pose in rivals.poses]
+    beyond = beyond_matrix(warp, matrix) if mapping.deformations else None
+    verdict = Verdict.of(judge, poses, matrix, beyond)
+    unconverged = [last.stage for last in records.of(Optimised)[-1:] if not last.converged]
+    doubts = _doubts(verdict, folded, unconverged)
+    for doubt in doubts:
+        run.warn(doubt)
+    photograph = fixed.image.grid.planar and all(fixed.grid.flips[1:])
+    images = fixed.image, moving.image, warped, warp, det
+    sheet = Slicer(*images, matrix, judge, verdict.evidence, photograph, fixed.oriented).sheet()
+    choice, (steps, products, mismatch) = records.last(Choice), _effort(records, before, after)
+    report: Report = {
+        **provenance(),
+        "verdict": doubts[0] if doubts else "the images are aligned, and the map has no folds",
+        "looks_aligned": not verdict.doubt,
+        "evidence": verdict.summary(),
+        "converged": not unconverged,
+        "newton_iterations": steps,
+        "hessian_matvecs": products,
+        "relative_mismatch": mismatch,
+        "det_min": low,
+        "det_max": high,
+        "folded_voxels": folded,
+        "edge_agreement": {"before": before.edges, "after": after.edges},
+        "warnings": run.warnings,
+        "fixed": fixed.name,
+        "moving": moving.name,
+        **resources(run.world, run.seconds),
+        "metric": choice.metric,
+        "options": asdict(job.options),
+        "identity": identity,
+        "stages": records.entries(),
+    }
+    if choice.same_contrast is not None:
+        report["same_contrast"] = choice.same_contrast
+    return Finished(mapping, fixed.grid, moving.grid, report, warped, sheet)
+
+
+def _doubts(verdict: Verdict, folded: int, unconverged: list[str]) -> list[str]:
+    doubts = [verdict.doubt] if verdict.doubt else []
+    if folded:
+        doubts.append(f"the map folds at {folded} voxels; use the diffeo stage with --det-bound")
+    return doubts + [f"the {stage} stage stopped before it converged" for stage in unconverged]
+
+
+def _effort(records: Records, before: Agreement, after: Agreement) -> tuple[int, int, float]:
+    """Return the steps, the Hessian products and the mismatch: the diffeo stage's, if it ran."""
+    if deformed := records.of(Deformed):
+        levels = deformed[-1].levels
+        steps, products = (
+            sum(one["steps"] for one in levels),
+            sum(one["products"] for one in levels),
+        )
+        return steps, products, deformed[-1].relative_mismatch
+    steps = sum(level["steps"] for fit in records.of(Optimised) for level in fit.levels)
+    start = before.squared_difference
+    return steps, 0, after.squared_difference / start if start > 1e-12 else 0.0
+
+
+def _averaged(image: Volume) -> Volume:
+    """Return means over blocks, whole on every rank, with outliers tamed and NaN removed."""
+    grid, axes = image.grid, len(image.grid.axes)
+    side = (grid.spacing * grid.shape)[grid.axes].prod() / _JUDGED_VOXELS[axes]
+    steps = (
+        np.rint(side ** (1 / axes) / grid.spacing)
+        .clip(1, np.maximum(1, np.array(grid.shape) // 4))
+        .astype(int)
+    )
+    image = image.averaged(steps)
+    values = image.block[np.isfinite(image.block)]
+    low, high = np.percentile(values, (0.5, 99.9)) if len(values) else (0, 1)
+    return image.holding(
+        ((np.nan_to_num(image.block, nan=low).clip(low, high) - low) / (high - low or 1)).astype(
+            np.float32
+        )
+    )

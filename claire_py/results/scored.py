@@ -1,0 +1,87 @@
+"""The two kinds of map that `evaluate` scores: a result, and any tool's displacement field."""
+
+from pathlib import Path
+
+import numpy as np
+
+from claire_py.errors import InputError
+from claire_py.geometry import Array, FileGrid, move_points
+from claire_py.io.fields import read_field
+from claire_py.io.source import Source
+from claire_py.parallel.halo import Halo
+from claire_py.parallel.volume import Volume
+from claire_py.parallel.world import World
+from claire_py.results.container import read_result
+from claire_py.results.finished import Finished, require_dimension
+from claire_py.transport.deformation import Displacement
+from claire_py.transport.mapping import regrid, resample
+
+
+class ScoredResult:
+    """fixed, moving: the grids that arrays lie on."""
+
+    def __init__(self, finished: Finished) -> None:
+        self._finished, self.world = finished, finished.world
+        self.fixed, self.moving = finished.fixed, finished.moving
+
+    def warp(self) -> Volume:
+        return self._finished.warp()
+
+    def mapped(self, points: Array) -> Array:
+        return self._finished.mapping.move(points)
+
+    def labels(self, fixed: Source, moving: Source) -> tuple[Volume, Volume]:
+        """Return both label maps in fixed space, on one grid."""
+        truth = fixed.frame(self.world, 0, None)
+        carried = next(self._finished.carried(moving, labels=True, inverse=False))
+        return regrid(truth, self.fixed.grid, order=0), carried
+
+
+class ScoredField:
+    """The same for a field, which is linear between its nodes, as in ITK."""
+
+    moving: FileGrid | None = None  # A field does not say.
+
+    def __init__(self, path: Path, world: World) -> None:
+        self._path, self.world = path, world
+        self._warp, self.fixed = read_field(path, world)
+
+    def warp(self) -> Volume:
+        return self._warp
+
+    def mapped(self, points: Array) -> Array:
+        grid, halo = self._warp.grid, Halo(self._warp.layout, periodic=False)
+        indices = move_points(grid.to_index, points).T
+        if outside := np.count_nonzero(~grid.contains(indices)):
+            raise InputError(
+                f"{outside} fixed landmarks lie outside {self._path}; "
+                "give them in RAS mm, and a field on the whole fixed image"
+            )
+        field = Displacement(grid, halo, halo.pad(self._warp.block))
+        steps = field.at(np.ascontiguousarray(indices[:, None, None], np.float32), order=1)
+        return points + steps[:, 0, 0].T
+
+    def labels(self, fixed: Source, moving: Source) -> tuple[Volume, Volume]:
+        """A field may be coarser than the labels, so it is their grid that is used."""
+        for source in (fixed, moving):
+            require_dimension(source, self.fixed)
+        truth, warp = fixed.frame(self.world, 0, None), self._warp
+        if not truth.grid.matches(warp.grid):
+            covered = regrid(warp.holding(np.ones_like(warp.block[0])), truth.grid, order=0)
+            if self.world.max(bool(truth.block[covered.block == 0].any())):
+                raise InputError(
+                    f"{fixed.name} has labels outside {self._path}; "
+                    "give the fixed labels first, and a field on the whole fixed image"
+                )
+            parts = [regrid(warp.holding(part), truth.grid).block for part in warp.block]
+            warp = truth.holding(np.array(parts))
+        return truth, resample(moving.frame(self.world, 0, None), warp, 0)
+
+
+Scored = ScoredResult | ScoredField
+
+
+def open_scored(path: Path, world: World) -> Scored:
+    if world.broadcast(path.is_dir() or path.suffix == ".h5"):
+        return ScoredResult(read_result(path, world))
+    return ScoredField(path, world)

@@ -1,0 +1,94 @@
+"""What every command sets up: ranks, threads, a clock, and a way to tell the user."""
+
+import contextlib
+import time
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import asdict, dataclass, field
+from typing import TypeVar
+
+from threadpoolctl import threadpool_limits
+
+from claire_py.kernels import threads
+from claire_py.kernels.jit import cache_directory
+from claire_py.options import require
+from claire_py.parallel import launch
+from claire_py.parallel.world import Communicator, Traffic, World
+from claire_py.report.contents import Resources
+from claire_py.runtime.heap import keep_freed_memory
+
+Item = TypeVar("Item")
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Progress:
+    """One line of news. `stage` is a stage's name, "input", "output" or "warning"."""
+
+    stage: str
+    text: str
+
+
+Listener = Callable[[Progress], None]
+
+
+@dataclass
+class Run:
+    world: World
+    listener: Listener | None = None
+    began: float = field(default_factory=time.perf_counter)
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self.began
+
+    def tell(self, stage: str, text: str) -> None:
+        if self.listener is not None and self.world.leads:
+            self.listener(Progress(stage, text))
+
+    def warn(self, text: str) -> None:
+        self.warnings.append(text)
+        self.tell("warning", text)
+
+    def each(self, task: Callable[[Item], T], items: Sequence[Item]) -> list[T]:
+        """Do collective tasks: side by side on a single rank, and otherwise in order."""
+        return threads.each(task, items) if self.world.size == 1 else list(map(task, items))
+
+    def mention_compiling(self) -> None:
+        folder = cache_directory()
+        if folder is None:
+            self.tell(
+                "input", "compiling kernels; set CLAIRE_PY_CACHE to a writable folder to keep them"
+            )
+        elif not any(folder.rglob("*tricubic*.nbi")):
+            self.tell("input", "compiling kernels for this CPU, which only the first run does")
+
+
+@contextlib.contextmanager
+def running(
+    comm: Communicator = None, count: int | None = None, listener: Listener | None = None
+) -> Iterator[Run]:
+    world = launch.join(comm)
+    require("threads", count, 0, 4097, whole=True)
+    threads.set_count(count or launch.default_threads(world))
+    threads.seconds.clear()
+    world.traffic = Traffic()
+    with threadpool_limits(1):  # Our matrices are small, and BLAS threads would spin on our cores.
+        try:
+            yield Run(world, listener)
+        finally:
+            keep_freed_memory(False)
+
+
+def resources(world: World, seconds: float) -> Resources:
+    """Return what the run has used so far. Kernel times and traffic are the first rank's."""
+    peak = launch.peak_memory()
+    return {
+        "seconds": world.max(seconds),
+        "peak_memory_bytes": int(world.sum(peak)),
+        "largest_rank_memory_bytes": int(world.max(peak)),
+        "ranks": world.size,
+        "threads": threads.count(),
+        "kernel_seconds": dict(sorted(threads.seconds.items(), key=lambda item: -item[1])),
+        "traffic": asdict(world.traffic),
+    }

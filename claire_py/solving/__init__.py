@@ -1,0 +1,1 @@
+"""Sets up the diffeomorphic solver from the options, and drives it."""

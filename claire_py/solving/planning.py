@@ -1,0 +1,71 @@
+"""Fits the solver to the machine: which optimiser, and how much memory."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from claire_py.diffeo import tao
+from claire_py.diffeo.recipe import Recipe
+from claire_py.errors import InputError
+from claire_py.options import Options
+from claire_py.parallel.world import World
+from claire_py.runtime import memory
+from claire_py.runtime.heap import keep_freed_memory
+from claire_py.solving.presets import recipe_for
+from claire_py.spectral.space import Space
+
+_ROOM_FOR_GAPS = 1.5
+PRECISIONS: dict[str, np.dtype] = {"single": np.dtype(np.float32), "double": np.dtype(np.float64)}
+
+
+class Plan(NamedTuple):
+    recipe: Recipe
+    lean: bool
+    bytes_per_rank: int
+
+
+def choose_optimizer(options: Options, world: World) -> str:
+    if options.optimizer == "builtin":
+        return "builtin"
+    obstacle = (
+        "TAO has no plain descent; use --optimizer builtin"
+        if options.solver == "descent"
+        else tao.obstacle(world)
+    )
+    if options.optimizer == "tao":
+        if obstacle:
+            raise InputError(f"--optimizer tao cannot run: {obstacle}")
+        return "tao"
+    narrower = (
+        not obstacle
+        and np.dtype(tao.petsc().ScalarType).itemsize < PRECISIONS[options.precision].itemsize
+    )
+    return "builtin" if obstacle or narrower or options.lean else "tao"
+
+
+def plan_for(options: Options, metric: str, space: Space) -> Plan:
+    """The plan is lean if nothing else fits in memory."""
+    grid, world, optimizer = space.grid, space.world, choose_optimizer(options, space.world)
+    voxels = grid.size / options.shrink ** len(grid.axes)
+
+    def per_voxel() -> int:
+        return memory.solver_bytes(
+            metric, options.precision, optimizer, options.preconditioner, options.solver
+        )
+
+    lean = options.lean or not memory.fits(world, voxels, per_voxel())
+    if lean and options.optimizer == "auto":
+        optimizer = "builtin"
+    need = memory.require(
+        world,
+        voxels,
+        per_voxel(),
+        "the diffeo stage",
+        f", or solve on a coarser grid with --shrink {2 * options.shrink}",
+    )
+    keep_freed_memory(not lean and memory.fits(world, _ROOM_FOR_GAPS * voxels, per_voxel()))
+    longest, voxel = (
+        grid.longest_side / grid.finest_spacing,
+        float(np.exp(np.log(space.spacing[grid.axes]).mean())),
+    )
+    return Plan(recipe_for(options, metric, longest, voxel, optimizer), lean, need)

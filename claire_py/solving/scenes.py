@@ -1,0 +1,87 @@
+"""Lays two prepared images on the solver's periodic grid."""
+
+import math
+
+import numpy as np
+
+from claire_py.diffeo.scene import Scene
+from claire_py.geometry import Array, move_points
+from claire_py.kernels.fourier import fast_length
+from claire_py.options import Options
+from claire_py.pair.subject import Subject, index_box, windowed
+from claire_py.parallel.volume import Volume
+from claire_py.solving.planning import PRECISIONS
+from claire_py.spectral.blurring import blurred
+from claire_py.spectral.space import Space
+from claire_py.transport.mapping import Mapping, regrid, resample
+
+# Room around the content, so that nothing wraps; more where the anatomy goes on beyond the image.
+_MARGIN, _MARGIN_IF_CUT_OFF = 0.04, 0.05
+
+
+def solver_space(
+    fixed: Subject, moving: Subject, matrix: Array, options: Options, stopped: Volume | None = None
+) -> tuple[Space, Array]:
+    """Return the space around both images' content, and its first index in the fixed image.
+
+    stopped: a velocity from a checkpoint, whose space it must be.
+    """
+    grid, content = fixed.grid, fixed.content
+    if fixed.mask is None:
+        content = np.r_[content, move_points(np.linalg.inv(matrix), moving.content)]
+    low, high = index_box(grid, content, _MARGIN_IF_CUT_OFF if fixed.cut_off else _MARGIN)
+    shape = np.array([fast_length(int(n)) for n in high - low])
+    first = low - (shape - (high - low)) // 2
+    if stopped is not None:
+        first = np.rint(move_points(grid.to_index, stopped.grid.affine[:3, 3])).astype(int)
+        shape = np.rint(stopped.grid.spacing * stopped.grid.shape / grid.spacing).astype(int)
+    spacing = grid.spacing * 2 * math.pi / grid.longest_side
+    return Space(
+        grid.window(first, shape), fixed.image.world, spacing, PRECISIONS[options.precision]
+    ), first
+
+
+def make_scene(
+    fixed: Subject, moving: Subject, so_far: Mapping, metric: str, space: Space, first: Array
+) -> Scene:
+    grid, shape, image = space.grid, np.array(space.grid.shape), moving.image
+    reach = grid.finest_spacing * abs(np.linalg.det(so_far.matrix[:3, :3])) ** (1 / len(grid.axes))
+    if reach > 1.5 * moving.grid.finest_spacing:
+        image = blurred(image, 0.4 * reach)
+    warp = so_far.warp(grid) if so_far.deformations else None
+
+    def carried(volume: Volume, order: int, outside: float | None) -> Volume:
+        return (
+            regrid(volume, grid, so_far.matrix, order, outside)
+            if warp is None
+            else resample(volume, warp, order, outside)
+        )
+
+    def channels(volume: Volume, subject: Subject) -> Volume:
+        scale = (
+            subject.peak if metric == "ssd" else 1.0
+        )  # The paper's β is for intensities in [0, 1].
+        return Volume(
+            grid, space.world, (volume.block / scale).astype(space.dtype, copy=False)[None]
+        )
+
+    def mask_of(subject: Subject) -> Volume | None:
+        block = (
+            np.ones_like(subject.image.block) if subject.mask is None and subject.cut_off else None
+        )
+        return subject.mask if block is None else subject.image.holding(block)
+
+    fixed_mask, moving_mask = mask_of(fixed), mask_of(moving)
+    masks = [
+        fixed_mask and windowed(fixed_mask, first, shape, outside=0),
+        moving_mask and carried(moving_mask, 1, 0),
+    ]
+    masks = [mask and mask.holding(mask.block.astype(space.dtype, copy=False)) for mask in masks]
+    return Scene(
+        space,
+        fixed.grid,
+        channels(windowed(fixed.image, first, shape), fixed),
+        channels(carried(image, 3, None if moving.cut_off else moving.background), moving),
+        masks[0],
+        masks[1],
+    )

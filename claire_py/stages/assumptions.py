@@ -1,0 +1,28 @@
+"""Warns of what the readers had to assume.
+
+It comes after the linear stages, so that a pair that they refuse gets a single line.
+"""
+
+from dataclasses import dataclass, field
+
+from claire_py.pair.pair import Pair
+from claire_py.stages.records import UNSTORED, Record
+from claire_py.stages.stage import Stage
+from claire_py.transport.mapping import Mapping
+
+
+@dataclass(frozen=True, kw_only=True)
+class Assumed(Record):
+    """It is not stored, so a resumed run warns again."""
+
+    notes: list[str] = field(metadata=UNSTORED)
+
+
+class AssumptionsStage(Stage):
+    gives = Assumed
+
+    def run(self, pair: Pair, so_far: Mapping) -> tuple[Mapping, Assumed]:
+        notes = [f"{source.name} {note}" for source in pair.sources for note in source.assumptions]
+        for note in notes:
+            self.job.run.warn(note)
+        return so_far, Assumed(notes=notes)

@@ -1,0 +1,97 @@
+"""The diffeomorphic stage: velocities by Gauss-Newton-Krylov, with checkpoints between steps."""
+
+from dataclasses import dataclass
+
+from claire_py.diffeo.continuation import Continuation
+from claire_py.diffeo.folds import hold_bound
+from claire_py.diffeo.history import Solved
+from claire_py.geometry import size_text
+from claire_py.pair.judging import upholder
+from claire_py.pair.pair import Pair
+from claire_py.solving.planning import Plan, plan_for
+from claire_py.solving.scenes import make_scene, solver_space
+from claire_py.solving.solve import Solution, solve
+from claire_py.stages.metric import Choice
+from claire_py.stages.records import Optimised
+from claire_py.stages.stage import Stage
+from claire_py.transport.mapping import Mapping
+
+
+@dataclass(frozen=True, kw_only=True)
+class Deformed(Optimised):
+    """beta, objective, relative_mismatch: of the last level that counts."""
+
+    levels: list[Solved]
+    metric: str
+    model: str
+    symmetric: bool
+    beta: float
+    det_bound: float
+    objective: float
+    relative_mismatch: float
+    optimizer: str
+    lean: bool
+    predicted_bytes_per_rank: int
+    repairs: int
+
+
+class DiffeoStage(Stage):
+    gives = Deformed
+
+    def run(self, pair: Pair, so_far: Mapping) -> tuple[Mapping, Deformed]:
+        solver, plan = self._prepare(pair, so_far)
+        solution = self.solve(solver, so_far)
+        del solver  # Checking the bound needs its memory.
+        return self.bounded(solution, plan, so_far)
+
+    def _prepare(self, pair: Pair, so_far: Mapping) -> tuple[Continuation, Plan]:
+        job, (fixed, moving), judge = self.job, pair.subjects, pair.judge
+        pair.release()
+        metric = job.records.last(Choice).metric
+        velocity = None if job.stopped is None else job.stopped.fields["velocity"]
+        space, first = solver_space(fixed, moving, so_far.matrix, job.options, velocity)
+        plan = plan_for(job.options, metric, space)
+        scene = make_scene(fixed, moving, so_far, metric, space, first)
+        credible = None if metric == "ssd" else upholder(judge, so_far, job.run)
+        return Continuation(scene, plan.recipe, credible), plan
+
+    def solve(self, solver: Continuation, so_far: Mapping) -> Solution:
+        job = self.job
+
+        def stepped(now: Solved) -> None:
+            job.run.tell(
+                self.name,
+                f"{size_text(now['shape'])}, beta {now['beta']:.2g}, step {now['steps']}: mismatch "
+                f"{now['relative_mismatch']:.4f}, gradient {now['relative_gradient']:.3f}, "
+                f"{now['products']} products",
+            )
+            if job.checkpoints is not None:
+                job.checkpoints.offer(lambda: job.records.snapshot(so_far, *solver.snapshot()))
+
+        if job.stopped is not None:
+            solver.restore(job.stopped.solver, job.stopped.fields)
+            job.stopped.fields.clear()
+        return solve(solver, job.run, stepped)
+
+    def bounded(
+        self, solution: Solution, plan: Plan, so_far: Mapping, periodic: bool = False
+    ) -> tuple[Mapping, Deformed]:
+        recipe, final = plan.recipe, solution.final
+        bounded = hold_bound(solution.velocities, so_far.region, periodic, recipe.det_bound)
+        return so_far.after(*bounded.maps, warp=bounded.warp), Deformed(
+            stage=self.name,
+            seconds=solution.seconds,
+            levels=solution.levels,
+            converged=solution.converged,
+            metric=recipe.metric,
+            model=recipe.regulariser.model,
+            symmetric=recipe.symmetric,
+            beta=final["beta"],
+            det_bound=recipe.det_bound,
+            objective=final["objective"][-1],
+            relative_mismatch=final["relative_mismatch"],
+            optimizer=recipe.settings.optimizer,
+            lean=plan.lean,
+            predicted_bytes_per_rank=plan.bytes_per_rank,
+            repairs=bounded.repairs,
+        )

@@ -1,0 +1,29 @@
+"""Runs the stages in order."""
+
+import pkgutil
+
+import numpy as np
+
+from claire_py.options import SEQUENCE
+from claire_py.pair.pair import Pair
+from claire_py.stages.stage import Job, Stage
+from claire_py.transport.mapping import Mapping
+
+
+def run_stages(pair: Pair, job: Job) -> Mapping:
+    """Return the whole map, and leave the records in the job."""
+    stopped = job.stopped
+    matrix = np.eye(4) if stopped is None else np.array(stopped.earlier["matrix"])
+    so_far = Mapping(job.run.world, pair.fixed.grid, matrix)
+    for listed in SEQUENCE:
+        stage: Stage = pkgutil.resolve_name(listed.stage)(listed.name, job)
+        if not stage.wanted():
+            continue
+        if stopped is not None and (record := stage.gives.restored(stopped, stage.name)):
+            so_far = record.replayed(so_far)
+        else:
+            so_far, record = stage.run(pair, so_far)
+        job.records.append(record)
+        pair = record.narrowed(pair)
+    pair.release()
+    return so_far

@@ -1,0 +1,98 @@
+"""What stages find. A record's fields are its keys in the checkpoint and the report."""
+
+from collections.abc import Sequence
+from dataclasses import MISSING, dataclass, fields
+from typing import Self, TypeVar, cast
+
+from claire_py.pair.pair import Pair
+from claire_py.parallel.volume import Volume
+from claire_py.report.contents import Trace
+from claire_py.runtime.checkpoint import Snapshot
+from claire_py.stored import Json, rebuilt
+from claire_py.transport.mapping import Mapping
+
+UNSTORED = {"stored": False}
+"""Metadata for a field that no resumed run needs."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Record:
+    """A field holds what JSON can, or a `Volume`. None is left out of the files.
+
+    Give a field that older checkpoints lack a default, or their stage runs again.
+    """
+
+    def _held(self) -> Json:
+        kept = (one.name for one in fields(self) if one.metadata != UNSTORED)
+        return {name: value for name in kept if (value := getattr(self, name)) is not None}
+
+    def stored(self) -> Json:
+        return {key: value for key, value in self._held().items() if not isinstance(value, Volume)}
+
+    def volumes(self) -> dict[str, Volume]:
+        return {key: value for key, value in self._held().items() if isinstance(value, Volume)}
+
+    @classmethod
+    def found_in(cls, earlier: Json, stage: str) -> Json | None:
+        return earlier
+
+    @classmethod
+    def restored(cls, stopped: Snapshot, stage: str) -> Self | None:
+        """Return the record that a checkpoint holds, or None if the stage has yet to run."""
+        if (stored := cls.found_in(stopped.earlier, stage)) is None:
+            return None
+        held, own = {**stored, **stopped.fields}, fields(cls)
+        if any(one.default is MISSING and one.name not in held for one in own):
+            return None
+        return rebuilt(cls, {one.name: held[one.name] for one in own if one.name in held})
+
+    def replayed(self, so_far: Mapping) -> Mapping:
+        """In a resumed run, add the stage's deformation again. The matrix is already the last."""
+        return so_far
+
+    def narrowed(self, pair: Pair) -> Pair:
+        """Return the pair that later stages get."""
+        return pair
+
+
+@dataclass(frozen=True, kw_only=True)
+class Entry(Record):
+    """The record of a stage that users ask for, which the report lists under `stages`."""
+
+    stage: str
+    seconds: float
+
+    @classmethod
+    def found_in(cls, earlier: Json, stage: str) -> Json | None:
+        entries = cast(list[Json], earlier["stages"])
+        return next((entry for entry in entries if entry["stage"] == stage), None)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Optimised(Entry):
+    """The page charts its levels, and the last stage's `converged` is the report's."""
+
+    levels: Sequence[Trace]
+    converged: bool
+
+
+R = TypeVar("R", bound=Record)
+
+
+class Records(list[Record]):
+    def of(self, kind: type[R]) -> list[R]:
+        return [record for record in self if isinstance(record, kind)]
+
+    def last(self, kind: type[R]) -> R:
+        return self.of(kind)[-1]
+
+    def entries(self) -> list[Json]:
+        return [entry.stored() for entry in self.of(Entry)]
+
+    def snapshot(self, so_far: Mapping, solver: Json, volumes: dict[str, Volume]) -> Snapshot:
+        """Return a checkpoint of these records, with the state of the unfinished stage."""
+        earlier: dict[str, object] = {"matrix": so_far.matrix.tolist(), "stages": self.entries()}
+        for record in self:
+            earlier |= {} if isinstance(record, Entry) else record.stored()
+            volumes = record.volumes() | volumes
+        return Snapshot(earlier, solver, volumes)

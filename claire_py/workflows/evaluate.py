@@ -1,0 +1,90 @@
+"""`evaluate`: scores a map against label maps and landmarks."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from claire_py.errors import InputError
+from claire_py.io.points import read_points
+from claire_py.io.reading import ImageLike, open_single
+from claire_py.pair.subject import read_mask
+from claire_py.parallel.world import Communicator
+from claire_py.results.finished import checked_points
+from claire_py.results.result import Result, unwrapped
+from claire_py.results.scored import Scored, ScoredResult, open_scored
+from claire_py.results.scores import (
+    LandmarkErrors,
+    Overlap,
+    Scores,
+    determinant_figures,
+    landmark_errors,
+    overlap,
+)
+from claire_py.runtime.run import running
+from claire_py.transport.mapping import jacobian
+
+Points = str | os.PathLike[str] | ArrayLike
+
+
+def evaluate(
+    result: Result | str | os.PathLike[str],
+    *,
+    labels: tuple[ImageLike, ImageLike] | None = None,
+    landmarks: tuple[Points, Points] | None = None,
+    mask: ImageLike | None = None,
+    threads: int | None = None,
+    comm: Communicator = None,
+) -> Scores:
+    """Return the det J figures of a map, and the scores that the arguments allow.
+
+    result: a result, its folder, or the file of any tool's ITK displacement field.
+    labels: the fixed and the moving label map. Gives Dice, error rates and surface distances.
+    landmarks: the fixed and the moving points, as tables or arrays (n, 3) in RAS mm.
+    mask: where to take the det J figures. Label maps are gathered on every rank.
+    """
+    with running(comm, threads) as run:
+        scored = (
+            ScoredResult(unwrapped(result))
+            if isinstance(result, Result)
+            else open_scored(Path(result), run.world)
+        )
+        errors = None if landmarks is None else _of_landmarks(scored, *landmarks)
+        overlaps = None if labels is None else _of_labels(scored, *labels)
+        inside = None
+        if mask is not None:
+            source = open_single(mask, scored.world, "mask", scored.fixed)
+            inside = read_mask(source, "the fixed image", scored.fixed.grid, scored.world)
+        scores = determinant_figures(jacobian(scored.warp()), inside)
+        if errors is not None:
+            scores["landmarks"] = errors
+        if overlaps is not None:
+            scores["labels"] = overlaps
+        return scores
+
+
+def _of_landmarks(scored: Scored, *tables: Points) -> LandmarkErrors:
+    fixed, moving = (
+        read_points(Path(table), scored.fixed.axial_plane).points
+        if isinstance(table, str | os.PathLike)
+        else np.array(table, float)
+        for table in tables
+    )
+    if fixed.shape != moving.shape:
+        raise InputError(
+            f"there are {len(fixed)} fixed and {len(moving)} moving landmarks; give matching rows"
+        )
+    return landmark_errors(fixed, scored.mapped(checked_points(fixed)), moving)
+
+
+def _of_labels(scored: Scored, fixed: ImageLike, moving: ImageLike) -> Overlap:
+    if scored.moving is None and isinstance(moving, np.ndarray):
+        raise InputError(
+            "a field does not say where the moving array lies; give a file or a nibabel image"
+        )
+    truth, found = scored.labels(
+        open_single(fixed, scored.world, "fixed label map", scored.fixed),
+        open_single(moving, scored.world, "moving label map", scored.moving),
+    )
+    return overlap(truth.whole(), found.whole(), truth.grid)

@@ -1,0 +1,171 @@
+"""Rigid motion correction of a series. Ranks and threads take whole volumes in turn."""
+
+import json
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from claire_py.errors import InputError
+from claire_py.geometry import Array, Grid, move_points
+from claire_py.io.reading import ImageLike, open_image
+from claire_py.io.source import Source
+from claire_py.io.staging import make_folder, staged
+from claire_py.io.writing import write_image
+from claire_py.kernels import threads as pool
+from claire_py.options import require
+from claire_py.parallel.layout import Layout
+from claire_py.parallel.volume import Volume
+from claire_py.parallel.world import ALONE, Communicator
+from claire_py.report.contents import MotionReport, provenance
+from claire_py.report.page import fill_page
+from claire_py.report.pictures import chart
+from claire_py.results import folders
+from claire_py.runtime import memory
+from claire_py.runtime.run import Listener, Run, resources, running
+from claire_py.stochastic.rigid import RigidFitter
+from claire_py.transport.mapping import regrid
+
+COLUMNS = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z", "framewise_displacement")
+_HEAD_RADIUS = 50.0  # Millimetres, as Power's framewise displacement takes it.
+
+
+def motion(
+    series: ImageLike,
+    output: str | os.PathLike[str],
+    *,
+    reference: int = 0,
+    threads: int | None = None,
+    overwrite: bool = False,
+    progress: Listener | None = None,
+    comm: Communicator = None,
+) -> Array:
+    """Align each volume of a series with volume `reference`.
+
+    Writes corrected.nii.gz, motion.tsv and the reports to the folder `output`. Returns the
+    matrices, of shape (volumes, 4, 4), from the reference's RAS millimetres to each volume's.
+    """
+    with running(comm, threads, progress) as run:
+        world, folder = run.world, Path(output)
+        folders.claim(folder, world, overwrite=overwrite)
+        source = open_image(series, world, "series")
+        if source.frames < 2 or source.colour:
+            raise InputError(f"{source.name} holds one volume; give a 4D series, or use `register`")
+        require("reference", reference, -1, source.frames, whole=True)
+        grid = source.file_grid.grid
+        memory.require(ALONE, grid.size, memory.FILES * pool.count(), source.name)
+        with world.together():
+            fixed = _finite(source.frame(ALONE, reference))
+            if not np.ptp(fixed.block):
+                raise InputError(
+                    f"volume {reference} of {source.name} is constant; choose another --reference"
+                )
+        run.mention_compiling()
+        matrices = np.zeros((source.frames, 4, 4))
+        make_folder(folder, world)
+        with staged(world) as staging:
+            frames = _corrected(source, RigidFitter(fixed), reference, matrices, run)
+            write_image(
+                staging,
+                folder / "corrected.nii.gz",
+                frames,
+                source.file_grid,
+                source.frames,
+                time_step=source.time_step,
+            )
+            for assumption in source.assumptions:
+                run.warn(f"{source.name} {assumption}")
+            matrices = world.sum(matrices)
+            table = parameters(matrices, grid)
+            largest = table[1:, 6].max()
+            rows = [
+                "\t".join("n/a" if np.isnan(x) else f"{x + 0.0:.8g}" for x in row) for row in table
+            ]
+            staging.write(folder / "motion.tsv", "\n".join(["\t".join(COLUMNS), *rows, ""]))
+            report: MotionReport = {
+                **provenance(),
+                **resources(world, run.seconds),
+                "verdict": f"corrected steps of up to {largest:.2f} mm",
+                "series": source.name,
+                "reference": reference,
+                "warnings": run.warnings,
+                "mean_framewise_displacement": float(table[1:, 6].mean()),
+                "matrices": matrices.tolist(),
+            }
+            staging.write(
+                folder / "report.html", fill_page(report, "aligned", "", "Motion", _charts(table))
+            )
+            staging.write(folder / "report.json", json.dumps(report, indent=1) + "\n")
+        folders.tidy(folder, world, staging.targets)
+        run.tell("output", report["verdict"])
+        return matrices
+
+
+def _finite(volume: Volume) -> Volume:
+    return volume.holding(np.nan_to_num(volume.block, nan=0, posinf=0, neginf=0))
+
+
+def _corrected(
+    source: Source, fitter: RigidFitter, reference: int, matrices: Array, run: Run
+) -> Iterator[Volume]:
+    """Yield the volumes in order, each spread over the ranks; fill in this rank's matrices."""
+    world, grid = run.world, source.file_grid.grid
+    batch = int(world.min(pool.count())) * world.size
+
+    def correct(item: tuple[int, Volume]) -> Array:
+        index, volume = item
+        still = index == reference or not np.ptp(volume.block)
+        matrices[index] = np.eye(4) if still else fitter.fit(volume, seed=index)
+        moved = regrid(volume, grid, matrices[index], order=3, outside=None).block
+        return moved.clip(volume.block.min(), volume.block.max())
+
+    for first in range(0, source.frames, batch):
+        indices = range(first, min(first + batch, source.frames))
+        with world.together():
+            mine = [(i, _finite(source.frame(ALONE, i))) for i in indices[world.rank :: world.size]]
+        done = pool.each(correct, mine)
+        for turn in range(len(indices)):
+            owner = turn % world.size
+            layout = Layout.pencils(world, grid.shape)
+            block = np.empty(layout.local_shape, np.float32)
+            parts = (
+                layout.overlaps(tuple(slice(0, n) for n in grid.shape))
+                if owner == world.rank
+                else ()
+            )
+            world.exchange(
+                {rank: done[turn // world.size][box] for rank, box in parts}, {owner: block}
+            )
+            yield Volume(grid, world, block)
+        if indices[-1] // 16 > (first - 1) // 16:
+            run.tell("motion", f"{indices[-1] + 1} of {source.frames} volumes")
+
+
+def parameters(matrices: Array, grid: Grid) -> Array:
+    """Return the COLUMNS: the shift of the image's centre, and the angles of Rz Ry Rx."""
+    r = matrices[:, :3, :3]
+    shifts = np.array([move_points(matrix, grid.centre) for matrix in matrices]) - grid.centre
+    angles = np.c_[
+        np.arctan2(r[:, 2, 1], r[:, 2, 2]),
+        -np.arcsin(r[:, 2, 0].clip(-1, 1)),
+        np.arctan2(r[:, 1, 0], r[:, 0, 0]),
+    ]
+    steps = np.abs(np.diff(np.c_[shifts, _HEAD_RADIUS * angles], axis=0)).sum(1)
+    return np.c_[shifts, angles, np.r_[np.nan, steps]]
+
+
+def _charts(table: Array) -> list[str]:
+    groups = (
+        ("Translation, mm", range(3)),
+        ("Rotation, radians", range(3, 6)),
+        ("Framewise displacement, mm", [6]),
+    )
+    return [
+        chart(
+            title,
+            {COLUMNS[c]: (range(len(table)), table[:, c].tolist()) for c in columns},
+            "volume",
+        )
+        for title, columns in groups
+    ]

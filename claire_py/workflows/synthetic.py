@@ -1,0 +1,78 @@
+"""The CLAIRE paper's synthetic problem, as a whole run with all its files."""
+
+from pathlib import Path
+
+import numpy as np
+
+from claire_py.diffeo import synthetic
+from claire_py.diffeo.continuation import Continuation
+from claire_py.errors import InputError
+from claire_py.geometry import FileGrid
+from claire_py.options import Options
+from claire_py.pair.judging import judge_of
+from claire_py.pair.subject import Subject
+from claire_py.results import folders
+from claire_py.results.result import Result, load
+from claire_py.results.review import Original, conclude
+from claire_py.results.saving import save_result
+from claire_py.runtime import memory
+from claire_py.runtime.checkpoint import Checkpoints
+from claire_py.runtime.run import Listener, running
+from claire_py.solving.planning import PRECISIONS, plan_for
+from claire_py.stages.diffeo import DiffeoStage
+from claire_py.stages.metric import Choice
+from claire_py.stages.stage import Job
+from claire_py.transport.mapping import Mapping
+
+_SMALLEST = 8
+_BETA = 1e-2
+
+
+def solve_synthetic(
+    size: int,
+    *,
+    output: str,
+    format: str = "nii.gz",
+    save: str | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    threads: int | None = None,
+    progress: Listener | None = None,
+    **given: object,
+) -> Result:
+    with running(None, threads, progress) as run:
+        if size < _SMALLEST:
+            raise InputError(f"N cannot be {size}; give {_SMALLEST} or more")
+        world = run.world
+        options = Options.of(
+            stages="diffeo",
+            metric="ssd",
+            **({} if "det_bound" in given else {"beta": _BETA}) | given,
+        )
+        folder = folders.claim(output, world, format, save, overwrite, resume) or Path()
+        memory.require(world, size**3, memory.FILES, f"N = {size}")
+        identity = options.decisive() | {"N": size}
+        if resume and folders.finished(folder, world, identity):
+            return load(folder)
+        space = synthetic.cube((size,) * 3, world, PRECISIONS[options.precision])
+        plan, checkpoints = plan_for(options, "ssd", space), Checkpoints(folder, world, identity)
+        job = Job(options, run, None, checkpoints, checkpoints.load() if resume else None)
+        run.mention_compiling()
+        scene, stage = synthetic.scene(space), DiffeoStage("diffeo", job)
+        unmoved = Mapping(world, space.grid, np.eye(4))
+        solution = stage.solve(Continuation(scene, plan.recipe), unmoved)
+        mapping, record = stage.bounded(solution, plan, unmoved, periodic=True)
+        job.records += [Choice(metric="ssd"), record]
+        grid = FileGrid(space.grid.shape, np.eye(4))
+        originals = [
+            Original(name, grid, image.holding(image.block[0].astype(np.float32, copy=False)))
+            for name, image in (
+                ("synthetic reference", scene.fixed),
+                ("synthetic template", scene.moving),
+            )
+        ]
+        del scene, space
+        judge = judge_of([Subject.of(one.name, one.image, None) for one in originals], run)
+        finished = conclude(mapping, originals, judge, job, identity)
+        save_result(finished, folder, format, save, overwrite=True)
+        return Result(finished)
