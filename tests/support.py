@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -12,9 +13,11 @@ import pytest
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
+import claire_py
 from claire_py.geometry import FileGrid, about, homogeneous, move_points
 from claire_py.parallel.volume import Volume
 from claire_py.parallel.world import ALONE
+from claire_py.runtime import checkpoint
 
 ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared" / "data"
@@ -131,6 +134,10 @@ def python(*words, **options):
     return run(*words, program=Path(sys.executable).name, **options)
 
 
+def examples(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)
+
+
 def refused(*words, status=2, **options):
     """Return the one line with which a command fails."""
     lines = run(*words, status=status, **options).stderr.splitlines()
@@ -139,3 +146,18 @@ def refused(*words, status=2, **options):
     assert len(lines) == 1 or options.get("ranks"), lines
     assert ";" in ours[0], "the line names no remedy"
     return ours[0]
+
+
+def stopped_run(pair, folder, after, **options):
+    """Stop a registration after so many Newton steps; return what it says."""
+    steps = []
+
+    def listen(news):
+        steps.extend([news] * (news.stage == "diffeo"))
+        if len(steps) == after:
+            checkpoint.stop_requested.set()
+
+    with pytest.raises(claire_py.ClaireError) as caught:
+        claire_py.register(*pair, output=folder, progress=listen, **options)
+    checkpoint.stop_requested.clear()
+    return str(caught.value)

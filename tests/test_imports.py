@@ -1,4 +1,4 @@
-"""Imports point down the layers of docs/architecture.md."""
+"""The package keeps the rules of docs/architecture.md."""
 
 import ast
 
@@ -8,7 +8,12 @@ from tests.support import ROOT
 
 LAYERS = [
     {"cli"},
-    {"pipeline"},
+    {"workflows"},
+    {"results"},
+    {"stages"},
+    {"pose", "solving"},
+    {"pair"},
+    {"runtime"},
     {"report"},
     {"diffeo"},
     {"linear", "global_search", "matching", "stochastic"},
@@ -18,9 +23,22 @@ LAYERS = [
     {"io"},
     {"parallel"},
     {"kernels"},
-    {"geometry", "errors", "version"},
+    {"options"},
+    {"geometry", "errors", "stored", "version"},
 ]
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
+PACKAGE = ROOT / "claire_py"
+# The modules that wrap a library without types, or one that need not be installed.
+EDGES = {
+    "numba": ["kernels/jit.py", "kernels/lanes.py", "kernels/voxels.py", "kernels/denormals.py"],
+    "CuPy": ["kernels/cuda/device.py"],
+    "petsc4py": ["diffeo/tao.py"],
+    "mpi4py": ["parallel/world.py", "parallel/layout.py"],
+    "nibabel": ["io/readers/nifti.py", "io/nifti_header.py"],
+    "SimpleITK": ["io/readers/itk.py"],
+}
+# Names that only look private: a named tuple's, the notebooks' hook, and numba's own.
+NOT_OURS = {"_replace", "_asdict", "_repr_html_", "_cache", "_getvalue"}
 
 
 def imported(path):
@@ -32,11 +50,49 @@ def imported(path):
 
 
 @pytest.mark.parametrize(
-    "package", sorted(name for name in DEPTH if (ROOT / "claire_py" / name).is_dir())
+    "package", sorted(path.parent.name for path in PACKAGE.glob("*/__init__.py"))
 )
 def test_imports_point_down(package):
-    for path in (ROOT / "claire_py" / package).rglob("*.py"):
+    for path in (PACKAGE / package).rglob("*.py"):
         for top, *rest in imported(path):
             if top == "claire_py" and rest and rest[0] != package:
                 assert DEPTH[rest[0]] > DEPTH[package], f"{path} imports {rest[0]}"
             assert not top.startswith("mpi4py") or package == "parallel", path
+
+
+def test_any_stays_at_the_edges():
+    using = {
+        path.relative_to(PACKAGE).as_posix()
+        for path in PACKAGE.rglob("*.py")
+        if any(name in (["typing", "Any"], ["typing"]) for name in imported(path))
+    }
+    assert using == {name for names in EDGES.values() for name in names}
+
+
+def foreign_privates(source):
+    nodes = list(ast.walk(ast.parse(source)))
+    attributes = [node for node in nodes if isinstance(node, ast.Attribute)]
+    own = {node.name for node in nodes if isinstance(node, ast.FunctionDef | ast.ClassDef)}
+    own |= {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
+    own |= {
+        a.attr
+        for a in attributes
+        if isinstance(a.ctx, ast.Store) and ast.unparse(a.value) == "self"
+    }
+    used = {a.attr for a in attributes} | {n.name for n in nodes if isinstance(n, ast.alias)}
+    return {name for name in used - own - NOT_OURS if name[0] == "_" and name[-2:] != "__"}
+
+
+def test_private_names_stay_in_their_modules():
+    assert foreign_privates("from a import _b\nresult._sheet = self._c") == {"_b", "_sheet", "_c"}
+    paths = [
+        path for top in ("claire_py", "drivers", "tests") for path in (ROOT / top).rglob("*.py")
+    ]
+    assert not {path: names for path in paths if (names := foreign_privates(path.read_bytes()))}
+
+
+def test_the_classic_programs_only_translate():
+    for path in (PACKAGE / "cli/classic").glob("*.py"):
+        assert not [
+            n for n in imported(path) if n[0] == "numpy" or n[-1] in ("Continuation", "Flow")
+        ]

@@ -1,6 +1,5 @@
 """The package as users install it, and the examples of the manual."""
 
-import re
 import shutil
 import subprocess
 import sys
@@ -8,7 +7,7 @@ import zipfile
 
 import pytest
 
-from tests.support import ROOT, phantom, python, report, saved
+from tests.support import ROOT, examples, phantom, python, report, saved
 
 
 def test_the_demo_runs_from_a_wheel_without_the_extras(tmp_path):
@@ -29,10 +28,6 @@ def test_the_demo_runs_from_a_wheel_without_the_extras(tmp_path):
         found["looks_aligned"] and found["folded_voxels"] == 0 and found["relative_mismatch"] < 0.3
     )
     assert found["stages"][-1]["optimizer"] == "builtin"
-
-
-def examples(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)
 
 
 @pytest.fixture

@@ -30,14 +30,14 @@ class Distance(ABC):
     def both_derivatives(self, a: Array, b: Array) -> list[Derivatives]:
         return [self.derivatives(a, b), self.derivatives(b, a)]
 
-    def _weighted(self, field: Array) -> Array:
+    def weighted(self, field: Array) -> Array:
         if self.weights is not None:
             field *= self.weights
         return field
 
-    def _integral(self, field: Array) -> float:
+    def integral(self, field: Array) -> float:
         """Return the weighted integral of a field, which is overwritten."""
-        return self.space.cell * self.space.world.sum(float(self._weighted(field).sum(dtype=float)))
+        return self.space.cell * self.space.world.sum(float(self.weighted(field).sum(dtype=float)))
 
-    def _uniform(self, value: float) -> Array | float:
+    def uniform(self, value: float) -> Array | float:
         return value if self.weights is None else value * self.weights

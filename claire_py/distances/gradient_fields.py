@@ -36,13 +36,13 @@ class GradientFields(Distance):
         return ga, gb, dot / size * scale, 1 / square_a, (size + 0.75 * self._floor) * scale
 
     def value(self, a: Array, b: Array) -> float:
-        return self._integral(1 - self._terms(a, b)[-1])
+        return self.integral(1 - self._terms(a, b)[-1])
 
     def derivatives(self, a: Array, b: Array) -> Derivatives:
         ga, gb, cross, inverse, agreement = self._terms(a, b)
         flux, inverse = (
-            self._weighted(cross * gb - agreement * inverse * ga),
-            self._weighted(inverse),
+            self.weighted(cross * gb - agreement * inverse * ga),
+            self.weighted(inverse),
         )
         gradient, curvature = np.zeros(a.shape, a.dtype), np.zeros(a.shape, a.dtype)
         for component, axis in zip(flux, self.space.grid.axes, strict=True):

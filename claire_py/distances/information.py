@@ -46,7 +46,7 @@ class MutualInformation(Distance):
         threads.blockwise(
             lambda x, out: np.copyto(out, np.interp(_within(x), levels, fisher)), b, curvature
         )
-        return Derivatives(gradient, self._weighted(curvature))
+        return Derivatives(gradient, self.weighted(curvature))
 
 
 _SQUEEZE = 0.7

@@ -20,24 +20,24 @@ class SquaredDifference(Distance):
         return self.space.cell / 2 * self.space.world.sum(sum(parts))
 
     def derivatives(self, a: Array, b: Array) -> Derivatives:
-        return Derivatives(self._weighted(a - b), self._uniform(1.0))
+        return Derivatives(self.weighted(a - b), self.uniform(1.0))
 
 
 class Correlation(Distance):
     """The volume times 1 − ρ."""
 
     def _moments(self, a: Array, b: Array) -> tuple[Array, Array, float, float, float]:
-        volume = self._integral(np.ones_like(a))
-        a, b = (x - self._integral(x.copy()) / volume for x in (a, b))
-        variance_a, variance_b = (self._integral(x * x) / volume + 1e-12 for x in (a, b))
+        volume = self.integral(np.ones_like(a))
+        a, b = (x - self.integral(x.copy()) / volume for x in (a, b))
+        variance_a, variance_b = (self.integral(x * x) / volume + 1e-12 for x in (a, b))
         scale = math.sqrt(variance_a * variance_b)
-        return a, b, variance_a, scale, self._integral(a * b) / volume / scale
+        return a, b, variance_a, scale, self.integral(a * b) / volume / scale
 
     def value(self, a: Array, b: Array) -> float:
-        return self._integral(np.ones_like(a)) * (1 - self._moments(a, b)[-1])
+        return self.integral(np.ones_like(a)) * (1 - self._moments(a, b)[-1])
 
     def derivatives(self, a: Array, b: Array) -> Derivatives:
         a, b, variance, scale, rho = self._moments(a, b)
         return Derivatives(
-            self._weighted(rho / variance * a - b / scale), self._uniform(1 / variance)
+            self.weighted(rho / variance * a - b / scale), self.uniform(1 / variance)
         )

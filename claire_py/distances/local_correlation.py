@@ -43,7 +43,7 @@ class LocalCorrelation(Distance):
     def value(self, a: Array, b: Array) -> float:
         self._last = None
         self._last = (a, b, self._moments(a, b))  # The gradient is usually asked for next.
-        return self._integral(1 - self._last[2][-1])
+        return self.integral(1 - self._last[2][-1])
 
     def derivatives(self, a: Array, b: Array) -> Derivatives:
         return self._derivatives(a, b, 1)[0]
@@ -59,7 +59,7 @@ class LocalCorrelation(Distance):
         )
         shared, own, offset = (np.empty_like(rho) for _ in range(3))
         for inverse in (inverse_a, inverse_b):
-            self._weighted(inverse)
+            self.weighted(inverse)
         threads.blockwise(lambda x, y, out: np.sqrt(x * y, out=out), inverse_a, inverse_b, shared)
         cross, results = self._mean(shared), []
         sides = ((a, b, mean_a, mean_b, inverse_a), (b, a, mean_b, mean_a, inverse_b))

@@ -119,7 +119,7 @@ class Measure:
             count = sums[_ONE, _ONE]
         if count < min(_FEWEST_VOXELS, self._voxels / 2) or not count:
             return Evaluation(math.inf, np.zeros(12), np.eye(12), 0.0)
-        return Evaluation(*_FORMULAS[self.metric](sums / count), count / self._voxels)
+        return Evaluation(*FORMULAS[self.metric](sums / count), count / self._voxels)
 
 
 def _squared_difference(means: Array) -> tuple[float, Array, Array]:
@@ -154,7 +154,7 @@ def _information(table: Array) -> tuple[float, Array, Array]:
     return -float((joint * ratios).sum()), -np.tensordot(ratios, slopes), hessian
 
 
-_FORMULAS = {
+FORMULAS = {
     "ssd": _squared_difference,
     "ncc": _correlation,
     "ngf": _gradient_fields,

@@ -6,6 +6,7 @@ import numpy as np
 
 from claire_py.geometry import Array, size_text
 from claire_py.linear.alignment import weighted_size
+from claire_py.linear.measures import FORMULAS
 from claire_py.matching.evidence import SIGNIFICANT
 from claire_py.matching.judge import Judge, Polished
 from claire_py.pair.pair import Pair
@@ -70,7 +71,7 @@ class LinearStage(Stage):
         """Coarse levels reach far, but may lose a pose that rests on detail. Then try the finest
         alone, by its edges if the metric is ours to choose; and then leave it to the blocks.
         """
-        metric = "auto" if self.job.options.metric == "lncc" else self.job.options.metric
+        metric = self.job.options.metric if self.job.options.metric in FORMULAS else "auto"
         judge, everything = pair.judge, len(pair.aligner.fixed) - 1
         thin = judge.world.broadcast(judge.thin(start))
         tries = (metric, everything, seed), ("ngf" if metric == "auto" else metric, 0, start)

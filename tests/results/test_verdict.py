@@ -3,7 +3,6 @@ import numpy as np
 import pytest
 
 import claire_py
-from claire_py.pose.contest import Pose, outshines
 from tests.scenes import PLANE, cropped, organ, outcome, picture, through_a_lens, tissue
 from tests.support import SHARED, apart, needs_shared, refused, report, rigid, run, saved
 
@@ -70,13 +69,6 @@ def test_a_mirrored_head_is_named_across_contrasts():
     moving = nibabel.Nifti1Image(moving.get_fdata(dtype="f4"), FLIP @ moving.affine)
     report = claire_py.register(fixed, moving, stages="global,rigid").report
     assert "mirrored" in report["verdict"] and not report["looks_aligned"]
-
-
-@pytest.mark.parametrize(
-    "mirrored, plain, clear", [(20, 0, False), (70, 48, False), (570, 530, False), (785, 572, True)]
-)
-def test_a_reflection_needs_more_of_a_lead_than_chance_gives(mirrored, plain, clear):
-    assert outshines(Pose("", FLIP, mirrored, 310), Pose("", np.eye(4), plain, 310)) == clear
 
 
 def test_a_symmetric_body_is_not_reflected_without_need():

@@ -7,25 +7,15 @@ import numpy as np
 import pytest
 
 import claire_py
-from claire_py.runtime import checkpoint, memory
-from tests.support import command_line, refused, report, run, voxels
+from claire_py.runtime import memory
+from tests.support import command_line, refused, report, run, stopped_run, voxels
 
 OPTIONS = {"stages": "affine,diffeo", "preset": "accurate", "optimizer": "builtin"}
 FLAGS = [word for name, value in OPTIONS.items() for word in (f"--{name}", value)]
 
 
 def stopped(pair, folder, after, **options):
-    steps = []
-
-    def listen(news):
-        steps.extend([news] * (news.stage == "diffeo"))
-        if len(steps) == after:
-            checkpoint.stop_requested.set()
-
-    with pytest.raises(claire_py.ClaireError) as caught:
-        claire_py.register(*pair, output=folder, progress=listen, **OPTIONS | options)
-    checkpoint.stop_requested.clear()
-    return str(caught.value)
+    return stopped_run(pair, folder, after, **OPTIONS | options)
 
 
 def test_a_run_goes_on_from_its_checkpoint_on_other_ranks(pair, tmp_path):

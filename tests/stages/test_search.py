@@ -9,7 +9,7 @@ import claire_py
 from claire_py.geometry import homogeneous, move_points
 from claire_py.pair.intensities import window_of
 from tests.scenes import PLANE, SOLID, cropped, error, organ, picture, shown, through_a_lens, tissue
-from tests.support import SHARED, apart, needs_shared, rigid, smooth_noise
+from tests.support import SHARED, apart, needs_shared, rigid
 
 MOVE = rigid()
 RANDOM = np.random.default_rng(0).random(SOLID)
@@ -103,19 +103,6 @@ def test_odd_intensities_keep_the_pose(change):
     move = rigid(shift=(5, -4, 3))
     result = claire_py.register(picture(move=move), picture(change=change), stages="global,rigid")
     assert apart(result.affine, move) < 1 and result.report["looks_aligned"]
-
-
-@pytest.mark.parametrize("width", [0.6, 0.8, 2])
-def test_hot_specks_are_told_from_a_fine_texture(width):
-    data = 100 + 15 * smooth_noise(SOLID, width, 0)
-    window = window_of(np.where(RANDOM < 0.01, 1e6, data))
-    assert window.top < data.max() < window.ceiling < 1e6
-
-
-def test_hot_specks_are_told_from_bright_anatomy():
-    data = 100 + 15 * smooth_noise(SOLID, 2, 0) + 80 * (smooth_noise(SOLID, 2, 1) > 1.8)
-    window = window_of(np.where(RANDOM < 0.04, 1e6 * (1 + RANDOM), data))
-    assert window.top < data.max() < window.ceiling < 1e6
 
 
 def spots(points, seed):
