@@ -1,32 +1,19 @@
 """Accuracy, smoothness, time and memory of whole commands, beside the peers.
 
-    python drivers/accuracy.py compare default,fast,accurate,c2,greedy na02,s02-s01,lung
+    python drivers/accuracy.py compare default,fast,accurate,c2,greedy na02,s02-s01,lung --data D
     python drivers/accuracy.py summary
 
-Each run replaces its own row in the results file; the peers' warps are kept.
+Each run replaces its own row in the results file.
 """
 
 import json
 from collections import defaultdict
 
 import numpy as np
-from common import (
-    C2,
-    MINDBOGGLE,
-    NIREP,
-    PAIRS,
-    PEERS,
-    ROOT,
-    SHARED,
-    WORK,
-    compile_kernels,
-    experiments,
-    ours,
-    row,
-    score,
-    table,
-    timed,
-)
+import peers
+from common import C2, ROOT, WORK, compile_kernels, experiments, ours, row, table
+from datasets import MINDBOGGLE, NIREP, PAIRS
+from scoring import score
 
 RESULTS = WORK / "accuracy.json"
 OURS = {preset: ("--preset", preset) for preset in ("fast", "default", "accurate")} | {
@@ -56,11 +43,8 @@ def _measure(tool, name):
             key: report[key] for key in ("folded_voxels", "det_min", "det_max")
         }  # Not only the brain.
         return figures | score(report["folder"] / "warp.nii.gz", pair) | whole
-    warp, linear = WORK / f"{name}.{tool}.nii", [] if pair.aligned else ["--affine"]
-    seconds, _ = timed(
-        PEERS, SHARED / "tools/peer.py", tool, pair.fixed, pair.moving, warp, *linear
-    )
-    return {"seconds": seconds} | score(warp, pair)
+    seconds, field = peers.field(tool, pair)
+    return {"seconds": seconds} | score(field, pair)
 
 
 def stored():
@@ -74,7 +58,7 @@ def recorded(tool, name):
 
 
 def compare(tools="fast,default,accurate,greedy,greedy-tuned,ants,elastix", pairs=""):
-    """TOOLS PAIRS: run ours and those of peer.py, one after another."""
+    """TOOLS PAIRS: run ours and the peers, one after another."""
     compile_kernels()
     table("Pair", "Tool", *COLUMNS)
     for name in pairs.split(",") if pairs else PAIRS:

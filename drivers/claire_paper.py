@@ -1,6 +1,8 @@
 """The experiments of Mang et al. (2019), sections 4.3 to 4.6."""
 
-from common import C2, NIREP, experiments, ours, row, score, table
+from common import C2, experiments, ours, row, table
+from datasets import NIREP
+from scoring import score
 
 from claire_py.diffeo import synthetic
 from claire_py.diffeo.continuation import Continuation

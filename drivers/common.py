@@ -1,8 +1,4 @@
-"""What the drivers share: the data, timed commands, and tables.
-
-The data and the scoring scripts are in ../shared, or in $CLAIRE_PY_SHARED. The peers live in an
-environment of their own, whose python is $CLAIRE_PY_PEERS. Outputs go to $CLAIRE_PY_WORK.
-"""
+"""What the drivers share: their command line, timed commands, tables, and known motions."""
 
 import argparse
 import compileall
@@ -12,7 +8,6 @@ import shutil
 import subprocess
 import sys
 import time
-from dataclasses import dataclass
 from pathlib import Path
 
 import nibabel
@@ -20,48 +15,28 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
+from claire_py import ClaireError
 from claire_py.geometry import about, homogeneous, move_points
 
 ROOT = Path(__file__).resolve().parents[1]
-SHARED = Path(os.environ.get("CLAIRE_PY_SHARED", ROOT.parent / "shared"))
-DATA = SHARED / "data"
-PEERS = os.environ.get("CLAIRE_PY_PEERS", sys.executable)
-WORK = Path(os.environ.get("CLAIRE_PY_WORK", Path.home() / ".cache/claire-py/benchmarks"))
-C2 = ("--stages", "diffeo", "--metric", "ssd", "--beta", "5.5e-4")
-
-
-@dataclass(frozen=True)
-class Pair:
-    fixed: Path
-    moving: Path
-    scoring: tuple
-    aligned: bool = False
-
-
-def _brains(folder, fixed, moving, image, labels, *extra, aligned=False):
-    files = [
-        DATA / folder / f"{name}{kind}.nii.gz"
-        for kind in (image, labels)
-        for name in (fixed, moving)
-    ]
-    return Pair(*files[:2], ("--labels", *files[2:], "--mask", files[0], *extra), aligned)
-
-
-NIREP = {
-    n: _brains("nirep", "na01", n, "", "_seg", "--max-label", 32, aligned=True)
-    for n in ("na02", "na03", "na10", "na11")
-}
-MINDBOGGLE = {
-    f"{m}-{f}": _brains("mindboggle", f, m, "_t1", "_dkt31")
-    for f, m in (("s01", "s02"), ("s01", "s03"), ("s02", "s03"))
-}
-LUNG_MASK = DATA / "lung/baseline_mask.nii.gz"
-LUNG = Pair(
-    DATA / "lung/baseline.nii.gz",
-    DATA / "lung/followup.nii.gz",
-    ("--landmarks", DATA / "lung/landmarks_ras.csv", "--mask", LUNG_MASK),
+_places = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
+_places.add_argument(
+    "--data", type=Path, default="data", metavar="FOLDER", help="laid out as in docs/data.md"
 )
-PAIRS = NIREP | MINDBOGGLE | {"lung": LUNG}
+_places.add_argument(
+    "--peers", default=sys.executable, metavar="PYTHON", help="one that has the peers"
+)
+_places.add_argument(
+    "--work",
+    type=Path,
+    default=Path.home() / ".cache/claire-py/benchmarks",
+    metavar="FOLDER",
+    help="for outputs",
+)
+_given = _places.parse_known_args()[0]  # Now, since the drivers name their files as they load.
+DATA, WORK = _given.data.absolute(), _given.work.absolute()
+PEERS = os.path.abspath(shutil.which(_given.peers) or _given.peers)
+C2 = ("--stages", "diffeo", "--metric", "ssd", "--beta", "5.5e-4")
 
 
 def timed(*command, **options):
@@ -86,10 +61,6 @@ def ours(name, *words, ranks=1):
 def compile_kernels():
     """Run the demo, so that the first timed command does not pay for compiling."""
     ours("demo", "demo")
-
-
-def score(warp, pair):
-    return json.loads(timed(sys.executable, SHARED / "tools/score.py", warp, *pair.scoring)[1])
 
 
 def row(*cells):
@@ -122,15 +93,23 @@ def experiments(description, *functions):
     lines = [f"  {name:<18}{function.__doc__}" for name, function in named.items()]
     parser = argparse.ArgumentParser(
         description=description,
+        parents=[_places],
+        allow_abbrev=False,
         epilog="\n".join(lines),
         formatter_class=argparse.RawTextHelpFormatter,
     )
     parser.add_argument("experiment", choices=named)
     parser.add_argument("arguments", nargs="*")
-    chosen = parser.parse_args()
+    chosen = parser.parse_intermixed_args()
     WORK.mkdir(parents=True, exist_ok=True)
     compileall.compile_dir(ROOT / "claire_py", quiet=2)  # As pip does, for the peers too.
-    named[chosen.experiment](*(int(word) if word.isdigit() else word for word in chosen.arguments))
+    words = [int(word) if word.isdigit() else word for word in chosen.arguments]
+    try:
+        named[chosen.experiment](*words)
+    except (FileNotFoundError, ClaireError, subprocess.CalledProcessError) as error:
+        failed = isinstance(error, subprocess.CalledProcessError)
+        cause = "the command that wrote the lines above failed" if failed else error
+        sys.exit(f"{parser.prog}: {cause}; check --data against docs/data.md, and --peers")
 
 
 def centre_of(image):

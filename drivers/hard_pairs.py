@@ -1,28 +1,25 @@
 """Partial views, odd intensities, mirrors and spoiled pairs: is the map right, and the verdict?"""
 
 import itertools
-import json
-import sys
 import time
 from collections import Counter
 from dataclasses import replace
-from pathlib import Path
 
+import datasets
 import numpy as np
+import peers
 import trials
 from common import (
-    DATA,
-    PEERS,
-    SHARED,
     centre_of,
     compile_kernels,
     experiments,
+    ours,
     random_motion,
     row,
     table,
-    timed,
 )
 from scipy.spatial.transform import Rotation
+from scoring import score
 from trials import Trial, scan
 
 import claire_py
@@ -88,17 +85,42 @@ def astray(trial, random, degrees=8, length=20):
     return trial.displaced(random_motion(random, centre_of(trial.moving), degrees, length))
 
 
+def _measured(tool, pair):
+    """Return the score, the seconds, whether it is called aligned, and whether it folds."""
+    if tool == "claire-py":
+        report = ours("suite", "register", pair.fixed, pair.moving)
+        seconds, field, aligned = (
+            report["seconds"],
+            report["folder"] / "warp.nii.gz",
+            report["looks_aligned"],
+        )
+    else:
+        (seconds, field), aligned = peers.field(tool, pair), False
+    figures = score(field, pair)
+    return (
+        figures["dice_mean" if pair.labels else "tre_mean"],
+        seconds,
+        aligned,
+        figures["folded_voxels"] > 0,
+    )
+
+
 def suite(peer="none", *sets):
     """PEER SETS: whole commands on the suite's real pairs, with no options, beside a peer."""
     compile_kernels()
     table("Set", "Tool", "Pairs", "Mean score", "Mean seconds", "Called aligned", "Pairs that fold")
-    for name in sets or dict.fromkeys(pair["set"] for pair in trials.suite()):
-        for tool in (Path(sys.executable).with_name("claire-py"), Path(peer)):
-            lines = timed(PEERS, SHARED / "tools/suite.py", tool, name)[1].splitlines()
-            pairs = [pair for pair in map(json.loads, lines) if pair["score"] is not None]
-            means = [np.mean([p.get(key, 0) for p in pairs]) for key in ("score", "seconds")]
-            counts = [sum(bool(p.get(key)) for p in pairs) for key in ("looks_aligned", "folds")]
-            row(name, tool.name, len(pairs), *means, *counts)
+    for title in sets or datasets.SUITE:
+        for tool in ["claire-py"] + [peer] * (peer != "none"):
+            runs = np.array([_measured(tool, pair) for pair in datasets.SUITE[title].values()])
+            aligned, folded = runs[:, 2:].sum(0).astype(int)
+            row(
+                title,
+                tool,
+                len(runs),
+                *runs[:, :2].mean(0),
+                aligned if tool == "claire-py" else "",
+                folded,
+            )
 
 
 def turned_retinas(turns=3, only=""):
@@ -124,7 +146,7 @@ def intensities(only=""):
 
 def _one_subject():
     sets = ("head_t1_flair", "easifish", "lung", "histology")
-    landmarked = [trials.with_landmarks(row, 3) for row in trials.suite(*sets)]
+    landmarked = [trials.with_landmarks(*named, 3) for named in datasets.suite(*sets).items()]
     return [trials.volumes()[0], *landmarked, *trials.retinas()[1::3]]
 
 
@@ -199,18 +221,18 @@ def subjects(only=""):
     table("Pair", "Mean Dice", "Verdict", "Support", "Pose", "Rival", "Mirror", "Metric")
     for folder, (names, *kinds) in sets.items():
         for pair in itertools.combinations(names.split()[::-1], 2) if str(only) in folder else ():
-            files = [DATA / folder / f"{name}{kind}.nii.gz" for kind in kinds for name in pair]
-            result = claire_py.register(*files[:2])
-            dice = claire_py.evaluate(result, labels=files[2:])["labels"]["dice_mean"]
+            files = datasets.labelled(folder, *pair, *kinds)
+            result = claire_py.register(files.fixed, files.moving)
+            dice = claire_py.evaluate(result, labels=files.labels)["labels"]["dice_mean"]
             row(" ".join(pair), dice, *said(result.report), result.report["metric"])
 
 
 def certify(only=""):
     """ONLY: the suite's pairs with --certify: whether the bound closes, and changes the pose."""
     table("Pair", "Gap", "Cells", "Seconds", "Its pose is the chosen one", "Changed the choice")
-    for pair in trials.suite():
-        if str(only) in (name := f"{pair['set']} {pair['pair']}"):
-            files = DATA / pair["fixed"], DATA / pair["moving"]
+    for name, pair in datasets.suite().items():
+        if str(only) in name:
+            files = pair.fixed, pair.moving
             found = claire_py.register(*files, stages="global,affine", certify=True).report
             keys = ("gap", "iterations", "seconds", "same_pose", "changed_pose")
             row(name, *(found["stages"][0][key] for key in keys))

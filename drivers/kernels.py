@@ -1,10 +1,10 @@
 """The hot loops, each beside a yardstick measured in the same run."""
 
 import numpy as np
-from common import MINDBOGGLE, best_of, experiments, ours, row, table
+from common import best_of, experiments, ours, row, table
+from datasets import MINDBOGGLE
 from scipy import ndimage
 
-import claire_py
 from claire_py.diffeo import synthetic
 from claire_py.geometry import homogeneous
 from claire_py.kernels import stencils, threads, vectors
@@ -12,6 +12,7 @@ from claire_py.kernels.interpolation import Points, interpolate
 from claire_py.linear.measures import Measure
 from claire_py.parallel.volume import Volume, filter_separably
 from claire_py.parallel.world import ALONE
+from claire_py.results.container import read_result
 from claire_py.spectral.pyramid import Level
 from claire_py.spectral.taps import convolution
 
@@ -20,7 +21,7 @@ def solver():
     """One core, on a real registration's departure points; shares are of that whole command."""
     pair = MINDBOGGLE["s02-s01"]
     report = ours("kernels", "register", pair.fixed, pair.moving, "--stages", "affine,diffeo")
-    maps = claire_py.load(report["folder"])._mapping.deformations
+    maps = read_result(report["folder"], ALONE).mapping.deformations
     space = synthetic.cube(maps[len(maps) // 2].velocity.grid.shape, ALONE)
     shape, coarse = space.grid.shape, maps[0].velocity
     velocity = 2 * np.array(

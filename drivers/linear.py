@@ -4,12 +4,6 @@ import nibabel
 import numpy as np
 from common import (
     DATA,
-    LUNG,
-    LUNG_MASK,
-    MINDBOGGLE,
-    PEERS,
-    ROOT,
-    WORK,
     centre_of,
     experiments,
     foreground,
@@ -18,12 +12,14 @@ from common import (
     ours,
     random_motion,
     row,
-    score,
     table,
-    timed,
 )
+from datasets import LUNG, MINDBOGGLE
+from peers import as_field
+from peers import matrix as peer_matrix
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
+from scoring import score
 
 import claire_py
 from claire_py.geometry import Grid, about, homogeneous
@@ -133,7 +129,7 @@ def peers(tools="greedy,ants,elastix", *names):
         "--stages",
         "rigid,affine",
         "--fixed-mask",
-        LUNG_MASK,
+        LUNG.mask,
     )
     row(
         "lung",
@@ -151,24 +147,8 @@ def peers(tools="greedy,ants,elastix", *names):
             score(report["folder"] / "warp.nii.gz", pair)["dice_mean"],
         )
         for tool in tools.split(","):
-            seconds, _ = timed(
-                PEERS,
-                ROOT / "drivers/peer_affine.py",
-                tool,
-                pair.fixed,
-                pair.moving,
-                WORK / "affine",
-            )
-            warp = WORK / "affine.nii"
-            timed(
-                PEERS,
-                ROOT / "drivers/peer_affine.py",
-                "field",
-                pair.fixed,
-                WORK / "affine.npy",
-                warp,
-            )
-            row(name, tool, seconds, score(warp, pair)["dice_mean"])
+            seconds, matrix = peer_matrix(tool, pair.fixed, pair.moving)
+            row(name, tool, seconds, score(as_field(matrix, pair.fixed), pair)["dice_mean"])
 
 
 if __name__ == "__main__":

@@ -5,10 +5,9 @@ import time
 
 import nibabel
 import numpy as np
+import peers
 from common import (
     DATA,
-    MINDBOGGLE,
-    PEERS,
     ROOT,
     WORK,
     centre_of,
@@ -17,8 +16,9 @@ from common import (
     mean_apart,
     row,
     table,
-    timed,
 )
+from datasets import MINDBOGGLE
+from peer_tools import NOT_INSTALLED
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
@@ -27,7 +27,6 @@ from claire_py.geometry import Grid, about, homogeneous, move_points
 from claire_py.global_search.atoms import matching_pursuit
 from claire_py.global_search.branching import minimise
 from claire_py.global_search.objective import SOLID, TURNING, Distance, scaled_rotation
-from claire_py.io.source import LPS
 
 
 def posed(image, random):
@@ -78,18 +77,17 @@ def random_poses(count=50, tools="claire-py,greedy,ants,elastix"):
 def peer_matrix(tool, fixed, moving):
     moving.to_filename(WORK / "posed.nii")
     try:
-        timed(
-            PEERS, ROOT / "drivers/peer_affine.py", tool, fixed, WORK / "posed.nii", WORK / "posed"
-        )
-    except subprocess.CalledProcessError:
-        return np.eye(4)
-    return LPS @ np.load(WORK / "posed.npy") @ LPS
+        return peers.matrix(tool, fixed, WORK / "posed.nii")[1]
+    except subprocess.CalledProcessError as error:
+        if error.returncode == NOT_INSTALLED:
+            raise
+        return np.eye(4)  # It gave up on this pose.
 
 
 def subjects(count=3, stages="global,affine,diffeo"):
     """COUNT STAGES: Dice between two subjects, upright and with the header in random poses."""
     pair, random = MINDBOGGLE["s02-s01"], np.random.default_rng(0)
-    images = [nibabel.load(path) for path in (pair.moving, pair.scoring[2])]
+    images = [nibabel.load(path) for path in (pair.moving, pair.labels[1])]
     table("Pose", "Route", "Search, s", "Mean Dice")
     for number in range(count + 1):
         pose = (
@@ -102,7 +100,7 @@ def subjects(count=3, stages="global,affine,diffeo"):
             for image in images
         )
         result = claire_py.register(pair.fixed, moving, stages=stages)
-        dice = claire_py.evaluate(result, labels=(pair.scoring[1], labels))["labels"]["dice_mean"]
+        dice = claire_py.evaluate(result, labels=(pair.labels[0], labels))["labels"]["dice_mean"]
         row(
             number or "upright",
             *(result.report["stages"][0][key] for key in ("route", "seconds")),

@@ -2,7 +2,8 @@
 
 import nibabel
 import numpy as np
-from common import DATA, MINDBOGGLE, PEERS, WORK, experiments, foreground, row, table, timed
+from common import DATA, PEERS, WORK, experiments, foreground, row, table, timed
+from datasets import MINDBOGGLE
 from scipy import ndimage
 
 import claire_py
@@ -36,7 +37,7 @@ def bias_and_swap(preset="default"):
     )
     points = foreground(fixed)
     dice = [
-        claire_py.evaluate(result, labels=pair.scoring[1:3])["labels"]["dice_mean"]
+        claire_py.evaluate(result, labels=pair.labels)["labels"]["dice_mean"]
         for result in (there, spoiled)
     ]
     table("Dice", "Dice with bias", "Round trip in the brain, mm")

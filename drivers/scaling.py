@@ -7,7 +7,9 @@ import time
 
 import nibabel
 import numpy as np
-from common import C2, MINDBOGGLE, NIREP, WORK, experiments, ours, row, score, table, timed
+from common import C2, WORK, experiments, ours, row, table, timed
+from datasets import MINDBOGGLE, NIREP
+from scoring import score
 
 from claire_py.diffeo import synthetic
 from claire_py.diffeo.recipe import Level, Recipe
@@ -53,9 +55,18 @@ def measured(size, ranks, count=1):
     return list(
         map(
             float,
-            timed("mpiexec", "-n", ranks, sys.executable, __file__, "product", size, count)[
-                1
-            ].split(),
+            timed(
+                "mpiexec",
+                "-n",
+                ranks,
+                sys.executable,
+                __file__,
+                "product",
+                size,
+                count,
+                "--work",
+                WORK,
+            )[1].split(),
         )
     )
 

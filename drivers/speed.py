@@ -6,19 +6,8 @@ import sys
 
 import kernels
 from accuracy import COLUMNS, recorded
-from common import (
-    NIREP,
-    PAIRS,
-    ROOT,
-    WORK,
-    best_of,
-    compile_kernels,
-    experiments,
-    ours,
-    row,
-    table,
-    timed,
-)
+from common import ROOT, WORK, best_of, compile_kernels, experiments, ours, row, table, timed
+from datasets import NIREP, PAIRS
 
 
 def against_greedy(pairs="na02,s02-s01"):

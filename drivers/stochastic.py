@@ -6,8 +6,6 @@ import nibabel
 import numpy as np
 from common import (
     DATA,
-    LUNG,
-    LUNG_MASK,
     PEERS,
     WORK,
     centre_of,
@@ -21,7 +19,8 @@ from common import (
     table,
     timed,
 )
-from peer_affine import about
+from datasets import LUNG
+from peer_tools import about
 
 import claire_py
 from claire_py.io.reading import open_image
@@ -94,9 +93,9 @@ def fmri(count=10):
 def lung():
     """Iterations on the three finest B-spline levels, each from the one before."""
     matrix = claire_py.register(
-        LUNG.fixed, LUNG.moving, stages="affine", fixed_mask=LUNG_MASK
+        LUNG.fixed, LUNG.moving, stages="affine", fixed_mask=LUNG.mask
     ).affine
-    masks = (open_image(LUNG_MASK, ALONE), None)
+    masks = (open_image(LUNG.mask, ALONE), None)
     subjects = (
         Subject.of("", open_image(path, ALONE).grey(ALONE), mask)
         for path, mask in zip((LUNG.fixed, LUNG.moving), masks, strict=True)

@@ -1,14 +1,15 @@
 """Real pairs with a known answer, and ways to make them hard. `hard_pairs.py` runs them."""
 
-import csv
 import functools
 from dataclasses import dataclass, field, replace
 
 import nibabel
 import numpy as np
 from common import DATA, foreground
+from datasets import suite
 from PIL import Image
 from scipy import ndimage
+from scoring import landmarks
 
 import claire_py
 from claire_py.geometry import homogeneous, move_points
@@ -69,7 +70,7 @@ def holding(image, data=None, affine=None):
 @functools.cache
 def scan(name, least=0.0):
     """Return an image in RAS order, with voxels averaged until they are nearly `least` long."""
-    if not name.endswith(".gz"):
+    if not str(name).endswith(".gz"):
         grey = np.asarray(Image.open(DATA / name).convert("L"), "f4").T
         return nibabel.Nifti1Image(grey[..., None], LPS)
     image = nibabel.as_closest_canonical(nibabel.load(DATA / name))
@@ -80,23 +81,17 @@ def scan(name, least=0.0):
     return nibabel.Nifti1Image(data.mean((1, 3, 5)), affine)
 
 
-def suite(*sets):
-    rows = csv.DictReader((DATA / "suite.csv").read_text().splitlines())
-    return [row for row in rows if row["set"] in sets or not sets]
-
-
-def with_landmarks(row, slack):
+def with_landmarks(name, pair, slack):
     """The tolerance is what the best affine map leaves, plus `slack`."""
-    table = np.loadtxt(DATA / row["truth"], delimiter=",", skiprows=1)
-    points, truth = table[:, :3], table[:, 3:]
+    points, truth = landmarks(pair)
     rows = np.c_[points, np.ones(len(points))]
     least = np.linalg.norm(rows @ np.linalg.lstsq(rows, truth)[0] - truth, axis=1).mean()
-    images = scan(row["fixed"]), scan(row["moving"])
-    return Trial(f"{row['set']} {row['pair']}", *images, points, truth, least + slack)
+    images = scan(pair.fixed), scan(pair.moving)
+    return Trial(name, *images, points, truth, least + slack)
 
 
 def retinas():
-    return [with_landmarks(row, RETINA_SLACK) for row in suite("retina")]
+    return [with_landmarks(*named, RETINA_SLACK) for named in suite("retina").items()]
 
 
 def by_whole_scans(name, fixed, moving, stages, tolerance):
