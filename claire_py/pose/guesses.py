@@ -65,8 +65,13 @@ class Guesses:
         return fit.matrix, -fit.value * math.sqrt(fit.overlap)
 
     @cached_property
+    def _coarse_bodies(self) -> list[Body]:
+        return self.bodies(10_000)
+
+    @property
     def _search(self) -> Search:
-        fixed, moving = self.bodies(10_000)
+        """Keeping it would make a cycle, which holds the images until the next collection."""
+        fixed, moving = self._coarse_bodies
         return Search(fixed, moving, self._refine, self.scalable, self._pair.aligner.world)
 
     @property

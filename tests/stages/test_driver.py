@@ -1,3 +1,4 @@
+import gc
 import json
 import weakref
 
@@ -38,9 +39,11 @@ def test_the_manuals_stage_is_reported_and_survives_a_restart(pair, tmp_path, li
 
 
 def test_the_images_are_freed_for_the_solve_and_come_back_for_a_later_stage(
-    pair, listing, monkeypatch
+    pair, listing, monkeypatch, request
 ):
     seen, alive = [], []
+    gc.disable()  # The commands hardly ever collect.
+    request.addfinalizer(gc.enable)
 
     class Looking(Stage):
         gives = Record
