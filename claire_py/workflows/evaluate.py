@@ -12,8 +12,8 @@ from claire_py.io.reading import ImageLike, open_single
 from claire_py.pair.subject import read_mask
 from claire_py.parallel.world import Communicator
 from claire_py.results.finished import checked_points
+from claire_py.results.maps_to_score import Scored, ScoredResult, open_scored
 from claire_py.results.result import Result, unwrapped
-from claire_py.results.scored import Scored, ScoredResult, open_scored
 from claire_py.results.scores import (
     LandmarkErrors,
     Overlap,

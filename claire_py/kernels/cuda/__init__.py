@@ -1,1 +1,1 @@
-"""The linear and global stages' loops on a GPU. Only `pipeline.devices` imports this."""
+"""The linear and global stages' loops on a GPU. Only `runtime.devices` imports this."""
