@@ -26,6 +26,7 @@ SEQUENCE = (
     Listed("similarity", "claire_py.stages.linear:LinearStage"),
     Listed("affine", "claire_py.stages.linear:LinearStage"),
     Listed("metric", "claire_py.stages.metric:MetricStage", offered=False),
+    Listed("trials", "claire_py.stages.trials:TrialStage", offered=False),
     Listed("bspline", "claire_py.stages.bspline:SplineStage"),
     Listed("rivals", "claire_py.stages.rivals:RivalsStage", offered=False),
     Listed("assumptions", "claire_py.stages.assumptions:AssumptionsStage", offered=False),
@@ -47,6 +48,7 @@ CHOICES = {
     "precision": ("single", "double"),
     "model": (
         "auto",
+        "yielding",
         "elastic",
         "h1-div",
         "incompressible",

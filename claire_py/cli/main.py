@@ -51,7 +51,7 @@ _SOLVING = _together(
     ),
     _choice("optimizer", "Default: TAO if petsc4py is installed."),
     _choice("precision", "Of the diffeo stage. Default: single."),
-    _choice("model", "Regulariser. Default: h1-div for ssd, else elastic."),
+    _choice("model", "Regulariser. Default: h1-div for ssd, yielding for lncc, else elastic."),
     click.option(
         "--beta-div", type=float, help="Weight of h1-div on the divergence. Default: 1e-4."
     ),

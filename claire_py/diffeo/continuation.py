@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import asdict, replace
-from typing import cast
+from typing import Protocol, cast
 
 from claire_py.diffeo import newton, tao
 from claire_py.diffeo.folds import det_range, maps_of, within
@@ -13,19 +13,28 @@ from claire_py.diffeo.problem import Problem, Work
 from claire_py.diffeo.recipe import Level, Recipe
 from claire_py.diffeo.scene import Scene
 from claire_py.diffeo.settings import Monitor
+from claire_py.diffeo.yielding import Earlier
 from claire_py.errors import ClaireError
 from claire_py.geometry import Array
 from claire_py.parallel.volume import Volume
 from claire_py.stored import Json, rebuilt
 
 
-class Continuation:
-    """credible: is shown the velocities after each level, which is undone if it says no."""
+class Witness(Protocol):
+    """Knows something of the true map, which the solver was not shown."""
 
-    def __init__(
-        self, scene: Scene, recipe: Recipe, credible: Callable[[list[Volume]], bool] | None = None
-    ) -> None:
-        self.scene, self.recipe, self._credible = scene, recipe, credible
+    def uphold(self, velocities: list[Volume]) -> bool:
+        """Tell whether these keep in place what plainly belongs there."""
+
+    def residual(self, velocities: list[Volume]) -> float:
+        """Return the error that these leave, over that of no velocity."""
+
+
+class Continuation:
+    """witness: is shown the velocities after each level, which is undone unless it upholds them."""
+
+    def __init__(self, scene: Scene, recipe: Recipe, witness: Witness | None = None) -> None:
+        self.scene, self.recipe, self._witness = scene, recipe, witness
         self.state = State(list(recipe.levels))
         self.space = scene.space_at(recipe.levels[0].shrink)
         self.point = self.space.zeros()
@@ -64,6 +73,8 @@ class Continuation:
         state = self.state
         while state.queue:
             if state.queue[0].fresh:
+                if not self._strains_by(state.queue[0].least_strain):
+                    break
                 state.initial = state.initial or self._initial_distances()
                 self._finish_round(self.velocity())
                 state.queue[0], state.rounds = (
@@ -74,12 +85,29 @@ class Continuation:
             warm = state.step > 0 or bool(self.space.world.max(bool(self.point.any())))
             state.history.append(self._solve(state.queue[0], on_step))
             level, state.step, state.spent = state.queue.pop(0), 0, None
-            if self._credible and not self._credible([*self._finished, self.velocity()]):
+            if self._witness and not self._witness.uphold([*self._finished, self.velocity()]):
                 state.history[-1]["undone"], self.point = True, self.space.zeros()
                 state.queue[:0] = [level] * warm  # A coarser level may have misled this one.
             elif level.search:
                 self._search(level)
+            elif self._witness and self.recipe.cautious:
+                self._keep_if_best(self._witness.residual([self.velocity()]))
+        if self._witness and self.recipe.cautious:
+            self.start_from(self._kept or (last := self.velocity()).holding(0 * last.block))
         return [*self._finished, self.velocity()]
+
+    def _strains_by(self, least: float) -> bool:
+        if not least:
+            return True
+        earlier = Earlier.of([*self._finished, self.velocity()], self.space)
+        return self.space.world.broadcast(earlier.typical_strain(self.space) >= least)
+
+    def _keep_if_best(self, residual: float) -> None:
+        """Finer levels go on from this one even if it is not kept, as it may be on the way."""
+        *earlier, last = self.state.history
+        last["residual"] = residual
+        if residual < min([1.0, *(level.get("residual", 1.0) for level in earlier)]):
+            self._kept = self.velocity()
 
     def _initial_distances(self) -> dict[str, float]:
         """Measure the coming levels' images before any round has moved them."""

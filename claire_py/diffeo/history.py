@@ -11,6 +11,7 @@ class Solved(TypedDict):
 
     accepted: det J, from det_min to det_max, held the bound; only a search looks.
     undone: the level's result was not credible.
+    residual: what a witness saw left of the error; only a cautious recipe asks.
     """
 
     objectives: int
@@ -34,6 +35,7 @@ class Solved(TypedDict):
     det_max: NotRequired[float]
     accepted: NotRequired[bool]
     undone: NotRequired[bool]
+    residual: NotRequired[float]
 
 
 @dataclass

@@ -11,7 +11,7 @@ from claire_py.geometry import Array
 from claire_py.kernels.fourier import fast_length
 from claire_py.kernels.vectors import combine
 from claire_py.parallel.volume import filter_separably
-from claire_py.spectral.taps import resampling
+from claire_py.spectral.taps import periodic_resizing
 
 
 class Spectral:
@@ -28,7 +28,7 @@ class Spectral:
             self._shift = self.problem.mean_data_term()
 
     def __call__(self, residual: Array, out: Array) -> Array:
-        return self.problem.regulariser.invert(self.problem.space, residual, out, self._shift)
+        return self.problem.spectral_part.invert(self.problem.space, residual, out, self._shift)
 
 
 class Identity(Spectral):
@@ -64,7 +64,7 @@ class TwoLevel(Spectral):
     def __call__(self, residual: Array, out: Array) -> Array:
         fine, coarse, steps = self.problem.space, self._coarse.space, self._settings.coarse_steps
         low = np.array(coarse.adopt(residual, fine))
-        smoothed = self.problem.regulariser.invert(coarse, low, np.empty_like(low), self._shift)
+        smoothed = self.problem.spectral_part.invert(coarse, low, np.empty_like(low), self._shift)
         if self.varies:
             solved = conjugate_gradients(
                 coarse, self._product, self._inner, low, self._tolerance, steps
@@ -88,15 +88,17 @@ def _coarsened(problem: Problem, factor: float) -> Problem:
 
     weights = problem.distance.weights
     if weights is not None:
-        taps = [
-            resampling(n, np.arange(m) * n / m, 1.0, "wrap")
-            for n, m in zip(fine.grid.shape, shape, strict=True)
-        ]
+        taps = periodic_resizing(fine.grid.shape, shape, 1.0)
         weights = filter_separably(fine.layout, weights, taps).clip(0, 1)
     channels = [Channel(restricted(f), restricted(m), weight) for f, m, weight in problem.channels]
-    distance = type(problem.distance)(space, weights)
     return Problem(
-        space, channels, distance, problem.regulariser, problem.scheme, symmetric=problem.symmetric
+        space,
+        channels,
+        type(problem.distance)(space, weights),
+        problem.regulariser,
+        problem.scheme,
+        symmetric=problem.symmetric,
+        earlier=problem.earlier and problem.earlier.moved(fine, space),
     )
 
 

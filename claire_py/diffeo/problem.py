@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from claire_py.diffeo.yielding import Earlier, Yielding
 from claire_py.distances.dense import Derivatives, Distance
 from claire_py.geometry import Array
 from claire_py.kernels import stencils, threads
@@ -38,6 +39,8 @@ class Problem:
 
     If `symmetric`, each image goes half of the way, so swapping them only negates v.
     `gradient` and `hessian` refer to the point that `objective` saw last.
+    earlier: the velocities that v is composed with, if the regulariser yields. They soften it,
+    and A sees their sum with v, so that it is the whole map whose change of volume counts.
     """
 
     def __init__(
@@ -50,11 +53,12 @@ class Problem:
         *,
         symmetric: bool = False,
         full_newton: bool = False,
+        earlier: Earlier | None = None,
     ) -> None:
         self.space, self.channels, self.distance = space, channels, distance
         self.regulariser, self.scheme = regulariser, scheme
         self.symmetric, self.full_newton = symmetric, full_newton
-        self.work = Work()
+        self.earlier, self.work = earlier, Work()
         self.mismatch = self.penalty = 0.0
         self.release()
 
@@ -64,6 +68,12 @@ class Problem:
         self.ends: list[tuple[Array, Array]] = []
         self._curvatures: list[Array | float] = []
         self._buffers: list[Array] = []
+        self._yielding: Yielding | None = None
+
+    @property
+    def spectral_part(self) -> Regulariser:
+        """The regulariser, or the operator that is nearest to it at the last point."""
+        return self.regulariser if self._yielding is None else self._yielding.uniform
 
     def distance_at_rest(self) -> float:
         inner = self.space.halo.inner
@@ -99,10 +109,16 @@ class Problem:
         self.release()
         self.work.objectives += 1
         self.point = x
-        self.penalty = (
-            self.space.dot(x, self.regulariser.apply(self.space, x, np.empty_like(x))) / 2
+        stress = self.regulariser.apply(self.space, x, np.empty_like(x))
+        self.penalty = self.space.dot(x, stress) / 2
+        if self.earlier is not None:
+            self.penalty += self.space.dot(self.earlier.total, stress)
+        del stress
+        flow = Flow(self.space, x, self.scheme).prepare(
+            [1, -1] if self.symmetric else [1],
+            [],
+            self._yield_to if self.regulariser.yields else None,
         )
-        flow = Flow(self.space, x, self.scheme).prepare([1, -1] if self.symmetric else [1], [])
         steps = self.scheme.steps // 2 if self.symmetric else self.scheme.steps
         self.mismatch = 0.0
         for fixed, moving, weight in self.channels:
@@ -117,25 +133,37 @@ class Problem:
             self.ends.append(ends)
         return self.mismatch + self.penalty
 
+    def _yield_to(self, velocity: Array) -> None:
+        self._yielding = Yielding(self.space, self.regulariser, velocity, self.earlier)
+        self.penalty += self._yielding.value
+
     def gradient(self, out: Array) -> Array:
         self.work.gradients += 1
-        space, derivatives = self.space, []
-        self._branches[0].flow.prepare([], [1, -1] if self.symmetric else [-1])
+        space, derivatives, yielding = self.space, [], self._yielding
+        force = threads.zeros((3, *space.layout.local_shape), space.dtype)
+        self._branches[0].flow.prepare(
+            [],
+            [1, -1] if self.symmetric else [-1],
+            None if yielding is None else lambda velocity: yielding.add_force(velocity, force),
+        )
         for ends, channel in zip(self.ends, self.channels, strict=True):
             derivatives += [(channel.weight, *side) for side in self._derivatives(ends)]
         self._buffers = [space.halo.empty(1, space.dtype), space.halo.empty(1, space.dtype)]
-        force, self._curvatures = space.field(3), []
+        self._curvatures = []
         for number, branch in enumerate(self._branches):
             weight, sensitivity, curvature = derivatives[number]
             threads.copy(
                 sensitivity if weight == 1 else weight * sensitivity,
                 space.halo.inner(self._buffers[0]),
             )
-            branch.pull_back(self._buffers, force, add=number > 0, keep=self.full_newton)
+            branch.pull_back(self._buffers, force, add=True, keep=self.full_newton)
             # Twice each image's own term bounds the coupled one, whatever their contrasts.
             curvature *= weight * (2 if self.symmetric else 1)
             self._curvatures.append(curvature)
-        return self._with_penalty(force, self.point, out)
+        self._with_penalty(force, self.point, out)
+        if self.earlier is not None:
+            self.regulariser.apply(space, self.earlier.total, out, add=True)
+        return out
 
     def hessian(self, direction: Array, out: Array) -> Array:
         self.work.products += 1
@@ -144,6 +172,9 @@ class Problem:
         for number, (branch, curvature) in enumerate(
             zip(self._branches, self._curvatures, strict=True)
         ):
+            if self.earlier is not None and not self.full_newton:  # Later velocities are small.
+                branch.add_local_product(velocity, curvature, self._buffers[0], force, number > 0)
+                continue
             branch.vary(velocity, self._buffers, keep=self.full_newton)
             change = space.halo.inner(self._buffers[0])
             if isinstance(curvature, np.ndarray):
@@ -153,6 +184,8 @@ class Problem:
             branch.pull_back(self._buffers, force, add=number > 0, increment=True)
             if self.full_newton:
                 branch.add_second_order(velocity, force)
+        if self._yielding is not None:
+            self._yielding.add_force(space.halo.pad(velocity), force)
         del velocity
         return self._with_penalty(force, direction, out)
 

@@ -15,6 +15,8 @@ class Level:
     search: "down" seeks the least β that holds the det bound; "up" only raises β.
     fresh: keep the velocity so far as it is, and find another to compose with it.
     least_gain: stop when a step lowers the objective by a smaller fraction.
+    least_strain: end before this level unless the velocities so far strain that much.
+    bulk: as beta, the regulariser's on this level.
     """
 
     beta: float
@@ -26,6 +28,8 @@ class Level:
     search: str = ""
     fresh: bool = False
     least_gain: float = 0.0
+    least_strain: float = 0.0
+    bulk: float = Regulariser.bulk
 
 
 @dataclass(frozen=True)
@@ -39,7 +43,9 @@ class Search:
 
 @dataclass(frozen=True)
 class Recipe:
-    """det_bound: what the search keeps det J above, and 1 / det J too. 0 holds nothing."""
+    """det_bound: what the search keeps det J above, and 1 / det J too. 0 holds nothing.
+    cautious: end with the level that a witness finds best, or with no velocity if that is.
+    """
 
     metric: str
     levels: tuple[Level, ...]
@@ -50,3 +56,4 @@ class Recipe:
     det_bound: float = 0.0
     search: Search = field(default_factory=Search)
     reference_at_start: bool = False
+    cautious: bool = False

@@ -7,16 +7,17 @@ import numpy as np
 
 from claire_py.diffeo.problem import Channel, Problem
 from claire_py.diffeo.recipe import Level, Recipe
+from claire_py.diffeo.yielding import Earlier
 from claire_py.distances.dense import Distance
 from claire_py.distances.gradient_fields import GradientFields
 from claire_py.distances.information import MutualInformation
 from claire_py.distances.intensity import Correlation, SquaredDifference
-from claire_py.distances.local_correlation import LocalCorrelation
+from claire_py.distances.local_correlation import KeenCorrelation, LocalCorrelation
 from claire_py.geometry import Array, Grid
 from claire_py.kernels.fourier import fast_length
 from claire_py.parallel.volume import Volume
 from claire_py.spectral.space import Space
-from claire_py.spectral.taps import resampling
+from claire_py.spectral.taps import periodic_resizing
 from claire_py.transport.deformation import VelocityMap
 from claire_py.transport.flow import Flow
 from claire_py.transport.mapping import Mapping, resample
@@ -29,12 +30,15 @@ DISTANCES: dict[str, type[Distance]] = {
     "mi": MutualInformation,
 }
 _FEWEST_NODES = 8
+_PURITY = 8
 
 
 @dataclass(frozen=True, eq=False)
 class Scene:
     """fixed, moving: with a leading axis of channels. Their masks weigh the distance.
     region: the user's fixed grid. periodic: the images really are, and were not padded to be.
+    hiding: which masks hide something in their image, and do not only mark where it ends.
+    travelled: the velocities that have moved the images so far.
     """
 
     space: Space
@@ -45,6 +49,8 @@ class Scene:
     moving_mask: Volume | None = None
     periodic: bool = False
     channel_weights: tuple[float, ...] = ()
+    hiding: tuple[bool, bool] = (False, False)
+    travelled: tuple[Volume, ...] = ()
 
     def space_at(self, shrink: float) -> Space:
         """Return a coarser space. Axes with long voxels wait until the others are as coarse."""
@@ -59,14 +65,40 @@ class Scene:
         return fine if shape == fine.grid.shape else fine.resized(shape)
 
     def _reduced(self, image: Volume, space: Space, sigma: float | tuple[float, ...]) -> Array:
-        sides = zip(image.grid.shape, space.grid.shape, np.broadcast_to(sigma, 3), strict=True)
-        taps = [resampling(n, np.arange(m) * n / m, s * n / m, "wrap") for n, m, s in sides]
+        taps = periodic_resizing(image.grid.shape, space.grid.shape, sigma)
         return image.filtered(taps, space.grid).block
+
+    def _unmixed(self, mask: Volume, space: Space, level: Level) -> Array:
+        """A voxel that smoothing has mixed with excluded ones would drag its neighbours."""
+        share = self._reduced(mask, space, level.sigma).clip(0, 1)
+        # Against the usual share, or a thin or a riddled mask would leave nothing.
+        sums = space.world.sum(np.array([x.sum(dtype=float) for x in (share, share * share)]))
+        return (share * float(sums[0] / (sums[1] or 1))).clip(0, 1) ** _PURITY
+
+    def weights(
+        self, recipe: Recipe, level: Level, space: Space, start: Array | None
+    ) -> Array | None:
+        """Masks follow the velocity `start` to where the images meet, and then stay there."""
+        flow = None if start is None else Flow(space, start, replace(recipe.scheme, order=1))
+        weights = None
+        fixed_steps = recipe.scheme.steps // 2 if recipe.symmetric else 0
+        for mask, hides, way, steps in (
+            (self.fixed_mask, self.hiding[0], -1, fixed_steps),
+            (self.moving_mask, self.hiding[1], 1, recipe.scheme.steps - fixed_steps),
+        ):
+            if mask is not None:
+                block = (
+                    self._unmixed(mask, space, level)
+                    if hides
+                    else self._reduced(mask, space, 0.5).clip(0, 1)
+                )
+                block = flow.carry(block, way, steps) if flow and steps else block
+                weights = block if weights is None else weights * block
+        return weights
 
     def problem(
         self, recipe: Recipe, level: Level, space: Space, start: Array | None = None
     ) -> Problem:
-        """Masks follow the velocity `start` to where the images meet, and then stay there."""
         fixed, moving = (self._reduced(i, space, level.sigma) for i in (self.fixed, self.moving))
         shares = self.channel_weights or (1.0,) * len(fixed)
         channels = [
@@ -74,25 +106,17 @@ class Scene:
             for f, m, share in zip(fixed, moving, shares, strict=True)
         ]
         del fixed, moving
-        flow = None if start is None else Flow(space, start, replace(recipe.scheme, order=1))
-        weights = None
-        fixed_steps = recipe.scheme.steps // 2 if recipe.symmetric else 0
-        for mask, way, steps in (
-            (self.fixed_mask, -1, fixed_steps),
-            (self.moving_mask, 1, recipe.scheme.steps - fixed_steps),
-        ):
-            if mask is not None:
-                block = self._reduced(mask, space, 0.5).clip(0, 1)
-                block = flow.carry(block, way, steps) if flow and steps else block
-                weights = block if weights is None else weights * block
+        softened = self.travelled and recipe.regulariser.yields
+        kind = KeenCorrelation if softened and recipe.metric == "lncc" else DISTANCES[recipe.metric]
         return Problem(
             space,
             channels,
-            DISTANCES[recipe.metric](space, weights),
-            recipe.regulariser.weighted(level.beta),
+            kind(space, self.weights(recipe, level, space, start)),
+            replace(recipe.regulariser, beta=level.beta, bulk=level.bulk),
             recipe.scheme,
             symmetric=recipe.symmetric,
             full_newton=recipe.settings.method == "newton",
+            earlier=Earlier.of(self.travelled, space) if softened else None,
         )
 
     def advanced(self, velocity: Volume) -> "Scene":
@@ -110,4 +134,4 @@ class Scene:
             ]
             moved[name] = image.holding(np.array(parts))
             moved[f"{name}_mask"] = mask and resample(mask, warp, 1, periodic=True)
-        return replace(self, **moved)
+        return replace(self, **moved, travelled=(*self.travelled, velocity))

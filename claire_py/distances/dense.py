@@ -3,7 +3,10 @@
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
+import numpy as np
+
 from claire_py.geometry import Array
+from claire_py.kernels import threads
 from claire_py.spectral.space import Space
 
 
@@ -32,7 +35,7 @@ class Distance(ABC):
 
     def weighted(self, field: Array) -> Array:
         if self.weights is not None:
-            field *= self.weights
+            threads.blockwise(np.multiply, field, self.weights, field)
         return field
 
     def integral(self, field: Array) -> float:

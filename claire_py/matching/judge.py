@@ -1,6 +1,7 @@
 """Proposes, polishes and judges maps between two pictures, by the blocks that agree with them."""
 
-from collections.abc import Callable
+import copy
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -8,10 +9,10 @@ import numpy as np
 from claire_py.geometry import Array, Grid, move_points
 from claire_py.matching.blocks import Blocks, Scale, lattice_of
 from claire_py.matching.evidence import SIGNIFICANT, Evidence
-from claire_py.matching.matches import Matches
+from claire_py.matching.matches import Matches, support_of
 from claire_py.matching.picture import Picture, Sampler
 from claire_py.matching.voting import Elected, Poll, around, elect
-from claire_py.parallel.world import World
+from claire_py.parallel.world import ALONE, World
 
 _SCALES = {
     2: (Scale(6000, 10, 6), Scale(24_000, 14, 7), Scale(96_000, 24, 7)),
@@ -19,6 +20,7 @@ _SCALES = {
 }
 _FEWEST_VOTERS, _FEWEST_CELLS = 6, 200
 _LEAST_UPHELD = 0.9
+_APART = 2.0  # Cells.
 _WORTH_A_STEP = 6.0  # Support. A scale that sees only noise would lead away from a right pose.
 _DISTINCT = 0.35  # Of the smaller picture's radius.
 _SPREADS = (1.8, 1.4, 1.1, 0.9, 0.8)  # Blocks far from their places count at first, then no more.
@@ -39,7 +41,7 @@ class Polished(NamedTuple):
 class Judge:
     """The smaller picture is cut into blocks, and these are sought in the other.
 
-    Matrices go from fixed to moving space. `evidence`, `differ` and `upholds` are collective.
+    Matrices go from fixed to moving space. Whatever weighs or compares maps is collective.
     """
 
     def __init__(self, fixed: Picture, moving: Picture, world: World) -> None:
@@ -123,8 +125,23 @@ class Judge:
         Those owe nothing to the deformation, which cannot therefore have made them.
         move: takes fixed points (n, 3) to moving ones, give or take `vagueness`.
         """
-        before, after, inverse = 0.0, 0.0, np.linalg.inv(matrix)
-        vagueness /= self._growth(matrix)
+        before, after, vagueness = 0.0, 0.0, vagueness / self._growth(matrix)
+        for matches, moved in self._as_moved(matrix, move):
+            before += matches.tally_within(vagueness).support
+            after += moved.tally_within(vagueness).support
+        return self.world.broadcast(after > _LEAST_UPHELD * before - SIGNIFICANT / 4)
+
+    def residual(self, matrix: Array, move: Callable[[Array], Array]) -> float:
+        """Return how far a deformed map leaves those matches, over how far `matrix` does."""
+        misses = [(old.miss, new.miss) for old, new in self._as_moved(matrix, move)]
+        before, after = np.sum([(1e-9, 1e-9), *misses], axis=0)
+        return self.world.broadcast(float(after / before))
+
+    def _as_moved(
+        self, matrix: Array, move: Callable[[Array], Array]
+    ) -> Iterator[tuple[Matches, Matches]]:
+        """Yield each scale's matches under `matrix`, as it sees them and as `move` does."""
+        inverse = np.linalg.inv(matrix)
         for matches in filter(len, self.evidence(matrix).scales):
             points = matches.probes.reshape(-1, 3)
             if self._swapped:
@@ -134,10 +151,21 @@ class Judge:
                 found = move_points(matrix, found)
             else:
                 found = move_points(inverse, move(points))
-            moves = (found - points).reshape(matches.probes.shape).mean(1)
-            before += matches.tally_within(vagueness).support
-            after += matches.after(moves).tally_within(vagueness).support
-        return self.world.broadcast(after > _LEAST_UPHELD * before - SIGNIFICANT / 4)
+            yield matches, matches.after((found - points).reshape(matches.probes.shape).mean(1))
+
+    def support_apart(self, matrix: Array, other: Array) -> float:
+        """Return the support for a matrix from those blocks that the other puts elsewhere."""
+        support, step = 0.0, np.linalg.solve(self._directed(matrix), self._directed(other))
+        for matches in filter(len, self.evidence(matrix).scales):
+            moves = np.linalg.norm(move_points(step, matches.centres) - matches.centres, axis=1)
+            support += support_of(matches.tally.odds[moves > _APART * matches.cell])
+        return self.world.broadcast(support)
+
+    def alone(self) -> "Judge":
+        """Return this judge, with what it has heard, for the use of one rank."""
+        twin = copy.copy(self)
+        twin.world = ALONE
+        return twin
 
     def _growth(self, matrix: Array) -> float:
         """Return the length in the fixed space of a unit in the blocks' space."""

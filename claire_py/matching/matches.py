@@ -33,6 +33,11 @@ class Tally(NamedTuple):
     odds: Array
 
 
+def support_of(odds: Array) -> float:
+    """Only some blocks can match, so take the share of them that fits best."""
+    return float(np.log(1 + _SHARES[:, None] * (odds - 1)).sum(1).max())
+
+
 @dataclass(frozen=True, eq=False)
 class Matches:
     """For each block that the other picture covers:
@@ -135,15 +140,11 @@ class Matches:
         return self.tally_within(0.0)
 
     def tally_within(self, vagueness: float) -> Tally:
-        """Weigh the map, which may be off by the length `vagueness`.
-
-        Only some blocks can match, so take the share of them, and the spread, that fit best.
-        """
+        """Weigh the map, which may be off by the length `vagueness`, at the best spread."""
         unplaced, tallies = (1 - self.chances.sum(1)).clip(0), []
         for spread in np.maximum(_SPREADS, vagueness / self.cell).tolist():
             odds = self._weights(0.0, spread)[0].sum(1) + unplaced
-            totals = np.log(1 + _SHARES[:, None] * (odds - 1)).sum(1)
-            tallies.append(Tally(float(totals.max()), spread, odds))
+            tallies.append(Tally(support_of(odds), spread, odds))
         return max(tallies, key=lambda tally: tally.support)
 
     @property
@@ -160,6 +161,11 @@ class Matches:
     def agreeing(self) -> Array:
         """Which blocks fit best where they are, within the tolerance."""
         return np.linalg.norm(self.shifts[:, 0], axis=1) < _NEAR
+
+    @property
+    def miss(self) -> float:
+        """The sum of the blocks' distances from their best places, each up to the tolerance."""
+        return float(np.linalg.norm(self.shifts[:, 0], axis=1).clip(0, _NEAR).sum())
 
     def correction(self, model: str, spreads: tuple[float, ...], thin: Array | None) -> Array:
         """Return the small motion of the blocks' world that most of them ask for.

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -23,7 +24,7 @@ _WARP_NODES, _VELOCITY_NODES = 500_000, 40_000
 _VAGUENESS = 0.3  # Of a level's voxel.
 
 
-def _reduced(subject: Subject, most: int) -> tuple[Volume, Volume | None]:
+def reduced(subject: Subject, most: int) -> tuple[Volume, Volume | None]:
     """Return means over boxes of voxels around the content, whole on every rank."""
     grid, (first, end) = subject.grid, subject.box()
     steps, size = np.ones(3, int), grid.finest_spacing
@@ -39,7 +40,7 @@ def judge_of(subjects: Sequence[Subject], run: Run) -> Judge:
 
     def picture(i: int) -> Picture:
         large = sizes[i] > 20 * sizes[1 - i]
-        return Picture(*_reduced(subjects[i], _MOST_BESIDE_A_SMALL_ONE if large else _MOST_VOXELS))
+        return Picture(*reduced(subjects[i], _MOST_BESIDE_A_SMALL_ONE if large else _MOST_VOXELS))
 
     here, there = run.each(picture, (0, 1))
     return Judge(here, there, run.world)
@@ -52,20 +53,29 @@ def beyond_matrix(warp: Volume, matrix: Array) -> Sampler:
     return Sampler(thin.grid, map_points(np.eye(4), thin.block, nodes, thin.block))
 
 
-def upholder(judge: Judge, so_far: Mapping, run: Run) -> Callable[[list[Volume]], bool] | None:
-    """Return a test that velocities don't move blocks away from where they plainly belong."""
-    matrix, evidence = so_far.matrix, judge.evidence(so_far.matrix)
-    if evidence.support < SIGNIFICANT or so_far.deformations:
-        return None
+@dataclass(frozen=True)
+class HeldBlocks:
+    """The blocks that were matched under a linear map, as witnesses of velocities added to it."""
 
-    def credible(velocities: list[Volume]) -> bool:
-        rough = Mapping(ALONE, so_far.region, matrix, maps_of(list(map(_rough, velocities)), False))
-        upheld = judge.upholds(matrix, rough.move, _VAGUENESS * velocities[-1].grid.finest_spacing)
-        if not upheld:
-            run.tell("diffeo", "this level moved blocks from their places, and is undone")
-        return upheld
+    judge: Judge
+    linear: Mapping
 
-    return credible
+    @classmethod
+    def of(cls, judge: Judge, so_far: Mapping) -> "HeldBlocks | None":
+        """Return None if they have too little to say."""
+        silent = judge.evidence(so_far.matrix).support < SIGNIFICANT or so_far.deformations
+        return None if silent else cls(judge, so_far)
+
+    def _move(self, velocities: list[Volume]) -> Callable[[Array], Array]:
+        maps = maps_of(list(map(_rough, velocities)), False)
+        return Mapping(ALONE, self.linear.region, self.linear.matrix, maps).move
+
+    def uphold(self, velocities: list[Volume]) -> bool:
+        vagueness = _VAGUENESS * velocities[-1].grid.finest_spacing
+        return self.judge.upholds(self.linear.matrix, self._move(velocities), vagueness)
+
+    def residual(self, velocities: list[Volume]) -> float:
+        return self.judge.residual(self.linear.matrix, self._move(velocities))
 
 
 def _rough(velocity: Volume) -> Volume:

@@ -11,7 +11,7 @@ from claire_py.options import Options
 from claire_py.parallel.world import World
 from claire_py.runtime import memory
 from claire_py.runtime.heap import keep_freed_memory
-from claire_py.solving.presets import recipe_for
+from claire_py.solving.presets import Manner, recipe_for
 from claire_py.spectral.space import Space
 
 _ROOM_FOR_GAPS = 1.5
@@ -43,14 +43,14 @@ def choose_optimizer(options: Options, world: World) -> str:
     return "builtin" if obstacle or narrower or options.lean else "tao"
 
 
-def plan_for(options: Options, metric: str, space: Space) -> Plan:
+def plan_for(options: Options, manner: Manner, space: Space) -> Plan:
     """The plan is lean if nothing else fits in memory."""
     grid, world, optimizer = space.grid, space.world, choose_optimizer(options, space.world)
     voxels = grid.size / options.shrink ** len(grid.axes)
 
     def per_voxel() -> int:
         return memory.solver_bytes(
-            metric, options.precision, optimizer, options.preconditioner, options.solver
+            manner.metric, options.precision, optimizer, options.preconditioner, options.solver
         )
 
     lean = options.lean or not memory.fits(world, voxels, per_voxel())
@@ -64,8 +64,4 @@ def plan_for(options: Options, metric: str, space: Space) -> Plan:
         f", or solve on a coarser grid with --shrink {2 * options.shrink}",
     )
     keep_freed_memory(not lean and memory.fits(world, _ROOM_FOR_GAPS * voxels, per_voxel()))
-    longest, voxel = (
-        grid.longest_side / grid.finest_spacing,
-        float(np.exp(np.log(space.spacing[grid.axes]).mean())),
-    )
-    return Plan(recipe_for(options, metric, longest, voxel, optimizer), lean, need)
+    return Plan(recipe_for(options, manner, space, optimizer), lean, need)

@@ -6,57 +6,126 @@ from typing import NamedTuple
 
 from claire_py.diffeo.recipe import Level, Recipe
 from claire_py.diffeo.settings import Settings
+from claire_py.geometry import Grid
 from claire_py.options import Options
 from claire_py.spectral.regularisation import Regulariser
+from claire_py.spectral.space import Space
 from claire_py.transport.flow import Scheme
 
 PAPER_DET_BOUND = 0.25
 LEAST_DET = 0.02
 """Without --det-bound, det J is kept above this and below its inverse, which rules out folds."""
 
-_COARSEST_SIDE = 28
+TRIAL_CELLS = {2: 40_000, 3: 100_000}
+"""The size of an image, in 2D and 3D, that shows its shapes but is solved in a moment."""
+
 _LEAST_HALVED_SIDE = 64  # Half of a smaller image holds too little detail to end on.
-_MOST_STEPS = 30
+_MOST_STEPS, _MOST_STEPS_IN_A_TRIAL = 30, 10
+
+
+class Manner(NamedTuple):
+    """How the images are to be matched. stiffness: multiplies the metric's usual β.
+
+    cautious: they differ in more than shape, so the map is smooth, and the blocks must bear it out.
+    """
+
+    metric: str
+    model: str
+    stiffness: float = 1.0
+    cautious: bool = False
+
+
+def usual_model(metric: str, options: Options, may_yield: bool = True) -> str:
+    if options.model != "auto":
+        return options.model
+    if metric == "lncc" and may_yield:
+        return "yielding"
+    return "h1-div" if metric == "ssd" else "elastic"
 
 
 class _Character(NamedTuple):
-    """length: over the longest side; below it the regulariser is of second order.
+    """length: over the longest side; below it the elastic regulariser is of second order.
     patience: divides the least gain, for a distance of which little can be removed.
-    composes: the distance is trusted in detail, so that further velocities help.
+    later: multiplies β for further velocities, which help if the distance is trusted in detail.
     stiffening: β grows with this power of the voxel size, if coarse images mislead the distance.
     """
 
     beta: float
     length: float
     patience: float
-    composes: bool
+    later: float | None
     stiffening: int = 0
 
 
 _CHARACTERS = {
-    "ssd": _Character(1.0, 1 / 150, 1, False),
-    "lncc": _Character(0.03, 1 / 150, 1, True),
-    "ncc": _Character(0.003, 1 / 150, 1, True),
-    "ngf": _Character(0.01, 1 / 8, 50, False),
-    "mi": _Character(1.0, 1 / 50, 100, False, 3),
+    "ssd": _Character(1.0, 1 / 150, 1, None),
+    "lncc": _Character(0.03, 1 / 150, 1, 3),
+    "ncc": _Character(0.003, 1 / 150, 1, 3),
+    "ngf": _Character(0.01, 1 / 8, 50, None),
+    "mi": _Character(1.0, 1 / 50, 100, None, 3),
 }
-# The velocities after the first: β over the first's, whether on the finest grid, the least gain.
-_ROUNDS = {
-    "fast": [(3.0, False, 0.04)],
-    "default": [(3.0, True, 0.04)],
-    "accurate": [(1.0, False, 0.02), (1.0, True, 0.03), (1.0, True, 0.03)],
-}
+_CAUTIOUS_CORRELATION = _Character(0.1, 1 / 8, 5, None)
+
+
+def _character(manner: Manner) -> _Character:
+    character = _CHARACTERS[manner.metric]
+    if character.later and manner.cautious:
+        return _CAUTIOUS_CORRELATION
+    if character.later and manner.model == "yielding":
+        return character._replace(beta=character.beta * 10 / 3, later=0.9)
+    return character
+
+
+class _Pace(NamedTuple):
+    """least_sides: in voxels. coarse_factor: of β, below half resolution.
+
+    The sequences go from the coarse grids to half resolution, and on to the finest grid.
+    """
+
+    least_sides: tuple[int, int]
+    coarse_factor: float
+    gains: tuple[float, float]
+    sigmas: tuple[float, float, float]
+    krylov_steps: tuple[int, int, int]
+
+
+_SPECTRAL_PACE = _Pace((28, 28), 2.0, (0.01, 0.02), (0.5, 0.5, 0.5), (8, 8, 5))
+# It resists bending alike on every grid, so it can start on a coarser and a sharper one.
+# A sliding border sharpens only a little with each step, and coarse steps are cheap.
+_YIELDING_PACE = _Pace((14, 40), 1.0, (0.002, 0.008), (0.35, 0.35, 0.0), (10, 5, 3))
+# The first velocity may change volumes freely; later ones take back what it did not need.
+_YIELDING_BULKS = 0.15, 1.5
+
+
+def _pace(manner: Manner) -> _Pace:
+    return _YIELDING_PACE if manner.model == "yielding" else _SPECTRAL_PACE
+
+
+class _Round(NamedTuple):
+    """A velocity after the first. full: on the finest grid, and not at half resolution."""
+
+    full: bool
+    least_gain: float
+    least_strain: float = 0.0
+
+
+_ROUNDS = {"fast": [_Round(False, 0.04)], "default": [_Round(True, 0.05)]}
+# Where the shapes differed little, what remains is noise, which more velocities would follow.
+_ROUNDS["accurate"] = [*_ROUNDS["default"], _Round(False, 0.02, 0.5), _Round(True, 0.03)]
 
 
 def recipe_for(
-    options: Options, metric: str, longest: float, voxel: float, optimizer: str
+    options: Options, manner: Manner, space: Space, optimizer: str, trial: bool = False
 ) -> Recipe:
-    """longest: the scene's longest side, in voxels. voxel: its size in the solver's unit."""
-    shrinks = [options.shrink]
-    while "grid" in options.continuation and longest / (2 * shrinks[0]) >= _COARSEST_SIDE:
+    """trial: find only the first velocity, on the space's own grid."""
+    grid, pace = space.grid, _pace(manner)
+    longest, shrinks = grid.longest_side / grid.finest_spacing, [options.shrink]
+    while "grid" in options.continuation and longest / (2 * shrinks[0]) >= pace.least_sides[0]:
         shrinks.insert(0, 2 * shrinks[0])
     recipe = (
-        _paper(options, shrinks) if metric == "ssd" else _robust(options, metric, shrinks, longest)
+        _paper(options, shrinks)
+        if manner.metric == "ssd"
+        else _robust(options, manner, shrinks, grid, trial)
     )
     levels = recipe.levels
     if "scale" in options.continuation:
@@ -69,13 +138,11 @@ def recipe_for(
         levels = tuple(
             replace(one, steps=8 * one.steps, least_gain=one.least_gain / 10) for one in levels
         )
-    model = recipe.regulariser.model if options.model == "auto" else options.model
+    length = max(2, _character(manner).length * longest) * space.voxel
     return replace(
         recipe,
         levels=levels,
-        regulariser=Regulariser(
-            model, 1.0, options.beta_div, max(2, _CHARACTERS[metric].length * longest) * voxel
-        ),
+        regulariser=Regulariser(manner.model, 1.0, options.beta_div, length),
         settings=replace(
             recipe.settings,
             optimizer=optimizer,
@@ -106,38 +173,53 @@ def _paper(options: Options, shrinks: list[int]) -> Recipe:
     )
 
 
-def _robust(options: Options, metric: str, shrinks: list[int], longest: float) -> Recipe:
+def _robust(
+    options: Options, manner: Manner, shrinks: list[int], grid: Grid, trial: bool
+) -> Recipe:
     """A symmetric problem: one velocity through the coarse grids, then more composed with it."""
-    character, finest, half = _CHARACTERS[metric], shrinks[-1], shrinks[-2:][0]
+    character, pace, axes = _character(manner), _pace(manner), len(grid.axes)
+    longest, finest, half = grid.longest_side / grid.finest_spacing, shrinks[-1], shrinks[-2:][0]
+    if trial or longest / half < pace.least_sides[1]:
+        half = finest
+    telling = max(1, grid.size / TRIAL_CELLS[axes]) ** (1 / axes)
     search = "up" if options.det_bound and options.beta is None else ""
     too_coarse = longest / half < _LEAST_HALVED_SIDE
-    rounds = [(factor, full or too_coarse, gain) for factor, full, gain in _ROUNDS[options.preset]]
-    if not character.composes:  # The one velocity is refined instead.
-        rounds = [(1.0, True, gain) for _, full, gain in rounds[-1:] if full]
-    beta = options.beta / (rounds[-1][0] if rounds else 1) if options.beta else character.beta
+    rounds, later = [] if trial else _ROUNDS[options.preset], character.later or 1
+    if not character.later:  # The one velocity is refined instead.
+        rounds = [_Round(True, 0.04) for last in rounds[-1:] if last.full or too_coarse]
+    elif half == finest:  # Two velocities have had all the detail that there is.
+        rounds = rounds[:1]
+    beta = options.beta / later if options.beta else manner.stiffness * character.beta
 
-    def level(factor: float, shrink: int, gain: float, fresh: bool = False) -> Level:
+    def level(factor: float, shrink: int, gain: float) -> Level:
+        grade = 2 if shrink == finest else int(shrink == half)
         return Level(
-            factor * beta * max(1, shrink / half) ** character.stiffening,
+            factor * beta * max(1, shrink / telling) ** character.stiffening,
             shrink,
-            sigma=0.5,
-            steps=_MOST_STEPS,
-            krylov_steps=5 if shrink == finest else 8,
+            sigma=pace.sigmas[grade],
+            steps=_MOST_STEPS_IN_A_TRIAL if trial else _MOST_STEPS,
+            krylov_steps=pace.krylov_steps[1 if trial else grade],
             tolerance=0.0,
             search=search,
-            fresh=fresh,
             least_gain=gain / character.patience,
         )
 
-    levels = [*(level(2, shrink, 0.01) for shrink in shrinks[:-2]), level(1, half, 0.02)]
-    for factor, full, gain in rounds:
-        levels.append(level(factor, finest if full else half, gain, character.composes))
+    levels = [
+        level(pace.coarse_factor, shrink, pace.gains[0]) for shrink in shrinks if shrink > half
+    ]
+    levels.append(level(1, half, pace.gains[1]))
+    for full, gain, strain in rounds:
+        found = level(later, finest if full or too_coarse else half, gain)
+        levels.append(replace(found, fresh=bool(character.later), least_strain=strain))
+    if manner.model == "yielding":
+        levels = [replace(one, bulk=_YIELDING_BULKS[one.fresh]) for one in levels]
     return Recipe(
-        metric,
+        manner.metric,
         tuple(levels),
-        Regulariser("elastic", 1.0),
+        Regulariser(manner.model, 1.0),
         Scheme(2, velocity_order=1, increment_order=1),
         Settings(forcing=0.2),
         symmetric=True,
         det_bound=options.det_bound or LEAST_DET,
+        cautious=manner.cautious and not (character.later or search or trial),
     )

@@ -84,4 +84,5 @@ def make_scene(
         channels(carried(image, 3, None if moving.cut_off else moving.background), moving),
         masks[0],
         masks[1],
+        hiding=(fixed.mask is not None, moving.mask is not None),
     )

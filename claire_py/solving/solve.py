@@ -24,6 +24,10 @@ class Solution:
         return reason in ("gradient", "objective") or (reason == "line search" and gradient < 0.5)
 
 
+def _unmoved(level: Solved) -> Solved:
+    return {**level, "relative_mismatch": 1.0, "stopped_by": "objective"}
+
+
 def solve(solver: Continuation, run: Run, stepped: Callable[[Solved], None]) -> Solution:
     """stepped: is called on all ranks after each Newton step."""
     began = run.seconds
@@ -31,11 +35,16 @@ def solve(solver: Continuation, run: Run, stepped: Callable[[Solved], None]) -> 
     final = levels[-1]
     if solver.recipe.levels[-1].search == "down":
         final = next((level for level in reversed(levels) if level.get("accepted", True)), final)
-    if final.get("undone"):
+    if witnessed := [level for level in levels if "residual" in level]:
+        final = min(witnessed, key=lambda level: level["residual"])
+        if final["residual"] >= 1:
+            final = _unmoved(final)
+            run.tell("diffeo", "the blocks bear out no deformation, so the map is linear")
+    elif final.get("undone"):
         # A round whose last level was undone has added nothing.
         ends = {level["round"]: level for level in levels}.values()
         kept = [level for level in ends if not level.get("undone")]
-        final = kept[-1] if kept else {**final, "relative_mismatch": 1.0, "stopped_by": "objective"}
+        final = kept[-1] if kept else _unmoved(final)
         if not kept:
             run.warn("no deformation kept the blocks in their places, so the map is linear")
     return Solution(velocities, levels, final, run.seconds - began)

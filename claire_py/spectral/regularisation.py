@@ -1,6 +1,6 @@
 """The penalties ½ ⟨A v, v⟩ on a velocity, each a pair of polynomials in |k|²."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -28,6 +28,8 @@ _IDENTITY = np.array([[1.0, 0, 0, 0]] * 2)
 class Regulariser:
     """beta_div: H1-div's weight on the H1 norm of div v.
     length: of the "elastic" model, A = β |k|² (1 + length² |k|²) (I + bulk · k kᵀ / |k|²).
+    Of the "yielding" model, only β bulk · k kᵀ is such an operator; `diffeo.yielding` has the rest.
+    stiffness: stands in for that rest in a preconditioner, with |k|² (1 + length² |k|²).
     """
 
     model: str
@@ -35,18 +37,23 @@ class Regulariser:
     beta_div: float = 1e-4
     length: float = 0.0
     bulk: float = 2.0
+    stiffness: float = 0.0
 
     @property
     def solenoidal(self) -> bool:
         return self.model == "incompressible"
 
-    def weighted(self, beta: float) -> "Regulariser":
-        return replace(self, beta=beta)
+    @property
+    def yields(self) -> bool:
+        return self.model == "yielding"
 
     @property
     def _terms(self) -> Array:
         if self.model == "elastic":
             return self.beta * np.outer([1, 1 + self.bulk], [0, 1, self.length**2, 0])
+        if self.yields:
+            rest = self.stiffness * np.array([0, 1, self.length**2, 0])
+            return np.array([rest, rest + np.array([0, self.beta * self.bulk, 0, 0])])
         terms = self.beta * np.array([_NORMS[self.model]] * 2, float)
         if self.model == "h1-div":
             terms[1, 1:3] += self.beta_div

@@ -46,6 +46,11 @@ class Space:
     def cell(self) -> float:
         return float(self.spacing[self.grid.axes].prod())
 
+    @property
+    def voxel(self) -> float:
+        """The side of a cube as large as a cell."""
+        return float(self.cell ** (1 / len(self.grid.axes)))
+
     @cached_property
     def waves(self) -> list[Array]:
         """The wave numbers of this rank's coefficients, along each axis."""

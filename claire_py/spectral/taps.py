@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from claire_py.geometry import Array
+from claire_py.geometry import Array, Shape
 from claire_py.kernels.filters import Taps
 
 
@@ -51,6 +51,14 @@ def resampling(n: int, positions: Array, sigma: float = 0.0, edge: str = "clamp"
     used = np.abs(weights).max(axis=0) > 1e-8
     indices = cells[:, None] + np.arange(-1 - reach, 3 + reach)
     return Taps(_bounded(indices[:, used], n, edge), weights[:, used])
+
+
+def periodic_resizing(
+    given: Shape, wanted: Shape, sigma: float | tuple[float, ...] | Array
+) -> list[Taps | None]:
+    """Return the filters to another grid over the same period. sigma: in its samples."""
+    sides = zip(given, wanted, np.broadcast_to(sigma, 3), strict=True)
+    return [resampling(n, np.arange(m) * n / m, s * n / m, "wrap") for n, m, s in sides]
 
 
 def _response(gain: Array, reach: int) -> Array:

@@ -6,7 +6,7 @@ from claire_py.diffeo.continuation import Continuation
 from claire_py.diffeo.folds import hold_bound
 from claire_py.diffeo.history import Solved
 from claire_py.geometry import size_text
-from claire_py.pair.judging import upholder
+from claire_py.pair.judging import HeldBlocks
 from claire_py.pair.pair import Pair
 from claire_py.solving.planning import Plan, plan_for
 from claire_py.solving.scenes import make_scene, solver_space
@@ -14,12 +14,16 @@ from claire_py.solving.solve import Solution, solve
 from claire_py.stages.metric import Choice
 from claire_py.stages.records import Optimised
 from claire_py.stages.stage import Stage
+from claire_py.stages.trials import Tried
 from claire_py.transport.mapping import Mapping
 
 
 @dataclass(frozen=True, kw_only=True)
 class Deformed(Optimised):
-    """beta, objective, relative_mismatch: of the last level that counts."""
+    """beta, objective, relative_mismatch: of the last level that counts.
+
+    start: "linear" for the earlier stages' map, or the rival that did better in a trial.
+    """
 
     levels: list[Solved]
     metric: str
@@ -33,6 +37,7 @@ class Deformed(Optimised):
     lean: bool
     predicted_bytes_per_rank: int
     repairs: int
+    start: str
 
 
 class DiffeoStage(Stage):
@@ -47,13 +52,13 @@ class DiffeoStage(Stage):
     def _prepare(self, pair: Pair, so_far: Mapping) -> tuple[Continuation, Plan]:
         job, (fixed, moving), judge = self.job, pair.subjects, pair.judge
         pair.release()
-        metric = job.records.last(Choice).metric
+        manner = job.records.last(Choice).manner(job.options)
         velocity = None if job.stopped is None else job.stopped.fields["velocity"]
         space, first = solver_space(fixed, moving, so_far.matrix, job.options, velocity)
-        plan = plan_for(job.options, metric, space)
-        scene = make_scene(fixed, moving, so_far, metric, space, first)
-        credible = None if metric == "ssd" else upholder(judge, so_far, job.run)
-        return Continuation(scene, plan.recipe, credible), plan
+        plan = plan_for(job.options, manner, space)
+        scene = make_scene(fixed, moving, so_far, manner.metric, space, first)
+        witness = None if manner.metric == "ssd" else HeldBlocks.of(judge, so_far)
+        return Continuation(scene, plan.recipe, witness), plan
 
     def solve(self, solver: Continuation, so_far: Mapping) -> Solution:
         job = self.job
@@ -77,6 +82,7 @@ class DiffeoStage(Stage):
         self, solution: Solution, plan: Plan, so_far: Mapping, periodic: bool = False
     ) -> tuple[Mapping, Deformed]:
         recipe, final = plan.recipe, solution.final
+        start = next((one.start for one in self.job.records.of(Tried)), None) or "linear"
         bounded = hold_bound(solution.velocities, so_far.region, periodic, recipe.det_bound)
         return so_far.after(*bounded.maps, warp=bounded.warp), Deformed(
             stage=self.name,
@@ -94,4 +100,5 @@ class DiffeoStage(Stage):
             lean=plan.lean,
             predicted_bytes_per_rank=plan.bytes_per_rank,
             repairs=bounded.repairs,
+            start=start,
         )

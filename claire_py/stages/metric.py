@@ -3,8 +3,10 @@
 from dataclasses import dataclass
 
 from claire_py.matching.evidence import SIGNIFICANT, Evidence
+from claire_py.options import Options
 from claire_py.pair.agreement import Agreement
 from claire_py.pair.pair import Pair
+from claire_py.solving.presets import Manner, usual_model
 from claire_py.stages.linear import Fitted
 from claire_py.stages.records import Record
 from claire_py.stages.stage import Stage
@@ -13,27 +15,43 @@ from claire_py.transport.mapping import Mapping
 
 @dataclass(frozen=True, kw_only=True)
 class Choice(Record):
-    """same_contrast: None if nothing was compared."""
+    """same_contrast: None if nothing was compared. The rest is a `Manner`.
+
+    A checkpoint without the model is from a run that had no yielding one.
+    """
 
     metric: str
     same_contrast: bool | None = None
+    model: str | None = None
+    stiffness: float = 1.0
+    cautious: bool = False
+
+    def manner(self, options: Options) -> Manner:
+        model = self.model or usual_model(self.metric, options, may_yield=False)
+        return Manner(self.metric, model, self.stiffness, self.cautious)
 
 
 class MetricStage(Stage):
     gives = Choice
 
     def run(self, pair: Pair, so_far: Mapping) -> tuple[Mapping, Choice]:
-        run, given, matrix = self.job.run, self.job.options.metric, so_far.matrix
+        run, options, matrix = self.job.run, self.job.options, so_far.matrix
         pair.require_overlap(matrix)
         misled = any(fit.fitted_by in ("ngf", "blocks") for fit in self.job.records.of(Fitted))
         same, metric = run.world.broadcast(
             _contrast_and_metric(pair.agreement(matrix), pair.judge.evidence(matrix), misled)
         )
-        if given != "auto":
-            return so_far, Choice(metric=given, same_contrast=same)
-        contrasts = "the same contrast" if same else "different contrasts"
-        run.tell("input", f"the images have {contrasts}, so the metric is {metric}")
-        return so_far, Choice(metric=metric, same_contrast=same)
+        if options.metric == "auto":
+            contrasts = "the same contrast" if same else "different contrasts"
+            run.tell("input", f"the images seem to have {contrasts}, which suits {metric}")
+        else:
+            metric = options.metric
+        return so_far, Choice(
+            metric=metric,
+            same_contrast=same,
+            model=usual_model(metric, options),
+            cautious=metric in ("ngf", "mi") and options.beta is None,
+        )
 
 
 def _contrast_and_metric(found: Agreement, evidence: Evidence, misled: bool) -> tuple[bool, str]:

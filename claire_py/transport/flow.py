@@ -1,6 +1,6 @@
 """Semi-Lagrangian transport by a stationary velocity, which is given in voxels per unit time."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -40,17 +40,22 @@ class Flow:
     def _at(self, offsets: Array, scale: float) -> ScatterPlan:
         return ScatterPlan(self.space.halo, Points(offsets, scale, self.space.layout.origin))
 
-    def prepare(self, ways: list[int], conserving: list[int]) -> "Flow":
+    def prepare(
+        self, ways: list[int], conserving: list[int], use: Callable[[Array], None] | None = None
+    ) -> "Flow":
         """Trace the departure points, and find the growth of densities that go these ways.
 
         The velocity is the largest thing here, and is dropped again afterwards.
+        use: is shown it meanwhile, with ghost layers.
         """
         ways = [way for way in {*ways, *conserving} if way not in self._plans]
         conserving = [way for way in conserving if way not in self._growths]
-        if not ways and not conserving:
+        if not (ways or conserving or use):
             return self
         velocity = self.space.velocity(self._coefficients)
         padded = self.space.halo.pad(velocity)
+        if use is not None:
+            use(padded)
         for way in sorted(ways):
             self._plans[way] = self._trace(velocity, padded, -way * self.dt)
         del velocity

@@ -73,6 +73,17 @@ class Transported:
                 adjoints.insert(0, self.halo.fill(work[0].copy()))
         self._adjoints = adjoints or self._adjoints
 
+    def add_local_product(
+        self, direction: Array, curvature: Array | float, work: Array, force: Array, add: bool
+    ) -> None:
+        """Do `vary` and `pull_back` as if the flow were still, which needs no interpolation."""
+        time, slope = float(self._weights.sum()), self.slopes[-1]
+        stencils.advect(time, direction, slope, work, add=False)
+        if isinstance(curvature, np.ndarray):
+            stencils.push(time, work, slope, force, add=add, growth=curvature[None])
+        else:
+            stencils.push(time * curvature, work, slope, force, add=add)
+
     def add_second_order(self, direction: Array, force: Array) -> None:
         """Add the terms of the full Hessian that Gauss-Newton drops: those with the adjoint."""
         flow, halo, last = self.flow, self.halo, len(self._states) - 1

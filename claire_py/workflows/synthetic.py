@@ -55,14 +55,15 @@ def solve_synthetic(
         if resume and folders.finished(folder, world, identity):
             return load(folder)
         space = synthetic.cube((size,) * 3, world, PRECISIONS[options.precision])
-        plan, checkpoints = plan_for(options, "ssd", space), Checkpoints(folder, world, identity)
+        choice, checkpoints = Choice(metric="ssd"), Checkpoints(folder, world, identity)
+        plan = plan_for(options, choice.manner(options), space)
         job = Job(options, run, None, checkpoints, checkpoints.load() if resume else None)
         run.mention_compiling()
         scene, stage = synthetic.scene(space), DiffeoStage("diffeo", job)
         unmoved = Mapping(world, space.grid, np.eye(4))
         solution = stage.solve(Continuation(scene, plan.recipe), unmoved)
         mapping, record = stage.bounded(solution, plan, unmoved, periodic=True)
-        job.records += [Choice(metric="ssd"), record]
+        job.records += [choice, record]
         grid = FileGrid(space.grid.shape, np.eye(4))
         originals = [
             Original(name, grid, image.holding(image.block[0].astype(np.float32, copy=False)))

@@ -1,0 +1,91 @@
+"""The penalty that gives way where the strain is large, so that organs can slide."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from claire_py.geometry import Array
+from claire_py.kernels import strain
+from claire_py.parallel.volume import Volume, filter_separably
+from claire_py.spectral.regularisation import Regulariser
+from claire_py.spectral.space import Space
+from claire_py.spectral.taps import periodic_resizing
+
+_YIELD_STRAIN, _USUAL_STRAIN = 0.02, 1 / 3  # κ and s₀.
+_SOFTENING_STRAINS = 0.15, 0.04  # e₀ and e₁.
+_BULK, _BENDING_VOXELS = 1.0, 3.0
+_SHORT_WAVES = 0.7  # Differences bend them less than the spectral symbol would.
+
+
+class Earlier(NamedTuple):
+    """What the velocities before this one have done.
+
+    squares: the sum of their squared strains, without bending. total: their coefficients' sum.
+    """
+
+    squares: Array
+    total: Array
+
+    @classmethod
+    def of(cls, velocities: Sequence[Volume], space: Space) -> "Earlier":
+        """velocities: in voxels, on any grids over the period of `space`."""
+        squares, total = np.zeros(space.layout.local_shape, space.dtype), space.zeros()
+        for velocity in velocities:
+            own = space.resized(velocity.grid.shape)
+            terms = strain.terms_of(own.spacing, _BULK, 0.0, own.dtype)
+            found = strain.measure(own.halo.pad(velocity.block), terms, own.field(1)[0])
+            part = cls(found, own.from_velocity(velocity.block)).moved(own, space)
+            squares += part.squares
+            total += part.total
+        return cls(squares, total)
+
+    def typical_strain(self, space: Space) -> float:
+        """Return the mean strain, weighted by itself so that still background does not count."""
+        sums = np.array([x.sum(dtype=float) for x in (self.squares, np.sqrt(self.squares))])
+        squares, strains = space.world.sum(sums)
+        return float(squares / (strains or 1))
+
+    def moved(self, source: Space, target: Space) -> "Earlier":
+        # Strain spreads to the neighbours, which the next velocity must bend too.
+        sigmas = np.maximum(1, np.divide(target.grid.shape, source.grid.shape))
+        taps = periodic_resizing(source.grid.shape, target.grid.shape, sigmas)
+        squares = filter_separably(source.layout, self.squares, taps).clip(0)
+        return Earlier(squares, target.adopt(self.total, source))
+
+
+class Yielding:
+    """β s₀ ∫ w (√(κ² + e² + s²) − √(κ² + e²)), for the strain s of a velocity with ghost layers.
+
+    It is elastic below the yield strain κ, and total variation above; β is its stiffness at the
+    usual strain s₀. For the first velocity, e = 0 and w = 1. For later ones e is the earlier
+    strain, and w = e₀ / √(e₁² + e²): detail is likelier to be noise where the shapes agreed.
+    The Gauss-Newton term holds the stiffness fixed, which bounds the penalty from above.
+    """
+
+    def __init__(
+        self, space: Space, regulariser: Regulariser, velocity: Array, earlier: Earlier | None
+    ) -> None:
+        length = _BENDING_VOXELS * space.voxel
+        law = np.array(
+            [regulariser.beta * _USUAL_STRAIN, _YIELD_STRAIN, *_SOFTENING_STRAINS], space.dtype
+        )
+        self._terms = strain.terms_of(space.spacing, _BULK, length, space.dtype)
+        self._stiffness = space.halo.empty(1, space.dtype)
+        squares = strain.measure(velocity, self._terms, space.field(1)[0])
+        sums = strain.soften(squares, earlier and earlier.squares, law, self._stiffness)
+        energy, softness = space.world.sum(sums).tolist()
+        space.halo.fill(self._stiffness)
+        self.value = space.cell * energy
+        stiffness = space.grid.size / softness
+        self.uniform = replace(
+            regulariser,
+            stiffness=stiffness,
+            length=_SHORT_WAVES * length,
+            bulk=regulariser.bulk + _BULK * stiffness / regulariser.beta,
+        )
+
+    def add_force(self, velocity: Array, force: Array) -> None:
+        """Add the derivative by the velocity at this stiffness, as a density."""
+        strain.resist(velocity, self._stiffness, self._terms, force)

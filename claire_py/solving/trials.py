@@ -1,0 +1,77 @@
+"""Short solves on small copies of the images, to see what a start or a manner leads to."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from claire_py.diffeo.continuation import Continuation
+from claire_py.diffeo.folds import maps_of
+from claire_py.geometry import Array
+from claire_py.matching.evidence import Evidence
+from claire_py.options import Options
+from claire_py.pair.judging import HeldBlocks, beyond_matrix, reduced
+from claire_py.pair.pair import Pair
+from claire_py.pair.subject import Subject
+from claire_py.parallel.world import ALONE
+from claire_py.solving.presets import TRIAL_CELLS, Manner, recipe_for
+from claire_py.solving.scenes import make_scene, solver_space
+from claire_py.transport.mapping import Mapping
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """cost: the objective, for each unit of the volume that counts.
+    residual: how far it leaves the blocks from the places that they found before it.
+    evidence: from blocks that are matched anew, through the map.
+    """
+
+    cost: float
+    residual: float
+    evidence: Evidence | None
+
+
+class Trials:
+    """The copies are whole on every rank, so ranks and threads share the trials among them."""
+
+    def __init__(self, pair: Pair) -> None:
+        self._pair = pair
+
+    @cached_property
+    def _small(self) -> list[Subject]:
+        cells = TRIAL_CELLS[len(self._pair.fixed.grid.axes)]
+        copies = [reduced(subject, cells) for subject in self._pair.subjects]
+        return [
+            replace(subject, image=image, mask=mask)
+            for subject, (image, mask) in zip(self._pair.subjects, copies, strict=True)
+        ]
+
+    def run(self, entrants: list[tuple[Array, Manner]]) -> list[Outcome]:
+        """Each entrant is a matrix to start from, and a manner."""
+        judge, (fixed, moving) = self._pair.judge, self._small
+        for matrix, _ in entrants:
+            judge.evidence(matrix)
+        alone = judge.alone()
+
+        def tried(entrant: tuple[Array, Manner]) -> Outcome:
+            (matrix, manner), options = entrant, Options()
+            linear = Mapping(ALONE, fixed.grid, matrix)
+            space, first = solver_space(fixed, moving, matrix, options)
+            recipe = recipe_for(options, manner, space, "builtin", trial=True)
+            scene = make_scene(fixed, moving, linear, manner.metric, space, first)
+            solver = Continuation(scene, recipe, HeldBlocks.of(alone, linear))
+            deformed = linear.after(*maps_of(solver.run(), periodic=False))
+            last = solver.state.history[-1]
+            weights = scene.weights(recipe, recipe.levels[-1], space, solver.point)
+            volume = space.cell * (space.grid.size if weights is None else float(weights.sum()))
+            lost = last.get("undone") or not volume
+            evidence = None
+            if not manner.cautious:
+                evidence = alone.evidence(matrix, beyond_matrix(deformed.on_region(), matrix))
+            return Outcome(
+                np.inf if lost else last["objective"][-1] / volume,
+                alone.residual(matrix, deformed.move),
+                evidence,
+            )
+
+        return judge.world.shared(tried, entrants)
