@@ -21,7 +21,7 @@ _SHARPNESS = 25.0  # The log-likelihood of a place, for each unit of likeness.
 _PLACES = 48  # The likeliest of each block, which hold a plane through the window.
 _SPREADS = (0.6, 1.2)  # Of the true shifts under a right map, in cells.
 _SHARES = np.linspace(0, 0.95, 20)
-_NEAR = 1.5  # Cells.
+_PRECISION, _NEAR = 0.1, 1.5  # Cells.
 _USUAL_STRETCH = 0.1
 
 
@@ -164,8 +164,8 @@ class Matches:
 
     @property
     def miss(self) -> float:
-        """The sum of the blocks' distances from their best places, each up to the tolerance."""
-        return float(np.linalg.norm(self.shifts[:, 0], axis=1).clip(0, _NEAR).sum())
+        """The sum of the blocks' distances from their best places, as far as they can tell."""
+        return float(np.linalg.norm(self.shifts[:, 0], axis=1).clip(_PRECISION, _NEAR).sum())
 
     def correction(self, model: str, spreads: tuple[float, ...], thin: Array | None) -> Array:
         """Return the small motion of the blocks' world that most of them ask for.

@@ -14,7 +14,7 @@ from claire_py.solving.solve import Solution, solve
 from claire_py.stages.metric import Choice
 from claire_py.stages.records import Optimised
 from claire_py.stages.stage import Stage
-from claire_py.stages.trials import Tried
+from claire_py.stages.trials import LINEAR, Tried
 from claire_py.transport.mapping import Mapping
 
 
@@ -22,7 +22,7 @@ from claire_py.transport.mapping import Mapping
 class Deformed(Optimised):
     """beta, objective, relative_mismatch: of the last level that counts.
 
-    start: "linear" for the earlier stages' map, or the rival that did better in a trial.
+    start: the linear fit, or the rival that did better in a trial.
     """
 
     levels: list[Solved]
@@ -82,7 +82,7 @@ class DiffeoStage(Stage):
         self, solution: Solution, plan: Plan, so_far: Mapping, periodic: bool = False
     ) -> tuple[Mapping, Deformed]:
         recipe, final = plan.recipe, solution.final
-        start = next((one.start for one in self.job.records.of(Tried)), None) or "linear"
+        start = next((one.start for one in self.job.records.of(Tried)), LINEAR)
         bounded = hold_bound(solution.velocities, so_far.region, periodic, recipe.det_bound)
         return so_far.after(*bounded.maps, warp=bounded.warp), Deformed(
             stage=self.name,

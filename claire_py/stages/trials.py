@@ -1,6 +1,7 @@
 """Lets short solves settle where the diffeomorphic stage starts, and how far it may go."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,8 @@ from claire_py.stages.metric import Choice
 from claire_py.stages.stage import Stage
 from claire_py.transport.mapping import Mapping
 
+LINEAR = "linear fit"
+
 _FREE = Manner("lncc", "yielding")
 _STIFFEST = Manner("ngf", "elastic", 30.0, cautious=True)
 _CAUTIOUS = (
@@ -24,19 +27,27 @@ _CAUTIOUS = (
     _STIFFEST,
     Manner("lncc", "elastic", cautious=True),
 )
-_MIXED, _ONE_SIDED = 0.5, 0.9  # Polarities.
-_MOST_RESIDUAL, _NO_GAIN = 0.95, 0.99
+_MIXED, _ONE_SIDED = 0.5, 0.85  # Polarities.
+_CLEAR_GAIN, _NO_GAIN, _CLEAR_LOSS = 0.93, 0.99, 1.1  # Residuals.
 _MOST_DIFFERENCE_OF_COPIES = 0.25
-_MOST_DIFFERENCE, _LEAST_GAIN = 2 / 3, 0.1
+_LEAST_GAIN, _DOUBT = 0.1, 0.25
 _FIRM = 4 * SIGNIFICANT
 _DEARER_IF_STILL = 1.2
 
 
 @dataclass(frozen=True, kw_only=True)
 class Tried(Choice):
-    """start: which matrix won, if not the linear stages': "headers" or "rigid"."""
+    """start: the name of the matrix that won."""
 
-    start: str | None = None
+    start: str = LINEAR
+
+
+class _Start(NamedTuple):
+    """allowance: how many times as much as the linear fit it may cost, and still win."""
+
+    name: str
+    matrix: Array
+    allowance: float = 1.0
 
 
 class TrialStage(Stage):
@@ -48,61 +59,60 @@ class TrialStage(Stage):
         return ours and "diffeo" in options.stages and "bspline" not in options.stages
 
     def run(self, pair: Pair, so_far: Mapping) -> tuple[Mapping, Tried]:
-        guess, matrix, judge = self.job.records.last(Choice), so_far.matrix, pair.judge
-        found = Tried(**vars(guess))
+        found, matrix, judge = (
+            Tried(**vars(self.job.records.last(Choice))),
+            so_far.matrix,
+            pair.judge,
+        )
         if judge.blocks < FEWEST_BLOCKS:
             return so_far, found
-        trials, before, options = Trials(pair), judge.evidence(matrix), self.job.options
-        may_differ = options.metric == options.model == "auto" and options.beta is None
-        starts, free = self._starts(judge, matrix), None
-        if not may_differ and not starts:
+        options, trials, before = self.job.options, Trials(pair), judge.evidence(matrix)
+        must_be_free = options.metric != "auto" or options.model != "auto" or bool(options.beta)
+        starts = self._starts(judge, matrix)
+        if must_be_free and len(starts) == 1:
             return so_far, found
-        if before.polarity > _MIXED or guess.metric == "lncc":
-            matrices = [matrix, *(start for start, _ in starts.values())]
-            free, *others = trials.run([(start, _FREE) for start in matrices])
-            if not may_differ or _borne_out(before, free):
-                costs = {None: free.cost} | {
-                    name: other.cost / starts[name][1]
-                    for name, other in zip(starts, others, strict=True)
-                }
-                start = min(costs, key=costs.__getitem__)
-                found = self._told(found, _FREE, start)
-                return replace(so_far, matrix=starts[start][0]) if start else so_far, found
-        if before.support < SIGNIFICANT:
+        if before.polarity > _ONE_SIDED or found.metric == "lncc":
+            outcomes = trials.run([(start.matrix, _FREE) for start in starts])
+            if must_be_free or _borne_out(before, outcomes[0]):
+                costs = [o.cost / s.allowance for o, s in zip(outcomes, starts, strict=True)]
+                start = starts[int(np.argmin(costs))]
+                return replace(so_far, matrix=start.matrix), self._told(found, _FREE, start.name)
+        if must_be_free or before.support < SIGNIFICANT:
             return so_far, found
         matrix = self._refitted(pair, matrix)
         manners = [one for one in _CAUTIOUS if one.metric != "lncc" or before.polarity > _MIXED]
-        outcomes = trials.run([(matrix, manner) for manner in manners])
-        residuals = [outcome.residual for outcome in outcomes]
+        residuals = [o.residual for o in trials.run([(matrix, manner) for manner in manners])]
         best = manners[int(np.argmin(residuals))] if min(residuals) < _NO_GAIN else _STIFFEST
-        return replace(so_far, matrix=matrix), self._told(found, best, None)
+        return replace(so_far, matrix=matrix), self._told(found, best, LINEAR)
 
-    def _told(self, found: Tried, manner: Manner, start: str | None) -> Tried:
+    def _told(self, found: Tried, manner: Manner, start: str) -> Tried:
         news = f"the metric is {manner.metric}"
         if manner.cautious:
             news += "; the images differ in more than shape, so the map stays smooth"
-        if start:
-            news += f"; the {start} start does better than the linear fit"
+        if start != LINEAR:
+            news += f"; a start from the {start} does better than the linear fit"
         self.job.run.tell(self.name, news)
         same = found.same_contrast if manner.cautious else True
         return replace(found, **manner._asdict(), same_contrast=same, start=start)
 
-    def _starts(self, judge: Judge, matrix: Array) -> dict[str, tuple[Array, float]]:
-        """Return the linear fit's rivals, each with how much more than that it may cost.
+    def _starts(self, judge: Judge, matrix: Array) -> list[_Start]:
+        """Return the linear fit, and its rivals.
 
         An organ that has moved leads a deformation to it by its outline. Nothing leads back to
         the wall that it slid along, so it is better to start from where that is.
         """
+        starts, initial = [_Start(LINEAR, matrix)], self.job.initial
         if not self.job.options.models or np.linalg.det(matrix) < 0:
-            return {}
-        starts, given = {}, np.eye(4) if self.job.initial is None else self.job.initial
+            return starts
+        name, given = ("headers", np.eye(4)) if initial is None else ("initial matrix", initial)
         if not judge.differ(matrix, given) and judge.support_apart(given, matrix) > SIGNIFICANT:
-            starts["headers"] = given, _DEARER_IF_STILL
+            starts.append(_Start(name, given, _DEARER_IF_STILL))
         left, stretches, right = np.linalg.svd(matrix[:3, :3])
         # With little to go by, an affine fit mistakes deformation for stretch.
         if judge.evidence(matrix).support < _FIRM and np.ptp(stretches) > 0.1:
             centre, turn = judge.points(matrix).mean(0), left @ right
-            starts["rigid"] = homogeneous(turn, move_points(matrix, centre) - turn @ centre), 1.0
+            rigid = homogeneous(turn, move_points(matrix, centre) - turn @ centre)
+            starts.append(_Start("rigid part", rigid))
         return judge.world.broadcast(starts)
 
     def _refitted(self, pair: Pair, matrix: Array) -> Array:
@@ -118,13 +128,13 @@ class TrialStage(Stage):
 def _borne_out(before: Evidence, free: Outcome) -> bool:
     """Tell whether a free deformation has found differences of shape, and not of contrast.
 
-    It takes blocks to the places that they had found themselves; or the images are copies; or
-    they were out of the blocks' reach, and now look much more alike.
+    It must not take blocks from the places that they had found themselves. And it takes them
+    there; or the images are copies; or they were out of reach, and now look much more alike.
     """
-    if free.evidence is None or free.cost == np.inf:
+    if free.evidence is None or free.cost == np.inf or free.residual > _CLEAR_LOSS:
         return False
     difference = free.evidence.difference
-    if free.residual < _MOST_RESIDUAL or difference < _MOST_DIFFERENCE_OF_COPIES:
+    if free.residual < _CLEAR_GAIN or difference < _MOST_DIFFERENCE_OF_COPIES:
         return True
-    much_better = difference < min(_MOST_DIFFERENCE, before.difference - _LEAST_GAIN)
-    return much_better and before.polarity > _ONE_SIDED
+    # Freedom makes any images look somewhat alike, so ask more where edges differ in their sides.
+    return difference < min(before.difference - _LEAST_GAIN, before.polarity - _DOUBT)

@@ -6,7 +6,9 @@ from numpy import cos, sin
 from claire_py.diffeo.problem import Channel, Problem
 from claire_py.diffeo.scene import DISTANCES
 from claire_py.diffeo.synthetic import coordinates, cube
+from claire_py.diffeo.yielding import Earlier
 from claire_py.parallel.launch import join
+from claire_py.parallel.volume import Volume
 from claire_py.spectral.regularisation import Regulariser
 from claire_py.transport.flow import Scheme
 
@@ -74,6 +76,24 @@ def check_model(model):
     assert setting.errors()[1] < 5e-3
 
 
+def check_yielding(shape=(24, 25, 27), later=True):
+    """With blank images the objective is the penalty alone, whose gradient is exact."""
+    setting = Setting(model="yielding", shape=shape, symmetric=True)
+    space, problem = setting.space, setting.problem
+    problem.channels = [Channel(*(0 * image for image in problem.channels[0][:2]))]
+    setting.direction = setting.direction + 0.5 * setting.point  # Or the slope is 0 in 2D.
+    if later:
+        velocity = Volume(space.grid, space.world, space.velocity(0.3 * setting.direction))
+        problem.earlier = Earlier.of([velocity], space)
+    assert setting.errors()[0] < 1e-5
+    # The Gauss-Newton model touches the penalty and lies above it.
+    value, gradient = setting.at(0)
+    slope, bend = (space.dot(setting.direction, v) for v in (gradient, setting.product()))
+    for step in (-1, -0.01, 0.1, 2):
+        assert slope * step < setting.at(step)[0] - value <= slope * step + bend * step**2 / 2
+
+
 if __name__ == "__main__":
+    check_yielding()
     for name in MODELS:
         check_model(name)

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from claire_py.diffeo.scene import DISTANCES
+from claire_py.distances.local_correlation import KeenCorrelation, LocalCorrelation
 from tests.diffeo.taylor import MODELS, Setting, check_model
 from tests.support import ROOT, python
 
@@ -30,11 +31,11 @@ def test_each_distance_through_the_transport(metric, symmetric, shape):
     assert setting.space.dot(setting.direction, setting.product()) > 0
 
 
-@pytest.mark.parametrize("metric", DISTANCES)
-def test_each_distance_has_its_exact_gradient(metric):
+@pytest.mark.parametrize("kind", [*DISTANCES.values(), KeenCorrelation])
+def test_each_distance_has_its_exact_gradient(kind):
     space, random = Setting(shape=(7, 8, 9)).space, np.random.default_rng(0)
     a, b, weights, change = random.random((4, *space.grid.shape))
-    distance = DISTANCES[metric](space, weights)
+    distance = kind(space, weights)
     by_a, by_b = distance.both_derivatives(a, b)
     for found, (s, t) in ((by_a, (1e-6, 0)), (by_b, (0, 1e-6))):
         difference = distance.value(a + s * change, b + t * change) - distance.value(
@@ -44,3 +45,15 @@ def test_each_distance_has_its_exact_gradient(metric):
             difference / 2e-6, rel=1e-4
         )
         assert np.min(found.curvature) >= 0
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_local_correlation_is_blind_to_voxels_without_weight(seed):
+    space, random = Setting(shape=(9, 10, 11)).space, np.random.default_rng(seed)
+    a, b, other, chance = random.random((4, *space.grid.shape))
+    distance, changed = (
+        LocalCorrelation(space, 1.0 * (chance > 0.4)),
+        np.where(chance > 0.4, a, other),
+    )
+    assert distance.value(changed, b) == pytest.approx(distance.value(a, b))
+    assert np.allclose(*(distance.derivatives(b, x).gradient for x in (a, changed)))

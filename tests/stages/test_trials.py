@@ -1,0 +1,110 @@
+"""What the default does with sliding, other contrasts, cavities and noise, against known maps."""
+
+import numpy as np
+import pytest
+
+import claire_py
+from claire_py.geometry import move_points
+from tests.scenes import PLANE, SOLID, error, picture, shown, tissue
+from tests.support import bend, centred, report, rigid, run, saved, voxels, world_points
+
+
+def moved(move, shape=PLANE, **others):
+    return picture(shape, scene=lambda points, seed: tissue(move(points), seed), **others)
+
+
+def misses(result, move, points):
+    return np.linalg.norm(result.apply_to_points(points, inverse=True) - move(points), axis=1)
+
+
+def grid_points(shape, margin):
+    points = world_points(shape, centred(shape, 1.0))
+    inner = tuple(slice(margin, -margin, 3) if n > 1 else slice(None) for n in shape)
+    return points[inner].reshape(-1, 3)
+
+
+def slide(points, by=5):
+    """An organ between two walls that stay."""
+    return points + (np.abs(points[..., :1]) < 60) * (0, by, 0)
+
+
+def test_an_organ_slides_along_its_walls():
+    points = grid_points(PLANE, 15)
+    images = moved(slide), picture(PLANE, scene=tissue)
+    yielding, elastic = (
+        claire_py.register(*images, stages="diffeo", model=model) for model in ("auto", "elastic")
+    )
+    assert yielding.report["det_min"] > 0
+    found, stiffer = (misses(result, slide, points).mean() for result in (yielding, elastic))
+    assert found < 0.9 * stiffer and found < 0.2
+
+
+def test_the_walls_stay_although_the_linear_fit_follows_the_organ():
+    def breathe(points):
+        radius = np.linalg.norm(points, axis=-1, keepdims=True)
+        return points + (0, 9, 0) * (0.5 - 0.5 * np.tanh((radius - 85) / 8))
+
+    images = moved(breathe), picture(PLANE, scene=tissue)
+    assert claire_py.register(*images, stages="affine").affine[1, 3] > 4
+    result = claire_py.register(*images, stages="affine,diffeo")
+    assert result.report["stages"][-1]["start"] == "headers" and result.report["looks_aligned"]
+    assert misses(result, breathe, grid_points(PLANE, 15)).mean() < 0.5
+
+
+def folded(above):
+    """The brightest tissue turns dark, as white matter does in FLAIR."""
+    return lambda data, _: np.where(data > above, above - 2 * (data - above), data)
+
+
+def test_another_contrast_invents_no_deformation():
+    move = rigid((0, 0, 0.05), (2, -1, 0))
+    images = picture(PLANE, move, tissue), picture(PLANE, scene=tissue, change=folded(88))
+    points = grid_points(PLANE, 15)
+    chosen, forced = (claire_py.register(*images, metric=metric) for metric in ("auto", "lncc"))
+    assert chosen.report["looks_aligned"]
+    assert error(chosen, move, points) < min(0.2, 0.5 * error(forced, move, points))
+
+
+def test_another_contrast_keeps_its_true_deformation_on_any_ranks(tmp_path):
+    def wave(points):
+        return bend(points / 4, 0.7) * 4
+
+    images = moved(wave), picture(PLANE, scene=tissue, change=folded(75))
+    files = [saved(image, tmp_path / f"{i}.nii") for i, image in enumerate(images)]
+    result = claire_py.register(*files)
+    assert misses(result, wave, grid_points(PLANE, 15)).mean() < 0.5
+    run("register", *files, "-o", tmp_path / "out", ranks=2)
+    assert report(tmp_path / "out")["metric"] == result.report["metric"]
+    assert np.abs(voxels(tmp_path / "out/warp.nii.gz") - result.warp.get_fdata()).mean() < 0.05
+
+
+@pytest.mark.parametrize("side", ["fixed", "moving"])
+def test_a_masked_cavity_drags_nothing(side):
+    def radius(points):
+        return np.linalg.norm(points - (4, 5, 0), axis=-1)
+
+    move = rigid(shift=(1, -1, 1))
+    operated = picture(change=lambda data, points: data * (radius(points) > 8))
+    mask = radius(world_points(SOLID, centred(SOLID, 1.0))) > 8
+    rim = shown(operated)[radius(shown(operated)) < 11]
+    if side == "moving":
+        result = claire_py.register(picture(move=move), operated, moving_mask=mask)
+        assert error(result, move, move_points(np.linalg.inv(move), rim)) < 0.15
+    else:
+        result = claire_py.register(operated, picture(move=move), fixed_mask=mask)
+        assert error(result, np.linalg.inv(move), rim) < 0.15
+
+
+def test_accurate_does_not_follow_noise():
+    def wave(points):
+        return bend(points / 4, 0.5) * 4
+
+    def noisy(seed):
+        return lambda data, _: data + np.random.default_rng(seed).normal(0, 8, data.shape)
+
+    images = moved(wave, change=noisy(2)), picture(PLANE, scene=tissue, change=noisy(3))
+    usual, accurate = (
+        misses(claire_py.register(*images, preset=preset), wave, grid_points(PLANE, 15)).mean()
+        for preset in ("default", "accurate")
+    )
+    assert accurate <= usual < 0.5
