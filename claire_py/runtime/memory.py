@@ -9,7 +9,7 @@ from claire_py.parallel.world import World
 _INTERPRETER = 350 << 20
 # Bytes a voxel in single precision, rounded up from the peaks that the drivers print.
 FILES = 75
-_SOLVER = {"ssd": 170, "other": 230}
+_SOLVER = {"ssd": 170, "other": 260}
 _EXTRAS = {"tao": 130, "two-level": 45, "newton": 70, "lbfgs": 130}
 _GHOST_LAYERS = 6
 

@@ -7,12 +7,14 @@ import numpy as np
 
 from claire_py.diffeo.continuation import Continuation
 from claire_py.diffeo.folds import maps_of
-from claire_py.geometry import Array
+from claire_py.geometry import Array, Grid
 from claire_py.matching.evidence import Evidence
+from claire_py.matching.judge import Judge
 from claire_py.options import Options
 from claire_py.pair.judging import HeldBlocks, beyond_matrix, reduced
 from claire_py.pair.pair import Pair
 from claire_py.pair.subject import Subject
+from claire_py.parallel.volume import Volume
 from claire_py.parallel.world import ALONE
 from claire_py.solving.presets import TRIAL_CELLS, Manner, recipe_for
 from claire_py.solving.scenes import make_scene, solver_space
@@ -23,12 +25,21 @@ from claire_py.transport.mapping import Mapping
 class Outcome:
     """cost: the objective, for each unit of the volume that counts.
     residual: how far it leaves the blocks from the places that they found before it.
-    evidence: from blocks that are matched anew, through the map.
+    velocity: on `grid`; with the matrix, it is the map of `region`.
     """
 
     cost: float
     residual: float
-    evidence: Evidence | None
+    matrix: Array
+    region: Grid
+    grid: Grid
+    velocity: Array
+
+    def evidence(self, judge: Judge) -> Evidence:
+        """Match the blocks anew, through the map."""
+        maps = maps_of([Volume(self.grid, ALONE, self.velocity)], periodic=False)
+        warp = Mapping(ALONE, self.region, self.matrix, maps).on_region()
+        return judge.evidence(self.matrix, beyond_matrix(warp, self.matrix))
 
 
 class Trials:
@@ -60,18 +71,14 @@ class Trials:
             recipe = recipe_for(options, manner, space, "builtin", trial=True)
             scene = make_scene(fixed, moving, linear, manner.metric, space, first)
             solver = Continuation(scene, recipe, HeldBlocks.of(alone, linear))
-            deformed = linear.after(*maps_of(solver.run(), periodic=False))
+            (velocity,) = solver.run()
+            deformed = linear.after(*maps_of([velocity], periodic=False))
             last = solver.state.history[-1]
             weights = scene.weights(recipe, recipe.levels[-1], space, solver.point)
             volume = space.cell * (space.grid.size if weights is None else float(weights.sum()))
             lost = last.get("undone") or not volume
-            evidence = None
-            if not manner.cautious:
-                evidence = alone.evidence(matrix, beyond_matrix(deformed.on_region(), matrix))
-            return Outcome(
-                np.inf if lost else last["objective"][-1] / volume,
-                alone.residual(matrix, deformed.move),
-                evidence,
-            )
+            cost = np.inf if lost else last["objective"][-1] / volume
+            residual = alone.residual(matrix, deformed.move)
+            return Outcome(cost, residual, matrix, fixed.grid, velocity.grid, velocity.block)
 
         return judge.world.shared(tried, entrants)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from claire_py.geometry import Array, homogeneous, move_points
-from claire_py.matching.evidence import SIGNIFICANT, Evidence
+from claire_py.matching.evidence import SIGNIFICANT
 from claire_py.matching.judge import Judge
 from claire_py.pair.pair import Pair
 from claire_py.pose.scout import FEWEST_BLOCKS
@@ -73,7 +73,7 @@ class TrialStage(Stage):
             return so_far, found
         if before.polarity > _ONE_SIDED or found.metric == "lncc":
             outcomes = trials.run([(start.matrix, _FREE) for start in starts])
-            if must_be_free or _borne_out(before, outcomes[0]):
+            if must_be_free or _borne_out(judge, outcomes[0]):
                 costs = [o.cost / s.allowance for o, s in zip(outcomes, starts, strict=True)]
                 start = starts[int(np.argmin(costs))]
                 return replace(so_far, matrix=start.matrix), self._told(found, _FREE, start.name)
@@ -125,16 +125,18 @@ class TrialStage(Stage):
         return edges if judge.upholds(matrix, lambda x: move_points(edges, x)) else matrix
 
 
-def _borne_out(before: Evidence, free: Outcome) -> bool:
+def _borne_out(judge: Judge, free: Outcome) -> bool:
     """Tell whether a free deformation has found differences of shape, and not of contrast.
 
     It must not take blocks from the places that they had found themselves. And it takes them
     there; or the images are copies; or they were out of reach, and now look much more alike.
     """
-    if free.evidence is None or free.cost == np.inf or free.residual > _CLEAR_LOSS:
+    if free.cost == np.inf or free.residual > _CLEAR_LOSS:
         return False
-    difference = free.evidence.difference
-    if free.residual < _CLEAR_GAIN or difference < _MOST_DIFFERENCE_OF_COPIES:
+    if free.residual < _CLEAR_GAIN:
+        return True
+    before, difference = judge.evidence(free.matrix), free.evidence(judge).difference
+    if difference < _MOST_DIFFERENCE_OF_COPIES:
         return True
     # Freedom makes any images look somewhat alike, so ask more where edges differ in their sides.
     return difference < min(before.difference - _LEAST_GAIN, before.polarity - _DOUBT)
