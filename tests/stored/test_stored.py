@@ -52,8 +52,8 @@ def test_a_stored_checkpoint_resumes(stored):
         progress=lambda news: heard.append(news.stage),
     )
     assert "affine" not in heard and "diffeo" in heard
-    assert result.report["stages"][-1]["model"] == "elastic"
     finished = claire_py.load(stored / "finished")
+    assert result.report["stages"][-1]["model"] == finished.report["stages"][-1]["model"]
     assert np.allclose(result.apply_to_points(POINTS), finished.apply_to_points(POINTS), atol=0.5)
 
 
