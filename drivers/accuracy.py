@@ -11,7 +11,7 @@ from collections import defaultdict
 
 import numpy as np
 import peers
-from common import C2, ROOT, WORK, compile_kernels, experiments, ours, row, table
+from common import C2, WORK, compile_kernels, experiments, ours, row, table
 from datasets import MINDBOGGLE, NIREP, PAIRS
 from scoring import score
 
@@ -68,7 +68,7 @@ def compare(tools="fast,default,accurate,greedy,greedy-tuned,ants,elastix", pair
 
 
 def summary():
-    """Print the means of each set, and draw docs/accuracy.png."""
+    """Print the means of each set, and draw accuracy.png in the work folder."""
     import matplotlib.pyplot as plt
 
     figure, plots = plt.subplots(2, 2, figsize=(9, 6.5), layout="constrained")
@@ -94,7 +94,7 @@ def summary():
                 )
                 plot.set(xlabel=key.replace("_", " "), ylabel="mean Dice", title=title)
         axes[-1].legend(loc="upper left", bbox_to_anchor=(1, 1))
-    figure.savefig(ROOT / "docs/accuracy.png", dpi=90)
+    figure.savefig(WORK / "accuracy.png", dpi=90)
 
 
 if __name__ == "__main__":

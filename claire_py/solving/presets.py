@@ -1,5 +1,6 @@
 """Turns options into the diffeomorphic solver's recipe. These defaults serve all data."""
 
+import itertools
 import math
 from dataclasses import replace
 from typing import NamedTuple
@@ -93,8 +94,9 @@ _SPECTRAL_PACE = _Pace((28, 28), 2.0, (0.01, 0.02), (0.5, 0.5, 0.5), (8, 8, 5))
 # It resists bending alike on every grid, so it can start on a coarser and a sharper one.
 # A sliding border sharpens only a little with each step, and coarse steps are cheap.
 _YIELDING_PACE = _Pace((14, 40), 1.0, (0.002, 0.008), (0.35, 0.35, 0.0), (10, 5, 3))
-# The first velocity may change volumes freely; later ones take back what it did not need.
-_YIELDING_BULKS = 0.15, 1.5
+# The first velocity may change volumes freely, and the second takes back what it did not need.
+# A third that took back as much again would lose overlap.
+_YIELDING_BULKS = 0.15, 1.5, 0.7
 
 
 def _pace(manner: Manner) -> _Pace:
@@ -111,7 +113,7 @@ class _Round(NamedTuple):
 
 _ROUNDS = {"fast": [_Round(False, 0.04)], "default": [_Round(True, 0.05)]}
 # Where the shapes differed little, what remains is noise, which more velocities would follow.
-_ROUNDS["accurate"] = [*_ROUNDS["default"], _Round(False, 0.02, 0.5), _Round(True, 0.03)]
+_ROUNDS["accurate"] = [*_ROUNDS["default"], _Round(True, 0.03, 0.5)]
 
 
 def recipe_for(
@@ -212,7 +214,11 @@ def _robust(
         found = level(later, finest if full or too_coarse else half, gain)
         levels.append(replace(found, fresh=bool(character.later), least_strain=strain))
     if manner.model == "yielding":
-        levels = [replace(one, bulk=_YIELDING_BULKS[one.fresh]) for one in levels]
+        numbers = itertools.accumulate(int(one.fresh) for one in levels)
+        levels = [
+            replace(one, bulk=_YIELDING_BULKS[number])
+            for one, number in zip(levels, numbers, strict=True)
+        ]
     return Recipe(
         manner.metric,
         tuple(levels),
