@@ -19,6 +19,8 @@ from claire_py.geometry import Array
 from claire_py.parallel.volume import Volume
 from claire_py.stored import Json, rebuilt
 
+_PLAINLY_REAL, _TIE = 0.93, 0.01
+
 
 class Witness(Protocol):
     """Knows something of the true map, which the solver was not shown."""
@@ -106,7 +108,10 @@ class Continuation:
         """Finer levels go on from this one even if it is not kept, as it may be on the way."""
         *earlier, last = self.state.history
         last["residual"] = residual
-        if residual < min([1.0, *(level.get("residual", 1.0) for level in earlier)]):
+        best = min([1.0, *(level.get("residual", 1.0) for level in earlier)])
+        # Once a deformation is plainly real, detail that the witness cannot see is trusted too.
+        last["kept"] = residual < best * (1 + _TIE * (best < _PLAINLY_REAL))
+        if last["kept"]:
             self._kept = self.velocity()
 
     def _initial_distances(self) -> dict[str, float]:

@@ -12,6 +12,7 @@ class Solved(TypedDict):
     accepted: det J, from det_min to det_max, held the bound; only a search looks.
     undone: the level's result was not credible.
     residual: what a witness saw left of the error; only a cautious recipe asks.
+    kept: that made it the result, until a later level was kept.
     """
 
     objectives: int
@@ -36,6 +37,7 @@ class Solved(TypedDict):
     accepted: NotRequired[bool]
     undone: NotRequired[bool]
     residual: NotRequired[float]
+    kept: NotRequired[bool]
 
 
 @dataclass

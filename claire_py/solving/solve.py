@@ -35,9 +35,9 @@ def solve(solver: Continuation, run: Run, stepped: Callable[[Solved], None]) -> 
     final = levels[-1]
     if solver.recipe.levels[-1].search == "down":
         final = next((level for level in reversed(levels) if level.get("accepted", True)), final)
-    if witnessed := [level for level in levels if "residual" in level]:
-        final = min(witnessed, key=lambda level: level["residual"])
-        if final["residual"] >= 1:
+    if any("residual" in level for level in levels):
+        final = next((level for level in reversed(levels) if level.get("kept")), final)
+        if not final.get("kept"):
             final = _unmoved(final)
             run.tell("diffeo", "the blocks bear out no deformation, so the map is linear")
     elif final.get("undone"):
