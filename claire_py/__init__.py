@@ -12,9 +12,11 @@ from claire_py.version import VERSION
 if TYPE_CHECKING:
     from claire_py.results.result import Result, load
     from claire_py.runtime.run import Progress
+    from claire_py.workflows.apply import apply
     from claire_py.workflows.evaluate import evaluate
     from claire_py.workflows.motion import motion
     from claire_py.workflows.register import register
+    from claire_py.workflows.template import template
 
 __version__ = VERSION
 __all__ = [
@@ -23,10 +25,12 @@ __all__ = [
     "InputError",
     "Progress",
     "Result",
+    "apply",
     "evaluate",
     "load",
     "motion",
     "register",
+    "template",
 ]
 
 # Loaded on first use, so that --help needs no NumPy.
@@ -34,9 +38,11 @@ _HOMES = {
     "Progress": "runtime.run",
     "Result": "results.result",
     "load": "results.result",
+    "apply": "workflows.apply",
     "evaluate": "workflows.evaluate",
     "motion": "workflows.motion",
     "register": "workflows.register",
+    "template": "workflows.template",
 }
 
 

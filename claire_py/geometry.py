@@ -41,6 +41,12 @@ def move_points(matrix: Array, points: Array) -> Array:
     return points @ matrix[:3, :3].T + matrix[:3, 3]
 
 
+def polar(matrix: Array) -> tuple[Array, Array]:
+    """Split a matrix into a turn, and the stretch that comes before it."""
+    left, sizes, right = np.linalg.svd(matrix, full_matrices=False)
+    return left @ right, right.T * sizes @ right
+
+
 def size_text(shape: Sequence[int]) -> str:
     """Return an inner shape as users say it, with x first."""
     return "x".join(str(n) for n in shape[::-1] if n > 1)
@@ -103,8 +109,7 @@ class Grid:
     @cached_property
     def directions(self) -> Array:
         """Orthonormal columns nearest to the grid's axes; of a plane, column 0 is the normal."""
-        left, _, right = np.linalg.svd(self.affine[:3, :3] / self.spacing)
-        return left @ right
+        return polar(self.affine[:3, :3] / self.spacing)[0]
 
     def scaling(self, factor: float) -> Array:
         """Return the 3×3 matrix that scales along the grid's axes, and not across a plane."""
@@ -202,6 +207,10 @@ class FileGrid:
         """Whether ITK takes this for a 2D image, whose transforms have two components."""
         tilt = np.abs(self.affine[2, :2]) / np.linalg.norm(self.affine[:3, :2], axis=0)
         return self.shape[2] == 1 and bool(tilt.max() < 1e-6)
+
+    def axis(self, letter: str) -> Array:
+        """Return the step in the world along the voxel axis i, j or k."""
+        return self.affine[:3, "ijk".index(letter)]
 
     def file_box(self, box: Box) -> Box:
         """Return where an inner box lies in the file."""

@@ -27,6 +27,9 @@ SEQUENCE = (
     Listed("affine", "claire_py.stages.linear:LinearStage"),
     Listed("metric", "claire_py.stages.metric:MetricStage", offered=False),
     Listed("trials", "claire_py.stages.trials:TrialStage", offered=False),
+    Listed("along", "claire_py.stages.along:AlongStage", offered=False),
+    Listed("guides", "claire_py.stages.guides:GuideStage", offered=False),
+    Listed("initial", "claire_py.stages.initial:FieldStage", offered=False),
     Listed("bspline", "claire_py.stages.bspline:SplineStage"),
     Listed("rivals", "claire_py.stages.rivals:RivalsStage", offered=False),
     Listed("assumptions", "claire_py.stages.assumptions:AssumptionsStage", offered=False),
@@ -37,8 +40,10 @@ SEQUENCE = (
 STAGES = tuple(one.name for one in SEQUENCE if one.offered)
 _LINEAR = ("rigid", "similarity", "affine")
 DEFAULT_STAGES = ("global", "affine", "diffeo")
+_ALONG_STAGES = ("global", "rigid", "diffeo")  # An affine map would stretch the other axes.
 CONTINUATIONS = ("beta", "grid", "scale", "none")
 OUTPUTS = ("warped", "warp", "inverse_warp", "jacobian", "affine", "result", "report")
+INTERPOLATIONS = ("linear", "nearest", "cubic", "sinc", "vote")
 FORMATS = ("nii.gz", "nii", "h5")
 CHOICES = {
     "metric": ("auto", "ssd", "ncc", "lncc", "ngf", "mi"),
@@ -63,7 +68,14 @@ CHOICES = {
     "solver": ("gauss-newton", "newton", "lbfgs", "descent"),
     "preconditioner": ("shifted", "spectral", "two-level"),
 }
-_BELONGS_TO = {"beta": "diffeo", "det_bound": "diffeo", "mirror": "global", "certify": "global"}
+AXES = ("i", "j", "k")
+_BELONGS_TO = {
+    "along": "diffeo",
+    "beta": "diffeo",
+    "det_bound": "diffeo",
+    "mirror": "global",
+    "certify": "global",
+}
 
 
 def flag(name: str) -> str:
@@ -113,6 +125,7 @@ class Options:
     lean: bool = False
     mirror: bool = False
     certify: bool = False
+    along: str | None = None
 
     def __post_init__(self) -> None:
         for name, allowed in CHOICES.items():
@@ -126,6 +139,10 @@ class Options:
         object.__setattr__(
             self, "continuation", listed("continuation", self.continuation, CONTINUATIONS)
         )
+        if self.along is not None:
+            choose("along", self.along, AXES)
+            if "bspline" in stages:
+                raise InputError("the bspline stage cannot keep to --along; drop it from --stages")
         require("beta", self.beta, 0, 1e6)
         require("beta_div", self.beta_div, 0, 1e6)
         require("det_bound", self.det_bound, 0, 1)
@@ -175,4 +192,6 @@ class Options:
         known = [field.name for field in fields(cls)]
         for name in given.keys() - set(known):
             raise TypeError(f"there is no option {name!r}; the options are {', '.join(known)}")
+        if given.get("along") and given.get("stages") is None:
+            given["stages"] = _ALONG_STAGES
         return rebuilt(cls, {name: value for name, value in given.items() if value is not None})

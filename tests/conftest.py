@@ -1,12 +1,23 @@
+import os
+
 import pytest
 from hypothesis import settings
 
 import claire_py
 from claire_py.geometry import move_points
+from claire_py.stages.rivals import RivalsStage
 from tests.support import bend, centred, phantom, rigid, saved
 
+if "PYTEST_XDIST_WORKER" in os.environ:  # The workers fill the cores already.
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture
+def no_rivals(monkeypatch):
+    """Spare the verdict its search for other poses, which takes most of a small, odd run."""
+    monkeypatch.setattr(RivalsStage, "surveyed", lambda *_: [])
 
 
 def true_map(points):
@@ -31,5 +42,5 @@ def pair(tmp_path_factory):
 def registered(pair, tmp_path_factory):
     """The folder of a run with no options."""
     folder = tmp_path_factory.mktemp("result")
-    claire_py.register(*pair, output=folder)
+    claire_py.register(*pair, output=folder, threads=2)
     return folder

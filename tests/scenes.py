@@ -8,7 +8,7 @@ from scipy import ndimage
 
 import claire_py
 from claire_py.geometry import homogeneous, move_points
-from tests.support import centred, smooth_noise, world_points
+from tests.support import bend, centred, smooth_noise, world_points
 
 SOLID, PLANE = (48, 56, 44), (200, 180, 1)
 
@@ -39,6 +39,13 @@ def picture(shape=SOLID, move=None, scene=organ, seed=0, change=None):
     data = data + (data > 0) * np.random.default_rng(move is None).normal(0, 1.5, data.shape)
     data = data if change is None else change(data, points)
     return nibabel.Nifti1Image(data.astype("f4"), affine)
+
+
+def section(size, seed=0, scale=1.0):
+    """A disc of the tissue, bent by `size`."""
+    points = world_points((150, 160), centred((150, 160), 1.0))
+    data = tissue(bend(points, size), seed) * (np.linalg.norm(points, axis=-1) < 68)
+    return nibabel.Nifti1Image(np.float32(data[..., 0]), centred((150, 160), scale))
 
 
 def through_a_lens(data, points):

@@ -67,6 +67,15 @@ def phantom(shape=(32, 36, 28), affine=None, move=None, contrast=None):
     return image
 
 
+def field_of(move, shape, affine):
+    """Return a map as an ITK displacement field."""
+    points = world_points(shape, affine)
+    steps = ((move(points) - points) * (-1, -1, 1))[..., None, : 2 + (points.shape[2] > 1)]
+    image = nibabel.Nifti1Image(steps.astype("f4"), affine)
+    image.header.set_intent("vector")
+    return image
+
+
 def folded_contrast(data):
     return 50 * (1 - np.cos(2 * np.pi * data / 95))
 

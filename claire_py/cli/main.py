@@ -10,7 +10,7 @@ import click
 import claire_py
 from claire_py.cli.display import display
 from claire_py.cli.exits import checkpoint_on_signals, run_program, say
-from claire_py.options import CHOICES, FORMATS, OUTPUTS, STAGES, flag
+from claire_py.options import AXES, CHOICES, FORMATS, INTERPOLATIONS, OUTPUTS, STAGES, flag
 
 T = TypeVar("T")
 Command = Callable[..., None]
@@ -94,9 +94,12 @@ def _solve(
     with display(quiet) as listener:
         result = _call(workflow, *arguments, output=output, progress=listener, **options)
     if not quiet:
-        page = Path(output) / "report.html"
-        verdict = result.report["verdict"]
-        say(f"{verdict[0].upper()}{verdict[1:]}. See {page if page.exists() else page.parent}")
+        _conclude(result.report["verdict"], output)
+
+
+def _conclude(verdict: str, output: str) -> None:
+    page = Path(output) / "report.html"
+    say(f"{verdict[0].upper()}{verdict[1:]}. See {page if page.exists() else page.parent}")
 
 
 @click.group(
@@ -123,8 +126,21 @@ def commands(context: click.Context) -> None:
 @click.option("--fixed-mask", metavar="FILE", help="Compare only where this is not zero.")
 @click.option("--moving-mask", metavar="FILE", help="The same, in the moving image's space.")
 @click.option(
-    "--initial", metavar="FILE_OR_DIR", help="An ITK, ANTs or FSL matrix, or an earlier result."
+    "--initial",
+    metavar="FILE_OR_DIR",
+    help="An ITK, ANTs or FSL matrix, an ITK field, or a result.",
 )
+@click.option(
+    "--also", nargs=2, multiple=True, metavar="FIXED2 MOVING2", help="A further pair. Repeatable."
+)
+@click.option("--guide-labels", nargs=2, metavar="FIXED MOVING", help="Label maps to match too.")
+@click.option(
+    "--landmarks", nargs=2, metavar="FIXED MOVING", help="Point tables that pose and pull the map."
+)
+@click.option(
+    "--weights", metavar="LIST", help="Of the images, each --also, the labels and the landmarks."
+)
+@click.option("--along", type=click.Choice(AXES), help="Deform along this axis of MOVING only.")
 @click.option("--mirror", is_flag=True, help="Let the search reflect the moving image.")
 @click.option("--certify", is_flag=True, help="Search until the global bound closes. Slow.")
 @click.option("--strict", is_flag=True, help="Exit with status 3 unless it looks aligned.")
@@ -137,28 +153,53 @@ def register(fixed: str, moving: str, output: str, quiet: bool, **options: objec
 
 
 @commands.command()
-@click.argument("folder", metavar="DIR")
-@click.argument("source", metavar="INPUT")
+@click.argument("map")
+@click.argument("input")
 @click.option(
     "-o", "--output", required=True, metavar="OUTPUT", help="Its ending gives the format."
+)
+@click.option("--then", metavar="MAP", multiple=True, help="Go on through this map. Repeatable.")
+@click.option("--like", metavar="IMAGE", help="The output's grid. Default: the last fixed one.")
+@click.option(
+    "--interpolation",
+    type=click.Choice(INTERPOLATIONS),
+    help="Default: linear, or nearest with --labels.",
 )
 @click.option("--labels", is_flag=True, help="Keep values and type exactly.")
 @click.option("--inverse", is_flag=True, help="Carry from fixed to moving space.")
 @_RUNNING
 def apply(quiet: bool, **options: object) -> None:
-    """Carry an image, label map, series or point table from moving to fixed space."""
-    from claire_py.workflows.apply import apply_to_file
+    """Carry an image, points, a surface, a neuron or tracts from moving to fixed space.
 
+    MAP is a result, a matrix file or an ITK displacement field. inverse:MAP takes it backwards.
+    """
     with display(quiet) as listener:
-        _call(apply_to_file, progress=listener, **options)
+        _call(claire_py.apply, progress=listener, **options)
+
+
+@commands.command()
+@click.argument("images", metavar="IMAGE...", nargs=-1, required=True)
+@_FOLDER
+@click.option("--rounds", type=int, metavar="N", help="Of registering and averaging. Default: 3.")
+@_choice("preset", "Trades time for accuracy.")
+@click.option("--resume", is_flag=True, help="Go on from the registrations that the folder keeps.")
+@_RUNNING
+def template(images: tuple[str, ...], output: str, quiet: bool, **options: object) -> None:
+    """Build the unbiased average of the images, with a result for each."""
+    checkpoint_on_signals()
+    with display(quiet) as listener:
+        report = _call(claire_py.template, images, output, progress=listener, **options)
+    if not quiet:
+        _conclude(report["verdict"], output)
 
 
 @commands.command()
 @click.argument("series")
 @_FOLDER
 @click.option(
-    "--reference", type=int, metavar="N", help="The volume to align to, from 0. Default: 0."
+    "--reference", type=int, metavar="N", help="The volume that stays put, from 0. Default: 0."
 )
+@click.option("--bvecs", metavar="FILE", help="An FSL gradient table to turn with the volumes.")
 @_RUNNING
 def motion(series: str, quiet: bool, **options: object) -> None:
     """Correct the rigid motion in a 4D series."""

@@ -7,6 +7,7 @@ import numpy as np
 from claire_py.diffeo.krylov import chebyshev, conjugate_gradients, extreme_eigenvalues
 from claire_py.diffeo.problem import Channel, Problem
 from claire_py.diffeo.settings import Settings
+from claire_py.distances.dense import Distance
 from claire_py.geometry import Array
 from claire_py.kernels.fourier import fast_length
 from claire_py.kernels.vectors import combine
@@ -28,7 +29,10 @@ class Spectral:
             self._shift = self.problem.mean_data_term()
 
     def __call__(self, residual: Array, out: Array) -> Array:
-        return self.problem.spectral_part.invert(self.problem.space, residual, out, self._shift)
+        problem = self.problem
+        return problem.confine(
+            problem.spectral_part.invert(problem.space, residual, out, self._shift)
+        )
 
 
 class Identity(Spectral):
@@ -65,6 +69,7 @@ class TwoLevel(Spectral):
         fine, coarse, steps = self.problem.space, self._coarse.space, self._settings.coarse_steps
         low = np.array(coarse.adopt(residual, fine))
         smoothed = self.problem.spectral_part.invert(coarse, low, np.empty_like(low), self._shift)
+        self._coarse.confine(smoothed)
         if self.varies:
             solved = conjugate_gradients(
                 coarse, self._product, self._inner, low, self._tolerance, steps
@@ -86,19 +91,24 @@ def _coarsened(problem: Problem, factor: float) -> Problem:
             space.synthesise(space.adopt(fine.analyse(fine.halo.inner(padded)[0]), fine))
         )
 
-    weights = problem.distance.weights
-    if weights is not None:
-        taps = periodic_resizing(fine.grid.shape, shape, 1.0)
-        weights = filter_separably(fine.layout, weights, taps).clip(0, 1)
-    channels = [Channel(restricted(f), restricted(m), weight) for f, m, weight in problem.channels]
+    def coarser(distance: Distance) -> Distance:
+        if (weights := distance.weights) is not None:
+            taps = periodic_resizing(fine.grid.shape, shape, 1.0)
+            weights = filter_separably(fine.layout, weights, taps).clip(0, 1)
+        return type(distance)(space, weights)
+
+    channels = [
+        Channel(restricted(f), restricted(m), coarser(d), w) for f, m, d, w in problem.channels
+    ]
     return Problem(
         space,
         channels,
-        type(problem.distance)(space, weights),
         problem.regulariser,
         problem.scheme,
         symmetric=problem.symmetric,
         earlier=problem.earlier and problem.earlier.moved(fine, space),
+        landmarks=problem.springs.landmarks if problem.springs else None,
+        along=problem.along,
     )
 
 

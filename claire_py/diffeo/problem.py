@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from claire_py.diffeo.landmarks import Landmarks, Springs
 from claire_py.diffeo.yielding import Earlier, Yielding
 from claire_py.distances.dense import Derivatives, Distance
 from claire_py.geometry import Array
@@ -21,6 +22,7 @@ class Channel(NamedTuple):
 
     fixed: Array
     moving: Array
+    distance: Distance
     weight: float = 1.0
 
 
@@ -41,21 +43,24 @@ class Problem:
     `gradient` and `hessian` refer to the point that `objective` saw last.
     earlier: the velocities that v is composed with, if the regulariser yields. They soften it,
     and A sees their sum with v, so that it is the whole map whose change of volume counts.
+    landmarks: add their springs to D. along: v is confined to this direction of the world.
     """
 
     def __init__(
         self,
         space: Space,
         channels: Sequence[Channel],
-        distance: Distance,
         regulariser: Regulariser,
         scheme: Scheme,
         *,
         symmetric: bool = False,
         full_newton: bool = False,
         earlier: Earlier | None = None,
+        landmarks: Landmarks | None = None,
+        along: Array | None = None,
     ) -> None:
-        self.space, self.channels, self.distance = space, channels, distance
+        self.space, self.channels, self.along = space, channels, along
+        self.springs = None if landmarks is None else Springs(space, landmarks)
         self.regulariser, self.scheme = regulariser, scheme
         self.symmetric, self.full_newton = symmetric, full_newton
         self.earlier, self.work = earlier, Work()
@@ -76,20 +81,27 @@ class Problem:
         return self.regulariser if self._yielding is None else self._yielding.uniform
 
     def distance_at_rest(self) -> float:
-        inner = self.space.halo.inner
-        return sum(w * self.distance.value(inner(m)[0], inner(f)[0]) for f, m, w in self.channels)
+        inner, springs = self.space.halo.inner, self.springs
+        value = sum(w * d.value(inner(m)[0], inner(f)[0]) for f, m, d, w in self.channels)
+        return value + (springs.energy(springs.misses(None)) if springs else 0.0)
+
+    def confine(self, x: Array) -> Array:
+        """Project coefficients, in place, on the velocities that go along the one direction."""
+        if self.along is not None:
+            x[...] = self.space.part_along(x, self.along)
+        return x
 
     def at_rest(self) -> tuple[float, float]:
         """Return the distance and the norm of the gradient at v = 0, where nothing is carried."""
         space, value = self.space, 0.0
         flow, force = Flow(space, np.empty(0), self.scheme), space.field(3)
         force[...] = 0
-        for fixed, moving, weight in self.channels:
+        for fixed, moving, distance, weight in self.channels:
             ends = space.halo.inner(moving)[0], space.halo.inner(fixed)[0]
-            value += weight * self.distance.value(*ends)
+            value += weight * distance.value(*ends)
             shares = (-0.5, 0.5) if self.symmetric else (-1,)
             for share, image, found in zip(
-                shares, (moving, fixed), self._derivatives(ends), strict=False
+                shares, (moving, fixed), self._derivatives(distance, ends), strict=False
             ):
                 stencils.push(
                     weight * share,
@@ -98,12 +110,16 @@ class Problem:
                     force,
                     add=True,
                 )
-        return value, space.norm(self.regulariser.project(space, space.from_force(force)))
+        if self.springs:
+            value += self.springs.energy(misses := self.springs.misses(None))
+            self.springs.add_force(misses, force)
+        gradient = self.regulariser.project(space, space.from_force(force))
+        return value, space.norm(self.confine(gradient))
 
-    def _derivatives(self, ends: tuple[Array, Array]) -> list[Derivatives]:
+    def _derivatives(self, distance: Distance, ends: tuple[Array, Array]) -> list[Derivatives]:
         if self.symmetric:
-            return self.distance.both_derivatives(*ends)
-        return [self.distance.derivatives(*ends)]
+            return distance.both_derivatives(*ends)
+        return [distance.derivatives(*ends)]
 
     def objective(self, x: Array) -> float:
         self.release()
@@ -114,28 +130,33 @@ class Problem:
         if self.earlier is not None:
             self.penalty += self.space.dot(self.earlier.total, stress)
         del stress
+        self.mismatch = 0.0
         flow = Flow(self.space, x, self.scheme).prepare(
             [1, -1] if self.symmetric else [1],
             [],
-            self._yield_to if self.regulariser.yields else None,
+            self._weigh if self.regulariser.yields or self.springs else None,
         )
         steps = self.scheme.steps // 2 if self.symmetric else self.scheme.steps
-        self.mismatch = 0.0
-        for fixed, moving, weight in self.channels:
+        for fixed, moving, distance, weight in self.channels:
             branches = [Transported(flow, moving, 1, steps)]
             branches += [Transported(flow, fixed, -1, steps)] if self.symmetric else []
             ends = (
                 branches[0].end,
                 branches[1].end if self.symmetric else self.space.halo.inner(fixed)[0],
             )
-            self.mismatch += weight * self.distance.value(*ends)
+            self.mismatch += weight * distance.value(*ends)
             self._branches += branches
             self.ends.append(ends)
         return self.mismatch + self.penalty
 
-    def _yield_to(self, velocity: Array) -> None:
-        self._yielding = Yielding(self.space, self.regulariser, velocity, self.earlier)
-        self.penalty += self._yielding.value
+    def _weigh(self, velocity: Array) -> None:
+        """Add the terms that need the velocity itself, which has ghost layers."""
+        if self.regulariser.yields:
+            self._yielding = Yielding(self.space, self.regulariser, velocity, self.earlier)
+            self.penalty += self._yielding.value
+        if self.springs:
+            self._misses = self.springs.misses(self.space.halo.inner(velocity))
+            self.mismatch += self.springs.energy(self._misses)
 
     def gradient(self, out: Array) -> Array:
         self.work.gradients += 1
@@ -147,7 +168,10 @@ class Problem:
             None if yielding is None else lambda velocity: yielding.add_force(velocity, force),
         )
         for ends, channel in zip(self.ends, self.channels, strict=True):
-            derivatives += [(channel.weight, *side) for side in self._derivatives(ends)]
+            sides = self._derivatives(channel.distance, ends)
+            derivatives += [(channel.weight, *side) for side in sides]
+        if self.springs:
+            self.springs.add_force(self._misses, force)
         self._buffers = [space.halo.empty(1, space.dtype), space.halo.empty(1, space.dtype)]
         self._curvatures = []
         for number, branch in enumerate(self._branches):
@@ -163,7 +187,7 @@ class Problem:
         self._with_penalty(force, self.point, out)
         if self.earlier is not None:
             self.regulariser.apply(space, self.earlier.total, out, add=True)
-        return out
+        return self.confine(out)
 
     def hessian(self, direction: Array, out: Array) -> Array:
         self.work.products += 1
@@ -186,8 +210,10 @@ class Problem:
                 branch.add_second_order(velocity, force)
         if self._yielding is not None:
             self._yielding.add_force(space.halo.pad(velocity), force)
+        if self.springs:
+            self.springs.add_product(velocity, force)
         del velocity
-        return self._with_penalty(force, direction, out)
+        return self.confine(self._with_penalty(force, direction, out))
 
     def _with_penalty(self, force: Array, x: Array, out: Array) -> Array:
         self.regulariser.project(self.space, self.space.from_force(force, out))

@@ -2,9 +2,11 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
+from claire_py.diffeo.landmarks import Landmarks
 from claire_py.diffeo.problem import Channel, Problem
 from claire_py.diffeo.recipe import Level, Recipe
 from claire_py.diffeo.yielding import Earlier
@@ -33,12 +35,21 @@ _FEWEST_NODES = 8
 _PURITY = 8
 
 
+class Further(NamedTuple):
+    """Other images of the same two spaces."""
+
+    scene: "Scene"
+    metric: str
+    weight: float
+
+
 @dataclass(frozen=True, eq=False)
 class Scene:
     """fixed, moving: with a leading axis of channels. Their masks weigh the distance.
     region: the user's fixed grid. periodic: the images really are, and were not padded to be.
     hiding: which masks hide something in their image, and do not only mark where it ends.
     travelled: the velocities that have moved the images so far.
+    metric: if not the recipe's. along: the one direction of the world in which things may move.
     """
 
     space: Space
@@ -51,6 +62,10 @@ class Scene:
     channel_weights: tuple[float, ...] = ()
     hiding: tuple[bool, bool] = (False, False)
     travelled: tuple[Volume, ...] = ()
+    metric: str | None = None
+    further: tuple[Further, ...] = ()
+    landmarks: Landmarks | None = None
+    along: Array | None = None
 
     def space_at(self, shrink: float) -> Space:
         """Return a coarser space. Axes with long voxels wait until the others are as coarse."""
@@ -96,42 +111,57 @@ class Scene:
                 weights = block if weights is None else weights * block
         return weights
 
+    def _channels(
+        self, space: Space, level: Level, distance: Distance, weight: float
+    ) -> list[Channel]:
+        fixed, moving = (self._reduced(i, space, level.sigma) for i in (self.fixed, self.moving))
+        shares = self.channel_weights or (1.0,) * len(fixed)
+        return [
+            Channel(space.halo.pad(f), space.halo.pad(m), distance, weight * share)
+            for f, m, share in zip(fixed, moving, shares, strict=True)
+        ]
+
     def problem(
         self, recipe: Recipe, level: Level, space: Space, start: Array | None = None
     ) -> Problem:
-        fixed, moving = (self._reduced(i, space, level.sigma) for i in (self.fixed, self.moving))
-        shares = self.channel_weights or (1.0,) * len(fixed)
-        channels = [
-            Channel(space.halo.pad(f), space.halo.pad(m), share)
-            for f, m, share in zip(fixed, moving, shares, strict=True)
-        ]
-        del fixed, moving
-        softened = self.travelled and recipe.regulariser.yields
-        kind = KeenCorrelation if softened and recipe.metric == "lncc" else DISTANCES[recipe.metric]
+        softened, channels = self.travelled and recipe.regulariser.yields, []
+        for scene, metric, weight in (
+            Further(self, self.metric or recipe.metric, 1),
+            *self.further,
+        ):
+            kind = KeenCorrelation if softened and metric == "lncc" else DISTANCES[metric]
+            distance = kind(space, scene.weights(recipe, level, space, start))
+            channels += scene._channels(space, level, distance, weight)
         return Problem(
             space,
             channels,
-            kind(space, self.weights(recipe, level, space, start)),
             replace(recipe.regulariser, beta=level.beta, bulk=level.bulk),
             recipe.scheme,
             symmetric=recipe.symmetric,
             full_newton=recipe.settings.method == "newton",
             earlier=Earlier.of(self.travelled, space) if softened else None,
+            landmarks=self.landmarks,
+            along=self.along,
         )
 
     def advanced(self, velocity: Volume) -> "Scene":
         """Return the scene after each image has gone half of the way along a velocity."""
-        moved, grid = {}, self.space.grid
+        scene, grid = self, self.space.grid
         halfway = Mapping(self.space.world, grid, np.eye(4), (VelocityMap(velocity, 0.5, True),))
         for name, inverse in (("moving", False), ("fixed", True)):
-            warp, image, mask = (
-                halfway.warp(grid, inverse),
-                getattr(self, name),
-                getattr(self, f"{name}_mask"),
-            )
-            parts = [
-                resample(image.holding(part), warp, 3, periodic=True).block for part in image.block
-            ]
-            moved[name] = image.holding(np.array(parts))
-            moved[f"{name}_mask"] = mask and resample(mask, warp, 1, periodic=True)
-        return replace(self, **moved, travelled=(*self.travelled, velocity))
+            scene = scene._carried(name, halfway.warp(grid, inverse))
+        if (marks := self.landmarks) is not None:
+            moving = halfway.move(marks.moving, inverse=True)
+            marks = Landmarks(halfway.move(marks.fixed), moving, marks.stiffness)
+        return replace(scene, landmarks=marks, travelled=(*self.travelled, velocity))
+
+    def _carried(self, name: str, warp: Volume) -> "Scene":
+        """name: of the side, fixed or moving."""
+        image, mask = getattr(self, name), getattr(self, f"{name}_mask")
+        parts = [resample(image.holding(p), warp, 3, periodic=True).block for p in image.block]
+        moved = {
+            name: image.holding(np.array(parts)),
+            f"{name}_mask": mask and resample(mask, warp, 1, periodic=True),
+        }
+        further = [one._replace(scene=one.scene._carried(name, warp)) for one in self.further]
+        return replace(self, **moved, further=tuple(further))

@@ -16,6 +16,7 @@ class Format(NamedTuple):
     takes: Callable[[Path], bool] | None = None
 
 
+_NIBABEL = (".nii", ".gz", ".hdr", ".img", ".mgz", ".mgh")
 FORMATS = (
     Format(picture.read, (".png", ".jpg", ".jpeg", ".bmp")),
     Format(tiff.read, (".tif", ".tiff")),
@@ -26,6 +27,12 @@ FORMATS = (
     Format(dicom.read, (".dcm",), Path.is_dir),
     Format(nifti.read, takes=Path.is_file),  # nibabel tells its own formats apart.
 )
+
+
+def holds_image(path: Path) -> bool:
+    """Tell by its name whether a file is meant for an image."""
+    suffixes = (*(suffix for one in FORMATS for suffix in one.suffixes), *_NIBABEL)
+    return path.name.lower().endswith(suffixes)
 
 
 def format_of(path: Path) -> Format:

@@ -1,15 +1,15 @@
 """Linear transforms in the conventions of ITK, ANTs and FSL. Ours take fixed RAS to moving RAS."""
 
-import re
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from claire_py.errors import InputError
 from claire_py.geometry import Array, FileGrid, homogeneous
 from claire_py.io.extras import optional
 from claire_py.io.source import LPS
-from claire_py.io.text import number, read_text
+from claire_py.io.text import numbers, read_text
 
 _MATRIX_KINDS = ("affinetransform", "matrixoffsettransformbase")
 
@@ -38,22 +38,36 @@ def fsl_text(matrix: Array, fixed: FileGrid, moving: FileGrid) -> str:
     return "".join("  ".join(f"{value + 0.0:.17g}" for value in row) + "\n" for row in flirt)
 
 
-def read_matrix(path: Path, fixed: FileGrid, moving: FileGrid) -> Array:
+def checked_matrix(given: ArrayLike, name: str) -> Array:
+    matrix = np.array(given, float)
+    if (
+        matrix.shape != (4, 4)
+        or not np.isfinite(matrix).all()
+        or np.linalg.cond(matrix[:3, :3]) > 1e8
+    ):
+        raise InputError(
+            f"{name} is not an invertible 4x4 matrix; give one from fixed to moving RAS"
+        )
+    return matrix
+
+
+def read_matrix(path: Path, fixed: FileGrid | None, moving: FileGrid | None) -> tuple[Array, int]:
+    """Return the matrix, and the dimension that the file gives it. Only FSL's need the grids."""
     try:
-        matrix = _read(path, fixed, moving)
+        matrix, dimension = _read(path, fixed, moving)
     except InputError:
         raise
     except (ValueError, KeyError, IndexError, StopIteration, RuntimeError, OSError) as error:
         raise InputError(
             f"{path} is not a linear transform; "
-            "give an ITK or ANTs transform, an FSL matrix, or a result folder"
+            "give an ITK or ANTs transform, an FSL matrix, an ITK field, or a result folder"
         ) from error
     if not np.isfinite(matrix).all() or np.linalg.cond(matrix[:3, :3]) > 1e8:
         raise InputError(f"the matrix in {path} cannot be inverted; give another")
-    return matrix
+    return matrix, dimension
 
 
-def _read(path: Path, fixed: FileGrid, moving: FileGrid) -> Array:
+def _read(path: Path, fixed: FileGrid | None, moving: FileGrid | None) -> tuple[Array, int]:
     if not path.is_file():
         raise InputError(f"{path} does not exist; check the path")
     with path.open("rb") as file:
@@ -76,20 +90,20 @@ def _read(path: Path, fixed: FileGrid, moving: FileGrid) -> Array:
             else "composite"
         )
         return _from_itk(
-            path, kind, _numbers(named["parameters"]), _numbers(named["fixedparameters"])
+            path, kind, numbers(named["parameters"]), numbers(named["fixedparameters"])
         )
-    flirt = np.array([_numbers(line) for line in lines if line])
+    flirt = np.array([numbers(line) for line in lines if line])
     if flirt.shape != (4, 4) or not np.allclose(flirt[3], (0, 0, 0, 1)):
         raise ValueError("not a homogeneous matrix")
-    return np.linalg.inv(flirt @ fsl_space(moving)) @ fsl_space(fixed)
+    if fixed is None or moving is None:
+        raise InputError(
+            f"{path} is an FSL matrix, which needs the grids of both of its images; "
+            "apply it to an image with --like, or give an ITK transform"
+        )
+    return np.linalg.inv(flirt @ fsl_space(moving)) @ fsl_space(fixed), 3
 
 
-def _numbers(line: str) -> Array:
-    words = [word.strip(",") for word in re.split(r"[\s;]+", line.strip()) if word.strip(",")]
-    return np.array([number(word) for word in (words[0].split(",") if len(words) == 1 else words)])
-
-
-def _from_itk(path: Path, kind: str, parameters: Array, centre: Array) -> Array:
+def _from_itk(path: Path, kind: str, parameters: Array, centre: Array) -> tuple[Array, int]:
     matrix = np.eye(4)
     if kind.lower().startswith(_MATRIX_KINDS):
         n = {6: 2, 12: 3}[len(parameters)]
@@ -102,4 +116,4 @@ def _from_itk(path: Path, kind: str, parameters: Array, centre: Array) -> Array:
         n = transform.GetDimension()
         images = np.array([transform.TransformPoint(point.tolist()) for point in np.eye(n + 1, n)])
         matrix[:n, :n], matrix[:n, 3] = (images[:n] - images[n]).T, images[n]
-    return LPS @ matrix @ LPS
+    return LPS @ matrix @ LPS, n

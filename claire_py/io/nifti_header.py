@@ -20,13 +20,13 @@ def make_header(
     dtype: DTypeLike,
     frames: int = 1,
     *,
-    vector: bool = False,
+    intent: str = "",
     time_step: TimeStep = NO_TIME_STEP,
     pair: bool = False,
 ) -> nibabel.Nifti1Header:
     shape = grid.shape[: grid.ndim]
-    if vector or frames > 1:
-        shape = (*grid.shape, 1, frames) if vector else (*grid.shape, frames)
+    if intent or frames > 1:
+        shape = (*grid.shape, 1, frames) if intent else (*grid.shape, frames)
     large = max(shape) > _LONGEST_NIFTI1_AXIS
     kinds = (
         (nibabel.Nifti1Pair, nibabel.Nifti2Pair)
@@ -44,16 +44,24 @@ def make_header(
     header["pixdim"][4] = time_step[0]
     header["vox_offset"] = 0 if pair else header.single_vox_offset
     header.set_slope_inter(1, 0)
-    if vector:
-        header.set_intent("vector")
+    if intent:
+        header.set_intent(intent, (2 + (frames > 3),) if intent == "symmetric matrix" else ())
     return header
 
 
+def packed_colours(parts: list[Array]) -> Array:
+    """Return three or four channels as NIfTI's colour type."""
+    colours = np.empty(parts[0].shape, [(name, np.uint8) for name in "RGBA"[: len(parts)]])
+    for name, part in zip("RGBA", parts, strict=False):
+        colours[name] = np.rint(part).clip(0, 255)
+    return colours
+
+
 def to_nibabel(
-    frames: list[Array], grid: FileGrid, *, vector: bool = False, time_step: TimeStep = NO_TIME_STEP
+    frames: list[Array], grid: FileGrid, *, intent: str = "", time_step: TimeStep = NO_TIME_STEP
 ) -> nibabel.Nifti1Image:
     """Return an image in memory, from whole volumes in the inner axis order."""
-    header = make_header(grid, frames[0].dtype, len(frames), vector=vector, time_step=time_step)
+    header = make_header(grid, frames[0].dtype, len(frames), intent=intent, time_step=time_step)
     data = np.stack([grid.to_file(frame) for frame in frames], -1).reshape(header.get_data_shape())
     kind = nibabel.Nifti2Image if isinstance(header, nibabel.Nifti2Header) else nibabel.Nifti1Image
     return kind(data, header.get_best_affine(), header)

@@ -3,16 +3,20 @@
 import csv
 import io
 import math
+import os
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from claire_py.errors import InputError
 from claire_py.geometry import Array
 from claire_py.io.text import as_text, number, read_text
 
+Points = str | os.PathLike[str] | ArrayLike
 SUFFIXES = (".csv", ".tsv", ".txt")
 _AXIS = re.compile(r"#?\s*([xyz])[\s_]*(?:[(\[]?\s*mm\s*[)\]]?)?", re.IGNORECASE)
 
@@ -76,6 +80,30 @@ def read_points(path: Path, planar: bool = False) -> PointTable:
     raise InputError(
         f"{path} has no header row with x, y and z, each once; add one, with RAS mm below it"
     )
+
+
+def checked_points(points: ArrayLike) -> Array:
+    points = np.array(points, float)
+    if points.ndim != 2 or points.shape[1] != 3 or not np.isfinite(points).all():
+        raise InputError(
+            f"the points have shape {points.shape}; give finite numbers of shape (n, 3)"
+        )
+    return points
+
+
+def read_pairs(tables: Sequence[Points], planar: bool) -> tuple[Array, Array]:
+    """Return the fixed and the moving landmarks, from files or arrays with matching rows."""
+    fixed, moving = (
+        read_points(Path(table), planar).points
+        if isinstance(table, str | os.PathLike)
+        else checked_points(table)
+        for table in tables
+    )
+    if len(fixed) != len(moving) or not len(fixed):
+        raise InputError(
+            f"there are {len(fixed)} fixed and {len(moving)} moving landmarks; give matching rows"
+        )
+    return fixed, moving
 
 
 def _holds_data(row: list[str], columns: list[int], header: list[str]) -> bool:

@@ -54,6 +54,8 @@ class Source:
     """read(box, frame) returns voxels in the file's axis order. Frames are times, or colours.
 
     vectors: if the frames are the components of an ITK vector image, the axes that they follow.
+    tensors: they are the lower triangles of symmetric matrices, along LPS.
+    packed: they are colours, which the file holds as one value of three or four bytes.
     """
 
     name: str
@@ -64,6 +66,8 @@ class Source:
     time_step: TimeStep = NO_TIME_STEP
     assumptions: list[str] = field(default_factory=list)
     vectors: Literal["LPS", "RAS"] | None = None
+    tensors: bool = False
+    packed: bool = False
 
     def __post_init__(self) -> None:
         affine, shape = self.file_grid.affine, self.file_grid.shape
@@ -75,6 +79,12 @@ class Source:
             or abs(np.linalg.det(affine[:3, :3])) <= 1e-6 * lengths.prod()
         ):
             raise InputError(f"{self.name} has a singular voxel-to-world matrix; repair its header")
+
+    @property
+    def intent(self) -> str:
+        """What NIfTI calls such frames, unless they are a series."""
+        kinds = {"LPS": "vector", "RAS": "displacement vector", None: ""}
+        return "symmetric matrix" if self.tensors else kinds[self.vectors]
 
     def frame(self, world: World, index: int = 0, dtype: DTypeLike | None = np.float32) -> Volume:
         """Read one volume; a `dtype` of None keeps the file's."""
@@ -99,10 +109,10 @@ class Source:
         return Volume(self.file_grid.grid, world, np.sum(parts, axis=0))
 
 
-def unreadable(name: str, error: Exception) -> InputError:
+def unreadable(name: str, error: Exception, kind: str = "an image") -> InputError:
     lines = [line for line in str(error).splitlines() if line.strip()] or [type(error).__name__]
     return InputError(
-        f"{name} is damaged or is not an image ({lines[-1].strip()}); copy or convert it again"
+        f"{name} is damaged or is not {kind} ({lines[-1].strip()}); copy or convert it again"
     )
 
 

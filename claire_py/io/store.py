@@ -17,7 +17,7 @@ from claire_py.parallel.layout import Layout
 from claire_py.parallel.volume import Volume
 from claire_py.parallel.world import World
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 T = TypeVar("T")
 
 

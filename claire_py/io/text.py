@@ -1,9 +1,13 @@
 """Text files as people save them."""
 
 import codecs
+import re
 from pathlib import Path
 
+import numpy as np
+
 from claire_py.errors import InputError
+from claire_py.geometry import Array
 
 
 def read_text(path: Path) -> tuple[str, str]:
@@ -31,6 +35,11 @@ def read_text(path: Path) -> tuple[str, str]:
 def number(word: str) -> float:
     """Read a number that may have a decimal comma or a typographic minus."""
     return float(word.strip().replace("−", "-").replace(",", "."))
+
+
+def numbers(line: str) -> Array:
+    words = [word.strip(",") for word in re.split(r"[\s;]+", line.strip()) if word.strip(",")]
+    return np.array([number(word) for word in (words[0].split(",") if len(words) == 1 else words)])
 
 
 def as_text(cell: str) -> str:

@@ -12,7 +12,7 @@ from claire_py.geometry import Array, FileGrid
 from claire_py.io import store
 from claire_py.io.blocks import SharedFile, file_run, write_run
 from claire_py.io.extras import optional
-from claire_py.io.nifti_header import make_header
+from claire_py.io.nifti_header import make_header, packed_colours
 from claire_py.io.source import LPS, NO_TIME_STEP, TimeStep
 from claire_py.io.staging import Staging
 from claire_py.parallel.volume import Volume
@@ -51,7 +51,7 @@ def itk_components(warp: Volume, grid: FileGrid) -> Iterator[Volume]:
 
 def write_warp(staging: Staging, target: Path, warp: Volume, grid: FileGrid) -> None:
     count = 2 if grid.axial_plane else 3
-    write_image(staging, target, itk_components(warp, grid), grid, count, vector=True)
+    write_image(staging, target, itk_components(warp, grid), grid, count, intent="vector")
 
 
 def write_image(
@@ -62,11 +62,16 @@ def write_image(
     count: int = 1,
     *,
     colour: bool = False,
-    vector: bool = False,
+    intent: str = "",
     time_step: TimeStep = NO_TIME_STEP,
 ) -> None:
-    """Write `count` frames, holding one at a time. Only NIfTI states `vector` and `time_step`."""
+    """Write `count` frames, holding one at a time. Only NIfTI states `intent` and `time_step`."""
     suffix, world, frames = suffix_of(target), staging.world, iter(frames)
+    if colour and suffix in (".nii", ".nii.gz", ".hdr"):
+        parts = list(frames)
+        if max(part.range()[1] for part in parts) <= 255:
+            parts, count = [parts[0].holding(packed_colours([part.block for part in parts]))], 1
+        frames = iter(parts)
     first = next(frames)
     dtype, frames = first.block.dtype, itertools.chain([first], frames)
     del first
@@ -87,18 +92,18 @@ def write_image(
             (f.holding(f.block.astype(dtype)) for f in frames),
         )
     elif suffix == ".hdr":
-        stated = make_header(grid, dtype, count, vector=vector, time_step=time_step, pair=True)
+        stated = make_header(grid, dtype, count, intent=intent, time_step=time_step, pair=True)
         staging.write(target, stated.binaryblock)
         header, target = b"", target.with_suffix(".IMG" if target.suffix.isupper() else ".img")
     elif suffix in (".nii", ".nii.gz"):
-        stated = make_header(grid, dtype, count, vector=vector, time_step=time_step)
+        stated = make_header(grid, dtype, count, intent=intent, time_step=time_step)
         header = stated.binaryblock + bytes(4)
     else:
         whole = np.stack([grid.to_file(frame.whole()) for frame in frames], -1)
         with world.together():
             path = staging.path(target)
             if world.leads:
-                _write_whole(path, target, whole, grid, colour)
+                _write_whole(path, target, whole, grid, colour, intent == "vector")
         return
     file = SharedFile(staging.path(target), world, header, compress=suffix == ".nii.gz")
     for frame in frames:
@@ -124,7 +129,9 @@ def _netcdf_header(grid: FileGrid, dtype: np.dtype) -> bytes:
     return header + struct.pack(">Q", len(header) + 8)
 
 
-def _write_whole(path: Path, target: Path, data: Array, grid: FileGrid, colour: bool) -> None:
+def _write_whole(
+    path: Path, target: Path, data: Array, grid: FileGrid, colour: bool, vector: bool
+) -> None:
     """data: indexed x, y, z, frame."""
     suffix, single = suffix_of(target), data.shape[3] == 1
     cannot = InputError(
@@ -132,8 +139,10 @@ def _write_whole(path: Path, target: Path, data: Array, grid: FileGrid, colour: 
     )
     pixels = data.transpose(2, 1, 0, 3)[..., 0] if single else data.transpose(2, 1, 0, 3)
     if colour:
-        pixels = pixels.round().clip(0, 255).astype(np.uint8) if pixels.max() <= 255 else pixels
-    if suffix == ".nc" or not (single or colour or suffix == ".mgz"):
+        pixels = pixels[..., :3] if suffix in (".jpg", ".jpeg") else pixels
+        if pixels.max() <= 255:
+            pixels = pixels.round().clip(0, 255).astype(np.uint8)
+    if suffix == ".nc" or not (single or colour or suffix == ".mgz" or (vector and suffix in _ITK)):
         raise cannot
     if suffix in _PICTURES:
         from PIL import Image
@@ -145,7 +154,7 @@ def _write_whole(path: Path, target: Path, data: Array, grid: FileGrid, colour: 
         Image.fromarray(np.round(pixels[0]).astype(kind)).save(path, quality=95)
     elif suffix in _ITK:
         itk, n = optional("SimpleITK", target), 2 if grid.axial_plane else 3
-        image = itk.GetImageFromArray(pixels[0] if n == 2 else pixels, isVector=colour)
+        image = itk.GetImageFromArray(pixels[0] if n == 2 else pixels, isVector=not single)
         affine = LPS @ grid.affine
         spacing = np.linalg.norm(affine[:n, :n], axis=0)
         image.SetSpacing(spacing.tolist())

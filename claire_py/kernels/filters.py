@@ -21,6 +21,14 @@ class Taps(NamedTuple):
     weights: Array
 
 
+def bounded(indices: Array, n: int, edge: str) -> Array:
+    if edge == "wrap":
+        return indices % n
+    if edge == "mirror" and n > 1:
+        return (n - 1) - np.abs(indices % (2 * n - 2) - (n - 1))
+    return indices.clip(0, n - 1)
+
+
 @kernel
 def filter_across_rows(
     start: int, stop: int, source: Array, indices: Array, weights: Array, out: Array

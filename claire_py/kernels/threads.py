@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import threading
 import time
 from collections import defaultdict
 from collections.abc import Callable, Sequence
@@ -25,7 +26,12 @@ _NUMPY_BLOCK = 65_536
 seconds: dict[str, float] = defaultdict(float)
 """Wall time spent in each kernel, for the report and the benchmarks."""
 
-_count = 1
+
+class _Thread(threading.local):
+    alone = False
+
+
+_count, _thread = 1, _Thread()
 _crew = Crew(0)
 
 
@@ -42,7 +48,20 @@ def count() -> int:
 
 def each(task: Callable[[Item], T], items: Sequence[Item]) -> list[T]:
     """Return `task(item)` for all items, in order; free threads take the next item."""
-    return _crew.each(task, items)
+    return list(map(task, items)) if _thread.alone else _crew.each(task, items)
+
+
+def side_by_side(task: Callable[[Item], T], items: Sequence[Item]) -> list[T]:
+    """As `each`, for long tasks. If they fill the threads, none cuts its kernels into pieces."""
+
+    def alone(item: Item) -> T:
+        before, _thread.alone = _thread.alone, len(items) >= _count
+        try:
+            return task(item)
+        finally:
+            _thread.alone = before
+
+    return each(alone, items)
 
 
 @functools.lru_cache(maxsize=1024)
@@ -60,7 +79,8 @@ def _pieces(length: int, elements: int, threads: int) -> list[tuple[int, int]]:
 def share(loop: Callable[..., T], length: int, elements: int, *arguments: object) -> list[T]:
     """Call `loop(start, stop, *arguments)` on pieces of range(length), which is `elements` work."""
     began = time.perf_counter()
-    results = each(lambda piece: loop(*piece, *arguments), _pieces(length, elements, _count))
+    pieces = _pieces(length, elements, 1 if _thread.alone else _count)
+    results = each(lambda piece: loop(*piece, *arguments), pieces)
     seconds[loop.__name__] += time.perf_counter() - began
     return results
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -33,6 +33,11 @@ def reduced(subject: Subject, most: int) -> tuple[Volume, Volume | None]:
         steps = np.clip(size // grid.spacing, 1, np.maximum(1, (end - first) // 4)).astype(int)
     mask = subject.mask and subject.mask.averaged(steps, first, end)
     return subject.image.averaged(steps, first, end), mask
+
+
+def small_copy(subject: Subject, most: int) -> Subject:
+    image, mask = reduced(subject, most)
+    return replace(subject, image=image, mask=mask)
 
 
 def judge_of(subjects: Sequence[Subject], run: Run) -> Judge:
@@ -66,16 +71,16 @@ class HeldBlocks:
         silent = judge.evidence(so_far.matrix).support < SIGNIFICANT or so_far.deformations
         return None if silent else cls(judge, so_far)
 
-    def _move(self, velocities: list[Volume]) -> Callable[[Array], Array]:
+    def move(self, velocities: list[Volume]) -> Callable[[Array], Array]:
         maps = maps_of(list(map(_rough, velocities)), False)
         return Mapping(ALONE, self.linear.region, self.linear.matrix, maps).move
 
     def uphold(self, velocities: list[Volume]) -> bool:
         vagueness = _VAGUENESS * velocities[-1].grid.finest_spacing
-        return self.judge.upholds(self.linear.matrix, self._move(velocities), vagueness)
+        return self.judge.upholds(self.linear.matrix, self.move(velocities), vagueness)
 
     def residual(self, velocities: list[Volume]) -> float:
-        return self.judge.residual(self.linear.matrix, self._move(velocities))
+        return self.judge.residual(self.linear.matrix, self.move(velocities))
 
 
 def _rough(velocity: Volume) -> Volume:

@@ -9,7 +9,7 @@ import numpy as np
 from claire_py.errors import InputError
 from claire_py.geometry import Array, Grid, move_points
 from claire_py.io.source import Source
-from claire_py.kernels.linear_sums import Device
+from claire_py.kernels.linear_sums import CPU, Device
 from claire_py.linear.alignment import Aligner
 from claire_py.matching.judge import Judge
 from claire_py.pair.agreement import Agreement, agreement
@@ -31,7 +31,7 @@ class Pair:
     def __init__(
         self, sources: Sequence[Source], masks: Sequence[Source | None], run: Run, device: Device
     ) -> None:
-        self.sources, self._masks, self._run, self.device = sources, masks, run, device
+        self.sources, self.masks, self._run, self.device = sources, masks, run, device
 
     @property
     def whole(self) -> "Pair":
@@ -41,7 +41,7 @@ class Pair:
     def subjects(self) -> tuple[Subject, Subject]:
         def prepared(i: int) -> Subject:
             source = self.sources[i]
-            return Subject.of(source.name, source.grey(self._run.world), self._masks[i])
+            return Subject.of(source.name, source.grey(self._run.world), self.masks[i])
 
         fixed, moving = self._run.each(prepared, (0, 1))
         return fixed, moving
@@ -113,9 +113,21 @@ class Pair:
         return agreement(level.image, level.image.holding(warped), covered)
 
 
+class ReadyPair(Pair):
+    """Of images that are at hand, and have no files to be read from again."""
+
+    def __init__(self, fixed: Subject, moving: Subject, run: Run) -> None:
+        super().__init__((), (None, None), run, CPU)
+        self._subjects = fixed, moving
+
+    @cached_property
+    def subjects(self) -> tuple[Subject, Subject]:
+        return self._subjects
+
+
 class _SharedView(Pair):
     def __init__(self, whole: Pair, matrix: Array, run: Run) -> None:
-        super().__init__(whole.sources, (), run, whole.device)
+        super().__init__(whole.sources, whole.masks, run, whole.device)
         self._whole, self._matrix, self.judge = whole, matrix, whole.judge
 
     @property

@@ -59,18 +59,10 @@ class Subject:
         if mask is not None and (chosen := mask.thinned(_SAMPLE).block > 0).any():
             filled = chosen
         content = row_ends(filled, lattice.grid) if filled.sum() > 20 else raw.grid.corners
-        digest = hashlib.sha256(sample.tobytes() + raw.grid.affine.round(9).tobytes())
-        for volume in filter(None, (raw, mask)):
-            digest.update(
-                raw.world.sum(
-                    np.array([volume.block.view(np.uint32).sum(dtype=np.uint64)])
-                ).tobytes()
-            )
+        fingerprint = digest_of(raw, mask)
         if valid is not None:
             mask = valid if mask is None else mask.holding(mask.block * valid.block)
-        return cls(
-            name, image, mask, background, peak, zero, content, cut_off, digest.hexdigest()[:16]
-        )
+        return cls(name, image, mask, background, peak, zero, content, cut_off, fingerprint)
 
     def box(self) -> tuple[Array, Array]:
         """Return the first and the end indices around the content."""
@@ -83,6 +75,16 @@ class Subject:
         return windowed(self.image, low, high - low), self.mask and windowed(
             self.mask, low, high - low
         )
+
+
+def digest_of(image: Volume, mask: Volume | None = None) -> str:
+    """Return a short name for the content, which is the same on any number of ranks."""
+    sample = image.thinned(_SAMPLE).block
+    digest = hashlib.sha256(sample.tobytes() + image.grid.affine.round(9).tobytes())
+    for volume in filter(None, (image, mask)):
+        total = np.array([volume.block.view(np.uint32).sum(dtype=np.uint64)])
+        digest.update(image.world.sum(total).tobytes())
+    return digest.hexdigest()[:16]
 
 
 def index_box(grid: Grid, points: Array, margin: float) -> tuple[Array, Array]:

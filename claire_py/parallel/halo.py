@@ -9,6 +9,7 @@ from numpy.typing import DTypeLike
 
 from claire_py.geometry import Array, Index, Shape, last_axes
 from claire_py.kernels import threads
+from claire_py.kernels.filters import bounded
 from claire_py.kernels.ghosts import copy_planes
 from claire_py.parallel.layout import Layout
 
@@ -60,14 +61,16 @@ class LineExchange:
 
 @dataclass(frozen=True)
 class Halo:
-    """Beyond the grid, ghost layers wrap around if `periodic`, and otherwise repeat the edge."""
+    """Beyond the grid, ghost layers wrap around, are a mirror image, or else repeat the edge."""
 
     layout: Layout
     periodic: bool
+    width: int = GHOST
+    mirrored: bool = False
 
     @functools.cached_property
     def margins(self) -> Shape:
-        return (0 if self.layout.shape[0] == 1 else GHOST, GHOST, GHOST)
+        return (0 if self.layout.shape[0] == 1 else self.width, self.width, self.width)
 
     def empty(self, components: int, dtype: DTypeLike) -> Array:
         shape = np.add(self.layout.local_shape, 2 * np.array(self.margins))
@@ -100,14 +103,15 @@ class Halo:
         return padded
 
     def _slots(self, axis: int, after: bool) -> Array:
-        return np.arange(GHOST) + after * (GHOST + self.layout.local_shape[axis])
+        return np.arange(self.width) + after * (self.width + self.layout.local_shape[axis])
 
     @functools.cached_property
     def _own_planes(self) -> list[tuple[Array, Array]]:
         """For each axis, if it is not split: the padded planes to copy, and where to."""
         return [
             (
-                GHOST + np.concatenate([self._ghost_planes(n, a, slice(0, n), 0) for a in _ENDS]),
+                self.width
+                + np.concatenate([self._ghost_planes(n, a, slice(0, n), 0) for a in _ENDS]),
                 np.concatenate([self._slots(axis, after) for after in _ENDS]),
             )
             for axis, n in enumerate(self.layout.shape)
@@ -123,8 +127,10 @@ class Halo:
         return {axis: [exchange(axis, after) for after in _ENDS] for axis in split}
 
     def _ghost_planes(self, n: int, after: bool, side: slice, _part: int) -> Array:
-        indices = np.arange(GHOST) + (side.stop if after else side.start - GHOST)
-        return indices % n if self.periodic else indices.clip(0, n - 1)
+        indices = np.arange(self.width) + (side.stop if after else side.start - self.width)
+        return bounded(
+            indices, n, "wrap" if self.periodic else "mirror" if self.mirrored else "clamp"
+        )
 
     def window(self, dtype: DTypeLike) -> Array:
         """Return where the padded block lies in the grid, as the interpolation kernels take it."""

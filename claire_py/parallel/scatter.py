@@ -1,5 +1,7 @@
 """Reading a distributed field at any points: those beyond the ghost layers travel to its owner."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from claire_py.geometry import Array, last_axes
@@ -84,10 +86,17 @@ def nearest(layout: Layout, block: Array, positions: Array) -> Array:
             for p, n in zip(positions, layout.shape, strict=True)
         ]
     )
-    if layout.world.size == 1:
-        return block[tuple(indices)].reshape(positions.shape[1:])
-    errand = _Errand(layout, indices)
-    values = np.empty(indices.shape[1], block.dtype)
-    answers = block[tuple(errand.questions - np.c_[list(layout.origin)])]
-    values[errand.order] = errand.reply(answers[None])[0]
+    origin = np.c_[list(layout.origin)].astype(np.int32)
+    values = at_owners(layout, indices, lambda mine: block[tuple(mine - origin)])
     return values.reshape(positions.shape[1:])
+
+
+def at_owners(layout: Layout, positions: Array, answer: Callable[[Array], Array]) -> Array:
+    """Return a value for each of the positions (3, n), from the rank that holds its voxel."""
+    if layout.world.size == 1:
+        return answer(positions)
+    errand = _Errand(layout, positions)
+    answers = answer(errand.questions)
+    values = np.empty(positions.shape[1], answers.dtype)
+    values[errand.order] = errand.reply(answers[None])[0]
+    return values

@@ -116,8 +116,13 @@ class World:
         Ranks that decide by such results decide alike, even if their CPUs round differently.
         """
         mine = threads.each(task, items[self.rank :: self.size])
-        parts = [self.broadcast(mine, root) for root in range(min(self.size, len(items)))]
-        return [parts[i % self.size][i // self.size] for i in range(len(items))]
+        return self.collected(mine, len(items))
+
+    def collected(self, mine: list[T], count: int, among: Sequence[int] | None = None) -> list[T]:
+        """Return the results of `count` tasks that were dealt in turn to these ranks, or to all."""
+        among = among or range(self.size)
+        parts = [self.broadcast(mine, root) for root in among[:count]]
+        return [parts[i % len(among)][i // len(among)] for i in range(count)]
 
     def exchange(self, outgoing: dict[int, Array], incoming: dict[int, Array]) -> None:
         """Send arrays to ranks, and fill arrays from ranks. Both sides know the sizes."""
@@ -181,6 +186,14 @@ class World:
         first = int(self.min(self.size if failure is None else self.rank))
         if first < self.size:
             raise self.broadcast(failure, first) or ClaireError("a rank failed")
+
+    def split(self, colour: int, count: int) -> "World":
+        """Return the world of the ranks with this colour, of which there are `count`."""
+        if count in (1, self.size):
+            return self if count == 1 else ALONE
+        part = World(self.group(colour, (count,)))
+        part.crowded = self.crowded
+        return part
 
     @functools.cache  # noqa: B019 (worlds live as long as the process)
     def group(self, colour: int, purpose: tuple[int, ...]) -> Communicator:

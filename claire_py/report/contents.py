@@ -9,7 +9,7 @@ from claire_py.matching.evidence import EvidenceSummary
 from claire_py.stored import Json
 from claire_py.version import VERSION
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _LIBRARIES = (
     "numpy",
     "numba",
@@ -67,6 +67,32 @@ class MotionReport(CommonReport):
     reference: int
     mean_framewise_displacement: float
     matrices: list[list[list[float]]]
+    blank_volumes: list[int]
+    other_contrast: list[int]
+
+
+class SubjectFigures(TypedDict):
+    """outlier: why it is one, or empty."""
+
+    name: str
+    image: str
+    verdict: str
+    looks_aligned: bool
+    correlation: float
+    deformation_mm: float
+    volume_ratio: float
+    outlier: str
+
+
+class TemplateReport(CommonReport):
+    """left_out: the reason for each. changes: of the average, in each round."""
+
+    subjects: list[SubjectFigures]
+    left_out: dict[str, str]
+    groups: int
+    changes: list[float]
+    mean_deformation_voxels: float
+    identity: Json
 
 
 class Report(CommonReport):
@@ -86,6 +112,7 @@ class Report(CommonReport):
     moving: str
     metric: str
     same_contrast: NotRequired[bool]
+    landmark_error_mm: NotRequired[float]
     device: NotRequired[str]
     options: Json
     identity: Json

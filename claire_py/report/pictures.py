@@ -59,16 +59,7 @@ class Plane:
 
     def picture(self, name: str) -> str:
         """name: fixed, before, after, edges, posed, final or det."""
-        from PIL import Image
-
-        pixels, palette = self._indexed(name)
-        image, data = Image.fromarray(pixels[::-1].astype(np.uint8)), io.BytesIO()
-        if palette is not None:
-            image.putpalette(palette.astype(np.uint8).tobytes(), "RGBA")
-        image.save(data, "PNG", compress_level=2)
-        source = f"data:image/png;base64,{base64.b64encode(data.getvalue()).decode()}"
-        style = f"aspect-ratio:{self.aspect:.4f};width:100%"
-        return f'<img class="{name}" alt="{name}" style="{style}" src="{source}">'
+        return png(*self._indexed(name), name, self.aspect)
 
     def mesh(self) -> str:
         rows, columns, _ = self.deformed.shape
@@ -89,6 +80,19 @@ class Plane:
         marks = zip(("left", "right", "top"), self.sides, strict=False)
         drawn += [f'<b class="{place}">{letter}</b>' for place, letter in marks]
         return f'<div class="plane" style="--aspect:{self.aspect:.4f}">{"".join(drawn)}</div>'
+
+
+def png(pixels: Array, palette: Array | None, name: str, aspect: float) -> str:
+    """Return an image element. Its rows run upwards, and it is grey without an RGBA palette."""
+    from PIL import Image
+
+    image, data = Image.fromarray(pixels[::-1].astype(np.uint8)), io.BytesIO()
+    if palette is not None:
+        image.putpalette(palette.astype(np.uint8).tobytes(), "RGBA")
+    image.save(data, "PNG", compress_level=2)
+    source = f"data:image/png;base64,{base64.b64encode(data.getvalue()).decode()}"
+    style = f"aspect-ratio:{aspect:.4f};width:100%"
+    return f'<img class="{name}" alt="{name}" style="{style}" src="{source}">'
 
 
 def chart(

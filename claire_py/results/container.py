@@ -13,7 +13,7 @@ from claire_py.parallel.volume import Volume
 from claire_py.parallel.world import World
 from claire_py.report.contents import Report
 from claire_py.results.finished import Finished
-from claire_py.transport.deformation import Deformation, SplineMap, VelocityMap
+from claire_py.transport.deformation import Deformation, FieldMap, SplineMap, VelocityMap
 from claire_py.transport.mapping import Mapping
 
 NAME = "result.h5"
@@ -50,6 +50,8 @@ def write_result(staging: Staging, folder: Path, finished: Finished) -> None:
             return _Step(
                 kind="bspline", field=names.setdefault(d.coefficients, f"bspline{len(names)}")
             )
+        if isinstance(d, FieldMap):
+            return _Step(kind="field", field=names.setdefault(d.steps, f"field{len(names)}"))
         name = names.setdefault(d.velocity, f"velocity{len(names)}")
         return _Step(kind="velocity", time=d.time, periodic=d.periodic, field=name)
 
@@ -68,6 +70,10 @@ def write_result(staging: Staging, folder: Path, finished: Finished) -> None:
     write_store(staging, folder / NAME, "result", description, fields)
 
 
+def is_result(path: Path) -> bool:
+    return path.is_dir() or path.suffix == ".h5"
+
+
 def read_result(path: Path, world: World) -> Finished:
     """path: the file, under any name that ends in .h5, or its folder."""
     path = path if path.suffix == ".h5" and not path.is_dir() else path / NAME
@@ -77,13 +83,15 @@ def read_result(path: Path, world: World) -> Finished:
         FileGrid(tuple(g["shape"]), np.array(g["affine"]), g["ndim"], g["unit"], g["form"])
         for g in (description["fixed"], description["moving"])
     )
+
+    def deformation(step: _Step) -> Deformation:
+        field = fields[step["field"]]
+        if step["kind"] == "velocity":
+            return VelocityMap(field, step["time"], step["periodic"])
+        return SplineMap(field) if step["kind"] == "bspline" else FieldMap(field)
+
     # Equal steps are one object, which is integrated once.
-    made: dict[str, Deformation] = {
-        str(step): SplineMap(fields[step["field"]])
-        if step["kind"] == "bspline"
-        else VelocityMap(fields[step["field"]], step["time"], step["periodic"])
-        for step in description["deformations"]
-    }
+    made = {str(step): deformation(step) for step in description["deformations"]}
     steps = tuple(made[str(step)] for step in description["deformations"])
     mapping = Mapping(world, fixed.grid, np.array(description["matrix"]), steps)
     files = (path.with_name(f"warped.{suffix}") for suffix in FORMATS)

@@ -1,21 +1,16 @@
 """A finished registration as the package holds it. Users get it wrapped in a `Result`."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
-from numpy.typing import ArrayLike
-
 from claire_py.errors import InputError
-from claire_py.geometry import Array, FileGrid
+from claire_py.geometry import FileGrid
 from claire_py.io.reading import open_image
-from claire_py.io.source import Source
 from claire_py.parallel.volume import Volume
 from claire_py.parallel.world import World
 from claire_py.report.contents import Report
 from claire_py.report.viewer import Sheet
-from claire_py.transport.mapping import Mapping, resample
+from claire_py.transport.mapping import Mapping
 
 
 @dataclass(eq=False)
@@ -46,38 +41,3 @@ class Finished:
                 "the result's folder holds no warped image; use apply on the moving image"
             )
         return self.warped
-
-    def carried(self, source: Source, labels: bool, inverse: bool) -> Iterator[Volume]:
-        """Yield an image's frames in fixed space, or in moving space if `inverse`."""
-        grid = source.file_grid.grid
-        require_dimension(source, self.fixed)
-        warp = self.warp(inverse)
-        home, space = (self.fixed, "fixed") if inverse else (self.moving, "moving")
-        if not grid.meets(home.grid):
-            raise InputError(
-                f"{source.name} lies outside the {space} image; check its header, and --inverse"
-            )
-        for index in range(source.frames):
-            frame = source.frame(self.world, index, None if labels else np.float32)
-            yield (
-                resample(frame, warp, 0)
-                if labels
-                else resample(frame, warp, periodic=self.mapping.periodic)
-            )
-
-
-def require_dimension(source: Source, fixed: FileGrid) -> None:
-    if source.file_grid.grid.planar != fixed.grid.planar:
-        raise InputError(
-            f"{source.name} and the registration differ in dimension; "
-            f"give a {3 - fixed.grid.planar}D image"
-        )
-
-
-def checked_points(points: ArrayLike) -> Array:
-    points = np.array(points, float)
-    if points.ndim != 2 or points.shape[1] != 3 or not np.isfinite(points).all():
-        raise InputError(
-            f"the points have shape {points.shape}; give finite numbers of shape (n, 3)"
-        )
-    return points

@@ -14,13 +14,14 @@ from claire_py.runtime import checkpoint
 from claire_py.stored import Json
 
 EXTRAS = ("velocity", "fsl")
-_IMAGES = (*OUTPUTS[:4], "velocity", "fsl_warp", "corrected")
+_IMAGES = (*OUTPUTS[:4], "velocity", "fsl_warp", "corrected", "template")
 _OURS = (
     *(f"{stem}.{suffix}" for stem in _IMAGES for suffix in FORMATS),
     "affine.txt",
     "fsl_affine.mat",
     "result.h5",
     "motion.tsv",
+    "corrected.bvec",
     "report.html",
     "report.json",
     checkpoint.NAME,

@@ -11,8 +11,9 @@ from claire_py.io.source import Source
 from claire_py.parallel.halo import Halo
 from claire_py.parallel.volume import Volume
 from claire_py.parallel.world import World
-from claire_py.results.container import read_result
-from claire_py.results.finished import Finished, require_dimension
+from claire_py.results.chain import Chain
+from claire_py.results.container import is_result, read_result
+from claire_py.results.finished import Finished
 from claire_py.transport.deformation import Displacement
 from claire_py.transport.mapping import regrid, resample
 
@@ -33,7 +34,7 @@ class ScoredResult:
     def labels(self, fixed: Source, moving: Source) -> tuple[Volume, Volume]:
         """Return both label maps in fixed space, on one grid."""
         truth = fixed.frame(self.world, 0, None)
-        carried = next(self._finished.carried(moving, labels=True, inverse=False))
+        carried = next(Chain([self._finished], self.world).carried(moving, "nearest"))
         return regrid(truth, self.fixed.grid, order=0), carried
 
 
@@ -58,13 +59,16 @@ class ScoredField:
                 "give them in RAS mm, and a field on the whole fixed image"
             )
         field = Displacement(grid, halo, halo.pad(self._warp.block))
-        steps = field.at(np.ascontiguousarray(indices[:, None, None], np.float32), order=1)
-        return points + steps[:, 0, 0].T
+        return points + field.between(indices, order=1).T
 
     def labels(self, fixed: Source, moving: Source) -> tuple[Volume, Volume]:
         """A field may be coarser than the labels, so it is their grid that is used."""
         for source in (fixed, moving):
-            require_dimension(source, self.fixed)
+            if source.file_grid.grid.planar != self.fixed.grid.planar:
+                raise InputError(
+                    f"{source.name} and the registration differ in dimension; "
+                    f"give a {3 - self.fixed.grid.planar}D image"
+                )
         truth, warp = fixed.frame(self.world, 0, None), self._warp
         if not truth.grid.matches(warp.grid):
             covered = regrid(warp.holding(np.ones_like(warp.block[0])), truth.grid, order=0)
@@ -82,6 +86,6 @@ Scored = ScoredResult | ScoredField
 
 
 def open_scored(path: Path, world: World) -> Scored:
-    if world.broadcast(path.is_dir() or path.suffix == ".h5"):
+    if world.broadcast(is_result(path)):
         return ScoredResult(read_result(path, world))
     return ScoredField(path, world)

@@ -8,16 +8,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from claire_py.geometry import Array, FileGrid
-from claire_py.io.nifti_header import ImageOrArray, to_nibabel
+from claire_py.io.nifti_header import ImageOrArray, packed_colours, to_nibabel
+from claire_py.io.points import checked_points
 from claire_py.io.reading import ImageLike, open_image
 from claire_py.io.source import NO_TIME_STEP, Source, TimeStep
 from claire_py.io.writing import itk_components
 from claire_py.parallel.launch import join
 from claire_py.parallel.volume import Volume
-from claire_py.parallel.world import Communicator
+from claire_py.parallel.world import Communicator, World
 from claire_py.report.contents import Report
+from claire_py.results.chain import Chain, interpolation_for
 from claire_py.results.container import read_result
-from claire_py.results.finished import Finished, checked_points
+from claire_py.results.finished import Finished
 from claire_py.results.saving import save_result
 from claire_py.transport.mapping import jacobian
 
@@ -52,15 +54,15 @@ class Result:
     @property
     def warped(self) -> ImageOrArray:
         """The moving image on the fixed grid."""
-        finished = self._finished
-        colours = self._colours and list(finished.carried(self._colours, False, False))
+        finished, picture = self._finished, self._colours
+        colours = picture and list(Chain([finished], finished.world).carried(picture, "linear"))
         return _image(colours or [finished.warped_volume()], finished.fixed, self._arrays)
 
     @property
     def warp(self) -> ImageOrArray:
         """The whole map, as warp.nii.gz holds it: an ITK displacement field in LPS millimetres."""
         warp, grid = self._finished.warp(), self._finished.fixed
-        return _image(list(itk_components(warp, grid)), grid, self._arrays, vector=True)
+        return _image(list(itk_components(warp, grid)), grid, self._arrays, intent="vector")
 
     @property
     def jacobian(self) -> ImageOrArray:
@@ -68,22 +70,29 @@ class Result:
         return _image([jacobian(self._finished.warp())], self._finished.fixed, self._arrays)
 
     def apply(
-        self, image: ImageLike, *, labels: bool = False, inverse: bool = False
+        self,
+        image: ImageLike,
+        *,
+        labels: bool = False,
+        inverse: bool = False,
+        then: "Map | Sequence[Map]" = (),
+        like: ImageLike | None = None,
+        interpolation: str | None = None,
     ) -> ImageOrArray:
         """Carry an image or a series from moving to fixed space, or back if `inverse`.
 
         With `labels`, values and type are kept exactly. An array must lie on the grid that it
-        is carried from, and comes back as an array.
+        is carried from, and comes back as an array. The rest is as for `claire_py.apply`.
         """
-        finished = self._finished
-        source, target = (finished.moving, finished.fixed)[:: -1 if inverse else 1]
-        opened = open_image(image, finished.world, on=source)
-        frames = list(finished.carried(opened, labels, inverse))
-        return _image(frames, target, isinstance(image, np.ndarray), time_step=opened.time_step)
+        how = interpolation_for(interpolation, labels)
+        return carried_image(chain_of(self, then, like, inverse, self._finished.world), image, how)
 
-    def apply_to_points(self, points: ArrayLike, *, inverse: bool = False) -> Array:
+    def apply_to_points(
+        self, points: ArrayLike, *, inverse: bool = False, then: "Map | Sequence[Map]" = ()
+    ) -> Array:
         """Carry points of shape (n, 3), in RAS mm, from moving to fixed space, or back."""
-        return self._finished.mapping.move(checked_points(points), inverse=not inverse)
+        chain = chain_of(self, then, None, inverse, self._finished.world)
+        return chain.carried_points(checked_points(points))
 
     def save(
         self,
@@ -100,6 +109,9 @@ class Result:
         return self._finished.sheet.overview() if self._finished.sheet else None
 
 
+Map = str | os.PathLike[str] | Result | Array
+
+
 def load(folder: str | os.PathLike[str], *, comm: Communicator = None) -> Result:
     """Open a saved result. Its result.h5 alone is enough for everything but `warped`."""
     return Result(read_result(Path(folder), join(comm)))
@@ -110,15 +122,32 @@ def unwrapped(result: Result) -> Finished:
     return result._finished
 
 
+def chain_of(
+    first: Map, then: Map | Sequence[Map], like: ImageLike | None, inverse: bool, world: World
+) -> Chain:
+    maps = [first, *(then if isinstance(then, Sequence) and not isinstance(then, str) else [then])]
+    grid = None if like is None else open_image(like, world, "image given as like")
+    return Chain([unwrapped(m) if isinstance(m, Result) else m for m in maps], world, inverse, grid)
+
+
+def carried_image(chain: Chain, image: ImageLike, how: str) -> ImageOrArray:
+    opened = open_image(image, chain.world, on=chain.source)
+    frames = list(chain.carried(opened, how))
+    if opened.packed:
+        frames = [frames[0].holding(packed_colours([frame.block for frame in frames]))]
+    as_array = isinstance(image, np.ndarray)
+    return _image(frames, chain.output_grid(), as_array, opened.intent, opened.time_step)
+
+
 def _image(
     frames: list[Volume],
     grid: FileGrid,
     as_array: bool,
-    vector: bool = False,
+    intent: str = "",
     time_step: TimeStep = NO_TIME_STEP,
 ) -> ImageOrArray:
     wholes = [frame.whole() for frame in frames]
-    image = to_nibabel(wholes, grid, vector=vector, time_step=time_step)
+    image = to_nibabel(wholes, grid, intent=intent, time_step=time_step)
     if not as_array:
         return image
     shape = grid.shape[: grid.ndim] + (len(frames),) * (len(frames) > 1)

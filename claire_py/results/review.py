@@ -7,10 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from claire_py.geometry import FileGrid
+from claire_py.io.source import NO_VOXEL_SIZE, Source
 from claire_py.matching.judge import Judge
 from claire_py.pair.agreement import Agreement, agreement
 from claire_py.pair.judging import beyond_matrix
 from claire_py.parallel.volume import Volume
+from claire_py.parallel.world import World
 from claire_py.pose.contest import Pose
 from claire_py.report.contents import Report, provenance
 from claire_py.results.finished import Finished
@@ -26,6 +28,7 @@ from claire_py.stored import Json
 from claire_py.transport.mapping import Mapping, jacobian, regrid, resample
 
 _JUDGED_VOXELS = {2: 20_000, 3: 300_000}
+_STRAY_LANDMARKS = 0.03  # Of the longest side.
 
 
 class Original(NamedTuple):
@@ -35,6 +38,11 @@ class Original(NamedTuple):
     grid: FileGrid
     image: Volume
     oriented: bool = True
+
+    @classmethod
+    def of(cls, source: Source, world: World) -> "Original":
+        oriented = not (source.file_grid.grid.planar and NO_VOXEL_SIZE in source.assumptions)
+        return cls(source.name, source.file_grid, source.grey(world), oriented)
 
 
 def conclude(
@@ -55,6 +63,12 @@ def conclude(
     verdict = Verdict.of(judge, poses, matrix, beyond)
     unconverged = [last.stage for last in records.of(Optimised)[-1:] if not last.converged]
     doubts = _doubts(verdict, folded, unconverged)
+    apart = None
+    if (marks := job.guides.landmarks) is not None:
+        apart = float(np.linalg.norm(mapping.move(marks.fixed) - marks.moving, axis=1).mean())
+        apart = run.world.broadcast(apart)
+        if apart > _STRAY_LANDMARKS * moving.grid.grid.longest_side:
+            doubts.append(f"the landmarks stay {apart:.3g} mm apart; check that their rows match")
     for doubt in doubts:
         run.warn(doubt)
     photograph = fixed.image.grid.planar and all(fixed.grid.flips[1:])
@@ -85,6 +99,8 @@ def conclude(
     }
     if choice.same_contrast is not None:
         report["same_contrast"] = choice.same_contrast
+    if apart is not None:
+        report["landmark_error_mm"] = apart
     return Finished(mapping, fixed.grid, moving.grid, report, warped, sheet)
 
 

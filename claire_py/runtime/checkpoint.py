@@ -19,14 +19,23 @@ from claire_py.stored import Json
 NAME = "checkpoint.h5"
 _SHORTEST_INTERVAL = 10.0  # Seconds.
 _WORK_PER_WRITE = 40
+# What an identity of format 1 may lack, and the values that its run had.
+_SINCE_VERSION_1 = {
+    "mirror": False,
+    "certify": False,
+    "along": None,
+    "initial field": None,
+    "guide or weight": None,
+}
 
 stop_requested = threading.Event()
 """Set by a signal handler. All ranks agree on it after the next Newton step."""
 
 
 def require_same(stored: Json, identity: Json, where: Path) -> None:
+    migrated = {**_SINCE_VERSION_1, **stored}
     for name, value in json.loads(json.dumps(identity)).items():
-        if stored.get(name, value) != value:
+        if migrated.get(name) != value:
             raise InputError(
                 f"{where} is from a run with another {name}; "
                 "repeat that run's command, or use --overwrite"

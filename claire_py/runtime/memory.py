@@ -10,7 +10,7 @@ _INTERPRETER = 350 << 20
 # Bytes a voxel in single precision, rounded up from the peaks that the drivers print.
 FILES = 75
 _SOLVER = {"ssd": 170, "other": 260}
-_EXTRAS = {"tao": 130, "two-level": 45, "newton": 70, "lbfgs": 130}
+_EXTRAS = {"tao": 130, "two-level": 45, "newton": 70, "lbfgs": 130, "channel": 70}
 _GHOST_LAYERS = 6
 
 

@@ -43,15 +43,15 @@ def choose_optimizer(options: Options, world: World) -> str:
     return "builtin" if obstacle or narrower or options.lean else "tao"
 
 
-def plan_for(options: Options, manner: Manner, space: Space) -> Plan:
+def plan_for(options: Options, manner: Manner, space: Space, channels: int = 1) -> Plan:
     """The plan is lean if nothing else fits in memory."""
     grid, world, optimizer = space.grid, space.world, choose_optimizer(options, space.world)
     voxels = grid.size / options.shrink ** len(grid.axes)
 
+    features = [options.preconditioner, options.solver] + ["channel"] * (channels - 1)
+
     def per_voxel() -> int:
-        return memory.solver_bytes(
-            manner.metric, options.precision, optimizer, options.preconditioner, options.solver
-        )
+        return memory.solver_bytes(manner.metric, options.precision, optimizer, *features)
 
     lean = options.lean or not memory.fits(world, voxels, per_voxel())
     if lean and options.optimizer == "auto":

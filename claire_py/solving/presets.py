@@ -77,6 +77,25 @@ def _character(manner: Manner) -> _Character:
     return character
 
 
+def usual_beta(manner: Manner) -> float:
+    return manner.stiffness * _character(manner).beta
+
+
+def bending_length(manner: Manner, space: Space) -> float:
+    longest = space.grid.longest_side / space.grid.finest_spacing
+    return max(2, _character(manner).length * longest) * space.voxel
+
+
+def balance(metric: str, manner: Manner) -> float:
+    """Return the weight of a metric in a problem that is set up for another.
+
+    It is held as firmly as it would be alone, or more, since it lacks its own smoothness there.
+    """
+    if metric == manner.metric:
+        return 1.0
+    return min(1.0, usual_beta(manner) / _CHARACTERS[metric].beta)
+
+
 class _Pace(NamedTuple):
     """least_sides: in voxels. coarse_factor: of β, below half resolution.
 
@@ -140,11 +159,10 @@ def recipe_for(
         levels = tuple(
             replace(one, steps=8 * one.steps, least_gain=one.least_gain / 10) for one in levels
         )
-    length = max(2, _character(manner).length * longest) * space.voxel
     return replace(
         recipe,
         levels=levels,
-        regulariser=Regulariser(manner.model, 1.0, options.beta_div, length),
+        regulariser=Regulariser(manner.model, 1.0, options.beta_div, bending_length(manner, space)),
         settings=replace(
             recipe.settings,
             optimizer=optimizer,
@@ -191,7 +209,7 @@ def _robust(
         rounds = [_Round(True, 0.04) for last in rounds[-1:] if last.full or too_coarse]
     elif half == finest:  # Two velocities have had all the detail that there is.
         rounds = rounds[:1]
-    beta = options.beta / later if options.beta else manner.stiffness * character.beta
+    beta = options.beta / later if options.beta else usual_beta(manner)
 
     def level(factor: float, shrink: int, gain: float) -> Level:
         grade = 2 if shrink == finest else int(shrink == half)

@@ -1,11 +1,12 @@
 """Lays two prepared images on the solver's periodic grid."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from claire_py.diffeo.scene import Scene
-from claire_py.geometry import Array, move_points
+from claire_py.geometry import Array, Grid, move_points
 from claire_py.kernels.fourier import fast_length
 from claire_py.options import Options
 from claire_py.pair.subject import Subject, index_box, windowed
@@ -41,6 +42,14 @@ def solver_space(
     ), first
 
 
+def laid_on(grid: Grid, so_far: Mapping) -> Callable[[Volume, int, float | None], Volume]:
+    """Return what resamples a moving image through the map, given `order` and `outside`."""
+    if not so_far.deformations:
+        return lambda volume, order, outside: regrid(volume, grid, so_far.matrix, order, outside)
+    warp = so_far.warp(grid)
+    return lambda volume, order, outside: resample(volume, warp, order, outside)
+
+
 def make_scene(
     fixed: Subject, moving: Subject, so_far: Mapping, metric: str, space: Space, first: Array
 ) -> Scene:
@@ -48,14 +57,7 @@ def make_scene(
     reach = grid.finest_spacing * abs(np.linalg.det(so_far.matrix[:3, :3])) ** (1 / len(grid.axes))
     if reach > 1.5 * moving.grid.finest_spacing:
         image = blurred(image, 0.4 * reach)
-    warp = so_far.warp(grid) if so_far.deformations else None
-
-    def carried(volume: Volume, order: int, outside: float | None) -> Volume:
-        return (
-            regrid(volume, grid, so_far.matrix, order, outside)
-            if warp is None
-            else resample(volume, warp, order, outside)
-        )
+    carried = laid_on(grid, so_far)
 
     def channels(volume: Volume, subject: Subject) -> Volume:
         scale = (

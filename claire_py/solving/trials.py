@@ -1,6 +1,6 @@
 """Short solves on small copies of the images, to see what a start or a manner leads to."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -11,7 +11,7 @@ from claire_py.geometry import Array, Grid
 from claire_py.matching.evidence import Evidence
 from claire_py.matching.judge import Judge
 from claire_py.options import Options
-from claire_py.pair.judging import HeldBlocks, beyond_matrix, reduced
+from claire_py.pair.judging import HeldBlocks, beyond_matrix, small_copy
 from claire_py.pair.pair import Pair
 from claire_py.pair.subject import Subject
 from claire_py.parallel.volume import Volume
@@ -35,11 +35,14 @@ class Outcome:
     grid: Grid
     velocity: Array
 
+    @property
+    def mapping(self) -> Mapping:
+        maps = maps_of([Volume(self.grid, ALONE, self.velocity)], periodic=False)
+        return Mapping(ALONE, self.region, self.matrix, maps)
+
     def evidence(self, judge: Judge) -> Evidence:
         """Match the blocks anew, through the map."""
-        maps = maps_of([Volume(self.grid, ALONE, self.velocity)], periodic=False)
-        warp = Mapping(ALONE, self.region, self.matrix, maps).on_region()
-        return judge.evidence(self.matrix, beyond_matrix(warp, self.matrix))
+        return judge.evidence(self.matrix, beyond_matrix(self.mapping.on_region(), self.matrix))
 
 
 class Trials:
@@ -51,11 +54,7 @@ class Trials:
     @cached_property
     def _small(self) -> list[Subject]:
         cells = TRIAL_CELLS[len(self._pair.fixed.grid.axes)]
-        copies = [reduced(subject, cells) for subject in self._pair.subjects]
-        return [
-            replace(subject, image=image, mask=mask)
-            for subject, (image, mask) in zip(self._pair.subjects, copies, strict=True)
-        ]
+        return [small_copy(subject, cells) for subject in self._pair.subjects]
 
     def run(self, entrants: list[tuple[Array, Manner]]) -> list[Outcome]:
         """Each entrant is a matrix to start from, and a manner."""

@@ -15,6 +15,7 @@ import numpy as np
 from claire_py.geometry import Array, Grid, Shape
 from claire_py.kernels import vectors
 from claire_py.kernels.fourier import fourier_transform
+from claire_py.kernels.points import map_points
 from claire_py.parallel.halo import Halo
 from claire_py.parallel.layout import Layout, redistribute, transpose
 from claire_py.parallel.world import World
@@ -150,6 +151,15 @@ class Space:
     def from_force(self, field: Array, out: Array | None = None) -> Array:
         """The adjoint of `velocity`, for a force density per voxel of displacement."""
         return self._analyse_vectors(field, 1 / self.spacing, out)
+
+    def part_along(self, coefficients: Array, direction: Array) -> Array:
+        """Return a vector field's orthogonal projection on a direction of the world."""
+        voxels = self.grid.to_index[:3, :3] @ direction
+        shares = voxels * self.spacing**2 / ((voxels * self.spacing) ** 2).sum()
+        field = self.velocity(coefficients)
+        return self.from_velocity(
+            map_points(np.outer(voxels, shares), field, np.zeros((4, 4)), field)
+        )
 
     def gradient(self, image: Array) -> Array:
         """Return the derivatives per voxel."""

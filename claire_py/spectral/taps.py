@@ -5,15 +5,7 @@ import math
 import numpy as np
 
 from claire_py.geometry import Array, Shape
-from claire_py.kernels.filters import Taps
-
-
-def _bounded(indices: Array, n: int, edge: str) -> Array:
-    if edge == "wrap":
-        return indices % n
-    if edge == "mirror" and n > 1:
-        return (n - 1) - np.abs(indices % (2 * n - 2) - (n - 1))
-    return indices.clip(0, n - 1)
+from claire_py.kernels.filters import Taps, bounded
 
 
 def convolution(n: int, weights: Array, edge: str, step: int = 1) -> Taps | None:
@@ -21,7 +13,13 @@ def convolution(n: int, weights: Array, edge: str, step: int = 1) -> Taps | None
     if n == 1:
         return None
     indices = np.arange(0, n, step)[:, None] + np.arange(len(weights)) - len(weights) // 2
-    return Taps(_bounded(indices, n, edge), np.broadcast_to(weights, indices.shape))
+    return Taps(bounded(indices, n, edge), np.broadcast_to(weights, indices.shape))
+
+
+def differences(n: int) -> Taps:
+    """Return central differences, which are one-sided at the ends."""
+    indices = (np.arange(n)[:, None] + (-1, 1)).clip(0, n - 1)
+    return Taps(indices, (-1, 1) / np.diff(indices))
 
 
 def cubic_bspline(x: Array) -> Array:
@@ -50,7 +48,7 @@ def resampling(n: int, positions: Array, sigma: float = 0.0, edge: str = "clamp"
         weights = np.array([np.convolve(row, bell / bell.sum()) for row in weights])
     used = np.abs(weights).max(axis=0) > 1e-8
     indices = cells[:, None] + np.arange(-1 - reach, 3 + reach)
-    return Taps(_bounded(indices[:, used], n, edge), weights[:, used])
+    return Taps(bounded(indices[:, used], n, edge), weights[:, used])
 
 
 def periodic_resizing(

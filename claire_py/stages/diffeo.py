@@ -1,6 +1,8 @@
 """The diffeomorphic stage: velocities by Gauss-Newton-Krylov, with checkpoints between steps."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+import numpy as np
 
 from claire_py.diffeo.continuation import Continuation
 from claire_py.diffeo.folds import hold_bound
@@ -8,9 +10,11 @@ from claire_py.diffeo.history import Solved
 from claire_py.geometry import size_text
 from claire_py.pair.judging import HeldBlocks
 from claire_py.pair.pair import Pair
+from claire_py.solving import guiding
 from claire_py.solving.planning import Plan, plan_for
 from claire_py.solving.scenes import make_scene, solver_space
 from claire_py.solving.solve import Solution, solve
+from claire_py.stages.guides import Guided
 from claire_py.stages.metric import Choice
 from claire_py.stages.records import Optimised
 from claire_py.stages.stage import Stage
@@ -52,12 +56,25 @@ class DiffeoStage(Stage):
     def _prepare(self, pair: Pair, so_far: Mapping) -> tuple[Continuation, Plan]:
         job, (fixed, moving), judge = self.job, pair.subjects, pair.judge
         pair.release()
-        manner = job.records.last(Choice).manner(job.options)
+        manner, guides = job.records.last(Choice).manner(job.options), job.guides
+        guided = next(iter(job.records.of(Guided)), None)
+        manner = guided.manner(manner, job.options) if guided else manner
         velocity = None if job.stopped is None else job.stopped.fields["velocity"]
+        fixed = guiding.with_room_for(guides, fixed)
         space, first = solver_space(fixed, moving, so_far.matrix, job.options, velocity)
-        plan = plan_for(job.options, manner, space)
+        plan = plan_for(job.options, manner, space, guiding.channel_count(guides))
         scene = make_scene(fixed, moving, so_far, manner.metric, space, first)
-        witness = None if manner.metric == "ssd" else HeldBlocks.of(judge, so_far)
+        if job.options.along:
+            axis = pair.sources[1].file_grid.axis(job.options.along)
+            scene = replace(scene, along=np.linalg.solve(so_far.matrix[:3, :3], axis))
+        if guided:
+            metrics = guided.guide_metrics
+            scene = guiding.guided(scene, guides, metrics, manner, pair.masks, so_far, first)
+        # The blocks have seen only the two images, and cannot judge what others ask for.
+        blind = manner.metric == "ssd" or guides.images or not guides.weight
+        blocks = None if blind else HeldBlocks.of(judge, so_far)
+        marks = guides.landmarks if scene.landmarks else None
+        witness = guiding.BlocksAndMarks(blocks, marks) if blocks and marks else blocks
         return Continuation(scene, plan.recipe, witness), plan
 
     def solve(self, solver: Continuation, so_far: Mapping) -> Solution:

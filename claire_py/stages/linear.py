@@ -23,6 +23,7 @@ _ENOUGH_BEFORE_ANOTHER_STAGE = 60_000
 _FEWEST_FOR_A_HISTOGRAM = 150
 _LEAST_SUPPORT_KEPT = 0.75
 _MOST_BLIND_STRETCH = 2.0
+_LANDMARK_SLACK = {False: 0.01, True: 0.05}  # Of the longest side.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -77,14 +78,26 @@ class LinearStage(Stage):
         tries = (metric, everything, seed), ("ngf" if metric == "auto" else metric, 0, start)
         for measure, coarsest, origin in tries:
             matrix, record = self._fit(pair, measure, coarsest, origin, thin)
-            if _credible(judge, start, matrix, metric == "auto"):
+            strays = self._leaves_landmarks(judge, start, matrix)
+            if not strays and _credible(judge, start, matrix, metric == "auto"):
                 return matrix, record
-            self.job.run.tell(self.name, f"the blocks do not bear out the fit by {record.metric}")
+            witnesses = "landmarks" if strays else "blocks"
+            self.job.run.tell(
+                self.name, f"the {witnesses} do not bear out the fit by {record.metric}"
+            )
         if (evidence := judge.evidence(start)).support >= SIGNIFICANT:
             first = evidence.scales.index(evidence.strongest)
             polished = judge.polished(Polished(start), self.name, first, len(judge.scales))
             start = judge.world.broadcast(polished.matrix)
         return start, replace(record, fitted_by="blocks", converged=True)
+
+    def _leaves_landmarks(self, judge: Judge, start: Array, fitted: Array) -> bool:
+        """Clicks are rough, so a fit that the blocks bear out may go further from them."""
+        if (marks := self.job.guides.landmarks) is None:
+            return False
+        slack = _LANDMARK_SLACK[judge.evidence(fitted).support >= SIGNIFICANT]
+        most = 1.5 * marks.error(start) + slack * judge.fixed.grid.longest_side
+        return judge.world.broadcast(marks.error(fitted) > most)
 
     def _fit(
         self, pair: Pair, metric: str, coarsest: int, matrix: Array, thin: Array | None

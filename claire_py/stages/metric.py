@@ -39,7 +39,7 @@ class MetricStage(Stage):
         pair.require_overlap(matrix)
         misled = any(fit.fitted_by in ("ngf", "blocks") for fit in self.job.records.of(Fitted))
         same, metric = run.world.broadcast(
-            _contrast_and_metric(pair.agreement(matrix), pair.judge.evidence(matrix), misled)
+            contrast_and_metric(pair.agreement(matrix), pair.judge.evidence(matrix), misled)
         )
         if options.metric == "auto":
             contrasts = "the same contrast" if same else "different contrasts"
@@ -54,7 +54,7 @@ class MetricStage(Stage):
         )
 
 
-def _contrast_and_metric(found: Agreement, evidence: Evidence, misled: bool) -> tuple[bool, str]:
+def contrast_and_metric(found: Agreement, evidence: Evidence, misled: bool) -> tuple[bool, str]:
     """Tell whether the contrasts are the same, and which dense measure suits the images.
 
     Blocks show the polarity even where deformation keeps edges from meeting.

@@ -35,6 +35,9 @@ class Searched(Start, Entry):
 class SearchStage(Stage):
     gives = Searched
 
+    def wanted(self) -> bool:
+        return super().wanted() and not self.job.posed
+
     def run(self, pair: Pair, so_far: Mapping) -> tuple[Mapping, Searched]:
         run, options = self.job.run, self.job.options
         began, scout = run.seconds, Scout(pair, options, self.job.initial)

@@ -6,7 +6,9 @@ from typing import ClassVar
 
 from claire_py.geometry import Array
 from claire_py.options import STAGES, Options
+from claire_py.pair.guides import Guides
 from claire_py.pair.pair import Pair
+from claire_py.parallel.volume import Volume
 from claire_py.runtime.checkpoint import Checkpoints, Snapshot
 from claire_py.runtime.run import Run
 from claire_py.stages.records import Record, Records
@@ -18,7 +20,8 @@ class Job:
     """What is the same for all stages of a run.
 
     initial: the user's matrix. stopped: the checkpoint that the run goes on from.
-    records: those of the stages so far.
+    records: those of the stages so far. bend: a deformation that goes with `initial`.
+    posed: `initial` is from landmarks that leave nothing to search for.
     """
 
     options: Options
@@ -27,6 +30,9 @@ class Job:
     checkpoints: Checkpoints | None = None
     stopped: Snapshot | None = None
     records: Records = field(default_factory=Records)
+    guides: Guides = field(default_factory=Guides)
+    bend: Volume | None = None
+    posed: bool = False
 
 
 class Stage(ABC):

@@ -1,4 +1,4 @@
-"""Without the global stage: a pose near the user's matrix, or near the headers'."""
+"""Without the global stage: a pose near the user's matrix or landmarks, or near the headers'."""
 
 from dataclasses import dataclass, field, replace
 
@@ -28,10 +28,13 @@ class StartStage(Stage):
     gives = Start
 
     def wanted(self) -> bool:
-        return "global" not in self.job.options.stages
+        return "global" not in self.job.options.stages or self.job.posed
 
     def run(self, pair: Pair, so_far: Mapping) -> tuple[Mapping, Start]:
         pose = self._pose(pair)
+        if self.job.posed:
+            pose = replace(pose, route="landmarks")
+            self.job.run.tell(self.name, "pose found from the landmarks")
         return replace(so_far, matrix=pose.matrix), Start(pose=pose)
 
     def _pose(self, pair: Pair) -> Pose:

@@ -56,7 +56,8 @@ class TrialStage(Stage):
     def wanted(self) -> bool:
         options = self.job.options
         ours = options.metric in ("auto", "lncc") and options.model in ("auto", "yielding")
-        return ours and "diffeo" in options.stages and "bspline" not in options.stages
+        linear_so_far = "bspline" not in options.stages and self.job.bend is None
+        return ours and "diffeo" in options.stages and linear_so_far
 
     def run(self, pair: Pair, so_far: Mapping) -> tuple[Mapping, Tried]:
         found, matrix, judge = (
@@ -102,7 +103,7 @@ class TrialStage(Stage):
         the wall that it slid along, so it is better to start from where that is.
         """
         starts, initial = [_Start(LINEAR, matrix)], self.job.initial
-        if not self.job.options.models or np.linalg.det(matrix) < 0:
+        if not self.job.options.models or self.job.posed or np.linalg.det(matrix) < 0:
             return starts
         name, given = ("headers", np.eye(4)) if initial is None else ("initial matrix", initial)
         if not judge.differ(matrix, given) and judge.support_apart(given, matrix) > SIGNIFICANT:

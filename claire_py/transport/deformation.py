@@ -1,4 +1,4 @@
-"""Smooth maps of the world, x → x + u(x), from velocities and from B-spline coefficients."""
+"""Smooth maps of the world, x → x + u(x), from velocities, B-spline coefficients or samples."""
 
 import math
 from dataclasses import dataclass, field
@@ -17,6 +17,8 @@ from claire_py.parallel.volume import Volume
 from claire_py.spectral.taps import cubic_bspline
 
 _SQUARINGS = 4
+_MOST_NEWTON_STEPS = 40
+_CLOSE, _PROBE = 1e-3, 0.05  # Voxels.
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +31,11 @@ class Displacement:
 
     def at(self, indices: Array, order: int = 3) -> Array:
         return ScatterPlan(self.halo, Points(indices)).sample(self.padded, order=order)
+
+    def between(self, indices: Array, order: int = 3) -> Array:
+        """Return u at a list of indices, of shape (3, n)."""
+        row = np.ascontiguousarray(indices[:, None, None], self.padded.dtype)
+        return self.at(row, order)[:, 0, 0]
 
     def after(self, offsets: Array, scale: float = 1.0, order: int = 3) -> Array:
         """Return u at this rank's nodes plus scale · offsets, which may have ghost layers."""
@@ -120,15 +127,45 @@ def _spline_taps(n: int, finer: int) -> Taps | None:
     return Taps(indices.clip(0, n - 1), cubic_bspline(positions - indices)) if n > 1 else None
 
 
+@dataclass(frozen=True, eq=False)
+class FieldMap:
+    """A displacement at the nodes of its own grid, in its voxels."""
+
+    steps: Volume
+
+    def displacement(self, region: Grid, inverse: bool = False) -> Displacement:
+        halo = Halo(self.steps.layout, periodic=False)
+        field = Displacement(self.steps.grid, halo, halo.pad(self.steps.block))
+        return _inverted(field) if inverse else field
+
+
 def _inverted(field: Displacement) -> Displacement:
-    """Solve w = −u(x + w) by an iteration that is damped, so that strong expansion converges."""
-    inverse = -np.ascontiguousarray(field.halo.inner(field.padded))
-    for _ in range(60):
-        residual = inverse + field.after(inverse)
-        inverse -= 0.6 * residual
-        if field.halo.layout.world.max(float(np.abs(residual).max(initial=0))) < 2e-3:
+    layout = field.halo.layout
+    nodes = np.indices(layout.local_shape).reshape(3, -1) + np.c_[list(layout.origin)]
+    steps = (preimages(field, nodes) - nodes).astype(field.padded.dtype)
+    return field.holding(steps.reshape(3, *layout.local_shape))
+
+
+def preimages(field: Displacement, targets: Array, order: int = 3) -> Array:
+    """Solve y + u(y) = target for this rank's indices (3, n), by Newton's method."""
+    found, world = targets - field.between(targets, order).astype(float), field.halo.layout.world
+    misses = found + field.between(found, order) - targets
+    lengths, open_ = np.ones(found.shape[1]), np.arange(found.shape[1])
+    for _ in range(_MOST_NEWTON_STEPS):
+        open_ = open_[np.abs(misses[:, open_]).max(0) > _CLOSE]
+        if not world.max(len(open_)):
             break
-    return field.holding(inverse)
+        here, miss = found[:, open_], misses[:, open_]
+        steps = miss + targets[:, open_] - here
+        probes = [field.between(here + _PROBE * axis[:, None], order) for axis in np.eye(3)]
+        slopes = np.eye(3) + ((np.array(probes) - steps) / _PROBE).T
+        slopes[np.linalg.det(slopes) < 1e-3] = np.eye(3)  # A fold points nowhere.
+        trial = here - lengths[open_] * np.linalg.solve(slopes, miss.T[..., None])[..., 0].T
+        left = trial + field.between(trial, order) - targets[:, open_]
+        better = (left**2).sum(0) < (miss**2).sum(0)
+        found[:, open_[better]], misses[:, open_[better]] = trial[:, better], left[:, better]
+        lengths[open_] = np.where(better, 1, lengths[open_] / 2)
+    return found
 
 
-Deformation = VelocityMap | SplineMap
+Deformation = VelocityMap | SplineMap | FieldMap

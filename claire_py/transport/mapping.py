@@ -1,7 +1,7 @@
 """The whole map from fixed to moving space, and resampling through it."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -105,10 +105,23 @@ class Mapping:
         if inverse:
             points = move_points(np.linalg.inv(self.matrix), points)
         for step in self._displacements(inverse):
-            indices = move_points(step.grid.to_index, points).T[:, None, None]
-            steps = step.at(np.ascontiguousarray(indices, step.padded.dtype))[:, 0, 0]
+            steps = step.between(move_points(step.grid.to_index, points).T)
             points = points + steps.T @ step.grid.affine[:3, :3].T
         return points if inverse else move_points(self.matrix, points)
+
+
+def warp_of(
+    move: Callable[[Array], Array], grid: Grid, world: World, start: Volume | None = None
+) -> Volume:
+    """Return how far `move`, which takes points (n, 3), moves the nodes after the warp `start`."""
+    layout = Layout.pencils(world, grid.shape)
+    out = np.empty((3, *layout.local_shape), np.float32)
+    for planes, shift in _slabs(layout):
+        shape = out[:, planes].shape
+        nodes = move_points(grid.affine @ shift, np.indices(shape[1:]).reshape(3, -1).T)
+        points = nodes if start is None else nodes + start.block[:, planes].reshape(3, -1).T
+        out[:, planes] = (move(points) - nodes).T.reshape(shape)
+    return Volume(grid, world, out)
 
 
 def _followed_by(matrix: Array, warp: Volume) -> Volume:
@@ -130,24 +143,40 @@ def resample(
 
     outside: the value beyond the image; None repeats its edge.
     """
-    halo, to_index = Halo(image.layout, periodic), image.grid.to_index
+    halo = Halo(image.layout, periodic)
     dtype = np.result_type(image.block.dtype, np.float32) if order else warp.block.dtype
     padded = halo.pad(image.block, dtype) if order else image.block
     if order:
         threads.blockwise(lambda part: np.copyto(part, 0, where=~np.isfinite(part)), padded)
-    out = np.empty(warp.layout.local_shape, padded.dtype)
+
+    def fill(indices: Array, out: Array) -> None:
+        if order:
+            ScatterPlan(halo, Points(indices)).sample(padded, out[None], order=order)
+        else:
+            out[...] = nearest(image.layout, image.block, indices)
+
+    return resample_by(fill, image.grid, warp, padded.dtype, dtype, None if periodic else outside)
+
+
+def resample_by(
+    fill: Callable[[Array, Array], None],
+    grid: Grid,
+    warp: Volume,
+    dtype: DTypeLike,
+    index_type: DTypeLike = np.float32,
+    outside: float | None = 0.0,
+) -> Volume:
+    """fill(indices, out) writes an image's values at indices of its `grid`, a slab at a time."""
+    out, to_index = np.empty(warp.layout.local_shape, dtype), grid.to_index
 
     def blank(indices: Array, values: Array) -> None:
-        values[~image.grid.contains(indices)] = outside
+        values[~grid.contains(indices)] = outside
 
     for planes, shift in _slabs(warp.layout):
-        indices = threads.copy(part := warp.block[:, planes], np.empty(part.shape, dtype))
+        indices = threads.copy(part := warp.block[:, planes], np.empty(part.shape, index_type))
         map_points(to_index, indices, to_index @ warp.grid.affine @ shift, indices)
-        if order:
-            ScatterPlan(halo, Points(indices)).sample(padded, out[None, planes], order=order)
-        else:
-            out[planes] = nearest(image.layout, image.block, indices)
-        if outside is not None and not periodic:
+        fill(indices, out[planes])
+        if outside is not None:
             threads.blockwise(blank, indices, out[planes])
     return warp.holding(out)
 

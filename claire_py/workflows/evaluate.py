@@ -4,14 +4,12 @@ import os
 from pathlib import Path
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from claire_py.errors import InputError
-from claire_py.io.points import read_points
+from claire_py.io.points import Points, read_pairs
 from claire_py.io.reading import ImageLike, open_single
 from claire_py.pair.subject import read_mask
 from claire_py.parallel.world import Communicator
-from claire_py.results.finished import checked_points
 from claire_py.results.maps_to_score import Scored, ScoredResult, open_scored
 from claire_py.results.result import Result, unwrapped
 from claire_py.results.scores import (
@@ -24,8 +22,6 @@ from claire_py.results.scores import (
 )
 from claire_py.runtime.run import running
 from claire_py.transport.mapping import jacobian
-
-Points = str | os.PathLike[str] | ArrayLike
 
 
 def evaluate(
@@ -65,17 +61,8 @@ def evaluate(
 
 
 def _of_landmarks(scored: Scored, *tables: Points) -> LandmarkErrors:
-    fixed, moving = (
-        read_points(Path(table), scored.fixed.axial_plane).points
-        if isinstance(table, str | os.PathLike)
-        else np.array(table, float)
-        for table in tables
-    )
-    if fixed.shape != moving.shape:
-        raise InputError(
-            f"there are {len(fixed)} fixed and {len(moving)} moving landmarks; give matching rows"
-        )
-    return landmark_errors(fixed, scored.mapped(checked_points(fixed)), moving)
+    fixed, moving = read_pairs(tables, scored.fixed.axial_plane)
+    return landmark_errors(fixed, scored.mapped(fixed), moving)
 
 
 def _of_labels(scored: Scored, fixed: ImageLike, moving: ImageLike) -> Overlap:

@@ -2,21 +2,23 @@
 
 import os
 from collections.abc import Sequence
-from pathlib import Path
+from dataclasses import replace
 
 import numpy as np
 
 from claire_py.errors import AlignmentError, InputError
-from claire_py.geometry import Array
-from claire_py.io.matrices import read_matrix
+from claire_py.io.points import Points
 from claire_py.io.reading import ImageLike, as_pictures, open_single
-from claire_py.io.source import NO_VOXEL_SIZE, Source
-from claire_py.options import Options
+from claire_py.io.source import Source
+from claire_py.options import AXES, Options
+from claire_py.pair.guides import Guides, open_guides
 from claire_py.pair.pair import Pair
+from claire_py.pair.subject import digest_of
 from claire_py.parallel.world import Communicator, World
+from claire_py.pose.landmarks import fitted, settles_pose
 from claire_py.results import container, folders
 from claire_py.results.finished import Finished
-from claire_py.results.result import Result, unwrapped
+from claire_py.results.result import Map, Result
 from claire_py.results.review import Original, conclude
 from claire_py.results.saving import save_result
 from claire_py.runtime import devices, memory
@@ -26,8 +28,7 @@ from claire_py.solving.planning import choose_optimizer
 from claire_py.stages.driver import run_stages
 from claire_py.stages.stage import Job
 from claire_py.stored import Json
-
-Initial = str | os.PathLike[str] | Result | Array | None
+from claire_py.workflows.initial import Initial, read_initial
 
 
 def register(
@@ -41,7 +42,11 @@ def register(
     det_bound: float | None = None,
     fixed_mask: ImageLike | None = None,
     moving_mask: ImageLike | None = None,
-    initial: Initial = None,
+    initial: Map | None = None,
+    also: Sequence[tuple[ImageLike, ImageLike]] = (),
+    guide_labels: tuple[ImageLike, ImageLike] | None = None,
+    landmarks: tuple[Points, Points] | None = None,
+    weights: str | Sequence[float] | None = None,
     threads: int | None = None,
     output: str | os.PathLike[str] | None = None,
     format: str = "nii.gz",
@@ -56,9 +61,10 @@ def register(
     """Find the map from `fixed` to `moving`. Each is a path, a nibabel image or an array.
 
     The arguments are those of `claire-py register`; `options` takes device, optimizer, precision,
-    model, beta_div, solver, preconditioner, continuation, shrink, lean, mirror and certify.
+    model, beta_div, solver, preconditioner, continuation, shrink, lean, mirror, certify, along.
 
-    initial: a matrix file, a result or its folder, or a 4×4 matrix from fixed to moving RAS.
+    initial: a matrix file, an ITK field, a result or its folder, or a 4×4 from fixed to moving RAS.
+    also, guide_labels, landmarks: pairs of the fixed one and the moving one; `also` lists several.
     output: a folder for checkpoints and the result's files. Without it nothing is written.
     strict: raise `AlignmentError` unless the result looks aligned. Its files are written first.
     progress: called with a `Progress` for each line of news, on the first rank.
@@ -83,7 +89,8 @@ def register(
         ]
         _require_feasible(sources, chosen, world)
         pair = Pair(sources, masks, run, devices.choose(chosen.device, world))
-        job = Job(chosen, run, _initial_matrix(initial, sources, run))
+        guides = open_guides(sources, run, also or (), guide_labels, landmarks, weights)
+        job = _job(chosen, run, sources, read_initial(initial, sources, chosen, run), guides)
         identity = _identity(pair, job)
         if folder is not None:
             if resume and folders.finished(folder, world, identity):
@@ -101,19 +108,33 @@ def register(
         return _accepted(Result(finished, isinstance(fixed, np.ndarray), colours), strict)
 
 
+def _job(
+    options: Options, run: Run, sources: Sequence[Source], initial: Initial, guides: Guides
+) -> Job:
+    if guides.images and "diffeo" not in options.stages:
+        raise InputError(
+            "--also and --guide-labels belong to the diffeo stage; add it to --stages, or drop them"
+        )
+    if initial.bend is not None:
+        run.tell("input", "the initial field takes the place of the linear stages")
+        options = replace(options, stages=("diffeo",), mirror=False, certify=False)
+    job = Job(options, run, initial.matrix, guides=guides, bend=initial.bend)
+    if guides.landmarks and initial.matrix is None and options.models:
+        fixed, moving = (source.file_grid.grid for source in sources)
+        job.initial = run.world.broadcast(fitted(guides.landmarks, fixed, moving, options))
+        job.posed = settles_pose(guides.landmarks, fixed) and not options.certify
+    return job
+
+
 def _registered(pair: Pair, job: Job, identity: Json) -> Finished:
     run = job.run
     run.mention_compiling()
     if job.checkpoints is not None and job.stopped is not None:
         run.tell("input", f"going on from {job.checkpoints.path}")
     mapping = run_stages(pair, job)
-
-    def original(source: Source) -> Original:
-        """Reading the images again is cheaper than holding them through the solve."""
-        oriented = not (source.file_grid.grid.planar and NO_VOXEL_SIZE in source.assumptions)
-        return Original(source.name, source.file_grid, source.grey(run.world), oriented)
-
-    finished = conclude(mapping, run.each(original, pair.sources), pair.judge, job, identity)
+    # Reading the images again is cheaper than holding them through the solve.
+    originals = run.each(lambda source: Original.of(source, run.world), pair.sources)
+    finished = conclude(mapping, originals, pair.judge, job, identity)
     finished.report["device"] = devices.used(pair.device, run.world)
     return finished
 
@@ -131,6 +152,8 @@ def _require_feasible(sources: Sequence[Source], options: Options, world: World)
         raise InputError(
             f"{flat.name} is 2D and {solid.name} is 3D; give a slice of the volume, or two volumes"
         )
+    if options.along and sources[1].file_grid.shape[AXES.index(options.along)] == 1:
+        raise InputError(f"{sources[1].name} is flat along {options.along}; choose another --along")
     largest = max(sources, key=lambda source: source.file_grid.grid.size)
     memory.require(world, largest.file_grid.grid.size, memory.FILES, largest.name)
     if options.optimizer == "tao":
@@ -142,30 +165,7 @@ def _identity(pair: Pair, job: Job) -> Json:
     return job.options.decisive() | {
         "fixed image or mask": pair.fixed.fingerprint,
         "moving image or mask": pair.moving.fingerprint,
+        "guide or weight": job.guides.fingerprint,
         "initial": None if job.initial is None else job.initial.round(9).tolist(),
+        "initial field": job.bend and digest_of(job.bend),
     }
-
-
-def _initial_matrix(initial: Initial, sources: Sequence[Source], run: Run) -> Array | None:
-    if isinstance(initial, str | os.PathLike):
-        path = Path(initial)
-        if not (path.is_dir() or path.name == container.NAME):
-            with run.world.together():
-                return read_matrix(path, sources[0].file_grid, sources[1].file_grid)
-        initial = Result(container.read_result(path, run.world))
-    if isinstance(initial, Result):
-        if unwrapped(initial).mapping.deformations:
-            run.warn("only the linear part of the earlier result is used as the start")
-        return initial.affine
-    if initial is None:
-        return None
-    matrix = np.array(initial, float)
-    if (
-        matrix.shape != (4, 4)
-        or not np.isfinite(matrix).all()
-        or np.linalg.cond(matrix[:3, :3]) > 1e8
-    ):
-        raise InputError(
-            "the initial matrix is not an invertible 4x4 matrix; give one from fixed to moving RAS"
-        )
-    return matrix

@@ -3,10 +3,12 @@
 import numpy as np
 from numpy import cos, sin
 
+from claire_py.diffeo.landmarks import Landmarks
 from claire_py.diffeo.problem import Channel, Problem
 from claire_py.diffeo.scene import DISTANCES
 from claire_py.diffeo.synthetic import coordinates, cube
 from claire_py.diffeo.yielding import Earlier
+from claire_py.geometry import move_points
 from claire_py.parallel.launch import join
 from claire_py.parallel.volume import Volume
 from claire_py.spectral.regularisation import Regulariser
@@ -23,10 +25,10 @@ class Setting:
         fixed = 0.5 + (sin(x + 0.3) + sin(y - 0.2) * cos(x) + sin(z + y + 0.4)) / 7
         distance = DISTANCES[metric](space, 0.6 + 0.4 * cos(y) if masked else None)
         channels, regulariser = (
-            [Channel(*map(space.halo.pad, (fixed, moving)))],
+            [Channel(*map(space.halo.pad, (fixed, moving)), distance)],
             Regulariser(model, 1e-3),
         )
-        self.problem = Problem(space, channels, distance, regulariser, Scheme(8), **kind)
+        self.problem = Problem(space, channels, regulariser, Scheme(8), **kind)
         self.point, self.direction = (
             regulariser.project(
                 space, space.from_velocity(np.array(v) / space.spacing[:, None, None, None])
@@ -80,7 +82,8 @@ def check_yielding(shape=(24, 25, 27), later=True):
     """With blank images the objective is the penalty alone, whose gradient is exact."""
     setting = Setting(model="yielding", shape=shape, symmetric=True)
     space, problem = setting.space, setting.problem
-    problem.channels = [Channel(*(0 * image for image in problem.channels[0][:2]))]
+    blank = 0 * problem.channels[0].fixed
+    problem.channels = [problem.channels[0]._replace(fixed=blank, moving=blank)]
     setting.direction = setting.direction + 0.5 * setting.point  # Or the slope is 0 in 2D.
     if later:
         velocity = Volume(space.grid, space.world, space.velocity(0.3 * setting.direction))
@@ -93,7 +96,22 @@ def check_yielding(shape=(24, 25, 27), later=True):
         assert slope * step < setting.at(step)[0] - value <= slope * step + bend * step**2 / 2
 
 
+def check_guides(shape=(24, 25, 27)):
+    """With blank images, the springs make the objective quadratic, also along one direction."""
+    space, random = cube(shape, join(), "f8"), np.random.default_rng(0)
+    points = move_points(space.grid.affine, random.uniform(0, shape, (2, 7, 3)).reshape(-1, 3))
+    along = np.array([1.0, -2.0, 0.5 * (shape[0] > 1)]) @ space.grid.affine[:3, 2::-1].T
+    setting = Setting(shape=shape, landmarks=Landmarks(points[:7], points[7:], 0.3), along=along)
+    problem, blank = setting.problem, 0 * setting.problem.channels[0].fixed
+    problem.channels = [problem.channels[0]._replace(fixed=blank, moving=blank)]
+    problem.confine(setting.direction)
+    assert max(setting.errors()) < 1e-6
+    velocity = np.moveaxis(space.velocity(setting.product()), 0, -1) @ space.grid.affine[:3, :3].T
+    assert np.abs(np.cross(velocity, along)).max() < 1e-9 * np.abs(velocity).max()
+
+
 if __name__ == "__main__":
     check_yielding()
+    check_guides()
     for name in MODELS:
         check_model(name)

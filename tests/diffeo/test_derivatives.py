@@ -3,13 +3,18 @@ import pytest
 
 from claire_py.diffeo.scene import DISTANCES
 from claire_py.distances.local_correlation import KeenCorrelation, LocalCorrelation
-from tests.diffeo.taylor import MODELS, Setting, check_model
+from tests.diffeo.taylor import MODELS, Setting, check_guides, check_model
 from tests.support import ROOT, python
 
 
 @pytest.mark.parametrize("model", MODELS)
 def test_each_model_with_both_hessians(model):
     check_model(model)
+
+
+@pytest.mark.parametrize("shape", [(24, 25, 27), (1, 30, 31)])
+def test_landmarks_and_one_direction(shape):
+    check_guides(shape)
 
 
 def test_each_model_on_four_ranks():

@@ -67,7 +67,7 @@ def test_itk_and_ants_transforms_with_a_centre(tmp_path, name, kind):
     if kind == "affine":
         transform = sitk.AffineTransform(transform.GetMatrix(), (1, 2, 3), (5, 6, 7))
     sitk.WriteTransform(transform, str(tmp_path / name))
-    found = move_points(read_matrix(tmp_path / name, FIXED, MOVING), np.array([-3.0, -4, 9]))
+    found = move_points(read_matrix(tmp_path / name, FIXED, MOVING)[0], np.array([-3.0, -4, 9]))
     np.testing.assert_allclose(found * (-1, -1, 1), transform.TransformPoint((3, 4, 9)))
 
 
@@ -84,4 +84,6 @@ def test_nitransforms_reads_our_matrices(tmp_path):
         np.testing.assert_allclose(
             load_linear(tmp_path / name, fmt=kind, **images).matrix, rigid(), atol=1e-5
         )
-        np.testing.assert_allclose(read_matrix(tmp_path / name, FIXED, MOVING), rigid(), atol=1e-13)
+        np.testing.assert_allclose(
+            read_matrix(tmp_path / name, FIXED, MOVING)[0], rigid(), atol=1e-13
+        )

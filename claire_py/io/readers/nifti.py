@@ -16,6 +16,8 @@ from claire_py.geometry import Array, Box, FileGrid, box_shape
 from claire_py.io.source import LPS, MILLIMETRES, NO_VOXEL_SIZE, Source, from_array, spatial_shape
 
 _BEST_DEFLATE_RATIO = 1032
+_VECTORS: dict[str, Literal["LPS", "RAS"]] = {"vector": "LPS", "displacement vector": "RAS"}
+_TENSORS = "symmetric matrix"
 
 
 class _Voxels:
@@ -83,21 +85,23 @@ def _placement(image: Any) -> tuple[Array, str, int, list[str]]:
     return affine, unit, form, notes
 
 
-def _vectors(header: Any) -> Literal["LPS", "RAS"] | None:
+def _with_directions(source: Source, header: Any) -> Source:
     """ITK reads the intent "displacement vector" as RAS. NiftyReg's fields only look like ITK's."""
     shape, (intent, _, name) = header.get_data_shape(), header.get_intent()
     if len(shape) != 5 or shape[3] != 1 or name.startswith("NREG"):
-        return None
-    return "LPS" if intent == "vector" else "RAS" if intent == "displacement vector" else None
+        return source
+    if intent == _TENSORS:
+        return replace(source, tensors=shape[4] == 6 or (shape[4] == 3 and shape[2] == 1))
+    spatial = shape[4] == 3 or (shape[4] == 2 and shape[2] == 1)
+    return replace(source, vectors=_VECTORS.get(intent) if spatial else None)
 
 
 def _voxels(name: str, image: Any, affine: Array) -> Source:
     shape, proxy = tuple(int(n) for n in image.shape), image.dataobj
     if np.dtype(proxy.dtype).names:
-        colours = np.stack([np.asarray(proxy)[part] for part in "RGB"], -1)
-        return from_array(
-            name, colours.reshape(*spatial_shape(shape), 3), "xyzc", affine, colour=True
-        )
+        colours = np.stack([np.asarray(proxy)[part] for part in proxy.dtype.names], -1)
+        colours = colours.reshape(*spatial_shape(shape), len(proxy.dtype.names))
+        return replace(from_array(name, colours, "xyzc", affine, colour=True), packed=True)
     on_disk = (
         isinstance(getattr(proxy, "file_like", None), str) and getattr(proxy, "order", "") == "F"
     )
@@ -115,7 +119,9 @@ def from_nibabel(name: str, image: Any) -> Source:
     source = _voxels(name, image, affine)
     if len(axes) > 3 and isinstance(header, nibabel.Nifti1Header):
         source = replace(source, time_step=(float(header["pixdim"][4]), header.get_xyzt_units()[1]))
-        source = replace(source, vectors=_vectors(header))
+        source = _with_directions(source, header)
+        if not source.intent and header.get_intent()[0] in (*_VECTORS, _TENSORS):
+            notes.append("is not laid out as ITK's vectors or tensors are; taken for a series")
     grid = replace(source.file_grid, unit=unit, form=form)
     return replace(source, file_grid=grid, assumptions=notes)
 

@@ -1,0 +1,63 @@
+"""Pairs of points that the velocity is to bring together."""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from claire_py.geometry import Array, move_points
+from claire_py.spectral.space import Space
+from claire_py.spectral.taps import cubic_bspline
+
+_STATIONS = 5
+
+
+class Landmarks(NamedTuple):
+    """fixed, moving: points (n, 3) of the solver's world. stiffness: of each pair's spring."""
+
+    fixed: Array
+    moving: Array
+    stiffness: float
+
+
+class Springs:
+    """½ w Σ |p − q − v̄|², where v̄ is the mean velocity around the line from q to p.
+
+    That is quadratic in v, and swapping the images negates its minimiser. It takes the path to be
+    straight; a later velocity starts from where the points have really arrived.
+    """
+
+    def __init__(self, space: Space, landmarks: Landmarks) -> None:
+        self.landmarks, self._space, grid = landmarks, space, space.grid
+        p, q = (move_points(grid.to_index, points) for points in landmarks[:2])
+        self._gaps = (p - q).T * np.c_[[not grid.planar, True, True]]
+        self._scales = landmarks.stiffness * np.c_[space.spacing**2]
+        stations = q + (np.arange(_STATIONS)[:, None, None] + 0.5) / _STATIONS * (p - q)
+        stations[..., 0] *= not grid.planar
+        reach = [range(-1, 3) if axis in grid.axes else [0] for axis in range(3)]
+        nodes = np.floor(stations)[..., None, :] + list(itertools.product(*reach))
+        weights = cubic_bspline(stations[..., None, :] - nodes)[..., grid.axes].prod(-1)
+        local = nodes.astype(int) % grid.shape - space.layout.origin
+        held = ((local >= 0) & (local < space.layout.local_shape)).all(-1)
+        self._owners, self._nodes = np.nonzero(held)[1], tuple(local[held].T)
+        self._weights = weights[held] / _STATIONS
+
+    def _means(self, velocity: Array) -> Array:
+        parts = [part[self._nodes] * self._weights for part in velocity]
+        sums = [np.bincount(self._owners, part, self._gaps.shape[1]) for part in parts]
+        return self._space.world.sum(np.array(sums, float))
+
+    def misses(self, velocity: Array | None) -> Array:
+        """velocity: in voxels, or None for none."""
+        return -self._gaps if velocity is None else self._means(velocity) - self._gaps
+
+    def energy(self, misses: Array) -> float:
+        return float((self._scales * misses**2).sum()) / 2
+
+    def add_force(self, misses: Array, force: Array) -> None:
+        """Add the derivative by the velocity, as a density."""
+        for pull, part in zip(self._scales * misses / self._space.cell, force, strict=True):
+            np.add.at(part, self._nodes, (pull[self._owners] * self._weights).astype(part.dtype))
+
+    def add_product(self, direction: Array, force: Array) -> None:
+        self.add_force(self._means(direction), force)

@@ -1,0 +1,153 @@
+"""What users may know beyond the two images: further pairs, label maps and landmarks."""
+
+import hashlib
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from claire_py.errors import InputError
+from claire_py.geometry import Array, move_points
+from claire_py.io.points import Points, read_pairs
+from claire_py.io.reading import ImageLike, open_single
+from claire_py.io.source import Source
+from claire_py.pair.labels import shared_labels
+from claire_py.pair.subject import digest_of
+from claire_py.runtime.run import Run
+
+T = TypeVar("T")
+_BEYOND = 0.02  # Of an image's side: a click may miss its edge.
+
+
+class Images(NamedTuple):
+    """labels: if these are label maps, the labels that both have."""
+
+    fixed: Source
+    moving: Source
+    weight: float
+    labels: Array | None = None
+
+
+class Marks(NamedTuple):
+    """fixed, moving: points (n, 3) in RAS mm."""
+
+    fixed: Array
+    moving: Array
+    weight: float
+
+    def error(self, matrix: Array) -> float:
+        """Return the mean distance that a matrix leaves, in the fixed space."""
+        back = move_points(np.linalg.inv(matrix), self.moving)
+        return float(np.linalg.norm(back - self.fixed, axis=1).mean())
+
+
+@dataclass(frozen=True)
+class Guides:
+    """weight: of the two images themselves. fingerprint: None if nothing guides."""
+
+    weight: float = 1.0
+    images: tuple[Images, ...] = ()
+    landmarks: Marks | None = None
+    fingerprint: str | None = None
+
+
+def open_guides(
+    sources: Sequence[Source],
+    run: Run,
+    also: Sequence[tuple[ImageLike, ImageLike]] = (),
+    labels: tuple[ImageLike, ImageLike] | None = None,
+    landmarks: tuple[Points, Points] | None = None,
+    weights: str | Sequence[float] | None = None,
+) -> Guides:
+    """Refuse, before any work, the guides that cannot be used."""
+    if len(also) == 2 and not isinstance(also[0], list | tuple):
+        also = [also]
+    given = [("--also", pair) for pair in also]
+    given += [] if labels is None else [("--guide-labels", labels)]
+    shares = _weights(weights, 1 + len(also), 1 + len(given) + (landmarks is not None))
+    if not given and landmarks is None:
+        return Guides()
+    images, digest = [], hashlib.sha256(repr(shares).encode())
+    for (option, pair), share in zip(given, shares[1:], strict=False):
+        fixed, moving = (
+            _beside(image, source, option, run)
+            for image, source in zip(_two(pair, option), sources, strict=True)
+        )
+        shared = shared_labels(fixed, moving, run) if option == "--guide-labels" else None
+        images += [Images(fixed, moving, share, shared)] if share else []
+        for source in (fixed, moving):
+            image = source.grey(run.world)
+            if shared is None and not np.ptp(image.range()) > 0:
+                raise InputError(f"{source.name} is constant, so it cannot guide; check the file")
+            digest.update(digest_of(image).encode())
+    marks = None
+    if landmarks is not None:
+        here, there = _within(_two(landmarks, "--landmarks"), sources, run)
+        marks = Marks(here, there, shares[-1])
+        digest.update(marks.fixed.tobytes() + marks.moving.tobytes())
+    return Guides(shares[0], tuple(images), marks, digest.hexdigest()[:16])
+
+
+def _two(pair: Sequence[T], option: str) -> Sequence[T]:
+    if isinstance(pair, str) or not hasattr(pair, "__len__") or len(pair) != 2:
+        raise InputError(f"{option} takes two things; give the fixed one, and then the moving one")
+    return pair
+
+
+def _weights(given: str | Sequence[float] | None, fewest: int, most: int) -> list[float]:
+    """Labels and landmarks may be left out, and then weigh 1."""
+    if given is None:
+        return [1.0] * most
+    try:
+        shares = [float(word) for word in (given.split(",") if isinstance(given, str) else given)]
+    except (TypeError, ValueError):
+        shares = [math.nan]
+    if not all(0 <= share < 1e6 for share in shares):
+        raise InputError(f"--weights cannot be {given!r}; give numbers from 0 up, as in 1,0.5")
+    if not fewest <= len(shares) <= most:
+        raise InputError(
+            f"--weights has {len(shares)} numbers for {most} terms; give one for the two images, "
+            "one for each --also, and then at will those of --guide-labels and --landmarks"
+        )
+    shares += [1.0] * (most - len(shares))
+    if not any(shares):
+        raise InputError("--weights are all 0, so nothing would count; raise one")
+    return shares
+
+
+def _beside(image: ImageLike, source: Source, option: str, run: Run) -> Source:
+    guide = open_single(image, run.world, f"image of {option}", source.file_grid)
+    own, grid = guide.file_grid.grid, source.file_grid.grid
+    if own.planar != grid.planar:
+        raise InputError(
+            f"{guide.name} is {3 - own.planar}D and {source.name} is {3 - grid.planar}D; "
+            f"give {option} images of the same dimension"
+        )
+    if not grid.meets(own):
+        raise InputError(
+            f"{guide.name} lies outside {source.name}; "
+            f"give {option} an image in the fixed space, and then one in the moving space"
+        )
+    return guide
+
+
+def _within(tables: Sequence[Points], sources: Sequence[Source], run: Run) -> list[Array]:
+    """Return the pairs of points that lie in their images; of planes, exactly in them."""
+    with run.world.together():
+        both = read_pairs(tables, sources[0].file_grid.axial_plane)
+    placed, kept = [], np.ones(len(both[0]), bool)
+    for points, source in zip(both, sources, strict=True):
+        grid = source.file_grid.grid
+        indices = move_points(grid.to_index, points) * (not grid.planar, 1, 1)
+        room = 1 + _BEYOND * np.array(grid.shape)
+        inside = ((indices > -room) & (indices < grid.shape + room - 1)).all(1)
+        news = f"{np.sum(~inside)} of {len(inside)} landmarks lie outside {source.name}"
+        if 2 * (kept := kept & inside).sum() <= len(kept):
+            pixels = ", where pixel (column, row) is (-column, -row)" * grid.planar
+            raise InputError(f"{news}; give the fixed table first, and both in RAS mm{pixels}")
+        if not inside.all():
+            run.warn(f"{news}, and are left out")
+        placed.append(move_points(grid.affine, indices))
+    return [points[kept] for points in placed]

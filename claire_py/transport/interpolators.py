@@ -1,0 +1,80 @@
+"""The ways in which users may have an image read between its voxels."""
+
+import functools
+import itertools
+from collections.abc import Callable
+
+import numpy as np
+
+from claire_py.geometry import Array
+from claire_py.kernels import threads
+from claire_py.kernels.tabulated import interpolate_by
+from claire_py.parallel.halo import Halo
+from claire_py.parallel.scatter import at_owners
+from claire_py.parallel.volume import Volume
+from claire_py.spectral.taps import cubic_bspline, spline_prefilter
+from claire_py.transport.mapping import resample, resample_by
+
+KEEP_VALUES = ("nearest", "vote")
+_FRACTIONS = 4096
+_SINC_RADIUS, _KAISER = 5, 7.5
+_VOTERS = 1 << 15  # Points at a time, which stay in the cache.
+
+
+def _windowed_sinc(x: Array) -> Array:
+    return np.sinc(x) * np.i0(_KAISER * np.sqrt((1 - (x / _SINC_RADIUS) ** 2).clip(0)))
+
+
+_KERNELS = {"cubic": (cubic_bspline, 2), "sinc": (_windowed_sinc, _SINC_RADIUS)}
+
+
+def interpolated(image: Volume, warp: Volume, how: str, periodic: bool = False) -> Volume:
+    """Return the image at x + warp(x), and 0 beyond it. how: a choice of --interpolation."""
+    if how == "nearest":
+        return resample(image, warp, 0)
+    if how == "linear":
+        return resample(image, warp, periodic=periodic)
+    if how == "vote":
+        return _near_each_point(image, warp, 1, _vote)
+    image = image.holding(np.nan_to_num(image.block, nan=0, posinf=0, neginf=0))
+    weight, radius = _KERNELS[how]
+    if how == "cubic":
+        image = image.filtered([spline_prefilter(n) for n in image.grid.shape])
+    table = weight(np.linspace(0, 1, _FRACTIONS + 1)[:, None] - np.arange(1 - radius, 1 + radius))
+    table /= table.sum(1, keepdims=True)
+    return _near_each_point(image, warp, radius, functools.partial(interpolate_by, table))
+
+
+def _near_each_point(
+    image: Volume, warp: Volume, radius: int, read: Callable[[Array, Array], Array]
+) -> Volume:
+    """read(block, positions) may look as far as `radius` from each position."""
+    halo = Halo(image.layout, periodic=False, width=radius, mirrored=True)
+    padded, last = halo.pad(image.block)[0], np.c_[list(image.grid.shape)] - 1
+    shift = np.c_[np.subtract(halo.margins, image.layout.origin)]
+
+    def fill(indices: Array, out: Array) -> None:
+        positions = np.nan_to_num(indices.reshape(3, -1)).clip(0, last)
+        values = at_owners(image.layout, positions, lambda mine: read(padded, mine + shift))
+        out[...] = values.reshape(out.shape)
+
+    return resample_by(fill, image.grid, warp, padded.dtype)
+
+
+def _vote(padded: Array, positions: Array) -> Array:
+    """Each voxel around a point votes for its label, with its weight in linear interpolation."""
+    corners = np.array(list(itertools.product(range(min(2, len(padded))), (0, 1), (0, 1))))
+    strides = np.array(padded.strides) // padded.itemsize
+
+    def elected(start: int) -> Array:
+        part = positions[:, start : start + _VOTERS]
+        cells = part.astype(int)
+        labels = padded.ravel()[(strides @ cells) + (corners @ strides)[:, None]]
+        winners, split = labels[0], (labels != labels[0]).any(0)
+        labels, fractions = labels[:, split], (part - cells)[:, split]
+        weights = np.abs(1 - corners[..., None] - fractions).prod(1)
+        votes = ((labels[:, None] == labels) * weights).sum(1)
+        winners[split] = np.take_along_axis(labels, votes.argmax(0)[None], 0)[0]
+        return winners
+
+    return np.concatenate(threads.each(elected, range(0, positions.shape[1] or 1, _VOTERS)))
