@@ -9,6 +9,7 @@ from tests.support import ROOT
 LAYERS = [
     {"cli"},
     {"workflows"},
+    {"study"},
     {"results"},
     {"stages"},
     {"pose", "solving"},

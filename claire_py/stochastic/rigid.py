@@ -1,6 +1,5 @@
 """Rigid fits of many volumes to one, by mean squared difference."""
 
-import itertools
 import threading
 
 import numpy as np
@@ -17,7 +16,7 @@ _SMOOTHING = (2.0, 0.5)  # Voxels.
 _ITERATIONS = (16, 60)
 
 
-def _interior(image: Volume) -> Volume:
+def interior(image: Volume) -> Volume:
     """Return a mask without the outer slices, whose anatomy leaves and enters with the motion."""
     mask = np.zeros(image.grid.shape, np.float32)
     mask[tuple(slice(cut := min(2, n // 6), n - cut) for n in image.grid.shape)] = 1
@@ -26,7 +25,7 @@ def _interior(image: Volume) -> Volume:
 
 def _informative(image: Volume) -> Volume:
     """Return a mask of the inner voxels near an edge: flat ones would only dilute the samples."""
-    grid, inner = image.grid, _interior(image).block
+    grid, inner = image.grid, interior(image).block
     slopes = np.sqrt(sum(np.gradient(image.block, grid.spacing[a], axis=a) ** 2 for a in grid.axes))
     near = blurred(image.holding(slopes.astype(np.float32)), grid.finest_spacing).block * inner
     return image.holding((near >= near.mean()).astype(np.float32))
@@ -84,6 +83,13 @@ class RigidCost:
         ]
         return value, chain @ entries.ravel() / (2e-4 * self.voxel)
 
+    def slopes(self, matrix: Array) -> tuple[Array, Array]:
+        """Return both images' gradients at some samples, in the fixed space."""
+        pool = self.reference.pool
+        _, slopes, weights = self.moving(move_points(matrix, pool.points[:SAMPLES]))
+        seen = weights == 1
+        return pool.slopes[:SAMPLES][seen].astype(float), slopes[seen] @ matrix[:3, :3]
+
     def reach(self, step: Array) -> float:
         motion = np.tensordot(step, self.reference.basis, 1)
         return float(np.linalg.norm(self.reference.corners @ motion.T, axis=1).max())
@@ -98,14 +104,23 @@ class RigidFitter:
             Reference(fixed, sigma * fixed.grid.finest_spacing) for sigma in _SMOOTHING
         ]
 
-    def fit(self, moving: Volume, seed: int) -> Array:
+    def fit(self, moving: Volume, seed: int, effort: int = 1) -> tuple[Array, float]:
+        """Return the matrix, and how well the images' slopes correlate under it."""
         mean, random = float(np.abs(moving.block).mean()), np.random.default_rng(seed)
         moving = moving.holding(
             moving.block * np.float32(self._mean / (mean or 1))
         )  # Scanners drift.
         mu = np.zeros(len(self.references[0].basis))
-        for reference, count in zip(self.references, _ITERATIONS, strict=True):
-            cost = RigidCost(reference, moving)
-            points = iterates(cost, "pasgd", mu, random, reference.precondition)
-            mu = settle(itertools.islice(points, count), count)
-        return cost.matrix(mu)
+        costs = [RigidCost(reference, moving) for reference in self.references]
+        for cost, count in zip(costs, _ITERATIONS, strict=True):
+            points = iterates(cost, "pasgd", mu, random, cost.reference.precondition)
+            mu = settle(points, effort * count)
+        a, b = costs[0].slopes(matrix := cost.matrix(mu))
+        return matrix, float((a * b).sum() / (np.linalg.norm(a) * np.linalg.norm(b) or 1))
+
+    def kinship(self, moving: Volume, matrix: Array) -> float:
+        """Return 1 if the edges are parallel, in any contrast, and 0 if they are unrelated."""
+        a, b = RigidCost(self.references[0], moving).slopes(matrix)
+        parallel = ((a * b).sum(1) ** 2).sum() / ((a**2).sum(1) @ (b**2).sum(1) or 1)
+        chance = 1 / len(moving.grid.axes)
+        return float((parallel - chance) / (1 - chance))

@@ -9,6 +9,7 @@ import numpy as np
 
 from claire_py.errors import InputError
 from claire_py.geometry import Array, Grid, move_points
+from claire_py.io.gradients import read_gradients
 from claire_py.io.reading import ImageLike, open_image
 from claire_py.io.source import Source
 from claire_py.io.staging import make_folder, staged
@@ -17,14 +18,14 @@ from claire_py.kernels import threads as pool
 from claire_py.options import require
 from claire_py.parallel.layout import Layout
 from claire_py.parallel.volume import Volume
-from claire_py.parallel.world import ALONE, Communicator
+from claire_py.parallel.world import ALONE, Communicator, World
 from claire_py.report.contents import MotionReport, provenance
 from claire_py.report.page import fill_page
 from claire_py.report.pictures import chart
 from claire_py.results import folders
 from claire_py.runtime import memory
-from claire_py.runtime.run import Listener, Run, resources, running
-from claire_py.stochastic.rigid import RigidFitter
+from claire_py.runtime.run import Listener, resources, running
+from claire_py.study.series import find_poses, in_batches
 from claire_py.transport.mapping import regrid
 
 COLUMNS = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z", "framewise_displacement")
@@ -36,15 +37,17 @@ def motion(
     output: str | os.PathLike[str],
     *,
     reference: int = 0,
+    bvecs: str | os.PathLike[str] | None = None,
     threads: int | None = None,
     overwrite: bool = False,
     progress: Listener | None = None,
     comm: Communicator = None,
 ) -> Array:
-    """Align each volume of a series with volume `reference`.
+    """Align the volumes of a series with their average, and put them where `reference` lies.
 
     Writes corrected.nii.gz, motion.tsv and the reports to the folder `output`. Returns the
     matrices, of shape (volumes, 4, 4), from the reference's RAS millimetres to each volume's.
+    bvecs: an FSL gradient table, which is turned with the volumes and saved as corrected.bvec.
     """
     with running(comm, threads, progress) as run:
         world, folder = run.world, Path(output)
@@ -56,16 +59,19 @@ def motion(
         grid = source.file_grid.grid
         memory.require(ALONE, grid.size, memory.FILES * pool.count(), source.name)
         with world.together():
-            fixed = _finite(source.frame(ALONE, reference))
-            if not np.ptp(fixed.block):
-                raise InputError(
-                    f"volume {reference} of {source.name} is constant; choose another --reference"
-                )
+            gradients = None if bvecs is None else read_gradients(Path(bvecs), source.frames)
         run.mention_compiling()
-        matrices = np.zeros((source.frames, 4, 4))
+        poses = find_poses(source, reference, run)
+        matrices = poses.matrices @ np.linalg.inv(poses.matrices[reference])
+        matrices[reference] = np.eye(4)
+        if poses.blank:
+            run.warn(
+                f"volumes of {source.name} that show no anatomy take the pose of the nearest "
+                f"that does: {', '.join(map(str, poses.blank))}"
+            )
         make_folder(folder, world)
         with staged(world) as staging:
-            frames = _corrected(source, RigidFitter(fixed), reference, matrices, run)
+            frames = _corrected(source, matrices, world)
             write_image(
                 staging,
                 folder / "corrected.nii.gz",
@@ -76,7 +82,9 @@ def motion(
             )
             for assumption in source.assumptions:
                 run.warn(f"{source.name} {assumption}")
-            matrices = world.sum(matrices)
+            if gradients is not None:
+                turned = gradients.turned_back(matrices, source.file_grid)
+                staging.write(folder / "corrected.bvec", turned)
             table = parameters(matrices, grid)
             largest = table[1:, 6].max()
             rows = [
@@ -92,9 +100,14 @@ def motion(
                 "warnings": run.warnings,
                 "mean_framewise_displacement": float(table[1:, 6].mean()),
                 "matrices": matrices.tolist(),
+                "blank_volumes": poses.blank,
+                "other_contrast": poses.other_contrast,
             }
             staging.write(
-                folder / "report.html", fill_page(report, "aligned", "", "Motion", _charts(table))
+                folder / "report.html",
+                fill_page(
+                    report, "uncertain" if poses.blank else "aligned", "", "Motion", _charts(table)
+                ),
             )
             staging.write(folder / "report.json", json.dumps(report, indent=1) + "\n")
         folders.tidy(folder, world, staging.targets)
@@ -102,29 +115,15 @@ def motion(
         return matrices
 
 
-def _finite(volume: Volume) -> Volume:
-    return volume.holding(np.nan_to_num(volume.block, nan=0, posinf=0, neginf=0))
+def _corrected(source: Source, matrices: Array, world: World) -> Iterator[Volume]:
+    """Yield the volumes in order, each spread over the ranks."""
+    grid = source.file_grid.grid
 
-
-def _corrected(
-    source: Source, fitter: RigidFitter, reference: int, matrices: Array, run: Run
-) -> Iterator[Volume]:
-    """Yield the volumes in order, each spread over the ranks; fill in this rank's matrices."""
-    world, grid = run.world, source.file_grid.grid
-    batch = int(world.min(pool.count())) * world.size
-
-    def correct(item: tuple[int, Volume]) -> Array:
-        index, volume = item
-        still = index == reference or not np.ptp(volume.block)
-        matrices[index] = np.eye(4) if still else fitter.fit(volume, seed=index)
+    def correct(index: int, volume: Volume) -> Array:
         moved = regrid(volume, grid, matrices[index], order=3, outside=None).block
         return moved.clip(volume.block.min(), volume.block.max())
 
-    for first in range(0, source.frames, batch):
-        indices = range(first, min(first + batch, source.frames))
-        with world.together():
-            mine = [(i, _finite(source.frame(ALONE, i))) for i in indices[world.rank :: world.size]]
-        done = pool.each(correct, mine)
+    for indices, done in in_batches(correct, source, range(source.frames), world):
         for turn in range(len(indices)):
             owner = turn % world.size
             layout = Layout.pencils(world, grid.shape)
@@ -138,8 +137,6 @@ def _corrected(
                 {rank: done[turn // world.size][box] for rank, box in parts}, {owner: block}
             )
             yield Volume(grid, world, block)
-        if indices[-1] // 16 > (first - 1) // 16:
-            run.tell("motion", f"{indices[-1] + 1} of {source.frames} volumes")
 
 
 def parameters(matrices: Array, grid: Grid) -> Array:

@@ -1,0 +1,53 @@
+"""Keeps each registration of a study as it ends, so that a resumed run need not repeat it."""
+
+import contextlib
+import hashlib
+from collections.abc import Callable
+from pathlib import Path
+
+from claire_py.io.staging import make_folder, staged
+from claire_py.io.store import read_store, write_store
+from claire_py.parallel.volume import Volume
+from claire_py.parallel.world import World
+from claire_py.runtime import checkpoint
+from claire_py.stored import Json
+
+Entry = tuple[Json, dict[str, Volume]]
+FOLDER = "checkpoints"
+
+
+class Ledger:
+    """The study's checkpoint holds its identity, and a folder beside it holds the entries."""
+
+    def __init__(self, folder: Path, world: World, identity: Json, resume: bool) -> None:
+        self._folder, self._head, self._world = folder / FOLDER, folder / checkpoint.NAME, world
+        self.resumed = resume and checkpoint.Checkpoints(folder, world, identity).load() is not None
+        if not self.resumed:
+            self.clear()
+        make_folder(self._folder, world)
+        with staged(world) as staging:
+            description = {"identity": identity, "earlier": {}, "solver": {}}
+            write_store(staging, self._head, "checkpoint", description, {})
+
+    def _path(self, key: tuple[str, ...]) -> Path:
+        return self._folder / f"{hashlib.sha256(ascii(key).encode()).hexdigest()[:24]}.h5"
+
+    def read(self, key: tuple[str, ...], world: World) -> Entry:
+        return read_store(self._path(key), world, "checkpoint")
+
+    def note(self, key: tuple[str, ...], world: World, work: Callable[[], Entry]) -> Json:
+        """Do the work unless it has been done; return its description."""
+        if not world.broadcast(self._path(key).exists()):
+            description, fields = work()
+            with staged(world) as staging:
+                write_store(staging, self._path(key), "checkpoint", description, fields)
+        return self.read(key, world)[0]
+
+    def clear(self) -> None:
+        if self._world.leads:
+            with contextlib.suppress(OSError):
+                for path in self._folder.glob("*" + "[0-9a-f]" * 24 + ".h5"):
+                    path.unlink()
+                self._folder.rmdir()
+            self._head.unlink(missing_ok=True)
+        self._world.barrier()

@@ -1,0 +1,125 @@
+"""The subjects of a study: their names, their files, and what a first look at each one shows."""
+
+import os
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from claire_py.errors import InputError
+from claire_py.geometry import Array, FileGrid
+from claire_py.io.reading import ImageLike, open_single
+from claire_py.io.source import Source
+from claire_py.pair.intensities import window_of
+from claire_py.pair.subject import Subject
+from claire_py.parallel.world import World
+
+_SAMPLE = 100_000
+_PACKED = (".gz", ".bz2", ".zst", ".ome")
+
+
+@dataclass(eq=False)
+class Member:
+    """stem: the name of its folder. kept: whether its voxels stay in memory between uses."""
+
+    stem: str
+    name: str
+    image: ImageLike
+    grid: FileGrid
+    assumptions: list[str]
+    kept: bool = False
+    _subject: Subject | None = field(default=None, repr=False)
+
+    def source(self, world: World) -> Source:
+        return open_single(self.image, world, self.stem)
+
+    def subject(self, world: World) -> Subject:
+        subject = self._subject or Subject.of(self.name, self.source(world).grey(world), None)
+        self._subject = subject if self.kept else None
+        return subject
+
+
+class Look(NamedTuple):
+    """content: points that span it. window: the intensities that become 0 and 1."""
+
+    fingerprint: str
+    content: Array
+    window: tuple[float, float]
+
+    @classmethod
+    def at(cls, member: Member, world: World) -> "Look":
+        raw = member.source(world).grey(world)
+        subject = Subject.of(member.name, raw, None)
+        content = subject.content[:: 1 + len(subject.content) // 2000]
+        return cls(subject.fingerprint, content, window_of(raw.thinned(_SAMPLE).block)[:2])
+
+
+def _stem(name: str) -> str:
+    path = Path(name)
+    path = path.with_suffix("") if path.suffix.lower() in _PACKED else path
+    path = Path(path.stem)
+    return path.stem if path.suffix.lower() in _PACKED else path.name
+
+
+def stems_of(images: Sequence[ImageLike]) -> list[str]:
+    """Files of one name are told apart by the folders that differ, and then by their endings."""
+    paths = {
+        i: Path(os.path.abspath(name))
+        for i, image in enumerate(images)
+        if (name := image if isinstance(image, str | os.PathLike) else _filename(image))
+    }
+    for path, count in Counter(paths.values()).items():
+        if count > 1:
+            raise InputError(f"{path} is given {count} times; give each subject once")
+    plain = [_stem(paths[i].name) if i in paths else f"subject{i + 1}" for i in range(len(images))]
+    stems = list(plain)
+    for i, path in paths.items():
+        alike = [paths[j] for j in paths if plain[j].casefold() == plain[i].casefold()]
+        shared = set.intersection(*(set(other.parent.parts) for other in alike))
+        stems[i] = "_".join([*(part for part in path.parent.parts if part not in shared), plain[i]])
+    counts = Counter(stem.casefold() for stem in stems)
+    for i, path in paths.items():
+        if counts[stems[i].casefold()] > 1 or not stems[i].strip("."):
+            stems[i] += path.name[len(plain[i]) :].replace(".", "_") or "_"
+    if len({stem.casefold() for stem in stems}) < len(stems):
+        raise InputError("two subjects would share one folder; give their files different names")
+    return stems
+
+
+def _filename(image: ImageLike) -> str | None:
+    return getattr(image, "get_filename", lambda: None)()
+
+
+def open_members(images: Sequence[ImageLike], world: World) -> tuple[list[Member], dict[str, str]]:
+    """Return the subjects whose headers open, and why each of the others does not."""
+    if isinstance(images, str | os.PathLike) or len(images) < 2:
+        raise InputError("a template needs two or more images; give a list of them")
+    with world.together():
+        for image in images:
+            if isinstance(image, str | os.PathLike) and not os.path.exists(image):
+                raise InputError(f"{image} does not exist; check the path")
+    members, failures = [], {}
+    for stem, image in zip(stems_of(images), images, strict=True):
+        try:
+            source = open_single(image, world, stem)
+            members.append(Member(stem, source.name, image, source.file_grid, source.assumptions))
+        except InputError as error:
+            failures[stem] = str(error)
+    kinds = {member.grid.grid.planar: member.name for member in members}
+    if len(kinds) > 1:
+        raise InputError(
+            f"{kinds[True]} is 2D and {kinds[False]} is 3D; give images of one dimension"
+        )
+    return members, failures
+
+
+def most_typical(looks: dict[Member, Look]) -> list[Member]:
+    """Sort by how usual the size is. The order owes nothing to that in which they were given."""
+    sizes = {m: np.log(np.trace(np.cov(look.content.T)) + 1e-30) for m, look in looks.items()}
+    usual = sorted(sizes.values())[len(sizes) // 2]
+    return sorted(
+        looks, key=lambda m: (round(abs(sizes[m] - usual), 6), looks[m].fingerprint, m.stem)
+    )

@@ -1,0 +1,89 @@
+"""Judges and saves each subject's map to the finished template, and finds the unusual subjects."""
+
+from pathlib import Path
+
+import numpy as np
+
+from claire_py.geometry import Array
+from claire_py.pair.judging import judge_of
+from claire_py.pair.subject import Subject
+from claire_py.parallel.volume import Volume
+from claire_py.report.contents import SubjectFigures
+from claire_py.report.study import thumbnail
+from claire_py.results.review import Original, conclude
+from claire_py.results.saving import save_result
+from claire_py.runtime.run import Run
+from claire_py.stages.metric import Choice
+from claire_py.stages.rivals import Rivals
+from claire_py.stages.stage import Job
+from claire_py.stored import Json
+from claire_py.study.members import Member
+from claire_py.study.posing import Posed
+from claire_py.study.rounds import MANNER, Rounds
+
+_SAMPLE = 100_000
+_CONTENT = 0.1
+_DEVIATIONS = 3.5
+
+
+def finish(
+    member: Member, posed: Posed, rounds: Rounds, template: Original, folder: Path, identity: Json
+) -> Json:
+    """Write the subject's result; return its figures, and a small picture of it."""
+    world, fixed = rounds.teams.world, rounds.fixed
+    run, subject, linear = Run(world), member.subject(world), rounds.linear(member)
+    job, (mapping, record) = Job(rounds.options, run), rounds.final(member)
+    run.began -= record.seconds
+    run.warnings += [f"{member.name} {note}" for note in member.assumptions]
+    job.records += [Choice(**MANNER._asdict()), Rivals(poses=posed.poses), record]
+    own = Original.of(member.source(world), world)
+    finished = conclude(mapping, [template, own], judge_of([fixed, subject], run), job, identity)
+    finished.report["stages"][:0] = posed.stages
+    warped, warp = finished.warped_volume(), finished.warp()
+    here, there = (np.nan_to_num(_samples(image, fixed)) for image in (fixed.image, warped))
+    bent = warp.holding(warp.block - linear.on_region().block)
+    figures: SubjectFigures = {
+        "name": member.stem,
+        "image": member.name,
+        "verdict": finished.report["verdict"],
+        "looks_aligned": finished.report["looks_aligned"],
+        "correlation": float(np.corrcoef(here, there)[0, 1]) if there.std() * here.std() else 0.0,
+        "deformation_mm": mean_length(bent, fixed),
+        "volume_ratio": rounds.grid.growth(linear.matrix) ** len(rounds.grid.axes),
+        "outlier": "",
+    }
+    picture = thumbnail(warped, template.grid)
+    save_result(finished, folder, "nii.gz", None, overwrite=True)
+    return {"figures": figures, "picture": picture}
+
+
+def flag_outliers(subjects: list[SubjectFigures], voxel: float) -> None:
+    """Mark those whose map is in doubt, and those that lie far from the median of a figure."""
+    reasons = [[] if one["looks_aligned"] else [one["verdict"]] for one in subjects]
+    unlike = [1.02 - one["correlation"] for one in subjects]
+    bent = [max(one["deformation_mm"], voxel / 2) for one in subjects]
+    # For each figure: whether a small value is odd too, and the least factor that is.
+    for reason, figures, both_sides, least in (
+        ("it is unlike the template", unlike, False, 1.65),
+        ("its shape is unusual", bent, False, 1.65),
+        ("its size is unusual", [one["volume_ratio"] for one in subjects], True, 1.35),
+    ):
+        values = np.log(figures)
+        excess = values - np.median(values)
+        limit = max(np.log(least), _DEVIATIONS * 1.48 * np.median(np.abs(excess)))
+        for found, odd in zip(
+            reasons, (np.abs(excess) if both_sides else excess) > limit, strict=True
+        ):
+            found += [reason] * bool(odd)
+    for one, found in zip(subjects, reasons, strict=True):
+        one["outlier"] = "; ".join(found)
+
+
+def _samples(volume: Volume, over: Subject) -> Array:
+    """Return some of the values within an image's content."""
+    inside = np.abs(over.image.thinned(_SAMPLE).block - over.background) > _CONTENT
+    return volume.thinned(_SAMPLE).block[..., inside | (not inside.any())]
+
+
+def mean_length(field: Volume, over: Subject) -> float:
+    return float(np.linalg.norm(_samples(field, over), axis=0).mean())
