@@ -13,6 +13,7 @@ import claire_py
 from tests.support import refused, report
 
 VERSIONS = sorted(Path(__file__).parent.glob("version*"))
+NEWER = Path(__file__).parent / "version2"
 POINTS = np.random.default_rng(0).uniform(-12, 12, (20, 3))
 
 
@@ -55,6 +56,34 @@ def test_a_stored_checkpoint_resumes(stored):
     finished = claire_py.load(stored / "finished")
     assert result.report["stages"][-1]["model"] == finished.report["stages"][-1]["model"]
     assert np.allclose(result.apply_to_points(POINTS), finished.apply_to_points(POINTS), atol=0.5)
+
+
+def test_an_old_run_is_not_taken_for_a_guided_one(stored):
+    images = stored / "fixed.nii.gz", stored / "moving.nii.gz"
+    options = {"stages": "affine,bspline,diffeo", "resume": True}
+    for folder in (stored / "finished", stored / "stopped"):
+        with pytest.raises(claire_py.InputError, match="another guide"):
+            claire_py.register(*images, output=folder, also=[images], **options)
+    kept = claire_py.register(*images, output=stored / "finished", **options)
+    assert kept.report["seconds"] <= report(stored / "finished")["seconds"]
+
+
+def test_a_stored_field_gives_the_map_that_it_gave():
+    expected = json.loads((NEWER / "points.json").read_text())
+    found = claire_py.load(NEWER / "from_field").apply_to_points(expected["fixed"], inverse=True)
+    assert np.allclose(found, expected["from_field"], atol=0.01)
+
+
+def test_a_stored_template_resumes(tmp_path):
+    folder = shutil.copytree(NEWER / "study", tmp_path / "study")
+    kept = {path: path.stat().st_mtime_ns for path in (folder / "checkpoints").iterdir()}
+
+    def untouched(_):
+        assert len(kept) == 4 and kept == {path: path.stat().st_mtime_ns for path in kept}
+
+    images = NEWER / "fixed.nii.gz", NEWER / "moving.nii.gz"
+    found = claire_py.template(images, folder, rounds=2, resume=True, progress=untouched)
+    assert min(subject["correlation"] for subject in found["subjects"]) > 0.9
 
 
 def test_a_newer_format_is_refused(stored):
