@@ -5,9 +5,12 @@ import subprocess
 import sys
 import zipfile
 
+import nibabel
+import numpy as np
 import pytest
 
-from tests.support import ROOT, examples, phantom, python, report, saved
+from tests.scenes import section
+from tests.support import ROOT, bend, examples, phantom, python, report, saved, voxels, world_points
 
 
 def test_the_demo_runs_from_a_wheel_without_the_extras(tmp_path):
@@ -30,12 +33,24 @@ def test_the_demo_runs_from_a_wheel_without_the_extras(tmp_path):
     assert found["stages"][-1]["optimizer"] == "builtin"
 
 
+def squares(size):
+    """Regions of the tissue that `section` shows."""
+    like = section(size)
+    points = bend(world_points(like.shape, like.affine), size)[:, :, 0]
+    labels = (100 + points // 12 @ (1, 10, 0)) * (np.linalg.norm(points, axis=-1) < 50)
+    return nibabel.Nifti1Image(labels.astype("u1"), like.affine)
+
+
 @pytest.fixture
 def workplace(pair, tmp_path):
     for path in pair:
         shutil.copy(path, tmp_path)
     for name in ("fixed", "moving"):
         saved(phantom(contrast=lambda data: data // 30), tmp_path / f"{name}_labels.nii.gz")
+    (tmp_path / "scans").mkdir()
+    for name, size in (("scans/first", 1.5), ("scans/second", -1.5), ("atlas", 0)):
+        saved(section(size), tmp_path / f"{name}.nii.gz")
+    saved(squares(0), tmp_path / "atlas_labels.nii.gz")
     (tmp_path / "points.csv").write_text("x,y,z\n1,2,3\n")
     return tmp_path
 
@@ -52,6 +67,10 @@ def test_the_commands_of_the_manual(workplace, page, first, output):
     path = f"{sys.prefix}/bin:/usr/bin:/bin"
     subprocess.run(["bash", "-ec", f"PATH={path}\n{script}"], cwd=workplace, check=True)
     assert (workplace / output).exists()
+    if "tutorial" in page:
+        for name, size in (("first", 1.5), ("second", -1.5)):
+            found, truth = voxels(workplace / f"labels/{name}.nii.gz"), squares(size).get_fdata()
+            assert np.mean(found[truth > 0] == truth[truth > 0]) > 0.95
 
 
 def test_the_python_examples(workplace):

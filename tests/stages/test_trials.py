@@ -28,7 +28,7 @@ def slide(points, by=5):
     return points + (np.abs(points[..., :1]) < 60) * (0, by, 0)
 
 
-def test_an_organ_slides_along_its_walls():
+def test_an_organ_slides_along_its_walls(no_rivals):
     points = grid_points(PLANE, 15)
     images = moved(slide), picture(PLANE, scene=tissue)
     yielding, elastic = (
@@ -65,7 +65,7 @@ def test_another_contrast_invents_no_deformation():
     assert error(chosen, move, points) < min(0.2, 0.5 * error(forced, move, points))
 
 
-def test_another_contrast_keeps_its_true_deformation_on_any_ranks(tmp_path):
+def test_another_contrast_keeps_its_true_deformation_on_any_ranks(tmp_path, no_rivals):
     def wave(points):
         return bend(points / 4, 0.7) * 4
 
@@ -79,7 +79,7 @@ def test_another_contrast_keeps_its_true_deformation_on_any_ranks(tmp_path):
 
 
 @pytest.mark.parametrize("side", ["fixed", "moving"])
-def test_a_masked_cavity_drags_nothing(side):
+def test_a_masked_cavity_drags_nothing(side, no_rivals):
     def radius(points):
         return np.linalg.norm(points - (4, 5, 0), axis=-1)
 
@@ -95,7 +95,7 @@ def test_a_masked_cavity_drags_nothing(side):
         assert error(result, np.linalg.inv(move), rim) < 0.15
 
 
-def test_accurate_does_not_follow_noise():
+def test_accurate_does_not_follow_noise(no_rivals):
     def wave(points):
         return bend(points / 4, 0.5) * 4
 

@@ -62,7 +62,7 @@ def test_the_spline_cost_has_its_gradient():
 
 
 @pytest.mark.parametrize("shape", [(32, 36, 28), (40, 44)])
-def test_the_bspline_stage_recovers_a_bend_and_inverts(shape):
+def test_the_bspline_stage_recovers_a_bend_and_inverts(shape, no_rivals):
     result = claire_py.register(phantom(shape, move=bend), phantom(shape), stages="bspline")
     points = world_points(shape, centred(shape))
     inside = anatomy(bend(points)) > 25
