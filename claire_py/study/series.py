@@ -23,7 +23,7 @@ T = TypeVar("T")
 
 _AVERAGED = 12
 _EFFORT = 10  # For the reference, whose error would be in every pose.
-_SAME_CONTRAST, _NEARLY, _RELATED = 0.98, 0.8, 0.25
+_SAME_CONTRAST, _RELATED = 0.98, 0.25
 _SAMPLE = 100_000
 _NEWS_EVERY = 16
 
@@ -112,13 +112,11 @@ def find_poses(source: Source, reference: int, run: Run) -> Poses:
     def posed(index: int, volume: Volume) -> tuple[Array | None, bool]:
         if not np.ptp(volume.block):
             return None, False
-        matrix, likeness = fitter.fit(volume, index, _EFFORT if index == reference else 1)
+        matrix, likeness = fitter.fit(volume, index)
         if likeness >= _SAME_CONTRAST:
-            return matrix, False
-        aligner, matrix = (
-            Aligner(levels, _levels(volume), ALONE),
-            matrix if likeness > _NEARLY else np.eye(4),
-        )
+            return fitter.fit(volume, index, _EFFORT)[0] if index == reference else matrix, False
+        # That fit may have gone anywhere, so this one starts afresh.
+        aligner, matrix = Aligner(levels, _levels(volume), ALONE), np.eye(4)
         for level in aligner.fixed[::-1]:
             matrix = aligner.fit("rigid", "mi", matrix, level).matrix
         return (matrix, True) if fitter.kinship(volume, matrix) > _RELATED else (None, False)
