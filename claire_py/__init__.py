@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from claire_py.runtime.run import Progress
     from claire_py.workflows.apply import apply
     from claire_py.workflows.evaluate import evaluate
+    from claire_py.workflows.info import info
     from claire_py.workflows.motion import motion
     from claire_py.workflows.register import register
     from claire_py.workflows.template import template
@@ -27,6 +28,7 @@ __all__ = [
     "Result",
     "apply",
     "evaluate",
+    "info",
     "load",
     "motion",
     "register",
@@ -40,6 +42,7 @@ _HOMES = {
     "load": "results.result",
     "apply": "workflows.apply",
     "evaluate": "workflows.evaluate",
+    "info": "workflows.info",
     "motion": "workflows.motion",
     "register": "workflows.register",
     "template": "workflows.template",

@@ -44,6 +44,8 @@ _ALONG_STAGES = ("global", "rigid", "diffeo")  # An affine map would stretch the
 CONTINUATIONS = ("beta", "grid", "scale", "none")
 OUTPUTS = ("warped", "warp", "inverse_warp", "jacobian", "affine", "result", "report")
 INTERPOLATIONS = ("linear", "nearest", "cubic", "sinc", "vote")
+CONVENTIONS = ("itk", "fsl", "greedy", "niftyreg", "afni")
+POINT_SPACES = ("ras", "lps", "voxels")
 FORMATS = ("nii.gz", "nii", "h5")
 CHOICES = {
     "metric": ("auto", "ssd", "ncc", "lncc", "ngf", "mi"),

@@ -36,7 +36,6 @@ EDGES = {
     "petsc4py": ["diffeo/tao.py"],
     "mpi4py": ["parallel/world.py", "parallel/layout.py"],
     "nibabel": ["io/readers/nifti.py", "io/nifti_header.py"],
-    "SimpleITK": ["io/readers/itk.py"],
 }
 # Names that only look private: a named tuple's, the notebooks' hook, and numba's own.
 NOT_OURS = {"_replace", "_asdict", "_repr_html_", "_cache", "_getvalue"}

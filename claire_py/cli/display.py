@@ -4,7 +4,7 @@ import contextlib
 import os
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING
 
 import click
@@ -40,6 +40,26 @@ def display(quiet: bool) -> Iterator["Listener"]:
         yield listen
         if live is not None:
             live.update(_table(latest, ""))
+
+
+def fact_lines(facts: Mapping[str, object]) -> Iterator[str]:
+    """Yield a line for each fact, and for each row of a matrix and each warning."""
+
+    def text(value: object) -> str:
+        if isinstance(value, list):
+            return "  ".join(map(text, value))
+        # A file's own text must not drive the terminal.
+        return (
+            f"{value:.7g}"
+            if isinstance(value, float)
+            else "".join(filter(str.isprintable, str(value)))
+        )
+
+    for name, value in facts.items():
+        rows = value if isinstance(value, list) else []
+        tall = name == "warnings" or any(isinstance(row, list) for row in rows)
+        for number, row in enumerate(rows if tall else [value] * (value not in (None, "", []))):
+            yield f"{name.replace('_mm', ', mm').replace('_', ' ') * (number == 0):<16}{text(row)}"
 
 
 def _live_table() -> "Live":

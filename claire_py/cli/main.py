@@ -8,9 +8,19 @@ from typing import TypeVar
 import click
 
 import claire_py
-from claire_py.cli.display import display
+from claire_py.cli.display import display, fact_lines
 from claire_py.cli.exits import checkpoint_on_signals, run_program, say
-from claire_py.options import AXES, CHOICES, FORMATS, INTERPOLATIONS, OUTPUTS, STAGES, flag
+from claire_py.options import (
+    AXES,
+    CHOICES,
+    CONVENTIONS,
+    FORMATS,
+    INTERPOLATIONS,
+    OUTPUTS,
+    POINT_SPACES,
+    STAGES,
+    flag,
+)
 
 T = TypeVar("T")
 Command = Callable[..., None]
@@ -35,6 +45,17 @@ _FOLDER = click.option(
 )
 _THREADS = click.option(
     "--threads", type=int, help="Threads on each rank. Default: the cores, shared among ranks."
+)
+_CHANNEL = click.option(
+    "--channel",
+    type=int,
+    metavar="N",
+    help="The channel to align by, from 0, if there are several.",
+)
+_POINTS_IN = click.option(
+    "--points-in",
+    type=click.Choice(POINT_SPACES),
+    help="What the numbers are, in a table that does not say.",
 )
 _RUNNING = _together(
     _THREADS,
@@ -123,12 +144,18 @@ def commands(context: click.Context) -> None:
 )
 @_choice("metric", "Default: auto, by whether the contrasts match.")
 @_choice("preset", "Trades time for accuracy.")
+@_CHANNEL
 @click.option("--fixed-mask", metavar="FILE", help="Compare only where this is not zero.")
 @click.option("--moving-mask", metavar="FILE", help="The same, in the moving image's space.")
 @click.option(
     "--initial",
     metavar="FILE_OR_DIR",
-    help="An ITK, ANTs or FSL matrix, an ITK field, or a result.",
+    help="Another tool's transform, an ITK field, or a result.",
+)
+@click.option(
+    "--initial-format",
+    type=click.Choice(CONVENTIONS),
+    help="Whose bare matrix it is. Default: fsl.",
 )
 @click.option(
     "--also", nargs=2, multiple=True, metavar="FIXED2 MOVING2", help="A further pair. Repeatable."
@@ -137,6 +164,7 @@ def commands(context: click.Context) -> None:
 @click.option(
     "--landmarks", nargs=2, metavar="FIXED MOVING", help="Point tables that pose and pull the map."
 )
+@_POINTS_IN
 @click.option(
     "--weights", metavar="LIST", help="Of the images, each --also, the labels and the landmarks."
 )
@@ -167,11 +195,13 @@ def register(fixed: str, moving: str, output: str, quiet: bool, **options: objec
 )
 @click.option("--labels", is_flag=True, help="Keep values and type exactly.")
 @click.option("--inverse", is_flag=True, help="Carry from fixed to moving space.")
+@_POINTS_IN
 @_RUNNING
 def apply(quiet: bool, **options: object) -> None:
     """Carry an image, points, a surface, a neuron or tracts from moving to fixed space.
 
-    MAP is a result, a matrix file or an ITK displacement field. inverse:MAP takes it backwards.
+    MAP is a result, a transform file or an ITK displacement field. inverse:MAP takes it backwards.
+    A bare matrix is FSL's, unless it is given as greedy:MAP, niftyreg:MAP, afni:MAP or itk:MAP.
     """
     with display(quiet) as listener:
         _call(claire_py.apply, progress=listener, **options)
@@ -183,6 +213,7 @@ def apply(quiet: bool, **options: object) -> None:
 @click.option("--rounds", type=int, metavar="N", help="Of registering and averaging. Default: 3.")
 @_choice("preset", "Trades time for accuracy.")
 @click.option("--resume", is_flag=True, help="Go on from the registrations that the folder keeps.")
+@_CHANNEL
 @_RUNNING
 def template(images: tuple[str, ...], output: str, quiet: bool, **options: object) -> None:
     """Build the unbiased average of the images, with a result for each."""
@@ -200,6 +231,7 @@ def template(images: tuple[str, ...], output: str, quiet: bool, **options: objec
     "--reference", type=int, metavar="N", help="The volume that stays put, from 0. Default: 0."
 )
 @click.option("--bvecs", metavar="FILE", help="An FSL gradient table to turn with the volumes.")
+@_CHANNEL
 @_RUNNING
 def motion(series: str, quiet: bool, **options: object) -> None:
     """Correct the rigid motion in a 4D series."""
@@ -216,10 +248,22 @@ def motion(series: str, quiet: bool, **options: object) -> None:
     "--landmarks", nargs=2, metavar="FIXED MOVING", help="Point tables with matching rows."
 )
 @click.option("--mask", metavar="FILE", help="Take the det J figures where this is not zero.")
+@_POINTS_IN
 @_THREADS
 def evaluate(result: str, **options: object) -> None:
     """Score a result or any tool's ITK displacement field, and print the figures as JSON."""
-    say(json.dumps(_call(claire_py.evaluate, result, **options), indent=1))
+    with display(quiet=True) as listener:
+        say(json.dumps(_call(claire_py.evaluate, result, progress=listener, **options), indent=1))
+
+
+@commands.command()
+@click.argument("file")
+@click.option("--json", "as_json", is_flag=True, help="Print it for a program.")
+@_POINTS_IN
+def info(file: str, as_json: bool, **options: object) -> None:
+    """Say how an image, a file of points, a transform or a result is read."""
+    facts = _call(claire_py.info, file, **options)
+    say(json.dumps(facts, indent=1) if as_json else "\n".join(fact_lines(facts)))
 
 
 @commands.command()

@@ -4,38 +4,63 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
-from claire_py.io.readers import dicom, hdf5, itk, netcdf, nifti, picture, tiff, zarr
+from claire_py.io.readers import (
+    hdf5,
+    metaimage,
+    minc,
+    mrc,
+    netcdf,
+    nifti,
+    nrrd,
+    picture,
+    slices,
+    tiff,
+    zarr,
+)
+from claire_py.io.readers.dicom import files as dicom_files
+from claire_py.io.readers.dicom import volume as dicom
 from claire_py.io.source import Source
 
 
 class Format(NamedTuple):
-    """takes: asked, in the table's order, about a path whose suffix no format has."""
+    """takes: asked, in the table's order, about a path whose suffix no format has.
 
-    read: Callable[[Path], Source]
+    parts: it may hold several images, and `read` takes the name of one after the path.
+    """
+
+    title: str
+    read: Callable[..., Source]
     suffixes: tuple[str, ...] = ()
     takes: Callable[[Path], bool] | None = None
+    parts: bool = False
 
 
-_NIBABEL = (".nii", ".gz", ".hdr", ".img", ".mgz", ".mgh")
+_BY_NIBABEL = (".nii", ".nii.gz", ".hdr", ".img", ".mgz", ".mgh", ".head", ".brik")
 FORMATS = (
-    Format(picture.read, (".png", ".jpg", ".jpeg", ".bmp")),
-    Format(tiff.read, (".tif", ".tiff")),
-    Format(itk.read, (".nrrd", ".nhdr", ".mha", ".mhd")),
-    Format(hdf5.read, (".h5", ".hdf5")),
-    Format(netcdf.read, (".nc",)),
-    Format(zarr.read, (".zarr",), zarr.is_store),
-    Format(dicom.read, (".dcm",), Path.is_dir),
-    Format(nifti.read, takes=Path.is_file),  # nibabel tells its own formats apart.
+    Format("picture", picture.read, picture.SUFFIXES),
+    Format("TIFF", tiff.read, tiff.SUFFIXES, parts=True),
+    Format("NRRD", nrrd.read, (".nrrd", ".nhdr")),
+    Format("MetaImage", metaimage.read, (".mha", ".mhd")),
+    Format("HDF5", hdf5.read, (".h5", ".hdf5"), parts=True),
+    Format("netCDF", netcdf.read, (".nc",)),
+    Format("MINC", minc.read, (".mnc", ".mnc.gz")),
+    Format("Zarr", zarr.read, (".zarr",), zarr.is_store),
+    Format("DICOM", dicom.read, (".dcm", ".ima"), dicom_files.holds_dicom, parts=True),
+    Format("MRC", mrc.read, (".mrc", ".mrcs", ".map", ".mrc.gz", ".map.gz"), mrc.is_stamped),
+    Format("folder of slices", slices.read, takes=Path.is_dir),
+    # nibabel tells its own formats apart.
+    Format("NIfTI, Analyze, MGH or AFNI", nifti.read, _BY_NIBABEL, Path.is_file),
 )
 
 
 def holds_image(path: Path) -> bool:
     """Tell by its name whether a file is meant for an image."""
-    suffixes = (*(suffix for one in FORMATS for suffix in one.suffixes), *_NIBABEL)
-    return path.name.lower().endswith(suffixes)
+    return path.name.lower().endswith((".gz", *(end for one in FORMATS for end in one.suffixes)))
 
 
 def format_of(path: Path) -> Format:
     """path: a file or a folder that exists."""
-    named = [one for one in FORMATS if path.suffix.lower() in one.suffixes]
-    return named[0] if named else next(one for one in FORMATS if one.takes and one.takes(path))
+    named = [one for one in FORMATS if path.name.lower().endswith(one.suffixes)]
+    if named and (path.is_file() or named[0].read is zarr.read):
+        return named[0]
+    return next(one for one in FORMATS if one.takes and one.takes(path))

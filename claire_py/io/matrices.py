@@ -1,17 +1,14 @@
-"""Linear transforms in the conventions of ITK, ANTs and FSL. Ours take fixed RAS to moving RAS."""
+"""The conventions of matrices that say nothing of their own. Ours take fixed RAS to moving RAS."""
 
-from pathlib import Path
+import itertools
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from claire_py.errors import InputError
 from claire_py.geometry import Array, FileGrid, homogeneous
-from claire_py.io.extras import optional
 from claire_py.io.source import LPS
-from claire_py.io.text import numbers, read_text
-
-_MATRIX_KINDS = ("affinetransform", "matrixoffsettransformbase")
+from claire_py.io.units import MILLIMETRES
 
 
 def itk_text(matrix: Array, grid: FileGrid) -> str:
@@ -26,8 +23,12 @@ def itk_text(matrix: Array, grid: FileGrid) -> str:
 
 
 def fsl_space(grid: FileGrid) -> Array:
-    """Return the map from the world to FSL's scaled voxels, whose x is always radiological."""
-    scaled = homogeneous(np.diag(np.linalg.norm(grid.affine[:3, :3], axis=0)))
+    """Return the map from the world to FSL's scaled voxels, whose x is always radiological.
+
+    FSL takes a header's voxel size as it stands, in whatever unit.
+    """
+    sizes = np.linalg.norm(grid.affine[:3, :3], axis=0) / MILLIMETRES[grid.unit]
+    scaled = homogeneous(np.diag(sizes))
     if np.linalg.det(grid.affine) > 0:
         scaled = scaled @ homogeneous(np.diag([-1, 1, 1]), [grid.shape[0] - 1, 0, 0])
     return scaled @ np.linalg.inv(grid.affine)
@@ -38,82 +39,42 @@ def fsl_text(matrix: Array, fixed: FileGrid, moving: FileGrid) -> str:
     return "".join("  ".join(f"{value + 0.0:.17g}" for value in row) + "\n" for row in flirt)
 
 
+def afni_space(grid: FileGrid | None) -> Array:
+    """Return the map from the world to AFNI's, in which a grid has lost its obliquity."""
+    if grid is None:
+        return LPS
+    plumb = homogeneous(np.zeros((3, 3)), grid.affine[:3, 3])
+    cosines = grid.affine[:3, :3] / (sizes := np.linalg.norm(grid.affine[:3, :3], axis=0))
+    rows = max(itertools.permutations(range(3)), key=lambda r: np.abs(cosines[r, range(3)]).sum())
+    plumb[rows, range(3)] = np.sign(cosines[rows, range(3)]) * sizes
+    return LPS @ plumb @ np.linalg.inv(grid.affine)
+
+
+def from_convention(
+    matrix: Array, convention: str, fixed: FileGrid | None, moving: FileGrid | None, name: str
+) -> Array:
+    if convention == "fsl":
+        if fixed is None or moving is None:
+            raise InputError(
+                f"{name} is taken for an FSL matrix, which needs the grids of both of its images; "
+                f"apply it to an image with --like, or say whose it is, as in greedy:{name}"
+            )
+        return np.linalg.inv(matrix @ fsl_space(moving)) @ fsl_space(fixed)
+    if convention == "afni":
+        return np.linalg.inv(afni_space(moving)) @ matrix @ afni_space(fixed)
+    return (
+        LPS @ matrix @ LPS if convention == "itk" else matrix
+    )  # greedy's and NiftyReg's are ours.
+
+
+def is_invertible(matrix: Array) -> bool:
+    return bool(np.isfinite(matrix).all() and np.linalg.cond(matrix[:3, :3]) <= 1e8)
+
+
 def checked_matrix(given: ArrayLike, name: str) -> Array:
     matrix = np.array(given, float)
-    if (
-        matrix.shape != (4, 4)
-        or not np.isfinite(matrix).all()
-        or np.linalg.cond(matrix[:3, :3]) > 1e8
-    ):
+    if matrix.shape != (4, 4) or not is_invertible(matrix):
         raise InputError(
             f"{name} is not an invertible 4x4 matrix; give one from fixed to moving RAS"
         )
     return matrix
-
-
-def read_matrix(path: Path, fixed: FileGrid | None, moving: FileGrid | None) -> tuple[Array, int]:
-    """Return the matrix, and the dimension that the file gives it. Only FSL's need the grids."""
-    try:
-        matrix, dimension = _read(path, fixed, moving)
-    except InputError:
-        raise
-    except (ValueError, KeyError, IndexError, StopIteration, RuntimeError, OSError) as error:
-        raise InputError(
-            f"{path} is not a linear transform; "
-            "give an ITK or ANTs transform, an FSL matrix, an ITK field, or a result folder"
-        ) from error
-    if not np.isfinite(matrix).all() or np.linalg.cond(matrix[:3, :3]) > 1e8:
-        raise InputError(f"the matrix in {path} cannot be inverted; give another")
-    return matrix, dimension
-
-
-def _read(path: Path, fixed: FileGrid | None, moving: FileGrid | None) -> tuple[Array, int]:
-    if not path.is_file():
-        raise InputError(f"{path} does not exist; check the path")
-    with path.open("rb") as file:
-        start = file.read(64)
-    if b"Transform" in start[20:] and b"\0" in start[:20]:
-        from scipy.io import loadmat
-
-        entries = loadmat(path)
-        kind = next(name for name in entries if "Transform" in name)
-        return _from_itk(path, kind, entries[kind].ravel(), entries["fixed"].ravel())
-    lines = [line.split("#")[0].strip() for line in read_text(path)[0].splitlines()]
-    fields = [
-        [part.strip().lower() for part in line.split(":", 1)] for line in lines if ":" in line
-    ]
-    if fields:
-        named = dict(fields)
-        kind = (
-            named["transform"]
-            if [name for name, _ in fields].count("transform") == 1
-            else "composite"
-        )
-        return _from_itk(
-            path, kind, numbers(named["parameters"]), numbers(named["fixedparameters"])
-        )
-    flirt = np.array([numbers(line) for line in lines if line])
-    if flirt.shape != (4, 4) or not np.allclose(flirt[3], (0, 0, 0, 1)):
-        raise ValueError("not a homogeneous matrix")
-    if fixed is None or moving is None:
-        raise InputError(
-            f"{path} is an FSL matrix, which needs the grids of both of its images; "
-            "apply it to an image with --like, or give an ITK transform"
-        )
-    return np.linalg.inv(flirt @ fsl_space(moving)) @ fsl_space(fixed), 3
-
-
-def _from_itk(path: Path, kind: str, parameters: Array, centre: Array) -> tuple[Array, int]:
-    matrix = np.eye(4)
-    if kind.lower().startswith(_MATRIX_KINDS):
-        n = {6: 2, 12: 3}[len(parameters)]
-        matrix[:n, :n] = parameters[: n * n].reshape(n, n)
-        matrix[:n, 3] = parameters[n * n :] + centre.reshape(n) - matrix[:n, :n] @ centre
-    else:
-        transform = optional("SimpleITK", path).ReadTransform(str(path))
-        if not transform.IsLinear():
-            raise ValueError("not linear")
-        n = transform.GetDimension()
-        images = np.array([transform.TransformPoint(point.tolist()) for point in np.eye(n + 1, n)])
-        matrix[:n, :n], matrix[:n, 3] = (images[:n] - images[n]).T, images[n]
-    return LPS @ matrix @ LPS, n

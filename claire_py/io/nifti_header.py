@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from claire_py.geometry import Array, FileGrid
-from claire_py.io.source import MILLIMETRES, NO_TIME_STEP, TimeStep
+from claire_py.io.source import ONE_VOLUME, Contents
+from claire_py.io.units import MILLIMETRES
 
 ImageOrArray: TypeAlias = Any
 """A nibabel image, or its voxels if the caller gave an array."""
@@ -16,17 +17,13 @@ _LONGEST_NIFTI1_AXIS = 32767
 
 
 def make_header(
-    grid: FileGrid,
-    dtype: DTypeLike,
-    frames: int = 1,
-    *,
-    intent: str = "",
-    time_step: TimeStep = NO_TIME_STEP,
-    pair: bool = False,
+    grid: FileGrid, dtype: DTypeLike, contents: Contents = ONE_VOLUME, pair: bool = False
 ) -> nibabel.Nifti1Header:
-    shape = grid.shape[: grid.ndim]
-    if intent or frames > 1:
-        shape = (*grid.shape, 1, frames) if intent else (*grid.shape, frames)
+    shape, intent, time_step = grid.shape[: grid.ndim], contents.intent, contents.time_step
+    if intent or min(contents.frames, contents.channels) > 1:
+        shape = (*grid.shape, contents.frames, contents.channels)
+    elif contents.volumes > 1:
+        shape = (*grid.shape, contents.volumes)
     large = max(shape) > _LONGEST_NIFTI1_AXIS
     kinds = (
         (nibabel.Nifti1Pair, nibabel.Nifti2Pair)
@@ -45,7 +42,9 @@ def make_header(
     header["vox_offset"] = 0 if pair else header.single_vox_offset
     header.set_slope_inter(1, 0)
     if intent:
-        header.set_intent(intent, (2 + (frames > 3),) if intent == "symmetric matrix" else ())
+        header.set_intent(
+            intent, (2 + (contents.channels > 3),) if intent == "symmetric matrix" else ()
+        )
     return header
 
 
@@ -57,11 +56,10 @@ def packed_colours(parts: list[Array]) -> Array:
     return colours
 
 
-def to_nibabel(
-    frames: list[Array], grid: FileGrid, *, intent: str = "", time_step: TimeStep = NO_TIME_STEP
-) -> nibabel.Nifti1Image:
+def to_nibabel(volumes: list[Array], grid: FileGrid, contents: Contents) -> nibabel.Nifti1Image:
     """Return an image in memory, from whole volumes in the inner axis order."""
-    header = make_header(grid, frames[0].dtype, len(frames), intent=intent, time_step=time_step)
-    data = np.stack([grid.to_file(frame) for frame in frames], -1).reshape(header.get_data_shape())
+    header = make_header(grid, volumes[0].dtype, contents)
+    data = np.stack([grid.to_file(volume) for volume in volumes], -1)
+    data = data.reshape(header.get_data_shape(), order="F")
     kind = nibabel.Nifti2Image if isinstance(header, nibabel.Nifti2Header) else nibabel.Nifti1Image
     return kind(data, header.get_best_affine(), header)

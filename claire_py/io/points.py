@@ -1,125 +1,142 @@
-"""Tables of points, with columns x, y and z in RAS millimetres."""
+"""Tables of points, which go out as they came in but for the coordinates."""
 
 import csv
 import io
 import math
-import os
-import re
-from collections.abc import Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from claire_py.errors import InputError
 from claire_py.geometry import Array
+from claire_py.io import table_layouts
+from claire_py.io.coordinates import Coordinates
+from claire_py.io.table_layouts import Layout
 from claire_py.io.text import as_text, number, read_text
 
-Points = str | os.PathLike[str] | ArrayLike
-SUFFIXES = (".csv", ".tsv", ".txt")
-_AXIS = re.compile(r"#?\s*([xyz])[\s_]*(?:[(\[]?\s*mm\s*[)\]]?)?", re.IGNORECASE)
+SUFFIXES = (".csv", ".tsv", ".txt", ".fcsv", ".pts")
+_MISSING = ("", "nan", "-nan", "na", "n/a", "#n/a", "<na>", "none", "null", "-", "?")
 
 
 @dataclass(frozen=True)
 class PointTable:
-    """All rows as they were read; `data` are those that hold points, in `columns`."""
+    """All rows as they were read; `data` are those that stand for points, in `columns`.
+
+    points: as the file has them, and NaN where one is missing.
+    blank: which of those rows are empty throughout, and so may be no more than a gap.
+    """
 
     rows: list[list[str]]
     data: list[int]
     columns: list[int]
     points: Array
+    blank: Array
+    coordinates: Coordinates
+    notes: list[str]
     delimiter: str
+    line_end: str
     encoding: str
 
     def with_points(self, points: Array) -> bytes:
         """Return the file with other coordinates, in the dialect that it came in."""
         rows = [[as_text(cell) for cell in row] for row in self.rows]
-        comma = any("," in self.rows[i][column] for i in self.data for column in self.columns)
-        for i, point in zip(self.data, points, strict=True):
+        moved = [(i, p) for i, p in zip(self.data, points, strict=True) if np.isfinite(p).all()]
+        comma = any("," in self.rows[i][column] for i, _ in moved for column in self.columns)
+        for i, point in moved:
             for column, value in zip(self.columns, point, strict=False):
-                rows[i][column] = f"{value:.9g}".replace(".", "," if comma else ".")
+                rows[i][column] = f"{value + 0.0:.9g}".replace(".", "," if comma else ".")
         out = io.StringIO()
-        csv.writer(out, delimiter=self.delimiter, lineterminator="\n").writerows(rows)
+        csv.writer(out, delimiter=self.delimiter, lineterminator=self.line_end).writerows(rows)
         return out.getvalue().encode(self.encoding)
 
 
-def _header(row: list[str], needed: str) -> list[int] | None:
-    axes = [match[1].lower() if (match := _AXIS.fullmatch(cell.strip())) else "" for cell in row]
-    if all(axes.count(axis) == 1 for axis in needed):
-        return [axes.index(axis) for axis in "xyz" if axis in axes]
-    return None
-
-
-def read_points(path: Path, planar: bool = False) -> PointTable:
+def read_points(path: Path, planar: bool = False, points_in: str | None = None) -> PointTable:
     """z may be left out for `planar` images."""
-    text, encoding = read_text(path)
+    (text, encoding), notes = read_text(path), list[str]()
+    delimiter, rows, layout = _laid_out(path, text, planar, points_in, notes)
+    header = rows[layout.start - 1] if layout.start else None
+    data = [i for i in range(layout.start, len(rows)) if _holds_data(rows[i], layout, header)]
+    coordinates, first = layout.coordinates, _cells(rows[data[0]], layout) if data else []
+    if any(first) and (stated := table_layouts.with_unit(first, coordinates)):
+        coordinates = stated
+        notes.append(f"has units in row {data.pop(0) + 1}, which is kept as it is")
+    points = np.zeros((len(data), 3))
+    for point, i in zip(points, data, strict=True):
+        point[: len(layout.columns)] = _coordinates(rows[i], layout, f"row {i + 1} of {path}")
+    points[np.isnan(points).any(1)] = np.nan
+    if np.isnan(points).all():
+        raise InputError(f"{path} holds no points; add a row for each below the header")
+    if layout.total not in (None, len(data)):
+        raise InputError(f"{path} has {len(data)} of its {layout.total} points; correct the count")
+    blank = np.array([not "".join(rows[i]).strip() for i in data])
+    line_end = "\r\n" if "\r\n" in text else "\n"
+    return PointTable(
+        rows, data, layout.columns, points, blank, coordinates, notes, delimiter, line_end, encoding
+    )
+
+
+def _splits(text: str) -> Iterator[tuple[str, list[list[str]]]]:
     for delimiter in ",;\t| ":
+        lines = io.StringIO(text, newline=None)
         try:
-            rows = list(
-                csv.reader(
-                    io.StringIO(text, newline=None),
-                    delimiter=delimiter,
-                    skipinitialspace=delimiter == " ",
-                )
+            yield (
+                delimiter,
+                list(csv.reader(lines, delimiter=delimiter, skipinitialspace=delimiter == " ")),
             )
         except csv.Error:
             continue
-        for start, row in enumerate(rows):
-            if (columns := _header(row, "xy" if planar else "xyz")) is None:
-                continue
-            data = [i for i in range(start + 1, len(rows)) if _holds_data(rows[i], columns, row)]
-            points = np.zeros((len(data), 3))
-            for point, i in zip(points, data, strict=True):
-                point[: len(columns)] = _coordinates(
-                    rows[i], columns, len(row), f"row {i + 1} of {path}"
-                )
-            if not data:
-                raise InputError(f"{path} holds no points; add a row for each below the header")
-            return PointTable(rows, data, columns, points, delimiter, encoding)
+
+
+def _laid_out(
+    path: Path, text: str, planar: bool, points_in: str | None, notes: list[str]
+) -> tuple[str, list[list[str]], Layout]:
+    for delimiter, rows in _splits(text):
+        if layout := table_layouts.headed(rows, planar):
+            return delimiter, rows, layout
+    for delimiter, rows in _splits(text):
+        if (layout := table_layouts.bare(rows, planar)) is None:
+            continue
+        if points_in is None:
+            raise InputError(
+                f"{path} has no header row with x, y and z; "
+                "add one, or say what its numbers are with --points-in ras, lps or voxels"
+            )
+        if points_in == "voxels":
+            # DIR-Lab's lung landmarks, made in MATLAB, end each row in a tab.
+            first = int(delimiter == "\t" and len(rows[layout.start]) == 4)
+            form = "is laid out as by DIR-Lab" if first else "has no header"
+            notes.append(f"{form}; its columns are taken for x, y, z from {first}")
+            layout = layout._replace(coordinates=Coordinates("voxels", first=(first,) * 3))
+        return delimiter, rows, layout
     raise InputError(
         f"{path} has no header row with x, y and z, each once; add one, with RAS mm below it"
     )
 
 
-def checked_points(points: ArrayLike) -> Array:
-    points = np.array(points, float)
-    if points.ndim != 2 or points.shape[1] != 3 or not np.isfinite(points).all():
-        raise InputError(
-            f"the points have shape {points.shape}; give finite numbers of shape (n, 3)"
-        )
-    return points
+def _holds_data(row: list[str], layout: Layout, header: list[str] | None) -> bool:
+    short = len(row) <= max(layout.columns)
+    remark = not "".join(row).strip() or row[0].lstrip().startswith("#")
+    return not (short and remark) and row != header
 
 
-def read_pairs(tables: Sequence[Points], planar: bool) -> tuple[Array, Array]:
-    """Return the fixed and the moving landmarks, from files or arrays with matching rows."""
-    fixed, moving = (
-        read_points(Path(table), planar).points
-        if isinstance(table, str | os.PathLike)
-        else checked_points(table)
-        for table in tables
-    )
-    if len(fixed) != len(moving) or not len(fixed):
-        raise InputError(
-            f"there are {len(fixed)} fixed and {len(moving)} moving landmarks; give matching rows"
-        )
-    return fixed, moving
+def _cells(row: list[str], layout: Layout) -> list[str]:
+    return [row[column].strip() for column in layout.columns if column < len(row)]
 
 
-def _holds_data(row: list[str], columns: list[int], header: list[str]) -> bool:
-    comment = bool(row) and row[0].lstrip().startswith("#") and len(row) <= max(columns)
-    return any(cell.strip() for cell in row) and not comment and row != header
-
-
-def _coordinates(row: list[str], columns: list[int], width: int, place: str) -> list[float]:
-    if any(cell.strip() for cell in row[width:]):
+def _coordinates(row: list[str], layout: Layout, place: str) -> list[float]:
+    if layout.width and any(cell.strip() for cell in row[layout.width :]):
         raise InputError(
             f"{place} has more cells than the header; quote cells that hold the separator"
         )
+    cells = _cells(row, layout)
     try:
-        values = [number(row[column]) for column in columns]
-    except (ValueError, IndexError):
-        values = [math.nan]
-    if not all(map(math.isfinite, values)):
-        raise InputError(f"{place} lacks a number for x, y or z; complete or remove the row")
+        values = [math.nan if cell.lower() in _MISSING else number(cell) for cell in cells]
+    except ValueError:
+        values = []
+    if len(values) < len(layout.columns) or any(map(math.isinf, values)):
+        raise InputError(
+            f"{place} lacks a number for x, y or z; complete the row, or leave those cells empty"
+        )
     return values

@@ -9,11 +9,14 @@ from typing import TypeAlias
 import nibabel
 import numpy as np
 
-from claire_py.errors import ClaireError, InputError
+from claire_py.errors import InputError
 from claire_py.geometry import Array, FileGrid
+from claire_py.io import limits, parts
 from claire_py.io.formats import format_of
 from claire_py.io.readers.nifti import from_nibabel
-from claire_py.io.source import Source, from_array, unreadable
+from claire_py.io.source import Source, blaming, from_array
+from claire_py.options import require
+from claire_py.parallel.launch import memory_per_rank
 from claire_py.parallel.world import World
 
 ImageLike: TypeAlias = str | os.PathLike[str] | nibabel.spatialimages.SpatialImage | Array
@@ -24,30 +27,68 @@ def open_image(
     image: ImageLike, world: World, role: str = "image", on: FileGrid | None = None
 ) -> Source:
     """Read the header alone, where the format allows. An array lies `on` the grid, if given."""
+    memory = world.size * memory_per_rank(world)
     with world.together():
         if isinstance(image, str | os.PathLike):
-            return _open_file(Path(image))
-        if isinstance(image, nibabel.spatialimages.SpatialImage):
-            return from_nibabel(image.get_filename() or f"the {role}", image)
-        if not isinstance(image, np.ndarray) or image.ndim not in (2, 3, 4):
-            raise InputError(
-                f"the {role} is no image; give a path, a nibabel image, or a 2D or 3D array"
-            )
-        if on is not None:
-            if image.shape[: on.ndim] != on.shape[: on.ndim]:
-                raise InputError(
-                    f"the {role} has shape {image.shape}; "
-                    f"give an array of shape {on.shape[: on.ndim]}, or an image"
-                )
-            return from_array(
-                f"the {role}", image, "xyz"[: on.ndim] + "tu"[: image.ndim - on.ndim], on.affine
-            )
-        return from_array(f"the {role}", image, "xyzt"[: image.ndim], np.eye(4))
+            source = _open_file(Path(image))
+        elif isinstance(image, nibabel.spatialimages.SpatialImage):
+            with blaming(name := image.get_filename() or f"the {role}"):
+                source = from_nibabel(name, image)
+        else:
+            return _from_array(image, f"the {role}", on)
+        limits.require_memory(source.name, source.file_grid.shape, source.dtype.itemsize, memory)
+        return source
+
+
+def _from_array(image: Array, name: str, on: FileGrid | None) -> Source:
+    if not isinstance(image, np.ndarray) or image.ndim not in (2, 3, 4):
+        raise InputError(f"{name} is no image; give a path, a nibabel image, or a 2D or 3D array")
+    if on is None:
+        return from_array(name, image, "xyzt"[: image.ndim], np.eye(4))
+    if image.shape[: on.ndim] != on.shape[: on.ndim]:
+        raise InputError(
+            f"{name} has shape {image.shape}; "
+            f"give an array of shape {on.shape[: on.ndim]}, or an image"
+        )
+    return from_array(name, image, "xyz"[: on.ndim].ljust(image.ndim, "t"), on.affine)
 
 
 def open_single(image: ImageLike, world: World, role: str, on: FileGrid | None = None) -> Source:
     source = open_image(image, world, role, on)
-    if source.frames > 1 and not source.colour:
+    if source.channels > 1 and not source.colour:
+        raise InputError(f"{source.name} holds {source.channels} channels; give one as the {role}")
+    return _one_frame(source)
+
+
+def to_register(source: Source, channel: int | None) -> Source:
+    """Return the one volume, or colour picture, by which an image is to be registered."""
+    if channel is not None and source.channels == 1:
+        source = source.as_channels()
+    return _one_frame(one_channel(source, channel))
+
+
+def one_channel(source: Source, channel: int | None) -> Source:
+    """An image that has only one keeps it, whatever `channel` says."""
+    require("channel", channel, -1, whole=True)
+    if source.channels == 1 or (source.colour and channel is None):
+        return source
+    if channel is not None and channel < source.channels:
+        return source.channel(int(channel))
+    names = ", ".join(f"{i} {name!r}" for i, name in enumerate(source.channel_names))
+    raise InputError(
+        f"{source.name} holds {source.channels} channels{f' ({names})' * bool(names)}; "
+        f"choose one with --channel, from 0 to {source.channels - 1}"
+    )
+
+
+def require_choice(channel: int | None, counts: Sequence[int]) -> None:
+    """counts: of the channels in the images that `channel` is meant for."""
+    if channel and set(counts) == {1}:
+        raise InputError(f"--channel cannot be {channel}, as there is only one; drop the option")
+
+
+def _one_frame(source: Source) -> Source:
+    if source.frames > 1:
         raise InputError(
             f"{source.name} holds {source.frames} volumes; register one of them and use `apply` on "
             "the series, or use `motion`"
@@ -84,14 +125,10 @@ def as_pictures(images: Sequence[ImageLike], sources: Sequence[Source]) -> list[
     return chosen
 
 
-def _open_file(path: Path) -> Source:
-    if not path.exists():
-        raise InputError(f"{path} does not exist; check the path")
-    if not os.access(path, os.R_OK) or not (path.is_file() or path.is_dir()):
-        raise InputError(f"{path} cannot be read; give a regular file that you may read")
-    try:
-        return format_of(path).read(path)
-    except ClaireError:
-        raise
-    except Exception as error:  # Each library has its own kinds for a damaged file.
-        raise unreadable(str(path), error) from error
+def _open_file(given: Path) -> Source:
+    path, part = parts.split(given)
+    with blaming(path):
+        form = format_of(path)
+        if part and not form.parts:
+            raise InputError(f"{path} holds one image; drop #{part}")
+        return form.read(path, part) if part else form.read(path)

@@ -1,21 +1,24 @@
-"""Files that are carried as points: tables, surfaces, neurons and tracts."""
+"""Files that are carried as points: tables, markups, surfaces, neurons and tracts."""
 
 import io
+import json
 import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import nibabel
 import numpy as np
 
-from claire_py.errors import ClaireError, InputError
+from claire_py.errors import InputError
 from claire_py.geometry import Array, FileGrid, homogeneous, move_points
-from claire_py.io import points
-from claire_py.io.source import unreadable
+from claire_py.io import points, units
+from claire_py.io.coordinates import RAS, Coordinates
+from claire_py.io.source import blaming
 from claire_py.io.text import number, read_text
 from claire_py.io.writing import SUFFIXES
+from claire_py.options import POINT_SPACES, choose
 
 _FREESURFER = b"\xff\xff\xfe"
 _SURFACE_AXES = np.array([[-1, 0, 0], [0, 0, 1], [0, -1, 0]])  # Of a conformed volume: L, I, A.
@@ -25,13 +28,24 @@ _SWC_CELL_BETWEEN_COMMAS = re.compile(r"[^\s,]+")
 
 
 class Shape(NamedTuple):
-    """points: (n, 3), in RAS mm.
+    """points: (n, 3), in its `coordinates`; NaN for one that is missing.
 
     rewritten(points, grid) returns the file with other points, which lie in the space of `grid`.
+    blank: as in a `PointTable`.
     """
 
     points: Array
     rewritten: Callable[[Array, FileGrid | None], bytes]
+    coordinates: Coordinates = Coordinates(stated=True)
+    notes: Sequence[str] = ()
+    blank: Array | None = None
+
+
+class _Asked(NamedTuple):
+    """planar: a table may leave out z. points_in: what the user says that its numbers are."""
+
+    planar: bool
+    points_in: str | None
 
 
 class Kind(NamedTuple):
@@ -39,37 +53,72 @@ class Kind(NamedTuple):
 
     title: str
     suffixes: tuple[str, ...]
-    reader: Callable[[Path, bool], Shape]
+    reader: Callable[[Path, _Asked], Shape]
 
     def suits(self, output: Path) -> bool:
         name = output.name.lower()
         others = (*SUFFIXES, *(suffix for kind in _KINDS for suffix in kind.suffixes))
         return name.endswith(self.suffixes) if self.suffixes else not name.endswith(others)
 
-    def read(self, path: Path, planar: bool) -> Shape:
-        """planar: a table may leave out z."""
+    def read(self, path: Path, planar: bool, points_in: str | None = None) -> Shape:
+        if points_in is not None:
+            choose("points_in", points_in, POINT_SPACES)
         if not path.is_file():
             raise InputError(f"{path} does not exist; check the path")
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                shape = self.reader(path, planar)
-        except (ClaireError, MemoryError):
-            raise
-        except Exception as error:  # nibabel has many kinds for a damaged file.
-            raise unreadable(str(path), error, self.title) from error
-        if not np.isfinite(shape.points).all():
-            raise InputError(f"{path} has coordinates that are not numbers; remove those points")
-        return shape
+        with warnings.catch_warnings(action="ignore"), blaming(path, self.title):
+            shape = self.reader(path, _Asked(planar, points_in))
+        notes = list(shape.notes)
+        coordinates = shape.coordinates.under(points_in, notes)
+        return shape._replace(coordinates=coordinates, notes=notes)
 
 
-def _table(path: Path, planar: bool) -> Shape:
-    table = points.read_points(path, planar)
-    return Shape(table.points, lambda moved, _: table.with_points(moved))
+def _whole(path: Path, vertices: Array) -> Array:
+    if not np.isfinite(vertices).all():
+        raise InputError(f"{path} has coordinates that are not numbers; remove those points")
+    return vertices
 
 
-def _neuron(path: Path, _planar: bool) -> Shape:
+def _table(path: Path, asked: _Asked) -> Shape:
+    table = points.read_points(path, asked.planar, asked.points_in)
+    return Shape(
+        table.points,
+        lambda moved, _: table.with_points(moved),
+        table.coordinates,
+        table.notes,
+        table.blank,
+    )
+
+
+def _markups(path: Path, _asked: _Asked) -> Shape:
+    """Slicer's control points. Each list has its own space and unit."""
     text, encoding = read_text(path)
-    lines, cells, nodes = text.splitlines(keepends=True), {}, []
+    document, entries = json.loads(text), []
+    for markup in document["markups"]:
+        unit = markup.get("coordinateUnits", "mm")
+        length = units.millimetres(unit if isinstance(unit, str) else unit[0])
+        if length is None:
+            raise InputError(f"{path} is in the unknown unit {unit!r}; save it in mm")
+        signs = {"LPS": (-1, -1, 1), "RAS": (1, 1, 1)}[markup.get("coordinateSystem", "LPS")]
+        entries += [(point, length * np.array(signs)) for point in markup.get("controlPoints", [])]
+    found = np.full((len(entries), 3), np.nan)
+    for row, (point, scale) in zip(found, entries, strict=True):
+        if point.get("positionStatus", "defined") in ("defined", "preview"):
+            row[:] = scale * point["position"]
+    if np.isnan(found).all():
+        raise InputError(f"{path} holds no points; place some, and save it again")
+
+    def rewritten(moved: Array, _grid: FileGrid | None) -> bytes:
+        for (point, scale), position in zip(entries, moved, strict=True):
+            if np.isfinite(position).all():
+                point["position"] = (position / scale).tolist()
+        return (json.dumps(document, indent=4, ensure_ascii=text.isascii()) + "\n").encode(encoding)
+
+    return Shape(found, rewritten)
+
+
+def _neuron(path: Path, _asked: _Asked) -> Shape:
+    text, encoding = read_text(path)
+    lines, cells, nodes = list(io.StringIO(text, newline="")), {}, []
     for row, line in enumerate(lines):
         if not (content := line.split("#")[0]).strip(" \t\r\n,;"):
             continue
@@ -94,10 +143,10 @@ def _neuron(path: Path, _planar: bool) -> Shape:
                 out[row] = f"{out[row][: cell.start()]}{value:.9g}{out[row][cell.end() :]}"
         return "".join(out).encode(encoding)
 
-    return Shape(np.array(nodes), rewritten)
+    return Shape(_whole(path, np.array(nodes)), rewritten, RAS)
 
 
-def _freesurfer(path: Path, _planar: bool) -> Shape:
+def _freesurfer(path: Path, _asked: _Asked) -> Shape:
     """Vertices count from the centre of the volume that the file names, and go on doing so."""
     vertices, _, volume = nibabel.freesurfer.read_geometry(path, read_metadata=True)
     to_scanner, data = np.eye(4), path.read_bytes()
@@ -110,10 +159,10 @@ def _freesurfer(path: Path, _planar: bool) -> Shape:
         stored = move_points(np.linalg.inv(to_scanner), moved).astype(">f4").tobytes()
         return data[:start] + stored + data[start + len(stored) :]
 
-    return Shape(move_points(to_scanner, vertices), rewritten)
+    return Shape(_whole(path, move_points(to_scanner, vertices)), rewritten)
 
 
-def _gifti(path: Path, _planar: bool) -> Shape:
+def _gifti(path: Path, _asked: _Asked) -> Shape:
     surface = nibabel.load(path)
     if not (arrays := surface.get_arrays_from_intent("NIFTI_INTENT_POINTSET")):
         raise InputError(f"{path} holds no vertices; give the surface, whose data need no carrying")
@@ -130,10 +179,11 @@ def _gifti(path: Path, _planar: bool) -> Shape:
             array.data = (part - centre).astype(array.data.dtype)
         return surface.to_bytes(mode="force")
 
-    return Shape(np.vstack([a.data + c for a, c in zip(arrays, centres, strict=True)]), rewritten)
+    vertices = np.vstack([a.data + c for a, c in zip(arrays, centres, strict=True)])
+    return Shape(_whole(path, vertices), rewritten)
 
 
-def _tracts(path: Path, _planar: bool) -> Shape:
+def _tracts(path: Path, _asked: _Asked) -> Shape:
     file = nibabel.streamlines.load(path)
     tracts, header = file.tractogram, dict(file.header)
 
@@ -151,11 +201,15 @@ def _tracts(path: Path, _planar: bool) -> Shape:
         type(file)(nibabel.streamlines.Tractogram(lines, *data, np.eye(4)), header).save(out)
         return out.getvalue()
 
-    return Shape(tracts.streamlines.get_data().reshape(-1, 3).astype(float), rewritten)
+    return Shape(
+        _whole(path, tracts.streamlines.get_data().reshape(-1, 3).astype(float)), rewritten
+    )
 
 
+TABLE = Kind("a point table", points.SUFFIXES, _table)
 _KINDS = (
-    Kind("a point table", points.SUFFIXES, _table),
+    TABLE,
+    Kind("a Slicer markups file", (".mrk.json", ".json"), _markups),
     Kind("an SWC neuron", (".swc",), _neuron),
     Kind("a GIFTI surface", (".gii",), _gifti),
     Kind("a TRK file", (".trk",), _tracts),
@@ -165,7 +219,7 @@ _KINDS = (
 
 def kind_of(path: Path) -> Kind | None:
     """Return None for what may be an image."""
-    if named := [kind for kind in _KINDS if path.suffix.lower() in kind.suffixes]:
+    if named := [kind for kind in _KINDS if path.name.lower().endswith(kind.suffixes)]:
         return named[0]
     try:
         with path.open("rb") as file:

@@ -1,7 +1,9 @@
-"""An image that has been opened, from which each rank reads its own block."""
+"""What every reader answers: named axes, their place in the world, and what had to be assumed."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+import contextlib
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Literal, Protocol
 
@@ -9,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from claire_py.errors import ClaireError, InputError
-from claire_py.geometry import Array, Box, FileGrid, Index, Shape, homogeneous
+from claire_py.geometry import Array, Box, FileGrid, Index, Shape
 from claire_py.kernels import threads
 from claire_py.parallel.layout import Layout
 from claire_py.parallel.volume import Volume
@@ -19,21 +21,6 @@ LPS = np.diag([-1.0, -1.0, 1.0, 1.0])
 """Takes RAS to LPS, and back."""
 
 NO_VOXEL_SIZE = "gives no voxel size; assumed 1 mm"
-MILLIMETRES = {
-    "nm": 1e-6,
-    "nanometer": 1e-6,
-    "um": 1e-3,
-    "µm": 1e-3,
-    "\\u00b5m": 1e-3,
-    "micron": 1e-3,
-    "micrometer": 1e-3,
-    "mm": 1.0,
-    "millimeter": 1.0,
-    "cm": 10.0,
-    "centimeter": 10.0,
-    "m": 1e3,
-    "meter": 1e3,
-}
 _LUMINANCE = (0.299, 0.587, 0.114)
 
 TimeStep = tuple[float, str]
@@ -46,60 +33,87 @@ class Sliceable(Protocol):
     @property
     def shape(self) -> Shape: ...
 
+    @property
+    def dtype(self) -> np.dtype: ...
+
     def __getitem__(self, index: Index, /) -> ArrayLike: ...
 
 
-@dataclass(frozen=True, eq=False)
-class Source:
-    """read(box, frame) returns voxels in the file's axis order. Frames are times, or colours.
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Contents:
+    """What the volumes of an image are. They count through the frames first, then the channels.
 
-    vectors: if the frames are the components of an ITK vector image, the axes that they follow.
-    tensors: they are the lower triangles of symmetric matrices, along LPS.
+    axes: as its library indexes them, of x, y, z, c for channels and t for frames.
+    colour: the channels are red, green, blue and perhaps alpha.
     packed: they are colours, which the file holds as one value of three or four bytes.
+    vectors: if they are the components of an ITK vector image, the axes that they follow.
+    tensors: they are the lower triangles of symmetric matrices, along LPS.
+    palette: the colour (n, 3) of each label.
+    """
+
+    frames: int = 1
+    channels: int = 1
+    axes: str = "xyz"
+    dtype: np.dtype = field(default_factory=lambda: np.dtype(np.float32))
+    time_step: TimeStep = NO_TIME_STEP
+    channel_names: tuple[str, ...] = ()
+    colour: bool = False
+    packed: bool = False
+    vectors: Literal["LPS", "RAS"] | None = None
+    tensors: bool = False
+    palette: Array | None = None
+
+    @property
+    def volumes(self) -> int:
+        return self.frames * self.channels
+
+    @property
+    def intent(self) -> str:
+        """What NIfTI calls such channels, if they have a direction."""
+        kinds = {"LPS": "vector", "RAS": "displacement vector", None: ""}
+        return "symmetric matrix" if self.tensors else kinds[self.vectors]
+
+
+ONE_VOLUME = Contents()
+
+
+@dataclass(frozen=True, eq=False)
+class Source(Contents):
+    """read(box, volume) returns voxels in the file's axis order.
+
+    unit: of length, as the file states it. The grid is in millimetres all the same.
+    labels: how the file reads as a label map, if that differs.
     """
 
     name: str
     file_grid: FileGrid
     read: Callable[[Box, int], Array]
-    frames: int = 1
-    colour: bool = False
-    time_step: TimeStep = NO_TIME_STEP
     assumptions: list[str] = field(default_factory=list)
-    vectors: Literal["LPS", "RAS"] | None = None
-    tensors: bool = False
-    packed: bool = False
+    unit: str = ""
+    labels: "Source | None" = None
 
     def __post_init__(self) -> None:
         affine, shape = self.file_grid.affine, self.file_grid.shape
-        if sum(n > 1 for n in shape) < 2 or min(*shape, self.frames) < 1:
+        if sum(n > 1 for n in shape) < 2 or min(*shape, self.volumes) < 1:
             raise InputError(f"{self.name} has the size {shape}; give a 2D or 3D image")
-        lengths = np.linalg.norm(affine[:3, :3], axis=0)
-        if (
-            not np.isfinite(affine).all()
-            or abs(np.linalg.det(affine[:3, :3])) <= 1e-6 * lengths.prod()
-        ):
+        if is_singular(affine):
             raise InputError(f"{self.name} has a singular voxel-to-world matrix; repair its header")
 
-    @property
-    def intent(self) -> str:
-        """What NIfTI calls such frames, unless they are a series."""
-        kinds = {"LPS": "vector", "RAS": "displacement vector", None: ""}
-        return "symmetric matrix" if self.tensors else kinds[self.vectors]
+    def block(self, box: Box, index: int) -> Array:
+        """As `read`, with one line for whatever goes wrong."""
+        with blaming(self.name):
+            block = self.read(box, index)
+        if block.dtype.kind not in "biuf":
+            raise InputError(f"{self.name} holds {block.dtype} values; give real numbers")
+        return block
 
     def frame(self, world: World, index: int = 0, dtype: DTypeLike | None = np.float32) -> Volume:
         """Read one volume; a `dtype` of None keeps the file's."""
         grid = self.file_grid.grid
         box = self.file_grid.file_box(Layout.pencils(world, grid.shape).box)
         with world.together():
-            try:
-                block = self.file_grid.to_inner(self.read(box, index))
-            except (ClaireError, MemoryError):
-                raise
-            except Exception as error:  # Each library has its own kinds for a damaged file.
-                raise unreadable(self.name, error) from error
-            if block.dtype.kind not in "biuf":
-                raise InputError(f"{self.name} holds {block.dtype} values; give real numbers")
-        kind = np.uint8 if block.dtype.kind == "b" else block.dtype.newbyteorder("=")
+            block = self.file_grid.to_inner(self.block(box, index))
+        kind = {"?": np.uint8, "e": np.float32}.get(block.dtype.char, block.dtype.newbyteorder("="))
         return Volume(grid, world, threads.copy(block, np.empty(block.shape, dtype or kind)))
 
     def grey(self, world: World) -> Volume:
@@ -108,12 +122,67 @@ class Source:
         parts = [share * self.frame(world, i).block for i, share in enumerate(_LUMINANCE)]
         return Volume(self.file_grid.grid, world, np.sum(parts, axis=0))
 
+    def channel(self, number: int) -> "Source":
+        """Return all frames of one channel."""
+        first = number * self.frames
+        return self._plain(lambda box, frame: self.read(box, first + frame), self.frames)
 
-def unreadable(name: str, error: Exception, kind: str = "an image") -> InputError:
-    lines = [line for line in str(error).splitlines() if line.strip()] or [type(error).__name__]
-    return InputError(
-        f"{name} is damaged or is not {kind} ({lines[-1].strip()}); copy or convert it again"
+    def as_channels(self) -> "Source":
+        """NIfTI has no other place for channels than where it has frames."""
+        return replace(self, frames=1, channels=self.volumes)
+
+    def label_map(self) -> "Source":
+        """Return one number a voxel: a palette's index, or else one for each colour."""
+        if self.labels is not None or not self.colour:
+            return self.labels or self
+        return self._plain(
+            lambda box, _: np.sum([self.read(box, i).astype(int) << 16 * i for i in range(3)], 0)
+        )
+
+    def noting(self, *notes: str) -> "Source":
+        assumptions = [*notes, *self.assumptions]
+        return replace(
+            self, assumptions=assumptions, labels=self.labels and self.labels.noting(*notes)
+        )
+
+    def _plain(self, read: Callable[[Box, int], Array], frames: int = 1) -> "Source":
+        return Source(
+            self.name,
+            self.file_grid,
+            read,
+            self.assumptions,
+            frames=frames,
+            dtype=self.dtype,
+            time_step=self.time_step,
+        )
+
+
+def is_singular(affine: Array) -> bool:
+    if not np.isfinite(affine).all():
+        return True
+    return (
+        abs(np.linalg.det(affine[:3, :3])) <= 1e-6 * np.linalg.norm(affine[:3, :3], axis=0).prod()
     )
+
+
+@contextlib.contextmanager
+def blaming(name: Path | str, kind: str = "an image") -> Iterator[None]:
+    """Each library has its own kinds of error for a damaged file. Make any of them one line."""
+    try:
+        yield
+    except (ClaireError, MemoryError):
+        raise
+    except BlockingIOError as error:
+        raise in_use(name) from error
+    except Exception as error:
+        lines = [line for line in str(error).splitlines() if line.strip()] or [type(error).__name__]
+        raise InputError(
+            f"{name} is damaged or is not {kind} ({lines[-1].strip()}); copy or convert it again"
+        ) from error
+
+
+def in_use(name: Path | str) -> InputError:
+    return InputError(f"{name} is being written by another program; close it there first")
 
 
 def spatial_shape(shape: Shape) -> Shape:
@@ -129,34 +198,36 @@ def from_array(
     colour: bool = False,
     assumptions: Sequence[str] = (),
 ) -> Source:
-    """`axes` names the array's axes: x, y, z, and others for frames."""
-    sizes = dict(zip(axes, array.shape, strict=True))
-    others = [axis for axis in axes if axis not in "xyz"]
+    """`axes` names the array's axes: x, y, z, c for channels, and t for frames.
+
+    c and t may each stand several times, and then count as one.
+    """
+    sizes = [int(n) for n in array.shape]
+    if len(axes) != len(sizes) or any(axes.count(axis) > 1 for axis in "xyz"):
+        raise InputError(f"{name} has {len(sizes)} axes, which it names {axes}; repair its header")
+    channels, frames = ([i for i, axis in enumerate(axes) if axis == kind] for kind in "ct")
     kept = [axis for axis in axes if axis in "xyz"]
 
-    def read(box: Box, frame: int) -> Array:
-        chosen: dict[str, slice | int] = dict(zip("xyz", box, strict=True))
-        places = np.unravel_index(frame, [sizes[axis] for axis in others] or [1])
-        chosen |= zip(others, map(int, places), strict=False)
-        block = np.asarray(array[tuple(chosen[axis] for axis in axes)])
+    def read(box: Box, volume: int) -> Array:
+        places = np.unravel_index(volume, [sizes[i] for i in channels + frames] or [1])
+        index: dict[int, slice | int] = dict(zip(channels + frames, map(int, places), strict=False))
+        index |= {axes.index(axis): box["xyz".index(axis)] for axis in kept}
+        block = np.asarray(array[tuple(index[i] for i in range(len(axes)))])
         block = block.transpose([kept.index(axis) for axis in "xyz" if axis in kept])
-        return block if "z" in kept else block[..., None][:, :, box[2]]
+        for i, axis in enumerate("xyz"):
+            if axis not in kept:
+                block = np.expand_dims(block, i)[(slice(None),) * i + (box[i],)]
+        return block
 
-    grid = FileGrid(tuple(int(sizes.get(axis, 1)) for axis in "xyz"), affine, len(kept))
-    frames = int(np.prod([sizes[axis] for axis in others]))
-    return Source(name, grid, read, frames, colour, assumptions=list(assumptions))
-
-
-def on_lattice(
-    path: Path,
-    array: Sliceable,
-    axes: str,
-    spacing: ArrayLike | None = None,
-    origin: ArrayLike = 0.0,
-    *,
-    colour: bool = False,
-) -> Source:
-    """An image without orientation lies along LPS, where ITK puts it."""
-    affine = LPS @ homogeneous(np.diag((1.0, 1.0, 1.0) if spacing is None else spacing), origin)
-    assumptions = [NO_VOXEL_SIZE] * (spacing is None)
-    return from_array(str(path), array, axes, affine, colour=colour, assumptions=assumptions)
+    shape = tuple(sizes[axes.index(axis)] if axis in kept else 1 for axis in "xyz")
+    return Source(
+        name,
+        FileGrid(shape, affine, 2 + ("z" in kept)),
+        read,
+        list(assumptions),
+        frames=math.prod(sizes[i] for i in frames),
+        channels=math.prod(sizes[i] for i in channels),
+        axes=axes,
+        dtype=np.dtype(array.dtype),
+        colour=colour,
+    )

@@ -12,6 +12,8 @@ from numpy.typing import DTypeLike
 from claire_py.errors import InputError
 from claire_py.geometry import Array, Grid, Shape
 from claire_py.io.blocks import file_run, write_run
+from claire_py.io.hdf5_files import open_hdf5
+from claire_py.io.source import in_use
 from claire_py.io.staging import Staging
 from claire_py.parallel.layout import Layout
 from claire_py.parallel.volume import Volume
@@ -72,7 +74,7 @@ def read_store(path: Path, world: World, kind: str) -> tuple[dict[str, object], 
         if not path.is_file():
             raise InputError(f"{path} does not exist; give the folder that `register` wrote")
         try:
-            with h5py.File(path, "r", locking=False) as file:
+            with open_hdf5(path) as file:
                 if file.attrs["format"] != f"claire-py {kind}":
                     raise InputError(
                         f"{path} is not a claire-py {kind}; give the folder that `register` wrote"
@@ -83,6 +85,8 @@ def read_store(path: Path, world: World, kind: str) -> tuple[dict[str, object], 
                     name: _read_field(data, world) for name, data in file.get("fields", {}).items()
                 }
                 return json.loads(file["description"][()]), fields
+        except BlockingIOError as error:
+            raise in_use(path) from error
         except (OSError, KeyError, json.JSONDecodeError) as error:
             raise InputError(
                 f"{path} is damaged or is not a claire-py {kind}; copy it again"

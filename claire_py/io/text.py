@@ -16,7 +16,7 @@ def read_text(path: Path) -> tuple[str, str]:
         data = path.read_bytes()
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}; check the path") from error
-    encodings = ["utf-8", "cp1252"]
+    encodings = ["utf-8", "cp1252", "latin-1"]  # The last gives any other code page back as it was.
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         encodings = ["utf-16"]
     elif data.startswith(codecs.BOM_UTF8):
@@ -42,11 +42,15 @@ def numbers(line: str) -> Array:
     return np.array([number(word) for word in (words[0].split(",") if len(words) == 1 else words)])
 
 
+def is_number(word: str) -> bool:
+    try:
+        number(word)
+    except ValueError:
+        return False
+    return True
+
+
 def as_text(cell: str) -> str:
     """Keep a spreadsheet from running a cell as a formula."""
-    try:
-        number(cell)
-    except ValueError:
-        if len(cell.strip()) > 1 and cell.lstrip().startswith(("=", "+", "-", "@")):
-            return "'" + cell
-    return cell
+    formula = len(cell.strip()) > 1 and cell.lstrip().startswith(("=", "+", "-", "@"))
+    return "'" + cell if formula and not is_number(cell) else cell

@@ -3,35 +3,24 @@
 import itertools
 import struct
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from pathlib import Path
 
+import h5py
 import numpy as np
 
 from claire_py.errors import InputError
-from claire_py.geometry import Array, FileGrid
+from claire_py.geometry import FileGrid, homogeneous
 from claire_py.io import store
 from claire_py.io.blocks import SharedFile, file_run, write_run
-from claire_py.io.extras import optional
 from claire_py.io.nifti_header import make_header, packed_colours
-from claire_py.io.source import LPS, NO_TIME_STEP, TimeStep
+from claire_py.io.source import LPS, ONE_VOLUME, Contents
 from claire_py.io.staging import Staging
+from claire_py.io.whole_files import ITK, PICTURES, TIFF, WRITERS, Whole
 from claire_py.parallel.volume import Volume
 
-_PICTURES = (".png", ".jpg", ".jpeg")
-_ITK = (".nrrd", ".mha")
-SUFFIXES = (
-    ".nii.gz",
-    ".nii",
-    ".h5",
-    ".hdf5",
-    ".hdr",
-    ".nc",
-    ".mgz",
-    ".tif",
-    ".tiff",
-    *_ITK,
-    *_PICTURES,
-)
+_NIFTI = (".nii.gz", ".nii", ".hdr")
+SUFFIXES = (*_NIFTI, ".h5", ".hdf5", ".nc", *WRITERS)
 
 
 def suffix_of(path: Path) -> str:
@@ -49,9 +38,36 @@ def itk_components(warp: Volume, grid: FileGrid) -> Iterator[Volume]:
         yield warp.holding(-warp.block[axis] if LPS[axis, axis] < 0 else warp.block[axis])
 
 
+def as_field(grid: FileGrid) -> Contents:
+    return Contents(channels=2 if grid.axial_plane else 3, vectors="LPS")
+
+
 def write_warp(staging: Staging, target: Path, warp: Volume, grid: FileGrid) -> None:
-    count = 2 if grid.axial_plane else 3
-    write_image(staging, target, itk_components(warp, grid), grid, count, intent="vector")
+    write_image(staging, target, itk_components(warp, grid), grid, as_field(grid))
+
+
+def losses(target: Path, grid: FileGrid, contents: Contents) -> list[str]:
+    """Return a warning for each thing about an image that the target's format cannot state."""
+    suffix, held = suffix_of(target), grid.affine.copy()
+    if suffix in TIFF:
+        held = LPS @ homogeneous(np.diag(np.linalg.norm(grid.affine[:3, :3], axis=0)))
+    elif suffix in (*PICTURES, ".nc"):
+        held = LPS
+    elif suffix in ITK and grid.axial_plane:
+        held[2, 3] = 0
+    lost, own = [], grid.grid
+    apart = np.abs(replace(grid, affine=held).grid.affine - own.affine).max()
+    if apart > 1e-4 * own.finest_spacing:
+        kept = "only its voxel size" if suffix in TIFF else "only its voxels"
+        kept = "all but its height" if suffix in ITK else kept
+        lost.append(f"the image's placement, and keeps {kept}")
+    if (
+        contents.intent
+        and suffix not in _NIFTI
+        and not (contents.vectors == "LPS" and suffix in ITK)
+    ):
+        lost.append("the directions of its components")
+    return [f"{target} cannot hold {what}; .nii.gz can" for what in lost]
 
 
 def write_image(
@@ -59,28 +75,22 @@ def write_image(
     target: Path,
     frames: Iterable[Volume],
     grid: FileGrid,
-    count: int = 1,
-    *,
-    colour: bool = False,
-    intent: str = "",
-    time_step: TimeStep = NO_TIME_STEP,
+    contents: Contents = ONE_VOLUME,
 ) -> None:
-    """Write `count` frames, holding one at a time. Only NIfTI states `intent` and `time_step`."""
+    """Write the volumes, holding one at a time where the format allows."""
     suffix, world, frames = suffix_of(target), staging.world, iter(frames)
-    if colour and suffix in (".nii", ".nii.gz", ".hdr"):
+    if contents.colour and contents.frames == 1 and suffix in _NIFTI:
         parts = list(frames)
         if max(part.range()[1] for part in parts) <= 255:
-            parts, count = [parts[0].holding(packed_colours([part.block for part in parts]))], 1
+            parts = [parts[0].holding(packed_colours([part.block for part in parts]))]
+            contents = ONE_VOLUME
         frames = iter(parts)
-    first = next(frames)
+    first, count = next(frames), contents.volumes
     dtype, frames = first.block.dtype, itertools.chain([first], frames)
     del first
     if suffix in (".h5", ".hdf5"):
         path = staging.path(target)
-        shape = (count, *grid.shape[::-1]) if count > 1 else grid.shape[: grid.ndim][::-1]
-        offset = store.create(
-            path, world, lambda file: store.reserve(file, "data", shape, dtype, grid.affine)
-        )
+        offset = store.create(path, world, lambda file: _reserve(file, grid, dtype, contents))
         for number, frame in enumerate(frames):
             before, run = file_run(frame, grid)
             write_run(path, world, offset + (number * frame.grid.size + before) * run.itemsize, run)
@@ -92,23 +102,35 @@ def write_image(
             (f.holding(f.block.astype(dtype)) for f in frames),
         )
     elif suffix == ".hdr":
-        stated = make_header(grid, dtype, count, intent=intent, time_step=time_step, pair=True)
+        stated = make_header(grid, dtype, contents, pair=True)
         staging.write(target, stated.binaryblock)
         header, target = b"", target.with_suffix(".IMG" if target.suffix.isupper() else ".img")
     elif suffix in (".nii", ".nii.gz"):
-        stated = make_header(grid, dtype, count, intent=intent, time_step=time_step)
+        stated = make_header(grid, dtype, contents)
         header = stated.binaryblock + bytes(4)
     else:
-        whole = np.stack([grid.to_file(frame.whole()) for frame in frames], -1)
+        voxels = np.stack([grid.to_file(frame.whole()).T for frame in frames])
+        voxels = voxels.reshape(contents.channels, contents.frames, *grid.shape[::-1])
         with world.together():
-            path = staging.path(target)
+            path, image = staging.path(target), Whole(target, voxels, grid, contents)
+            if suffix not in WRITERS:
+                raise image.unfit()
             if world.leads:
-                _write_whole(path, target, whole, grid, colour, intent == "vector")
+                WRITERS[suffix](path, image)
         return
     file = SharedFile(staging.path(target), world, header, compress=suffix == ".nii.gz")
     for frame in frames:
         file.append(frame, grid)
     file.close()
+
+
+def _reserve(file: h5py.File, grid: FileGrid, dtype: np.dtype, contents: Contents) -> int:
+    sizes = {axis: n for axis, n in (("c", contents.channels), ("t", contents.frames)) if n > 1}
+    sizes |= reversed(list(zip("xyz"[: 3 if sizes else grid.ndim], grid.shape, strict=False)))
+    offset = store.reserve(file, "data", tuple(sizes.values()), dtype, grid.affine)
+    for dimension, axis in zip(file["data"].dims, sizes, strict=True):
+        dimension.label = axis
+    return offset
 
 
 def _netcdf_header(grid: FileGrid, dtype: np.dtype) -> bytes:
@@ -127,58 +149,3 @@ def _netcdf_header(grid: FileGrid, dtype: np.dtype) -> bytes:
     )
     header = b"CDF\x02" + numbers(0, 10, 3) + dimensions + numbers(0, 0, 11, 1) + variable
     return header + struct.pack(">Q", len(header) + 8)
-
-
-def _write_whole(
-    path: Path, target: Path, data: Array, grid: FileGrid, colour: bool, vector: bool
-) -> None:
-    """data: indexed x, y, z, frame."""
-    suffix, single = suffix_of(target), data.shape[3] == 1
-    cannot = InputError(
-        f"{target} cannot hold this {data.dtype} image of shape {data.shape}; use .nii.gz"
-    )
-    pixels = data.transpose(2, 1, 0, 3)[..., 0] if single else data.transpose(2, 1, 0, 3)
-    if colour:
-        pixels = pixels[..., :3] if suffix in (".jpg", ".jpeg") else pixels
-        if pixels.max() <= 255:
-            pixels = pixels.round().clip(0, 255).astype(np.uint8)
-    if suffix == ".nc" or not (single or colour or suffix == ".mgz" or (vector and suffix in _ITK)):
-        raise cannot
-    if suffix in _PICTURES:
-        from PIL import Image
-
-        top = 255 if colour or suffix != ".png" else 65535
-        if len(pixels) > 1 or pixels.min() < -0.5 or pixels.max() > top:
-            raise cannot
-        kind = np.uint8 if pixels.max() <= 255 else np.uint16
-        Image.fromarray(np.round(pixels[0]).astype(kind)).save(path, quality=95)
-    elif suffix in _ITK:
-        itk, n = optional("SimpleITK", target), 2 if grid.axial_plane else 3
-        image = itk.GetImageFromArray(pixels[0] if n == 2 else pixels, isVector=not single)
-        affine = LPS @ grid.affine
-        spacing = np.linalg.norm(affine[:n, :n], axis=0)
-        image.SetSpacing(spacing.tolist())
-        image.SetOrigin(affine[:n, 3].tolist())
-        image.SetDirection((affine[:n, :n] / spacing).ravel().tolist())
-        try:
-            itk.WriteImage(image, str(path), True)
-        except RuntimeError as error:
-            raise OSError(str(error).strip().splitlines()[-1]) from error
-    elif suffix == ".mgz":
-        import nibabel
-
-        if data.dtype not in (np.uint8, np.int16, np.uint16, np.int32, np.float32):
-            raise cannot
-        nibabel.MGHImage(data[..., 0] if single else data, grid.affine).to_filename(path)
-    else:
-        sizes = np.linalg.norm(grid.affine[:3, :3], axis=0) * 1e3
-        metadata = {
-            f"PhysicalSize{axis}": float(size) for axis, size in zip("XYZ", sizes, strict=True)
-        }
-        optional("tifffile", target).imwrite(
-            path,
-            pixels,
-            ome=True,
-            photometric="rgb" if colour else "minisblack",
-            metadata=metadata | {"axes": "ZYXS" if colour else "ZYX"},
-        )

@@ -8,6 +8,8 @@ from claire_py.geometry import Array
 from claire_py.parallel.volume import Volume
 from claire_py.spectral.blurring import blurred
 
+_BINS = 12
+
 
 class Agreement(NamedTuple):
     """edges: 0 if the images' edges cross at random, 1 if they are parallel.
@@ -45,3 +47,12 @@ def agreement(a: Volume, b: Volume, weights: Array | float = 1.0) -> Agreement:
         float((weights * cosines * np.abs(cosines)).sum()) / parallel,
         float(((x - y) ** 2).mean()),
     )
+
+
+def shared_information(a: Array, b: Array) -> float:
+    """Return the mutual information of two small images, over the first one's entropy."""
+    joint = np.histogram2d(a.ravel(), b.ravel(), _BINS)[0] / a.size
+    first, second, both = (
+        -float(p[p > 0] @ np.log(p[p > 0])) for p in (joint.sum(1), joint.sum(0), joint)
+    )
+    return (first + second - both) / (first or 1)

@@ -10,7 +10,7 @@ import numpy as np
 
 from claire_py.errors import InputError
 from claire_py.geometry import Array, move_points
-from claire_py.io.points import Points, read_pairs
+from claire_py.io.landmarks import Points, read_pairs
 from claire_py.io.reading import ImageLike, open_single
 from claire_py.io.source import Source
 from claire_py.pair.labels import shared_labels
@@ -60,8 +60,11 @@ def open_guides(
     labels: tuple[ImageLike, ImageLike] | None = None,
     landmarks: tuple[Points, Points] | None = None,
     weights: str | Sequence[float] | None = None,
+    points_in: str | None = None,
 ) -> Guides:
     """Refuse, before any work, the guides that cannot be used."""
+    if points_in is not None and landmarks is None:
+        raise InputError("--points-in is about --landmarks; give those, or drop the option")
     if len(also) == 2 and not isinstance(also[0], list | tuple):
         also = [also]
     given = [("--also", pair) for pair in also]
@@ -84,7 +87,7 @@ def open_guides(
             digest.update(digest_of(image).encode())
     marks = None
     if landmarks is not None:
-        here, there = _within(_two(landmarks, "--landmarks"), sources, run)
+        here, there = _within(_two(landmarks, "--landmarks"), sources, points_in, run)
         marks = Marks(here, there, shares[-1])
         digest.update(marks.fixed.tobytes() + marks.moving.tobytes())
     return Guides(shares[0], tuple(images), marks, digest.hexdigest()[:16])
@@ -133,10 +136,12 @@ def _beside(image: ImageLike, source: Source, option: str, run: Run) -> Source:
     return guide
 
 
-def _within(tables: Sequence[Points], sources: Sequence[Source], run: Run) -> list[Array]:
+def _within(
+    tables: Sequence[Points], sources: Sequence[Source], points_in: str | None, run: Run
+) -> list[Array]:
     """Return the pairs of points that lie in their images; of planes, exactly in them."""
     with run.world.together():
-        both = read_pairs(tables, sources[0].file_grid.axial_plane)
+        both = read_pairs(tables, [s.file_grid for s in sources], points_in, run.warn)
     placed, kept = [], np.ones(len(both[0]), bool)
     for points, source in zip(both, sources, strict=True):
         grid = source.file_grid.grid
@@ -146,7 +151,10 @@ def _within(tables: Sequence[Points], sources: Sequence[Source], run: Run) -> li
         news = f"{np.sum(~inside)} of {len(inside)} landmarks lie outside {source.name}"
         if 2 * (kept := kept & inside).sum() <= len(kept):
             pixels = ", where pixel (column, row) is (-column, -row)" * grid.planar
-            raise InputError(f"{news}; give the fixed table first, and both in RAS mm{pixels}")
+            raise InputError(
+                f"{news}; give the fixed table first, and both in RAS mm{pixels}, "
+                "or as --points-in says"
+            )
         if not inside.all():
             run.warn(f"{news}, and are left out")
         placed.append(move_points(grid.affine, indices))

@@ -15,11 +15,8 @@ _MOST_NAMED = 8
 
 
 def _read(source: Source, world: World) -> Volume:
-    """Each colour of a picture is a label."""
-    parts = [source.frame(world, index, None) for index in range(min(source.frames, 3))]
-    if len(parts) == 1:
-        return parts[0].holding(np.nan_to_num(parts[0].block, posinf=0, neginf=0))
-    return parts[0].holding(np.sum([p.block.astype(int) << 16 * i for i, p in enumerate(parts)], 0))
+    image = source.label_map().frame(world, 0, None)
+    return image.holding(np.nan_to_num(image.block, posinf=0, neginf=0))
 
 
 def _labels_of(source: Source, world: World) -> Array:

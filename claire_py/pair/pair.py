@@ -12,7 +12,7 @@ from claire_py.io.source import Source
 from claire_py.kernels.linear_sums import CPU, Device
 from claire_py.linear.alignment import Aligner
 from claire_py.matching.judge import Judge
-from claire_py.pair.agreement import Agreement, agreement
+from claire_py.pair.agreement import Agreement, agreement, shared_information
 from claire_py.pair.field_of_view import in_shared_view, within_scan
 from claire_py.pair.judging import judge_of
 from claire_py.pair.subject import Subject
@@ -86,7 +86,7 @@ class Pair:
             vars(pair).pop("subjects", None)
             vars(pair).pop("aligner", None)
 
-    def require_overlap(self, matrix: Array) -> None:
+    def overlaps(self, matrix: Array) -> bool:
         level = self.aligner.level_near(20_000)
         measure = self.aligner.measure("ssd", level, matrix)
         other, covered = measure.moving, measure.resampled(matrix)[1]
@@ -100,7 +100,10 @@ class Pair:
             for side in (level, other)
         ]
         smaller = sizes[0] if level.grid.planar else min(sizes[0], sizes[1] / scale)
-        if not covered.sum() > _LEAST_OVERLAP * smaller:
+        return bool(covered.sum() > _LEAST_OVERLAP * smaller)
+
+    def require_overlap(self, matrix: Array) -> None:
+        if not self.overlaps(matrix):
             raise InputError(
                 f"{self.fixed.name} and {self.moving.name} do not overlap; "
                 "check their headers, and "
@@ -111,6 +114,12 @@ class Pair:
         level = self.aligner.level_near(40_000 if self.fixed.grid.planar else 150_000)
         warped, covered = self.aligner.measure("ssd", level, matrix).resampled(matrix)
         return agreement(level.image, level.image.holding(warped), covered)
+
+    def likeness(self, matrix: Array) -> float:
+        """Return how much one image tells of the other, from 0 to 1, under a rough pose."""
+        level = self.aligner.level_near(20_000)
+        warped = self.aligner.measure("ssd", level, matrix).resampled(matrix)[0]
+        return self._run.world.broadcast(shared_information(level.image.block, warped))
 
 
 class ReadyPair(Pair):

@@ -21,6 +21,7 @@ from claire_py.transport.turning import turned
 
 _BACKWARDS = "inverse:"
 _MOST_TILT = 1e-3
+_COPIES = 2  # Of a volume: as it was read, and with its ghost layers.
 
 
 class _Step(NamedTuple):
@@ -48,6 +49,11 @@ def interpolation_for(interpolation: str | None, labels: bool) -> str:
     if labels and how not in KEEP_VALUES:
         raise InputError(f"--interpolation {how} would invent labels; choose nearest or vote")
     return how
+
+
+def as_carried(image: Source, interpolation: str | None, labels: bool) -> Source:
+    """Labels are a palette's indices, and not its colours."""
+    return (image.labels or image) if labels or interpolation == "vote" else image
 
 
 class Chain:
@@ -79,6 +85,10 @@ class Chain:
     def in_axial_planes(self) -> bool:
         """Whether points need no z, as far as the links can tell."""
         return all(grid.axial_plane for step in self._steps if (grid := step.link.fixed))
+
+    @property
+    def assumptions(self) -> list[str]:
+        return [f"{link.name} {note}" for link, _ in self._steps for note in link.assumptions]
 
     def output_grid(self) -> FileGrid:
         if self.target is None:
@@ -126,6 +136,8 @@ class Chain:
         self._connect(image)
         if self._like:
             memory.require(self.world, grid.size, memory.FILES, f"the grid of {self._like.name}")
+        held = _COPIES * (image.dtype.itemsize if how in KEEP_VALUES else 4)
+        memory.require(self.world, image.file_grid.grid.size, held, image.name)
         periodic = all(
             isinstance(link, ResultLink) and link.finished.mapping.periodic
             for link, _ in self._steps
@@ -140,7 +152,7 @@ class Chain:
                 moved.block.clip(0, frame.range()[1], out=moved.block)
             return moved
 
-        frames = map(carry, range(image.frames))
+        frames = map(carry, range(image.volumes))
         if not directed:
             return frames
         axes = np.eye(3) if image.vectors == "RAS" else LPS[:3, :3]

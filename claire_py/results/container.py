@@ -6,6 +6,7 @@ from typing import NotRequired, TypedDict, cast
 import numpy as np
 
 from claire_py.geometry import FileGrid
+from claire_py.io.hdf5_files import has_entry
 from claire_py.io.staging import Staging
 from claire_py.io.store import read_store, write_store
 from claire_py.options import FORMATS
@@ -72,6 +73,11 @@ def write_result(staging: Staging, folder: Path, finished: Finished) -> None:
 
 def is_result(path: Path) -> bool:
     return path.is_dir() or path.suffix == ".h5"
+
+
+def is_stored(path: Path) -> bool:
+    """Tell by its content whether a file is one of ours."""
+    return all(has_entry(path, name) for name in ("description", "format_version"))
 
 
 def read_result(path: Path, world: World) -> Finished:

@@ -6,14 +6,13 @@ import numpy as np
 
 from claire_py.errors import InputError
 from claire_py.geometry import Array, FileGrid, move_points
-from claire_py.io.fields import read_field
 from claire_py.io.source import Source
 from claire_py.parallel.halo import Halo
 from claire_py.parallel.volume import Volume
 from claire_py.parallel.world import World
 from claire_py.results.chain import Chain
-from claire_py.results.container import is_result, read_result
 from claire_py.results.finished import Finished
+from claire_py.results.links import CompositeLink, FieldLink, ResultLink, open_link
 from claire_py.transport.deformation import Displacement
 from claire_py.transport.mapping import regrid, resample
 
@@ -43,9 +42,9 @@ class ScoredField:
 
     moving: FileGrid | None = None  # A field does not say.
 
-    def __init__(self, path: Path, world: World) -> None:
-        self._path, self.world = path, world
-        self._warp, self.fixed = read_field(path, world)
+    def __init__(self, field: FieldLink) -> None:
+        self._path, self.world = field.name, field.warp.world
+        self._warp, self.fixed = field.warp, field.fixed
 
     def warp(self) -> Volume:
         return self._warp
@@ -86,6 +85,13 @@ Scored = ScoredResult | ScoredField
 
 
 def open_scored(path: Path, world: World) -> Scored:
-    if world.broadcast(is_result(path)):
-        return ScoredResult(read_result(path, world))
-    return ScoredField(path, world)
+    link = open_link(path, world)
+    if isinstance(link, CompositeLink) and link.fixed:
+        link = link.as_field(link.fixed, world)
+    if isinstance(link, FieldLink):
+        return ScoredField(link)
+    if not isinstance(link, ResultLink):
+        raise InputError(
+            f"{path} is no ITK displacement field; give one, or the folder that `register` wrote"
+        )
+    return ScoredResult(link.finished)

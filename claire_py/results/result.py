@@ -8,16 +8,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from claire_py.geometry import Array, FileGrid
+from claire_py.io.landmarks import checked_points
 from claire_py.io.nifti_header import ImageOrArray, packed_colours, to_nibabel
-from claire_py.io.points import checked_points
 from claire_py.io.reading import ImageLike, open_image
-from claire_py.io.source import NO_TIME_STEP, Source, TimeStep
-from claire_py.io.writing import itk_components
+from claire_py.io.source import ONE_VOLUME, Contents, Source
+from claire_py.io.writing import as_field, itk_components
 from claire_py.parallel.launch import join
 from claire_py.parallel.volume import Volume
 from claire_py.parallel.world import Communicator, World
 from claire_py.report.contents import Report
-from claire_py.results.chain import Chain, interpolation_for
+from claire_py.results.chain import Chain, as_carried, interpolation_for
 from claire_py.results.container import read_result
 from claire_py.results.finished import Finished
 from claire_py.results.saving import save_result
@@ -55,14 +55,16 @@ class Result:
     def warped(self) -> ImageOrArray:
         """The moving image on the fixed grid."""
         finished, picture = self._finished, self._colours
-        colours = picture and list(Chain([finished], finished.world).carried(picture, "linear"))
-        return _image(colours or [finished.warped_volume()], finished.fixed, self._arrays)
+        if picture is None:
+            return _image([finished.warped_volume()], finished.fixed, self._arrays)
+        colours = list(Chain([finished], finished.world).carried(picture, "linear"))
+        return _image(colours, finished.fixed, self._arrays, picture)
 
     @property
     def warp(self) -> ImageOrArray:
         """The whole map, as warp.nii.gz holds it: an ITK displacement field in LPS millimetres."""
         warp, grid = self._finished.warp(), self._finished.fixed
-        return _image(list(itk_components(warp, grid)), grid, self._arrays, intent="vector")
+        return _image(list(itk_components(warp, grid)), grid, self._arrays, as_field(grid))
 
     @property
     def jacobian(self) -> ImageOrArray:
@@ -85,7 +87,8 @@ class Result:
         is carried from, and comes back as an array. The rest is as for `claire_py.apply`.
         """
         how = interpolation_for(interpolation, labels)
-        return carried_image(chain_of(self, then, like, inverse, self._finished.world), image, how)
+        chain = chain_of(self, then, like, inverse, self._finished.world)
+        return carried_image(chain, image, how, labels)
 
     def apply_to_points(
         self, points: ArrayLike, *, inverse: bool = False, then: "Map | Sequence[Map]" = ()
@@ -130,24 +133,19 @@ def chain_of(
     return Chain([unwrapped(m) if isinstance(m, Result) else m for m in maps], world, inverse, grid)
 
 
-def carried_image(chain: Chain, image: ImageLike, how: str) -> ImageOrArray:
-    opened = open_image(image, chain.world, on=chain.source)
-    frames = list(chain.carried(opened, how))
-    if opened.packed:
-        frames = [frames[0].holding(packed_colours([frame.block for frame in frames]))]
-    as_array = isinstance(image, np.ndarray)
-    return _image(frames, chain.output_grid(), as_array, opened.intent, opened.time_step)
+def carried_image(chain: Chain, image: ImageLike, how: str, labels: bool) -> ImageOrArray:
+    opened = as_carried(open_image(image, chain.world, on=chain.source), how, labels)
+    frames, as_array = list(chain.carried(opened, how)), isinstance(image, np.ndarray)
+    if opened.packed and opened.frames == 1:
+        packed = frames[0].holding(packed_colours([frame.block for frame in frames]))
+        return _image([packed], chain.output_grid(), as_array)
+    return _image(frames, chain.output_grid(), as_array, opened)
 
 
 def _image(
-    frames: list[Volume],
-    grid: FileGrid,
-    as_array: bool,
-    intent: str = "",
-    time_step: TimeStep = NO_TIME_STEP,
+    frames: list[Volume], grid: FileGrid, as_array: bool, contents: Contents = ONE_VOLUME
 ) -> ImageOrArray:
-    wholes = [frame.whole() for frame in frames]
-    image = to_nibabel(wholes, grid, intent=intent, time_step=time_step)
+    image = to_nibabel([frame.whole() for frame in frames], grid, contents)
     if not as_array:
         return image
     shape = grid.shape[: grid.ndim] + (len(frames),) * (len(frames) > 1)

@@ -9,6 +9,7 @@ import numpy as np
 
 from claire_py.geometry import FileGrid
 from claire_py.io import matrices
+from claire_py.io.source import Contents
 from claire_py.io.staging import Staging, make_folder, staged
 from claire_py.io.writing import write_image, write_warp
 from claire_py.kernels.points import map_points
@@ -55,7 +56,9 @@ def _write_maps(
         write_image(staging, folder / f"jacobian.{format}", [jacobian(finished.warp())], fixed)
     if "fsl" in stems:
         staging.write(folder / "fsl_affine.mat", matrices.fsl_text(mapping.matrix, fixed, moving))
-        write_image(staging, folder / f"fsl_warp.{format}", _fsl_warp(finished), fixed, 3)
+        write_image(
+            staging, folder / f"fsl_warp.{format}", _fsl_warp(finished), fixed, Contents(channels=3)
+        )
     mapping.release()
     flows = [d for d in mapping.deformations if isinstance(d, VelocityMap)]
     if "velocity" in stems and flows:

@@ -10,6 +10,8 @@ from claire_py.stages.records import UNSTORED, Record
 from claire_py.stages.stage import Stage
 from claire_py.transport.mapping import Mapping
 
+_OTHER_UNIT = 50  # No two specimens differ so much.
+
 
 @dataclass(frozen=True, kw_only=True)
 class Assumed(Record):
@@ -23,6 +25,12 @@ class AssumptionsStage(Stage):
 
     def run(self, pair: Pair, so_far: Mapping) -> tuple[Mapping, Assumed]:
         notes = [f"{source.name} {note}" for source in pair.sources for note in source.assumptions]
+        growth = pair.sources[0].file_grid.grid.growth(so_far.matrix)
+        if max(growth, 1 / growth) > _OTHER_UNIT:
+            notes.append(
+                f"the moving image is {growth:.3g} times as large as the fixed one, and det J "
+                "includes that; check their voxel sizes with `claire-py info`"
+            )
         for note in notes:
             self.job.run.warn(note)
         return so_far, Assumed(notes=notes)

@@ -11,7 +11,8 @@ import numpy as np
 
 from claire_py.errors import InputError
 from claire_py.geometry import Array, FileGrid
-from claire_py.io.reading import ImageLike, open_single
+from claire_py.io import parts
+from claire_py.io.reading import ImageLike, open_image, require_choice, to_register
 from claire_py.io.source import Source
 from claire_py.pair.intensities import window_of
 from claire_py.pair.subject import Subject
@@ -30,11 +31,12 @@ class Member:
     image: ImageLike
     grid: FileGrid
     assumptions: list[str]
+    channel: int | None = None
     kept: bool = False
     _subject: Subject | None = field(default=None, repr=False)
 
     def source(self, world: World) -> Source:
-        return open_single(self.image, world, self.stem)
+        return to_register(open_image(self.image, world, self.stem), self.channel)
 
     def subject(self, world: World) -> Subject:
         subject = self._subject or Subject.of(self.name, self.source(world).grey(world), None)
@@ -93,21 +95,27 @@ def _filename(image: ImageLike) -> str | None:
     return getattr(image, "get_filename", lambda: None)()
 
 
-def open_members(images: Sequence[ImageLike], world: World) -> tuple[list[Member], dict[str, str]]:
+def open_members(
+    images: Sequence[ImageLike], world: World, channel: int | None = None
+) -> tuple[list[Member], dict[str, str]]:
     """Return the subjects whose headers open, and why each of the others does not."""
     if isinstance(images, str | os.PathLike) or len(images) < 2:
         raise InputError("a template needs two or more images; give a list of them")
     with world.together():
         for image in images:
             if isinstance(image, str | os.PathLike) and not os.path.exists(image):
-                raise InputError(f"{image} does not exist; check the path")
-    members, failures = [], {}
+                parts.split(Path(image))  # Refuses it, unless it names a part of something.
+    members, failures, counts = [], {}, []
     for stem, image in zip(stems_of(images), images, strict=True):
         try:
-            source = open_single(image, world, stem)
-            members.append(Member(stem, source.name, image, source.file_grid, source.assumptions))
+            counts.append((whole := open_image(image, world, stem)).volumes)
+            source = to_register(whole, channel)
+            members.append(
+                Member(stem, source.name, image, source.file_grid, source.assumptions, channel)
+            )
         except InputError as error:
             failures[stem] = str(error)
+    require_choice(channel, counts)
     kinds = {member.grid.grid.planar: member.name for member in members}
     if len(kinds) > 1:
         raise InputError(

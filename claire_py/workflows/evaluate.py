@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from claire_py.errors import InputError
-from claire_py.io.points import Points, read_pairs
+from claire_py.io.landmarks import Points, read_pairs
 from claire_py.io.reading import ImageLike, open_single
 from claire_py.pair.subject import read_mask
 from claire_py.parallel.world import Communicator
@@ -20,7 +20,7 @@ from claire_py.results.scores import (
     landmark_errors,
     overlap,
 )
-from claire_py.runtime.run import running
+from claire_py.runtime.run import Listener, Run, running
 from claire_py.transport.mapping import jacobian
 
 
@@ -30,7 +30,9 @@ def evaluate(
     labels: tuple[ImageLike, ImageLike] | None = None,
     landmarks: tuple[Points, Points] | None = None,
     mask: ImageLike | None = None,
+    points_in: str | None = None,
     threads: int | None = None,
+    progress: Listener | None = None,
     comm: Communicator = None,
 ) -> Scores:
     """Return the det J figures of a map, and the scores that the arguments allow.
@@ -38,15 +40,16 @@ def evaluate(
     result: a result, its folder, or the file of any tool's ITK displacement field.
     labels: the fixed and the moving label map. Gives Dice, error rates and surface distances.
     landmarks: the fixed and the moving points, as tables or arrays (n, 3) in RAS mm.
+    points_in: "ras", "lps" or "voxels", for landmarks that do not say.
     mask: where to take the det J figures. Label maps are gathered on every rank.
     """
-    with running(comm, threads) as run:
+    with running(comm, threads, progress) as run:
         scored = (
             ScoredResult(unwrapped(result))
             if isinstance(result, Result)
             else open_scored(Path(result), run.world)
         )
-        errors = None if landmarks is None else _of_landmarks(scored, *landmarks)
+        errors = None if landmarks is None else _of_landmarks(scored, landmarks, points_in, run)
         overlaps = None if labels is None else _of_labels(scored, *labels)
         inside = None
         if mask is not None:
@@ -60,8 +63,10 @@ def evaluate(
         return scores
 
 
-def _of_landmarks(scored: Scored, *tables: Points) -> LandmarkErrors:
-    fixed, moving = read_pairs(tables, scored.fixed.axial_plane)
+def _of_landmarks(
+    scored: Scored, tables: tuple[Points, Points], points_in: str | None, run: Run
+) -> LandmarkErrors:
+    fixed, moving = read_pairs(tables, (scored.fixed, scored.moving), points_in, run.warn)
     return landmark_errors(fixed, scored.mapped(fixed), moving)
 
 
@@ -71,7 +76,7 @@ def _of_labels(scored: Scored, fixed: ImageLike, moving: ImageLike) -> Overlap:
             "a field does not say where the moving array lies; give a file or a nibabel image"
         )
     truth, found = scored.labels(
-        open_single(fixed, scored.world, "fixed label map", scored.fixed),
-        open_single(moving, scored.world, "moving label map", scored.moving),
+        open_single(fixed, scored.world, "fixed label map", scored.fixed).label_map(),
+        open_single(moving, scored.world, "moving label map", scored.moving).label_map(),
     )
     return overlap(truth.whole(), found.whole(), truth.grid)

@@ -1,20 +1,21 @@
 """Reads what `register` is to start from."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from claire_py.errors import InputError
 from claire_py.geometry import Array
-from claire_py.io.source import Source
-from claire_py.options import Options
+from claire_py.io.matrices import from_convention
+from claire_py.options import CONVENTIONS, Options, choose
+from claire_py.pair.pair import Pair
 from claire_py.parallel.volume import Volume
-from claire_py.results.links import FieldLink, MatrixLink, ResultLink, open_link
+from claire_py.results.links import CompositeLink, FieldLink, MatrixLink, ResultLink, open_link
 from claire_py.results.result import Map, Result, unwrapped
 from claire_py.runtime.run import Run
 
 _NEGLIGIBLE = 0.01  # Voxels.
+_CLEAR_LEAD, _TIMES_AS_GOOD = 0.1, 1.5
 
 
 class Initial(NamedTuple):
@@ -25,14 +26,24 @@ class Initial(NamedTuple):
 
 
 def read_initial(
-    given: Map | None, sources: Sequence[Source], options: Options, run: Run
+    given: Map | None, convention: str | None, pair: Pair, options: Options, run: Run
 ) -> Initial:
+    if convention is not None:
+        choose("initial_format", convention, CONVENTIONS)
+        if given is None:
+            raise InputError("--initial-format is about --initial; give that, or drop the option")
     if given is None:
         return Initial()
-    link = open_link(unwrapped(given) if isinstance(given, Result) else given, run.world)
-    fixed, moving = sources
+    link = open_link(
+        unwrapped(given) if isinstance(given, Result) else given, run.world, convention
+    )
+    fixed, moving = pair.sources
+    if isinstance(link, CompositeLink):
+        link = link.as_field(fixed.file_grid, run.world)
     if isinstance(link, MatrixLink):
-        link.read(fixed.file_grid, moving.file_grid)
+        link.convert(fixed.file_grid, moving.file_grid)
+        if link.transform and link.transform.guessed:
+            _question_convention(link, pair, options, run)
     if isinstance(link, ResultLink) and link.finished.mapping.deformations:
         run.warn("only the linear part of the earlier result is used; for all of it, give its warp")
     if not isinstance(link, FieldLink):
@@ -47,3 +58,23 @@ def read_initial(
         run.warn(f"with these options, only the linear part of {link.name} is used as the start")
         return Initial(link.matrix)
     return Initial(link.matrix, bend)
+
+
+def _question_convention(link: MatrixLink, pair: Pair, options: Options, run: Run) -> None:
+    """Say so if the images agree far better when a bare matrix is not read as FSL's."""
+    fixed, moving = (source.file_grid for source in pair.sources)
+    likeness = {
+        name: pair.likeness(from_convention(link.stored, name, fixed, moving, link.name))
+        for name in ("fsl", "greedy", "itk", "afni")
+    }
+    best = max(likeness, key=likeness.__getitem__)
+    if likeness[best] < max(likeness["fsl"] + _CLEAR_LEAD, _TIMES_AS_GOOD * likeness["fsl"]):
+        return
+    names = "greedy or niftyreg" if best == "greedy" else best
+    doubt = (
+        f"{link.name} is taken for FSL's, but the images agree far better if it is read as by "
+        f"{names}; say which with --initial-format"
+    )
+    if "global" not in options.stages and not pair.overlaps(link.matrix):
+        raise InputError(doubt)
+    run.warn(doubt)

@@ -3,6 +3,7 @@
 import json
 import os
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from claire_py.errors import InputError
 from claire_py.geometry import Array, Grid, move_points
 from claire_py.io.gradients import read_gradients
-from claire_py.io.reading import ImageLike, open_image
+from claire_py.io.reading import ImageLike, one_channel, open_image, require_choice
 from claire_py.io.source import Source
 from claire_py.io.staging import make_folder, staged
 from claire_py.io.writing import write_image
@@ -38,6 +39,7 @@ def motion(
     *,
     reference: int = 0,
     bvecs: str | os.PathLike[str] | None = None,
+    channel: int | None = None,
     threads: int | None = None,
     overwrite: bool = False,
     progress: Listener | None = None,
@@ -48,12 +50,17 @@ def motion(
     Writes corrected.nii.gz, motion.tsv and the reports to the folder `output`. Returns the
     matrices, of shape (volumes, 4, 4), from the reference's RAS millimetres to each volume's.
     bvecs: an FSL gradient table, which is turned with the volumes and saved as corrected.bvec.
+    channel: by which to align, from 0, if there are several. All are corrected.
     """
     with running(comm, threads, progress) as run:
         world, folder = run.world, Path(output)
         folders.claim(folder, world, overwrite=overwrite)
-        source = open_image(series, world, "series")
-        if source.frames < 2 or source.colour:
+        whole = open_image(series, world, "series")
+        if whole.frames == 1 and not whole.colour:  # Channels move between their exposures too.
+            whole = replace(whole, frames=whole.channels, channels=1, vectors=None, tensors=False)
+        source = one_channel(replace(whole, colour=False), channel) if whole.frames > 1 else whole
+        require_choice(channel, [whole.channels])
+        if source.frames < 2:
             raise InputError(f"{source.name} holds one volume; give a 4D series, or use `register`")
         require("reference", reference, -1, source.frames, whole=True)
         grid = source.file_grid.grid
@@ -71,15 +78,8 @@ def motion(
             )
         make_folder(folder, world)
         with staged(world) as staging:
-            frames = _corrected(source, matrices, world)
-            write_image(
-                staging,
-                folder / "corrected.nii.gz",
-                frames,
-                source.file_grid,
-                source.frames,
-                time_step=source.time_step,
-            )
+            frames = _corrected(whole, matrices, world)
+            write_image(staging, folder / "corrected.nii.gz", frames, source.file_grid, whole)
             for assumption in source.assumptions:
                 run.warn(f"{source.name} {assumption}")
             if gradients is not None:
@@ -120,10 +120,10 @@ def _corrected(source: Source, matrices: Array, world: World) -> Iterator[Volume
     grid = source.file_grid.grid
 
     def correct(index: int, volume: Volume) -> Array:
-        moved = regrid(volume, grid, matrices[index], order=3, outside=None).block
+        moved = regrid(volume, grid, matrices[index % source.frames], order=3, outside=None).block
         return moved.clip(volume.block.min(), volume.block.max())
 
-    for indices, done in in_batches(correct, source, range(source.frames), world):
+    for indices, done in in_batches(correct, source, range(source.volumes), world):
         for turn in range(len(indices)):
             owner = turn % world.size
             layout = Layout.pencils(world, grid.shape)

@@ -7,8 +7,15 @@ from dataclasses import replace
 import numpy as np
 
 from claire_py.errors import AlignmentError, InputError
-from claire_py.io.points import Points
-from claire_py.io.reading import ImageLike, as_pictures, open_single
+from claire_py.io.landmarks import Points
+from claire_py.io.reading import (
+    ImageLike,
+    as_pictures,
+    open_image,
+    open_single,
+    require_choice,
+    to_register,
+)
 from claire_py.io.source import Source
 from claire_py.options import AXES, Options
 from claire_py.pair.guides import Guides, open_guides
@@ -42,10 +49,13 @@ def register(
     det_bound: float | None = None,
     fixed_mask: ImageLike | None = None,
     moving_mask: ImageLike | None = None,
+    channel: int | None = None,
     initial: Map | None = None,
+    initial_format: str | None = None,
     also: Sequence[tuple[ImageLike, ImageLike]] = (),
     guide_labels: tuple[ImageLike, ImageLike] | None = None,
     landmarks: tuple[Points, Points] | None = None,
+    points_in: str | None = None,
     weights: str | Sequence[float] | None = None,
     threads: int | None = None,
     output: str | os.PathLike[str] | None = None,
@@ -63,6 +73,7 @@ def register(
     The arguments are those of `claire-py register`; `options` takes device, optimizer, precision,
     model, beta_div, solver, preconditioner, continuation, shrink, lean, mirror, certify, along.
 
+    channel: by which to register, from 0, in each image that has several.
     initial: a matrix file, an ITK field, a result or its folder, or a 4×4 from fixed to moving RAS.
     also, guide_labels, landmarks: pairs of the fixed one and the moving one; `also` lists several.
     output: a folder for checkpoints and the result's files. Without it nothing is written.
@@ -78,19 +89,19 @@ def register(
             stages=stages, metric=metric, preset=preset, beta=beta, det_bound=det_bound, **options
         )
         folder = folders.claim(output, world, format, save, overwrite, resume)
-        opened = (
-            open_single(fixed, world, "fixed image"),
-            open_single(moving, world, "moving image"),
-        )
-        sources = as_pictures((fixed, moving), opened)
+        opened = open_image(fixed, world, "fixed image"), open_image(moving, world, "moving image")
+        whole = as_pictures((fixed, moving), opened)
+        sources = [to_register(source, channel) for source in whole]
+        require_choice(channel, [source.volumes for source in whole])
         masks = [
             None if mask is None else open_single(mask, world, "mask", source.file_grid)
             for mask, source in zip((fixed_mask, moving_mask), sources, strict=True)
         ]
         _require_feasible(sources, chosen, world)
         pair = Pair(sources, masks, run, devices.choose(chosen.device, world))
-        guides = open_guides(sources, run, also or (), guide_labels, landmarks, weights)
-        job = _job(chosen, run, sources, read_initial(initial, sources, chosen, run), guides)
+        guides = open_guides(sources, run, also or (), guide_labels, landmarks, weights, points_in)
+        start = read_initial(initial, initial_format, pair, chosen, run)
+        job = _job(chosen, run, sources, start, guides)
         identity = _identity(pair, job)
         if folder is not None:
             if resume and folders.finished(folder, world, identity):

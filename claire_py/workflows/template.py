@@ -39,6 +39,7 @@ def template(
     *,
     rounds: int = 3,
     preset: str = "default",
+    channel: int | None = None,
     threads: int | None = None,
     resume: bool = False,
     overwrite: bool = False,
@@ -54,7 +55,7 @@ def template(
         world, folder, options = run.world, Path(output), Options(preset=preset)
         require("rounds", rounds, 0, whole=True)
         folders.claim(folder, world, overwrite=overwrite, resume=resume)
-        members, left_out = open_members(images, world)
+        members, left_out = open_members(images, world, channel)
         _require_two(members, left_out)
         teams = Teams(run, len(members), max(member.grid.grid.size for member in members))
         looks = _looked_at(members, teams, left_out)

@@ -1,15 +1,12 @@
 import gzip
 import itertools
 
-import h5py
 import nibabel
+import nrrd
 import numpy as np
 import pytest
 import SimpleITK as sitk
-import tifffile
-import zarr
 from nibabel.orientations import apply_orientation, inv_ornt_aff
-from PIL import Image
 from scipy.io import netcdf_file
 
 from claire_py import InputError
@@ -19,20 +16,8 @@ from claire_py.io.source import LPS
 from claire_py.io.staging import staged
 from claire_py.io.writing import write_image
 from claire_py.parallel.world import ALONE
-from tests.support import SHARED, centred, needs_shared, saved
-
-DATA = np.random.default_rng(0).integers(0, 250, (7, 6, 5)).astype("i2")
-AFFINE = centred(DATA.shape, (1.5, 2, 2.5), turn=(0.1, 0.2, -0.15))
-
-
-def read(image):
-    return open_image(image, ALONE).grey(ALONE)
-
-
-def assert_same(path, data=DATA, affine=AFFINE):
-    found, expected = read(path), read(nibabel.Nifti1Image(data, affine))
-    np.testing.assert_allclose(found.block, expected.block, atol=0.01)
-    np.testing.assert_allclose(found.grid.affine, expected.grid.affine, atol=1e-4, rtol=1e-5)
+from tests.io.files import AFFINE, DATA, assert_same, read, whole
+from tests.support import SHARED, needs_shared, saved
 
 
 def test_all_48_orientations(tmp_path):
@@ -112,6 +97,69 @@ def test_ambiguous_headers_say_what_was_assumed(tmp_path):
     )
 
 
+def test_a_bad_quaternion_yields_to_a_good_sform(tmp_path):
+    image = nibabel.Nifti1Image(DATA, AFFINE)
+    image.header["qform_code"], image.header["quatern_b"], image.header["quatern_c"] = 1, 0.9, 0.9
+    assert_same(path := saved(image, tmp_path / "a.nii"))
+    assert "used the sform" in open_image(path, ALONE).assumptions[0]
+
+
+def test_afni_scales_each_brick(tmp_path):
+    attributes = {
+        "DATASET_RANK": (3, 2),
+        "DATASET_DIMENSIONS": DATA.shape,
+        "BRICK_TYPES": (1, 1),
+        "BRICK_FLOAT_FACS": (0.5, 0.001),
+        "DELTA": (1.5, 2.0, 2.5),
+        "IJK_TO_DICOM_REAL": (LPS @ AFFINE)[:3].ravel().tolist(),
+    }
+    head = "type = string-attribute\nname = BYTEORDER_STRING\ncount = 10\n'LSB_FIRST~\n"
+    for name, values in attributes.items():
+        kind = "float" if isinstance(values[0], float) else "integer"
+        head += f"\ntype = {kind}-attribute\nname = {name}\ncount = {len(values)}\n"
+        head += " ".join(map(str, values)) + "\n"
+    (tmp_path / "a+orig.HEAD").write_text(head)
+    (tmp_path / "a+orig.BRIK.gz").write_bytes(gzip.compress(2 * DATA.astype("<i2").tobytes("F")))
+    for name in ("a+orig.HEAD", "a+orig.BRIK.gz", "a+orig"):
+        source = open_image(tmp_path / name, ALONE)
+        np.testing.assert_allclose(whole(source)[0], [DATA / 2, DATA / 1000], rtol=1e-6)
+        np.testing.assert_allclose(source.file_grid.affine, AFFINE)
+
+
+def test_minc_with_time_first_and_microns(tmp_path):
+    with netcdf_file(tmp_path / "a.mnc", "w") as file:
+        for name, n in zip(("time", "xspace", "yspace", "zspace"), (2, *DATA.shape), strict=True):
+            file.createDimension(name, n)
+            axis = file.createVariable(name, "d", (name,))
+            axis.spacing, axis.step, axis.start, axis.units = b"regular__", 2.0, 10.0, b"um"
+        image = file.createVariable("image", "h", tuple(file.dimensions))
+        image[:], image.signtype, image.valid_range = [DATA, 250 - DATA], b"signed__", (0, 250)
+        for name, value in (("image-min", 1), ("image-max", 3)):
+            file.createVariable(name, "d", ("time",))[:] = value
+    source = open_image(tmp_path / "a.mnc", ALONE)
+    np.testing.assert_allclose(whole(source)[0], [1 + DATA / 125, 3 - DATA / 125])
+    np.testing.assert_allclose(source.file_grid.affine, homogeneous(np.eye(3) / 500, 0.01))
+
+
+def test_nrrd_in_its_own_space_unit_and_kinds(tmp_path):
+    path, series = tmp_path / "a.nrrd", np.stack([DATA, DATA + 1, DATA + 2]).astype("u1")
+    header = {"space": "right-anterior-superior", "space origin": 1e3 * AFFINE[:3, 3]}
+    header |= {"space directions": np.vstack([[np.nan] * 3, 1e3 * AFFINE[:3, :3].T])}
+    header |= {"kinds": ["list", *["domain"] * 3], "space units": ["um"] * 3}
+    nrrd.write(str(path), series, header)
+    path.write_bytes(path.read_bytes().replace(b'"um"', '"µm"'.encode()))
+    source = open_image(path, ALONE)
+    assert (source.frames, source.colour, source.assumptions) == (3, False, [])
+    np.testing.assert_array_equal(whole(source)[0], series)
+    np.testing.assert_allclose(source.file_grid.affine, AFFINE)
+    nrrd.write(str(path), DATA)
+    assert "no voxel size" in open_image(path, ALONE).assumptions[0]
+    nrrd.write(str(path), DATA, {"spacings": (2, -3, 4), "axis mins": (5, 6, 7)})
+    image = sitk.ReadImage(path)
+    found = LPS @ open_image(path, ALONE).file_grid.affine @ (1, 2, 3, 1)
+    np.testing.assert_allclose(found[:3], image.TransformIndexToPhysicalPoint((1, 2, 3)))
+
+
 @pytest.mark.parametrize("suffix", ["nrrd", "nhdr", "mha", "mhd"])
 def test_itk_formats(tmp_path, suffix):
     sitk.WriteImage(
@@ -119,63 +167,6 @@ def test_itk_formats(tmp_path, suffix):
         tmp_path / f"a.{suffix}",
     )
     assert_same(tmp_path / f"a.{suffix}")
-
-
-def test_a_dicom_series_from_a_tilted_gantry(tmp_path):
-    writer = sitk.ImageFileWriter()
-    writer.KeepOriginalImageUIDOn()
-    for k in range(DATA.shape[2]):
-        plane = sitk.GetImageFromArray(DATA[:, :, k].T)
-        plane.SetSpacing((1.5, 2))
-        tags = {
-            "0020|000e": "1.2.3",
-            "0008|0060": "CT",
-            "0020|0032": f"1\\{2 + k / 2}\\{3 * k}",
-            "0020|0037": "1\\0\\0\\0\\1\\0",
-        }
-        for tag, value in tags.items():
-            plane.SetMetaData(tag, value)
-        writer.SetFileName(str(tmp_path / f"{9 - k}.dcm"))
-        writer.Execute(plane)
-    assert_same(
-        tmp_path, affine=LPS @ homogeneous([[1.5, 0, 0], [0, 2, 0.5], [0, 0, 3]], (1, 2, 0))
-    )
-
-
-def test_microscopy_formats(tmp_path):
-    affine = LPS @ homogeneous(np.diag([0.5, 0.25, 2]) / 1000)
-    tifffile.imwrite(
-        tmp_path / "a.tif",
-        DATA.T,
-        imagej=True,
-        resolution=(2, 4),
-        metadata={"spacing": 2, "unit": "um", "axes": "ZYX"},
-    )
-    with h5py.File(tmp_path / "a.h5", "w") as file:
-        file.create_dataset("t0/channel0", data=DATA.T).attrs["element_size_um"] = (2, 0.25, 0.5)
-    group = zarr.open_group(tmp_path / "a.zarr", mode="w")
-    group.create_array("0", data=DATA.T[None].copy(), chunks=(1, 2, 3, 4))
-    group.attrs["multiscales"] = [
-        {
-            "axes": [{"name": "c"}, *({"name": name, "unit": "micrometer"} for name in "zyx")],
-            "datasets": [
-                {
-                    "path": "0",
-                    "coordinateTransformations": [{"type": "scale", "scale": [1, 2, 0.25, 0.5]}],
-                }
-            ],
-        }
-    ]
-    for name in ("a.tif", "a.h5", "a.zarr"):
-        assert_same(tmp_path / name, affine=affine)
-        np.testing.assert_allclose(read(tmp_path / name).grid.spacing, (2e-3, 0.25e-3, 0.5e-3))
-
-
-def test_pictures(tmp_path):
-    colours = DATA[..., :3].astype("u1")
-    Image.fromarray(colours.swapaxes(0, 1)).save(tmp_path / "a.png")
-    assert_same(tmp_path / "a.png", colours @ (0.299, 0.587, 0.114), LPS)
-    assert "no voxel size" in open_image(tmp_path / "a.png", ALONE).assumptions[0]
 
 
 @pytest.mark.parametrize("suffix", ["nii", "hdr", "h5", "mgz", "nrrd", "mha", "nc", "tif"])

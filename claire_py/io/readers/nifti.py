@@ -1,4 +1,4 @@
-"""NIfTI, Analyze and MGZ: nibabel reads the headers, and each rank its own voxels."""
+"""NIfTI, Analyze, MGZ and AFNI: nibabel reads the headers, and each rank its own voxels."""
 
 import logging
 import math
@@ -11,11 +11,12 @@ import nibabel
 import numpy as np
 from isal import igzip
 
-from claire_py.errors import InputError
-from claire_py.geometry import Array, Box, FileGrid, box_shape
-from claire_py.io.source import LPS, MILLIMETRES, NO_VOXEL_SIZE, Source, from_array, spatial_shape
+from claire_py.geometry import Array, Box, box_shape
+from claire_py.io import limits
+from claire_py.io.source import LPS, NO_VOXEL_SIZE, Source, from_array, is_singular, spatial_shape
+from claire_py.io.units import MILLIMETRES
 
-_BEST_DEFLATE_RATIO = 1032
+_PACKED = (".bz2", ".zst")
 _VECTORS: dict[str, Literal["LPS", "RAS"]] = {"vector": "LPS", "displacement vector": "RAS"}
 _TENSORS = "symmetric matrix"
 
@@ -23,21 +24,12 @@ _TENSORS = "symmetric matrix"
 class _Voxels:
     """Reads plane by plane, so a compressed file streams past."""
 
-    def __init__(self, name: str, proxy: Any) -> None:
+    def __init__(self, proxy: Any) -> None:
         self._path, self._proxy = proxy.file_like, proxy
         self._stream: Any = None
         self._shape, self._dtype = spatial_shape(proxy.shape), np.dtype(proxy.dtype)
-        with open(self._path, "rb") as file:
-            self._compressed = file.read(2) == b"\x1f\x8b"
+        self._compressed = _is_gzip(self._path)
         self._end = proxy.offset + math.prod(map(int, proxy.shape)) * self._dtype.itemsize
-        if (
-            os.path.getsize(self._path) * (_BEST_DEFLATE_RATIO if self._compressed else 1)
-            < self._end
-        ):
-            size = " x ".join(map(str, proxy.shape))
-            raise InputError(
-                f"{name} is too short for the {size} voxels that its header claims; copy it again"
-            )
 
     def __call__(self, box: Box, frame: int) -> Array:
         (nx, ny, nz), (x, y, z) = self._shape, box
@@ -60,6 +52,11 @@ class _Voxels:
         )
 
 
+def _is_gzip(path: str) -> bool:
+    with open(path, "rb") as file:
+        return file.read(2) == b"\x1f\x8b"
+
+
 def _placement(image: Any) -> tuple[Array, str, int, list[str]]:
     """Return the affine in mm, the header's unit and form code, and what had to be assumed."""
     header, affine = image.header, image.affine
@@ -71,9 +68,7 @@ def _placement(image: Any) -> tuple[Array, str, int, list[str]]:
         affine = LPS @ np.diag([*np.where(header["pixdim"][1:4] > 0, header["pixdim"][1:4], 1), 1])
         notes.append("has no orientation; assumed LPS from the origin, as ITK does")
     elif header["sform_code"] and header["qform_code"]:
-        size = np.abs(affine[:3, :3]).max()
-        if not np.allclose(header.get_qform(), header.get_sform(), rtol=0, atol=0.01 * size):
-            notes.append("has a qform and an sform that disagree; used the sform")
+        affine = _of_two_forms(header, affine, notes)
     affine = np.array(affine, float)
     for axis, n in enumerate(spatial_shape(image.shape)):
         if n == 1 and not affine[:3, axis].any():
@@ -83,6 +78,20 @@ def _placement(image: Any) -> tuple[Array, str, int, list[str]]:
     unit = {1: "meter", 3: "micron"}.get(int(header["xyzt_units"]) % 8, "mm")
     affine[:3] *= MILLIMETRES[unit]
     return affine, unit, form, notes
+
+
+def _of_two_forms(header: Any, sform: Array, notes: list[str]) -> Array:
+    try:
+        qform = header.get_qform()
+    except (ValueError, nibabel.spatialimages.HeaderDataError):
+        notes.append("has a qform that is no rotation; used the sform")
+        return sform
+    if not sform[:3, :3].any() and not is_singular(qform):
+        notes.append("has an empty sform; used the qform")
+        return qform
+    if not np.allclose(qform, sform, rtol=0, atol=0.01 * np.abs(sform[:3, :3]).max()):
+        notes.append("has a qform and an sform that disagree; used the sform")
+    return sform
 
 
 def _with_directions(source: Source, header: Any) -> Source:
@@ -96,23 +105,31 @@ def _with_directions(source: Source, header: Any) -> Source:
     return replace(source, vectors=_VECTORS.get(intent) if spatial else None)
 
 
+def _axes(image: Any) -> str:
+    return "xyztccc"[: len(image.shape)]
+
+
 def _voxels(name: str, image: Any, affine: Array) -> Source:
-    shape, proxy = tuple(int(n) for n in image.shape), image.dataobj
-    if np.dtype(proxy.dtype).names:
-        colours = np.stack([np.asarray(proxy)[part] for part in proxy.dtype.names], -1)
-        colours = colours.reshape(*spatial_shape(shape), len(proxy.dtype.names))
-        return replace(from_array(name, colours, "xyzc", affine, colour=True), packed=True)
-    on_disk = (
-        isinstance(getattr(proxy, "file_like", None), str) and getattr(proxy, "order", "") == "F"
-    )
-    if not on_disk or proxy.file_like.lower().endswith((".bz2", ".zst")):
-        return from_array(name, proxy, "xyztuvw"[: len(shape)], affine)
-    grid = FileGrid(spatial_shape(shape), affine, min(len(shape), 3))
-    return Source(name, grid, _Voxels(name, proxy), math.prod(shape[3:]))
+    shape, proxy, axes = tuple(int(n) for n in image.shape), image.dataobj, _axes(image)
+    file, dtype = getattr(proxy, "file_like", None), np.dtype(proxy.dtype)
+    on_disk = isinstance(file, str) and not file.lower().endswith(_PACKED)
+    if isinstance(file, str) and on_disk:
+        room = os.path.getsize(file) * (limits.DEFLATE if _is_gzip(file) else 1)
+        limits.require_length(name, shape, dtype.itemsize, room - getattr(proxy, "offset", 0))
+    if dtype.names:
+        limits.require_memory(name, shape, dtype.itemsize)
+        colours = np.stack([np.asarray(proxy)[part] for part in dtype.names], -1)
+        colours = colours.reshape(*spatial_shape(shape), -1, len(dtype.names))
+        return replace(from_array(name, colours, "xyztc", affine, colour=True), packed=True)
+    source = from_array(name, proxy, axes, affine)
+    # Other kinds of proxy, such as AFNI's, scale each volume in their own way.
+    if on_disk and type(proxy) is nibabel.arrayproxy.ArrayProxy and proxy.order == "F":
+        return replace(source, read=_Voxels(proxy))
+    return source
 
 
 def from_nibabel(name: str, image: Any) -> Source:
-    header, axes = image.header, "xyztuvw"[: len(image.shape)]
+    header, axes = image.header, _axes(image)
     if image.affine is None:
         return from_array(name, image.dataobj, axes, np.eye(4), assumptions=[NO_VOXEL_SIZE])
     affine, unit, form, notes = _placement(image)
@@ -123,7 +140,7 @@ def from_nibabel(name: str, image: Any) -> Source:
         if not source.intent and header.get_intent()[0] in (*_VECTORS, _TENSORS):
             notes.append("is not laid out as ITK's vectors or tensors are; taken for a series")
     grid = replace(source.file_grid, unit=unit, form=form)
-    return replace(source, file_grid=grid, assumptions=notes)
+    return replace(source, file_grid=grid, assumptions=notes, unit=unit)
 
 
 def read(path: Path) -> Source:

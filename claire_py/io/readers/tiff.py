@@ -1,38 +1,186 @@
-"""TIFF, with the voxel size of ImageJ or OME, through tifffile."""
+"""TIFF, with the axes and the voxel size of OME, ImageJ or its own tags, through tifffile."""
 
+import contextlib
+import logging
+import math
+import re
+import threading
+from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from claire_py.errors import InputError
+from claire_py.geometry import Array, Index, Shape
+from claire_py.io import limits, parts
+from claire_py.io.arrays import Parts, Whole
 from claire_py.io.extras import optional
-from claire_py.io.source import MILLIMETRES, Source, on_lattice
+from claire_py.io.lattice import Lattice, Step
+from claire_py.io.readers import ome
+from claire_py.io.source import Sliceable, Source
+
+if TYPE_CHECKING:
+    from tifffile import TiffFile, TiffPage, TiffPageSeries
+
+SUFFIXES = (".tif", ".tiff", ".btf", ".tf8")
+_AXES = {"X": "x", "Y": "y", "Z": "z", "C": "c", "S": "c", "E": "c"}
+_UNNAMED = "QI"
+_COLOURED, _ALPHA = (2, 6), (1, 2)  # Photometric RGB and YCbCr; extra samples.
+_TAG_UNITS = {2: ("inch", 1.0), 3: ("cm", 2.54), 4: ("mm", 25.4), 5: ("um", 25400.0)}
+_PRINT_DPI = (72, 96, 150, 300)  # What programs write when they know no size.
+_SIGNS_OF_A_CUT = re.compile(r"invalid (page|value) offset|corrupted (tag|page)|invalid offset")
 
 
-def read(path: Path) -> Source:
-    tifffile = optional("tifffile", path)
-    with tifffile.TiffFile(path) as tiff:
-        series, spacing = tiff.series[0], None
-        if len(tiff.series) > 1 and all(
-            s.shape == series.shape and s.ndim == 2 for s in tiff.series
-        ):
-            array, axes = np.stack([s.asarray() for s in tiff.series]), "zyx"
-        else:
-            array, axes = series.asarray(), series.axes.lower()
-        if tiff.is_ome:
-            image = tifffile.xml2dict(tiff.ome_metadata)["OME"]["Image"]
-            pixels = (image[0] if isinstance(image, list) else image)["Pixels"]
-            if "PhysicalSizeX" in pixels:
-                spacing = [
-                    pixels.get(f"PhysicalSize{a}", pixels["PhysicalSizeX"])
-                    * MILLIMETRES.get(pixels.get(f"PhysicalSize{a}Unit", "um"), 1e-3)
-                    for a in "XYZ"
-                ]
-        elif unit := MILLIMETRES.get(str((tiff.imagej_metadata or {}).get("unit")).lower()):
-            x, y = tiff.pages[0].resolution
-            spacing = unit * np.array([1 / x, 1 / y, tiff.imagej_metadata.get("spacing", 1.0)])
-    colour = "s" in axes and array.shape[axes.index("s")] in (3, 4)
-    if colour:
-        array = array.take(range(3), axes.index("s"))
-    if "z" not in axes:  # A plain stack does not say what its pages are.
-        axes = next((axes.replace(a, "z") for a in "qitc" if a in axes), axes)
-    return on_lattice(path, array, axes, spacing, colour=colour)
+def read(path: Path, part: str = "") -> Source:
+    return stated(path, part).source(parts.named(path, part))
+
+
+def stated(path: Path, part: str = "") -> Lattice:
+    with _opened(path) as (tiff, complaints):
+        images, number, notes = _images(tiff), 0, []
+        if part:
+            choices = {str(i): " x ".join(map(str, s[0].shape)) for i, s in enumerate(images)}
+            if part not in choices:
+                raise parts.unchosen(path, part, "images", choices)
+            number = int(part)
+        elif len(images) > 1:
+            notes.append(f"holds {len(images)} images; used the first. The next is {path}#1")
+        stack, series = images[number], images[number][0]
+        shape, axes, page = series.shape, series.axes, series.keyframe
+        if len(stack) > 1:
+            shape, axes = (len(stack), *shape), "Q" + axes
+        array = _voxels(path, stack, shape, number)
+        if tiff.is_imagej and series.kind not in ("imagej", "ome"):
+            _require_imagej_pages(path, tiff, shape)
+        if any(map(_SIGNS_OF_A_CUT.search, complaints)):
+            raise InputError(f"{path} is cut off or damaged; copy it again")
+        described = ome.images_of(tiff.ome_metadata) if series.kind == "ome" else []
+        steps, names = described[number] if described else ({}, [])
+        if "x" not in steps:
+            steps = _imagej_steps(tiff, axes, notes) or _tag_steps(page, notes) | steps
+        if page.tags.valueof("Orientation", 1) != 1:
+            notes.append("asks viewers to turn it; read as it is stored, as ImageJ does")
+        colour = "S" in axes and page.photometric in _COLOURED
+        if "S" in axes:
+            alpha = sum(kind in _ALPHA for kind in page.extrasamples)
+            kept = 3 if colour else shape[axes.index("S")] - alpha
+            shape = tuple(kept if axis == "S" else n for axis, n in zip(axes, shape, strict=True))
+            array = Parts(shape, array.dtype, array.__getitem__)
+    found = Lattice(array, _named(axes, "z" in steps, notes), steps, colour, None, names, notes)
+    return replace(found, colour=False) if found.axes.count("c") > 1 else found
+
+
+def spans_files(path: Path) -> bool:
+    """Tell whether this is one of several files that hold an OME-TIFF image together."""
+    with _opened(path) as (tiff, _):
+        return bool(tiff.is_ome and tiff.series[0].is_multifile)
+
+
+@contextlib.contextmanager
+def _opened(path: Path) -> Iterator[tuple["TiffFile", list[str]]]:
+    """tifffile logs what it finds amiss, and reads what it can. Yield the file and that log."""
+    complaints, thread, logger = [], threading.get_ident(), logging.getLogger("tifffile")
+
+    def keep(record: logging.LogRecord) -> bool:
+        if record.thread == thread:
+            complaints.append(record.getMessage())
+        return record.thread != thread
+
+    logger.addFilter(keep)
+    try:
+        with optional("tifffile", path).TiffFile(path) as tiff:
+            yield tiff, complaints
+    finally:
+        logger.removeFilter(keep)
+
+
+def _images(tiff: "TiffFile") -> list[list["TiffPageSeries"]]:
+    """Planes that were appended one by one are one image, unless OME says otherwise."""
+    first = tiff.series[0]
+    alike = all((s.shape, s.dtype) == (first.shape, first.dtype) for s in tiff.series)
+    planes = first.kind != "ome" and first.axes.replace("S", "") == "YX"
+    return [list(tiff.series)] if alike and planes else [[series] for series in tiff.series]
+
+
+def _voxels(path: Path, stack: list["TiffPageSeries"], shape: Shape, number: int) -> Sliceable:
+    series, page = stack[0], stack[0].keyframe
+    if len(stack) == 1 and not series.is_multifile and (offset := series.dataoffset) is not None:
+        dtype = series.dtype.newbyteorder(series.parent.byteorder)
+        file = Path(page.parent.filehandle.path)
+        limits.require_length(path, shape, dtype.itemsize, file.stat().st_size - offset)
+
+        def mapped(index: Index) -> Array:
+            return np.array(np.memmap(file, dtype, "r", offset, shape)[index])
+
+        return Parts(shape, dtype, mapped)
+    limits.require_memory(path, shape, series.dtype.itemsize)
+    for one in (one for series in stack for one in series.pages):
+        if one is None:
+            raise InputError(
+                f"{path} lacks some of the planes that it describes; "
+                "copy it again, with any files that belong to it"
+            )
+        ends = np.add(one.dataoffsets, one.databytecounts)
+        if len(ends) < math.prod(page.chunked) or ends.max() > one.parent.filehandle.size:
+            raise limits.too_short(path, shape)
+
+    def whole() -> Array:
+        if page.compression != 1 or page.predictor != 1:
+            _require_codecs(path, page)
+        with _opened(path) as (tiff, _):
+            found = [one.asarray() for one in _images(tiff)[number]]
+        return np.stack(found) if len(found) > 1 else found[0]
+
+    return Whole(shape, series.dtype, whole)
+
+
+def _require_codecs(path: Path, page: "TiffPage") -> None:
+    known = optional("tifffile", path).TIFF
+    if page.compression not in known.DECOMPRESSORS or page.predictor not in known.UNPREDICTORS:
+        optional("imagecodecs", path)
+
+
+def _require_imagej_pages(path: Path, tiff: "TiffFile", shape: Shape) -> None:
+    if (count := tiff.imagej_metadata.get("images", 1)) > len(tiff.pages):
+        raise limits.too_short(path, (*tiff.pages[0].shape[::-1], count))
+
+
+def _named(axes: str, has_depth: bool, notes: list[str]) -> str:
+    names = [_AXES.get(axis, "t") for axis in axes]
+    unnamed = [i for i, axis in enumerate(axes) if axis in _UNNAMED]
+    if unnamed and "z" not in names:
+        names[unnamed[-1]] = "z"
+    if unnamed and not (has_depth and len(unnamed) == 1):
+        notes.append(f"does not name its axes; taken for {', '.join(names)}")
+    return "".join(names)
+
+
+def _imagej_steps(tiff: "TiffFile", axes: str, notes: list[str]) -> dict[str, Step]:
+    given = tiff.imagej_metadata or {}
+    if "unit" not in given and "spacing" not in given and "finterval" not in given:
+        return {}
+    steps = {"t": Step(float(given.get("finterval", 0)), str(given.get("tunit", "s")))}
+    if "unit" in given or "spacing" in given:
+        unit, (across, down) = given.get("unit", ""), tiff.pages[0].resolution
+        sizes = 1 / (across or 1), 1 / (down or 1), float(given.get("spacing", 1))
+        for axis, size in zip("xyz", sizes, strict=True):
+            steps[axis] = Step(size, str(given.get(f"{axis}unit", unit)))
+        if "spacing" not in given and set(axes) & set("Z" + _UNNAMED):
+            notes.append(
+                f"gives no voxel size along z; assumed 1 {steps['z'].unit}, as ImageJ does"
+            )
+    return steps
+
+
+def _tag_steps(page: "TiffPage", notes: list[str]) -> dict[str, Step]:
+    if page.resolutionunit not in _TAG_UNITS or min(page.resolution) <= 0:
+        return {}
+    (unit, to_dpi), (across, down) = _TAG_UNITS[page.resolutionunit], page.resolution
+    if across == 1:
+        return {}
+    if any(abs(across * to_dpi - usual) < 0.1 for usual in _PRINT_DPI):
+        notes.append(f"has {across * to_dpi:.0f} dpi, which is taken for a printer's setting")
+        return {}
+    return {"x": Step(1 / across, unit), "y": Step(1 / down, unit)}

@@ -49,7 +49,7 @@ class Cube:
 
     def read(self, path: str, dtype: DTypeLike | None = np.float32) -> Array:
         source = open_image(path, self.world)
-        if source.frames > 1 or min(source.file_grid.shape[:2]) == 1:
+        if source.volumes > 1 or min(source.file_grid.shape[:2]) == 1:
             raise InputError(
                 f"{path} is not one scalar volume; give each component as a file of its own"
             )

@@ -1,0 +1,27 @@
+"""The OME-XML that OME-TIFF and bioformats2raw's Zarr carry."""
+
+from typing import NamedTuple
+from xml.etree import ElementTree
+
+from claire_py.io.lattice import Step
+
+
+class Described(NamedTuple):
+    steps: dict[str, Step]
+    channel_names: list[str]
+
+
+def images_of(xml: str | bytes) -> list[Described]:
+    return [
+        Described(_steps(pixels), [c.get("Name", "") for c in pixels.iterfind("{*}Channel")])
+        for pixels in ElementTree.fromstring(xml).iterfind("{*}Image/{*}Pixels")
+    ]
+
+
+def _steps(pixels: ElementTree.Element) -> dict[str, Step]:
+    keys = {axis: (f"PhysicalSize{axis.upper()}", "µm") for axis in "xyz"}
+    return {
+        axis: Step(float(pixels.attrib[key]), pixels.get(f"{key}Unit", default))
+        for axis, (key, default) in (keys | {"t": ("TimeIncrement", "s")}).items()
+        if pixels.get(key)
+    }

@@ -1,0 +1,154 @@
+"""The formats that one rank writes whole, through their libraries."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+import nibabel
+import numpy as np
+
+from claire_py.errors import InputError
+from claire_py.geometry import Array, FileGrid
+from claire_py.io.extras import optional
+from claire_py.io.source import LPS, Contents
+
+PICTURES, TIFF, ITK = (".png", ".jpg", ".jpeg"), (".tif", ".tiff"), (".nrrd", ".mha")
+
+
+class Whole(NamedTuple):
+    """voxels: indexed channel, frame, z, y, x."""
+
+    target: Path
+    voxels: Array
+    grid: FileGrid
+    contents: Contents
+
+    def unfit(self) -> InputError:
+        shape = (*self.grid.shape, self.contents.volumes)
+        return InputError(
+            f"{self.target} cannot hold {self.voxels.dtype} voxels of shape {shape}; use .nii.gz"
+        )
+
+    @property
+    def values(self) -> Array:
+        """Colours that came as whole numbers go out as such."""
+        return (
+            self.rounded()
+            if self.contents.colour and self.contents.dtype.char in "BH"
+            else self.voxels
+        )
+
+    def held_as(self, *kinds: type) -> Array:
+        """Return the voxels in their own type if it is among these, or else in one as exact."""
+        voxels = self.values
+        if voxels.dtype in kinds:
+            return voxels
+        for kind in kinds:
+            if np.array_equal(voxels.astype(kind), voxels, equal_nan=True):
+                return voxels.astype(kind)
+        raise self.unfit()
+
+    def rounded(self) -> Array:
+        """Return the voxels in 8 or 16 bits; in 16 if that is how they came."""
+        deep = self.voxels.max() > 255 or self.contents.dtype.char == "H"
+        return np.rint(self.voxels).clip(0).astype(np.uint16 if deep else np.uint8)
+
+    def itk_affine(self) -> tuple[Array, Array]:
+        """Return the steps and the origin in LPS, in as many dimensions as ITK gives the image."""
+        n, affine = 2 if self.grid.axial_plane else 3, LPS @ self.grid.affine
+        return affine[:n, :n], affine[:n, 3]
+
+
+def _picture(path: Path, image: Whole) -> None:
+    from PIL import Image
+
+    png, contents, voxels = image.target.suffix.lower() == ".png", image.contents, image.voxels
+    single = voxels.shape[1:3] == (1, 1) and (contents.colour or contents.channels == 1)
+    if not single or voxels.min() < -0.5 or voxels.max() > (65535 if png else 255):
+        raise image.unfit()
+    pixels = np.moveaxis(image.rounded()[: 4 if png else 3, 0, 0], 0, -1)
+    if contents.colour and png and pixels.itemsize == 2:
+        path.write_bytes(optional("imagecodecs", image.target).png_encode(pixels.copy()))
+        return
+    pixels = pixels if png else pixels.astype(np.uint8)
+    picture = Image.fromarray(pixels if contents.colour else pixels[..., 0])
+    if png and contents.palette is not None:
+        picture.putpalette(contents.palette.tobytes())
+    picture.save(path, quality=95)
+
+
+def _tiff(path: Path, image: Whole) -> None:
+    contents, sizes = image.contents, np.linalg.norm(image.grid.affine[:3, :3], axis=0) * 1e3
+    axes = "TCZYX" if "cz" in contents.axes.replace("t", "") else "TZCYX"
+    axes = "TZYXC" if contents.colour else axes
+    metadata: dict[str, object] = {"axes": axes.replace("XC", "XS")}
+    metadata |= {f"PhysicalSize{a}": float(size) for a, size in zip("XYZ", sizes, strict=True)}
+    if contents.channel_names:
+        names = ["".join(filter(str.isprintable, name)) for name in contents.channel_names]
+        metadata["Channel"] = {"Name": names}
+    if contents.time_step[1] in ("sec", "msec"):
+        metadata["TimeIncrement"] = contents.time_step[0]
+        metadata["TimeIncrementUnit"] = contents.time_step[1].removesuffix("ec")
+    kinds = np.int32, np.uint32, np.float64, np.float32, np.int16, np.uint16, np.int8, np.uint8
+    optional("tifffile", image.target).imwrite(
+        path,
+        image.held_as(*kinds).transpose(["CTZYX".index(axis) for axis in axes]),
+        ome=True,
+        photometric="rgb" if contents.colour else "minisblack",
+        metadata=metadata,
+    )
+
+
+def _mgz(path: Path, image: Whole) -> None:
+    voxels = image.held_as(np.int32, np.float32, np.int16, np.uint16, np.uint8)
+    voxels = voxels.reshape(-1, *voxels.shape[2:]).T
+    data = voxels[..., 0] if image.contents.volumes == 1 else voxels
+    nibabel.MGHImage(data, image.grid.affine).to_filename(path)
+
+
+def _nrrd(path: Path, image: Whole) -> None:
+    contents, (steps, origin) = image.contents, image.itk_affine()
+    voxels, n = image.values, len(origin)
+    kind = "vector" if contents.vectors else "list"
+    kind = "RGBA"[: contents.channels] + "-color" if contents.colour else kind
+    # From the fastest axis to the slowest: its size, kind, label and direction.
+    nowhere = np.full(n, np.nan)
+    axes = [
+        *[(contents.channels, kind, "c", nowhere)] * (contents.channels > 1),
+        *((image.grid.shape[i], "domain", "xyz"[i], steps[:, i]) for i in range(n)),
+        *[(contents.frames, "list", "t", nowhere)] * (contents.frames > 1),
+    ]
+    shape, kinds, labels, directions = zip(*axes, strict=True)
+    header: dict[str, object] = (
+        {"space": "left-posterior-superior"} if n == 3 else {"space dimension": 2}
+    )
+    header |= {"kinds": list(kinds), "labels": list(labels), "space origin": origin}
+    header |= {"space directions": np.array(directions)}
+    data = np.moveaxis(voxels, 0, -1).T.reshape(shape)
+    optional("nrrd", image.target).write(str(path), data, header, compression_level=1)
+
+
+def _metaimage(path: Path, image: Whole) -> None:
+    if image.contents.frames > 1:
+        raise image.unfit()
+    sitk, (steps, origin) = optional("SimpleITK", image.target), image.itk_affine()
+    voxels = image.values
+    shape, several = image.grid.shape[: len(origin)][::-1], image.contents.channels > 1
+    data = np.moveaxis(voxels, 0, -1).reshape(shape + (-1,) * several)
+    written, spacing = sitk.GetImageFromArray(data, isVector=several), np.linalg.norm(steps, axis=0)
+    written.SetSpacing(spacing.tolist())
+    written.SetOrigin(origin.tolist())
+    written.SetDirection((steps / spacing).ravel().tolist())
+    try:
+        sitk.WriteImage(written, str(path), True)
+    except RuntimeError as error:
+        raise OSError(str(error).strip().splitlines()[-1]) from error
+
+
+WRITERS: dict[str, Callable[[Path, Whole], None]] = {
+    ".mgz": _mgz,
+    **dict.fromkeys(TIFF, _tiff),
+    ".nrrd": _nrrd,
+    ".mha": _metaimage,
+    **dict.fromkeys(PICTURES, _picture),
+}
