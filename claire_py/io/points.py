@@ -52,7 +52,9 @@ class PointTable:
         return out.getvalue().encode(self.encoding)
 
 
-def read_points(path: Path, planar: bool = False, points_in: str | None = None) -> PointTable:
+def read_points(
+    path: Path, planar: bool | None = False, points_in: str | None = None
+) -> PointTable:
     """z may be left out for `planar` images."""
     (text, encoding), notes = read_text(path), list[str]()
     delimiter, rows, layout = _laid_out(path, text, planar, points_in, notes)
@@ -90,7 +92,7 @@ def _splits(text: str) -> Iterator[tuple[str, list[list[str]]]]:
 
 
 def _laid_out(
-    path: Path, text: str, planar: bool, points_in: str | None, notes: list[str]
+    path: Path, text: str, planar: bool | None, points_in: str | None, notes: list[str]
 ) -> tuple[str, list[list[str]], Layout]:
     for delimiter, rows in _splits(text):
         if layout := table_layouts.headed(rows, planar):

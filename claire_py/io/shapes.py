@@ -44,7 +44,7 @@ class Shape(NamedTuple):
 class _Asked(NamedTuple):
     """planar: a table may leave out z. points_in: what the user says that its numbers are."""
 
-    planar: bool
+    planar: bool | None
     points_in: str | None
 
 
@@ -60,7 +60,7 @@ class Kind(NamedTuple):
         others = (*SUFFIXES, *(suffix for kind in _KINDS for suffix in kind.suffixes))
         return name.endswith(self.suffixes) if self.suffixes else not name.endswith(others)
 
-    def read(self, path: Path, planar: bool, points_in: str | None = None) -> Shape:
+    def read(self, path: Path, planar: bool | None, points_in: str | None = None) -> Shape:
         if points_in is not None:
             choose("points_in", points_in, POINT_SPACES)
         if not path.is_file():
@@ -103,7 +103,7 @@ def _markups(path: Path, _asked: _Asked) -> Shape:
     found = np.full((len(entries), 3), np.nan)
     for row, (point, scale) in zip(found, entries, strict=True):
         if point.get("positionStatus", "defined") in ("defined", "preview"):
-            row[:] = scale * point["position"]
+            row[:] = scale * np.array(point["position"], float)
     if np.isnan(found).all():
         raise InputError(f"{path} holds no points; place some, and save it again")
 

@@ -38,8 +38,8 @@ class Layout(NamedTuple):
     total: int | None = None
 
 
-def headed(rows: Sequence[Row], planar: bool) -> Layout | None:
-    """planar: z may be left out."""
+def headed(rows: Sequence[Row], planar: bool | None) -> Layout | None:
+    """planar: whether the images are 2D, or None if that is unknown. Only 3D ones need z."""
     if found := _elastix(rows):
         return found
     for number, row in enumerate(rows):
@@ -50,18 +50,18 @@ def headed(rows: Sequence[Row], planar: bool) -> Layout | None:
         )  # NumPy's mark.
         names = [cell.strip().lower() for cell in row]
         found = _napari(names, planar) or _imagej(row, planar) or _lettered(names) or _xyz(names)
-        if found and len(found.columns) >= 3 - planar:
+        if found and len(found.columns) >= _fewest(planar):
             found = found._replace(start=number + 1)
             return _slicer(found, rows[: number + 1]) or _ants(found, row, rows) or found
     return None
 
 
-def bare(rows: Sequence[Row], planar: bool) -> Layout | None:
+def bare(rows: Sequence[Row], planar: bool | None) -> Layout | None:
     """Return the layout of a table that is only numbers."""
     start = next((i for i, row in enumerate(rows) if _filled(row) and "#" not in row[0]), None)
     if start is None or not all(map(is_number, cells := _filled(rows[start]))):
         return None
-    if not 3 - planar <= len(cells) <= 3:
+    if not _fewest(planar) <= len(cells) <= 3:
         return None
     return Layout(start, list(range(len(cells))), RAS, len(cells))
 
@@ -78,6 +78,10 @@ def with_unit(names: Sequence[str], coordinates: Coordinates = RAS) -> Coordinat
         return None
     sizes = tuple(float(size or 1) for size in (*lengths, lengths[0])[:3])
     return coordinates._replace(millimetres=sizes)
+
+
+def _fewest(planar: bool | None) -> int:
+    return 3 if planar is False else 2
 
 
 def _filled(row: Row) -> list[str]:
@@ -108,16 +112,18 @@ def _lettered(names: Row) -> Layout | None:
     return None
 
 
-def _napari(names: Row, planar: bool) -> Layout | None:
-    columns = [i for i, name in enumerate(names) if re.fullmatch(r"axis-+\d+", name)]
+def _napari(names: Row, planar: bool | None) -> Layout | None:
+    columns = [i for i, name in enumerate(names) if re.fullmatch(r"axis--?\d+", name)]
+    columns.sort(key=lambda i: -int(names[i].removeprefix("axis-")))
     if len(columns) < 2:
         return None
-    return Layout(0, columns[::-1][: 3 - planar], Coordinates("voxels", stated=True), len(names))
+    return Layout(0, columns[: 2 if planar else 3], Coordinates("voxels", stated=True), len(names))
 
 
-def _imagej(row: Row, planar: bool) -> Layout | None:
+def _imagej(row: Row, planar: bool | None) -> Layout | None:
+    unnamed, row = list(row[:1]) == [" "], [cell.strip() for cell in row]
     pair = next((pair for pair in (("X", "Y"), ("XM", "YM")) if set(pair) <= set(row)), None)
-    if pair is None or "Z" in row or not (row[0] == " " or _IMAGEJ_COLUMNS & set(row)):
+    if pair is None or "Z" in row or not (unnamed or _IMAGEJ_COLUMNS & set(row)):
         return None
     columns = [row.index(name) for name in (*pair, *["Slice"] * ("Slice" in row and not planar))]
     reason = f"is taken for ImageJ's results in pixels, measured with no scale, unless {_OVERRULE}"
@@ -138,7 +144,7 @@ def _slicer(layout: Layout, above: Sequence[Row]) -> Layout | None:
 
 def _ants(layout: Layout, header: Row, rows: Sequence[Row]) -> Layout | None:
     """ANTs wants a column t, which is 0 for images that have no time."""
-    names = [cell.strip() for cell in header]
+    names = [cell.strip() for cell in _filled(header)]
     if names[:4] != list("xyzt") or not set(names[4:]) <= _ANTS_COLUMNS:
         return None
     times = [row[3].strip() for row in rows[layout.start :] if len(row) > 3]

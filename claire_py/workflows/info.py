@@ -8,7 +8,6 @@ from typing import TypedDict
 import nibabel
 import numpy as np
 
-from claire_py.errors import InputError
 from claire_py.geometry import Array, FileGrid
 from claire_py.io import parts, shapes
 from claire_py.io.formats import FORMATS, format_of, holds_image
@@ -140,10 +139,7 @@ def _range(source: Source) -> tuple[float | None, float | None]:
 
 
 def _of_points(path: Path, kind: shapes.Kind, points_in: str | None) -> Facts:
-    try:
-        shape = kind.read(path, False, points_in)
-    except InputError:
-        shape = kind.read(path, True, points_in)
+    shape = kind.read(path, None, points_in)
     points, coordinates = shape.points[np.isfinite(shape.points).all(1)], shape.coordinates
     if coordinates.space == "voxels":
         space, points = "voxels x, y, z from 0", points - coordinates.first

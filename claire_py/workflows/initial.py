@@ -15,7 +15,8 @@ from claire_py.results.result import Map, Result, unwrapped
 from claire_py.runtime.run import Run
 
 _NEGLIGIBLE = 0.01  # Voxels.
-_CLEAR_LEAD, _TIMES_AS_GOOD = 0.1, 1.5
+_CLEAR_LEAD, _TIMES_AS_GOOD = 0.08, 1.3
+_NEARLY_AS_GOOD = 0.85
 
 
 class Initial(NamedTuple):
@@ -67,10 +68,12 @@ def _question_convention(link: MatrixLink, pair: Pair, options: Options, run: Ru
         name: pair.likeness(from_convention(link.stored, name, fixed, moving, link.name))
         for name in ("fsl", "greedy", "itk", "afni")
     }
-    best = max(likeness, key=likeness.__getitem__)
-    if likeness[best] < max(likeness["fsl"] + _CLEAR_LEAD, _TIMES_AS_GOOD * likeness["fsl"]):
+    bar = max(likeness["fsl"] + _CLEAR_LEAD, _TIMES_AS_GOOD * likeness["fsl"])
+    bar = max(bar, _NEARLY_AS_GOOD * max(likeness.values()))
+    better = [name for name in sorted(likeness, key=lambda n: -likeness[n]) if likeness[name] > bar]
+    if not better:
         return
-    names = "greedy or niftyreg" if best == "greedy" else best
+    names = " or ".join(better).replace("greedy", "greedy or niftyreg")
     doubt = (
         f"{link.name} is taken for FSL's, but the images agree far better if it is read as by "
         f"{names}; say which with --initial-format"

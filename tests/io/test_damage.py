@@ -88,6 +88,17 @@ def test_a_cut_off_file_is_refused_in_silence(tmp_path, capfd, name):
     assert refusals > 10 and not capfd.readouterr().err
 
 
+def test_a_tiff_that_ends_within_the_link_to_its_next_page(tmp_path):
+    appended(path := tmp_path / "a.tif")
+    with tifffile.TiffFile(path) as tiff:
+        end = tiff.pages[2].offset + 2 + 12 * len(tiff.pages[2].tags)
+    content = path.read_bytes()
+    for length in range(end - 12, end + 4):
+        path.write_bytes(content[:length])
+        with pytest.raises(InputError):
+            whole(path)
+
+
 def boasting(path):
     """Write a small file whose header claims some 10¹² voxels, or more."""
     if path.suffix == ".h5":

@@ -49,9 +49,10 @@ def _checked_header(path: Path) -> dict[str, str]:
     header: dict[str, str] = {}
     with path.open("rb") as file:
         while "ElementDataFile" not in header:
-            if not (line := file.readline(1 << 16)).endswith(b"\n") and b"DataFile" not in line:
-                raise ValueError("its header has no end")
+            line = file.readline(1 << 16)
             key, _, value = line.decode(errors="replace").partition("=")
+            if not line.endswith(b"\n") and not (value and (path.parent / value.strip()).is_file()):
+                raise ValueError("its header has no end")
             header[key.strip()] = value.strip()
         length = file.tell()
     shape, data = tuple(map(int, header["DimSize"].split())), header["ElementDataFile"]

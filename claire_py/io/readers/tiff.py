@@ -54,7 +54,7 @@ def stated(path: Path, part: str = "") -> Lattice:
         array = _voxels(path, stack, shape, number)
         if tiff.is_imagej and series.kind not in ("imagej", "ome"):
             _require_imagej_pages(path, tiff, shape)
-        if any(map(_SIGNS_OF_A_CUT.search, complaints)):
+        if any(map(_SIGNS_OF_A_CUT.search, complaints)) or _is_unfinished(tiff):
             raise InputError(f"{path} is cut off or damaged; copy it again")
         described = ome.images_of(tiff.ome_metadata) if series.kind == "ome" else []
         steps, names = described[number] if described else ({}, [])
@@ -140,6 +140,15 @@ def _require_codecs(path: Path, page: "TiffPage") -> None:
     known = optional("tifffile", path).TIFF
     if page.compression not in known.DECOMPRESSORS or page.predictor not in known.UNPREDICTORS:
         optional("imagecodecs", path)
+
+
+def _is_unfinished(tiff: "TiffFile") -> bool:
+    """Each page points to the next, and the last to 0. OME and ImageJ count their planes."""
+    if tiff.series[0].kind not in ("generic", "uniform", "shaped"):
+        return False
+    tiff.pages.get(len(tiff.pages) - 1)  # Raises if the file ends within its tags.
+    tiff.filehandle.seek(tiff.pages.next_page_offset)
+    return tiff.filehandle.read(tiff.tiff.offsetsize) != bytes(tiff.tiff.offsetsize)
 
 
 def _require_imagej_pages(path: Path, tiff: "TiffFile", shape: Shape) -> None:

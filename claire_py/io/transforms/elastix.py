@@ -24,7 +24,8 @@ def read(path: Path) -> Transform:
 def _whole(path: Path, later: list[Path]) -> tuple[Array, int]:
     if path.resolve() in later:
         raise InputError(f"{path} starts from itself; correct its {_EARLIER[0]}")
-    entries = {key: value.strip(' \t"') for key, value in _ENTRY.findall(read_text(path)[0])}
+    text = read_text(path)[0].replace("\r", "\n")
+    entries = {key: value.strip(' \t"') for key, value in _ENTRY.findall(text)}
     if entries.get("UseDirectionCosines") == "false":
         raise InputError(
             f"{path} ignores its images' directions; run elastix with UseDirectionCosines"

@@ -58,7 +58,7 @@ def _read(path: Path, convention: str | None) -> Transform:
     if b"Transform" in start[20:] and b"\0" in start[:20]:
         return itk.from_matlab(path)
     try:
-        text = read_text(path)[0]
+        text = read_text(path)[0].replace("\r", "\n")
     except InputError as error:
         raise ValueError("no text") from error
     lines = [bare for line in text.splitlines() if (bare := line.split("#")[0].strip())]
