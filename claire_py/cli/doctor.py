@@ -9,6 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from claire_py.diffeo import tao
+from claire_py.io.extras import LIBRARIES
 from claire_py.kernels.jit import cache_directory
 from claire_py.parallel import launch
 from claire_py.runtime import devices
@@ -50,11 +51,7 @@ def findings() -> Iterator[tuple[str, str]]:
         )
     for line in _gpus():
         yield "GPU", line
-    missing = [
-        name
-        for name in ("SimpleITK", "tifffile", "zarr", "netCDF4")
-        if not importlib.util.find_spec(name)
-    ]
+    missing = [name for name in LIBRARIES if not importlib.util.find_spec(name)]
     yield (
         "Formats",
         f"without {', '.join(missing)}; pip install 'claire-py[formats]'" if missing else "all",

@@ -7,6 +7,7 @@ import numpy as np
 from claire_py.errors import InputError
 from claire_py.geometry import Array, FileGrid, homogeneous, move_points
 from claire_py.io.source import LPS
+from claire_py.options import POINT_SPACES, choose
 
 
 class Coordinates(NamedTuple):
@@ -26,6 +27,7 @@ class Coordinates(NamedTuple):
 
     def under(self, points_in: str | None, notes: list[str]) -> "Coordinates":
         """Return what holds once the user has spoken, and note what is in doubt."""
+        choose("points_in", points_in or self.space, POINT_SPACES)
         if points_in in (None, self.space):
             notes += [self.reason] * bool(self.reason and points_in is None)
             return self

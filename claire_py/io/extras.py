@@ -6,6 +6,17 @@ from types import ModuleType
 
 from claire_py.errors import InputError
 
+LIBRARIES = (
+    "imagecodecs",
+    "mrcfile",
+    "netCDF4",
+    "nrrd",
+    "pydicom",
+    "SimpleITK",
+    "tifffile",
+    "zarr",
+)
+
 
 def optional(module: str, path: Path) -> ModuleType:
     try:

@@ -11,7 +11,10 @@ from claire_py.parallel.world import World
 def read_field(source: Source, world: World) -> Volume:
     """Return the displacement in RAS millimetres."""
     grid, path = source.file_grid, source.name
-    if source.vectors is None or source.volumes not in (3, 2 if grid.axial_plane else 3):
+    # To ITK, a list of numbers in each voxel of an NRRD is a vector too.
+    listed = path.lower().endswith((".nrrd", ".nhdr")) and source.axes[0] == "t"
+    vectors = "LPS" if listed and source.dtype.kind == "f" else source.vectors
+    if vectors is None or source.volumes not in (3, 2 if grid.axial_plane else 3):
         raise InputError(
             f"{path} is no ITK displacement field; give the folder that `register` wrote, "
             "or a field as ITK writes it to NIfTI, NRRD or MetaImage"
@@ -20,6 +23,6 @@ def read_field(source: Source, world: World) -> Volume:
     block = np.array(parts + [np.zeros_like(parts[0])] * (3 - len(parts)))
     if not world.min(bool(np.isfinite(block).all())):
         raise InputError(f"{path} holds NaN or infinity; run the tool that made it again")
-    if source.vectors == "LPS":
+    if vectors == "LPS":
         block *= LPS.diagonal()[:3, None, None, None].astype(block.dtype)
     return Volume(grid.grid, world, block)

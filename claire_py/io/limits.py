@@ -43,9 +43,14 @@ def require_memory(
 
 def require_chunks(path: Path, shape: Shape, itemsize: int) -> None:
     """Chunks may be left out, so only a vast image that is nearly all holes is refused."""
-    if (claimed := math.prod(shape) * itemsize) < memory_per_rank(ALONE):
-        return
-    for file in path.rglob("*") if path.is_dir() else [path]:
+    if math.prod(shape) * itemsize > memory_per_rank(ALONE):
+        require_stored(path, shape, itemsize, path)
+
+
+def require_stored(path: Path, shape: Shape, itemsize: int, place: Path) -> None:
+    """Refuse what no compression could put in `place`, a file or a folder."""
+    claimed = math.prod(shape) * itemsize
+    for file in place.rglob("*") if place.is_dir() else [place]:
         if file.is_file() and (claimed := claimed - _HOLLOW * file.stat().st_size) < 0:
             return
     raise too_short(path, shape)

@@ -62,8 +62,10 @@ def open_single(image: ImageLike, world: World, role: str, on: FileGrid | None =
 
 def to_register(source: Source, channel: int | None) -> Source:
     """Return the one volume, or colour picture, by which an image is to be registered."""
-    if channel is not None and source.channels == 1:
-        source = source.as_channels()
+    if channel is not None and source.channels == 1 < source.frames:
+        # NIfTI has no other place for channels than where it has frames.
+        source = replace(source, frames=1, channels=source.frames)
+        source = source.noting(f"has frames and no channels; --channel picks frame {channel}")
     return _one_frame(one_channel(source, channel))
 
 

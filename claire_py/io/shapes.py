@@ -18,7 +18,6 @@ from claire_py.io.coordinates import RAS, Coordinates
 from claire_py.io.source import blaming
 from claire_py.io.text import number, read_text
 from claire_py.io.writing import SUFFIXES
-from claire_py.options import POINT_SPACES, choose
 
 _FREESURFER = b"\xff\xff\xfe"
 _SURFACE_AXES = np.array([[-1, 0, 0], [0, 0, 1], [0, -1, 0]])  # Of a conformed volume: L, I, A.
@@ -61,8 +60,6 @@ class Kind(NamedTuple):
         return name.endswith(self.suffixes) if self.suffixes else not name.endswith(others)
 
     def read(self, path: Path, planar: bool | None, points_in: str | None = None) -> Shape:
-        if points_in is not None:
-            choose("points_in", points_in, POINT_SPACES)
         if not path.is_file():
             raise InputError(f"{path} does not exist; check the path")
         with warnings.catch_warnings(action="ignore"), blaming(path, self.title):

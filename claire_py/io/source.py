@@ -127,10 +127,6 @@ class Source(Contents):
         first = number * self.frames
         return self._plain(lambda box, frame: self.read(box, first + frame), self.frames)
 
-    def as_channels(self) -> "Source":
-        """NIfTI has no other place for channels than where it has frames."""
-        return replace(self, frames=1, channels=self.volumes)
-
     def label_map(self) -> "Source":
         """Return one number a voxel: a palette's index, or else one for each colour."""
         if self.labels is not None or not self.colour:
@@ -175,9 +171,10 @@ def blaming(name: Path | str, kind: str = "an image") -> Iterator[None]:
     except BlockingIOError as error:
         raise in_use(name) from error
     except Exception as error:
-        lines = [line for line in str(error).splitlines() if line.strip()] or [type(error).__name__]
+        lines = [line.strip(" :") for line in str(error).splitlines() if len(line.split()) > 1]
+        cause = lines[-1] if lines else f"{type(error).__name__} {error}".strip()
         raise InputError(
-            f"{name} is damaged or is not {kind} ({lines[-1].strip()}); copy or convert it again"
+            f"{name} is damaged or is not {kind} ({cause}); copy or convert it again"
         ) from error
 
 

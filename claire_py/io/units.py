@@ -52,6 +52,6 @@ def in_millimetres(unit: str, notes: list[str]) -> float:
     """Return the length of a unit that a file states, and note if that had to be assumed."""
     if (length := millimetres(unit)) is None:
         stated = f"the unknown unit {unit!r}" if unit else "no unit"
-        if (note := f"gives its voxel size in {stated}; assumed mm") not in notes:
+        if (note := f"has {stated} for its voxel size; assumed mm") not in notes:
             notes.append(note)
     return length or 1.0

@@ -25,7 +25,7 @@ class AssumptionsStage(Stage):
 
     def run(self, pair: Pair, so_far: Mapping) -> tuple[Mapping, Assumed]:
         notes = [f"{source.name} {note}" for source in pair.sources for note in source.assumptions]
-        growth = pair.sources[0].file_grid.grid.growth(so_far.matrix)
+        growth = so_far.region.growth(so_far.matrix)
         if max(growth, 1 / growth) > _OTHER_UNIT:
             notes.append(
                 f"the moving image is {growth:.3g} times as large as the fixed one, and det J "

@@ -93,7 +93,7 @@ def test_a_tiff_that_ends_within_the_link_to_its_next_page(tmp_path):
     with tifffile.TiffFile(path) as tiff:
         end = tiff.pages[2].offset + 2 + 12 * len(tiff.pages[2].tags)
     content = path.read_bytes()
-    for length in range(end - 12, end + 4):
+    for length in range(end - 60, end + 4):
         path.write_bytes(content[:length])
         with pytest.raises(InputError):
             whole(path)
@@ -107,6 +107,9 @@ def boasting(path):
         return zarr.create_array(path, shape=(10**5,) * 3, dtype="u2", chunks=(64,) * 3)
     WRITERS[path.name](path)
     content = path.read_bytes()
+    if path.name == "a.ome.tif":
+        xml = tifffile.tiffcomment(path).replace('SizeZ="1"', f'SizeZ="{10**9}"')
+        return tifffile.tiffcomment(path, xml)
     if path.suffix == ".tif":
         with tifffile.TiffFile(path, mode="r+") as tiff:
             for page in tiff.pages:
@@ -127,7 +130,8 @@ def boasting(path):
     path.write_bytes(content)
 
 
-BOASTERS = "a.h5 a.zarr packed.tif imagej.tif a.png a.mrc classic.nc a.dcm packed.nrrd raw.mha"
+BOASTERS = """a.h5 a.zarr packed.tif imagej.tif a.ome.tif a.png a.mrc classic.nc a.dcm
+packed.nrrd raw.mha"""
 
 
 @pytest.mark.parametrize("name", BOASTERS.split())

@@ -216,3 +216,22 @@ def test_a_palette_gives_labels_or_colours(tmp_path):
     written = Image.open(tmp_path / "b.png")
     np.testing.assert_array_equal(written, labels)
     assert written.getpalette()[:12] == palette
+
+
+def test_an_ome_tiff_in_several_files(tmp_path):
+    stored, voxels = laid_out("czyx")
+    files = "".join(
+        f'<TiffData FirstC="{c}" PlaneCount="5">'
+        f'<UUID FileName="{name}.ome.tif">{name}</UUID></TiffData>'
+        for c, name in enumerate("abc")
+    )
+    sizes = 'SizeX="7" SizeY="6" SizeZ="5" SizeC="3" SizeT="1" PhysicalSizeX="2"'
+    pixels = f'<Pixels DimensionOrder="XYZCT" Type="uint16" {sizes}>{files}</Pixels>'
+    for name, channel in zip("abc", stored, strict=True):
+        xml = f'<?xml version="1.0"?><OME UUID="{name}"><Image>{pixels}</Image></OME>'
+        tifffile.imwrite(tmp_path / f"{name}.ome.tif", channel, description=xml, metadata=None)
+    for path in (tmp_path, tmp_path / "b.ome.tif"):
+        assert_read(path, voxels, [2e-3] * 3, "along z")
+    (tmp_path / "c.ome.tif").unlink()
+    with pytest.raises(InputError, match="lacks some of the planes"):
+        whole(tmp_path / "a.ome.tif")

@@ -117,3 +117,11 @@ def test_ranks_read_their_own_slices(tmp_path):
     (tmp_path / "a.1D").write_text("1 0 0 0 0 1 0 0 0 0 1 0")
     run("apply", tmp_path / "a.1D", folder, "--like", folder, "-o", tmp_path / "a.nrrd", ranks=2)
     np.testing.assert_allclose(whole(tmp_path / "a.nrrd")[0, 0], DATA, atol=0.01)
+
+
+def test_a_wrong_unit_is_pointed_out(no_rivals):
+    small = phantom()
+    small.header.set_xyzt_units("micron")
+    start = np.diag([1e-3, 1e-3, 1e-3, 1])
+    found = claire_py.register(phantom(), small, initial=start, stages="rigid").report
+    assert "0.001 times as large" in found["warnings"][0]

@@ -110,7 +110,9 @@ def _axes(image: Any) -> str:
 
 
 def _voxels(name: str, image: Any, affine: Array) -> Source:
-    shape, proxy, axes = tuple(int(n) for n in image.shape), image.dataobj, _axes(image)
+    shape, axes = tuple(int(n) for n in image.shape), _axes(image)
+    # MINC's proxy has no type.
+    proxy: Any = image.dataobj if hasattr(image.dataobj, "dtype") else np.asarray(image.dataobj)
     file, dtype = getattr(proxy, "file_like", None), np.dtype(proxy.dtype)
     on_disk = isinstance(file, str) and not file.lower().endswith(_PACKED)
     if isinstance(file, str) and on_disk:

@@ -3,17 +3,23 @@
 from typing import NamedTuple
 from xml.etree import ElementTree
 
+from claire_py.geometry import Shape
 from claire_py.io.lattice import Step
 
 
 class Described(NamedTuple):
     steps: dict[str, Step]
     channel_names: list[str]
+    shape: Shape
 
 
 def images_of(xml: str | bytes) -> list[Described]:
     return [
-        Described(_steps(pixels), [c.get("Name", "") for c in pixels.iterfind("{*}Channel")])
+        Described(
+            _steps(pixels),
+            [c.get("Name", "") for c in pixels.iterfind("{*}Channel")],
+            tuple(int(pixels.get(f"Size{axis}", 1)) for axis in "XYZCT"),
+        )
         for pixels in ElementTree.fromstring(xml).iterfind("{*}Image/{*}Pixels")
     ]
 

@@ -47,6 +47,7 @@ def stated(path: Path) -> Lattice:
         elif picture.mode == "P":
             pixels = np.asarray(picture)
             palette = np.array(picture.getpalette("RGB"), np.uint8).reshape(-1, 3)
+            palette = np.pad(palette, ((0, 256 - len(palette)), (0, 0)))
         else:
             mode = "L" if picture.mode == "LA" else "RGB"
             pixels = np.asarray(picture if picture.mode in _GREY else picture.convert(mode))

@@ -37,19 +37,28 @@ def read(path: Path) -> Source:
     by_place = dict(zip(map(tuple, places.tolist()), files, strict=True))
 
     def load(place: tuple[int, ...]) -> Sliceable:
-        array = _stated(by_place[place]).array
-        if (array.shape, array.dtype) != (first.array.shape, first.array.dtype):
+        found = _stated(by_place[place])
+        if not _alike(found, first):
             raise InputError(
-                f"{by_place[place]} differs from {files[0].name} in size or type; "
+                f"{by_place[place]} differs from {files[0].name} in size, type or palette; "
                 "keep only the slices of one image in the folder"
             )
-        return array
+        return found.array
 
     shape = (*(places.max(0) + 1).tolist(), *first.array.shape)
     array = Stacked(shape, first.array.dtype, len(axes), load)
     colour = first.colour and "c" not in axes
     whole = replace(first, array=array, axes=axes + first.axes, colour=colour)
     return replace(whole, notes=[*first.notes, *notes]).source(path)
+
+
+def _alike(a: Lattice, b: Lattice) -> bool:
+    if (a.array.shape, a.array.dtype) != (b.array.shape, b.array.dtype):
+        return False
+    if a.palette is None or b.palette is None:
+        return a.palette is b.palette
+    used = np.unique(np.asarray(a.array))
+    return np.array_equal(a.palette[used], b.palette[used])
 
 
 def _is_tiff(file: Path) -> bool:

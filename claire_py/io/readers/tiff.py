@@ -3,12 +3,15 @@
 import contextlib
 import logging
 import math
+import os
 import re
+import struct
 import threading
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
+from xml.etree import ElementTree
 
 import numpy as np
 
@@ -26,6 +29,7 @@ if TYPE_CHECKING:
 
 SUFFIXES = (".tif", ".tiff", ".btf", ".tf8")
 _AXES = {"X": "x", "Y": "y", "Z": "z", "C": "c", "S": "c", "E": "c"}
+_UNDESCRIBED = ("generic", "uniform")  # What tifffile makes of pages when no metadata fit.
 _UNNAMED = "QI"
 _COLOURED, _ALPHA = (2, 6), (1, 2)  # Photometric RGB and YCbCr; extra samples.
 _TAG_UNITS = {2: ("inch", 1.0), 3: ("cm", 2.54), 4: ("mm", 25.4), 5: ("um", 25400.0)}
@@ -39,6 +43,7 @@ def read(path: Path, part: str = "") -> Source:
 
 def stated(path: Path, part: str = "") -> Lattice:
     with _opened(path) as (tiff, complaints):
+        described = _described(path, tiff)
         images, number, notes = _images(tiff), 0, []
         if part:
             choices = {str(i): " x ".join(map(str, s[0].shape)) for i, s in enumerate(images)}
@@ -52,12 +57,11 @@ def stated(path: Path, part: str = "") -> Lattice:
         if len(stack) > 1:
             shape, axes = (len(stack), *shape), "Q" + axes
         array = _voxels(path, stack, shape, number)
-        if tiff.is_imagej and series.kind not in ("imagej", "ome"):
-            _require_imagej_pages(path, tiff, shape)
+        if tiff.is_imagej and series.kind in _UNDESCRIBED:
+            _require_imagej_pages(path, tiff)
         if any(map(_SIGNS_OF_A_CUT.search, complaints)) or _is_unfinished(tiff):
             raise InputError(f"{path} is cut off or damaged; copy it again")
-        described = ome.images_of(tiff.ome_metadata) if series.kind == "ome" else []
-        steps, names = described[number] if described else ({}, [])
+        steps, names = described[number][:2] if number < len(described) else ({}, [])
         if "x" not in steps:
             steps = _imagej_steps(tiff, axes, notes) or _tag_steps(page, notes) | steps
         if page.tags.valueof("Orientation", 1) != 1:
@@ -75,7 +79,7 @@ def stated(path: Path, part: str = "") -> Lattice:
 def spans_files(path: Path) -> bool:
     """Tell whether this is one of several files that hold an OME-TIFF image together."""
     with _opened(path) as (tiff, _):
-        return bool(tiff.is_ome and tiff.series[0].is_multifile)
+        return bool(_described(path, tiff) and tiff.series[0].is_multifile)
 
 
 @contextlib.contextmanager
@@ -144,15 +148,39 @@ def _require_codecs(path: Path, page: "TiffPage") -> None:
 
 def _is_unfinished(tiff: "TiffFile") -> bool:
     """Each page points to the next, and the last to 0. OME and ImageJ count their planes."""
-    if tiff.series[0].kind not in ("generic", "uniform", "shaped"):
+    if tiff.series[0].kind not in (*_UNDESCRIBED, "shaped"):
         return False
-    tiff.pages.get(len(tiff.pages) - 1)  # Raises if the file ends within its tags.
-    tiff.filehandle.seek(tiff.pages.next_page_offset)
-    return tiff.filehandle.read(tiff.tiff.offsetsize) != bytes(tiff.tiff.offsetsize)
+    file, form, offset, seen = tiff.filehandle, tiff.tiff, tiff.pages.first.offset, {0}
+    try:
+        while offset not in seen:
+            seen.add(offset)
+            file.seek(offset)
+            (tags,) = struct.unpack(form.tagnoformat, file.read(form.tagnosize))
+            file.seek(tags * form.tagsize, os.SEEK_CUR)
+            (offset,) = struct.unpack(form.offsetformat, file.read(form.offsetsize))
+    except struct.error:
+        return True
+    return False
 
 
-def _require_imagej_pages(path: Path, tiff: "TiffFile", shape: Shape) -> None:
-    if (count := tiff.imagej_metadata.get("images", 1)) > len(tiff.pages):
+def _described(path: Path, tiff: "TiffFile") -> list[ome.Described]:
+    """Ask this before `series`, which makes a list of as many planes as the header claims."""
+    try:
+        images = ome.images_of(xml := tiff.ome_metadata) if tiff.is_ome else []
+    except ElementTree.ParseError:  # tifffile then reads the pages as they are.
+        return []
+    for image in images:
+        others = set(re.findall(r'FileName="([^"]*)"', xml)) - {path.name}
+        spread = any((path.parent / name).is_file() for name in others)
+        limits.require_stored(path, image.shape, 1, path.parent if spread else path)
+    return images
+
+
+def _require_imagej_pages(path: Path, tiff: "TiffFile") -> None:
+    counts = [
+        tiff.imagej_metadata.get(key, 1) for key in ("images", "channels", "slices", "frames")
+    ]
+    if (count := max(counts[0], math.prod(counts[1:]))) > len(tiff.pages):
         raise limits.too_short(path, (*tiff.pages[0].shape[::-1], count))
 
 

@@ -78,9 +78,8 @@ def _level(path: Path, array: "Array") -> Lattice:
     """An array that is one scale of an image has its axes and its size in a group above it."""
     path = path.absolute()
     for above in filter(is_store, path.parents[:2]):
-        for level in (
-            _attributes(group := _open(above)).get("multiscales", [{}])[0].get("datasets", [])
-        ):
+        scales = _attributes(group := _open(above)).get("multiscales")
+        for level in scales[0]["datasets"] if scales else []:
             if above / level["path"] == path:
                 return _image(above, group, level)
     limits.require_chunks(path, array.shape, array.dtype.itemsize)
@@ -103,7 +102,8 @@ def _image(path: Path, group: "Group", level: _Level | None = None) -> Lattice:
     given = scales.get("axes") or list("tczyx"[-array.ndim :])
     described = [axis if isinstance(axis, dict) else {"name": axis} for axis in given]
     axes, sizes, corner = _named(described), np.ones(len(given)), np.zeros(len(given))
-    for move in (*level.get(key := "coordinateTransformations", []), *scales.get(key, [])):  # type: ignore[misc]
+    moves = level.get("coordinateTransformations", []) + scales.get("coordinateTransformations", [])
+    for move in moves:
         scale = move.get("scale", 1)
         sizes, corner = sizes * scale, corner * scale + move.get("translation", 0)
     steps = {

@@ -43,11 +43,18 @@ def files_in(path: Path) -> Iterator[Path]:
         yield from filter(Path.is_file, files)
 
 
+def _start(file: Path) -> bytes:
+    with file.open("rb") as stream:
+        return stream.read(_MARKED)
+
+
+def is_marked(file: Path) -> bool:
+    return _start(file)[128:] == b"DICM"
+
+
 def is_dicom(file: Path) -> bool:
     """Older files lack the mark, and start with their first tag."""
-    with file.open("rb") as stream:
-        start = stream.read(_MARKED)
-    return start[128:] == b"DICM" or bool(_FIRST_TAGS.match(start))
+    return is_marked(file) or bool(_FIRST_TAGS.match(_start(file)))
 
 
 def holds_dicom(path: Path) -> bool:
@@ -55,13 +62,13 @@ def holds_dicom(path: Path) -> bool:
 
 
 def stubs_beside(images: set[Path], others: list[Path]) -> list[Path]:
-    """Return the files that are named like the images, and too short to tell what they are."""
+    """Return the files that are named like the images, and yet are none."""
 
     def pattern(file: Path) -> tuple[Path, str]:
         return file.parent, re.sub(r"\d+", "0", file.name)
 
     patterns = set(map(pattern, images))
-    return [f for f in others if pattern(f) in patterns and f.stat().st_size < _MARKED]
+    return [file for file in others if pattern(file) in patterns]
 
 
 def _dataset(file: Path, defer_size: int | None = None) -> "Dataset":

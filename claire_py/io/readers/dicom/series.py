@@ -59,10 +59,11 @@ def chosen_stack(path: Path, part: str) -> tuple[Stack, list[str]]:
         listed = {key: str(stack) for key, stack in choices.items()}
         raise parts.unchosen(path, part, "DICOM series", listed)
     stack = choices[part] if part else main[0]
-    if damage := faults.get(stack.series) or faults.get(""):
-        raise damage
+    for place in (stack.series, *{str(plane.file.parent) for plane in stack.planes}):
+        if place in faults:
+            raise faults[place]
     for stub in files.stubs_beside({plane.file for plane in stack.planes}, others):
-        raise InputError(f"{stub} is cut off; copy it again")
+        raise InputError(f"{stub} is cut off or damaged; copy it again")
     aside = [s for s in stacks if s is not stack and (not part or s.series == stack.series)]
     count = sum(len(other.planes) for other in aside)
     note = f"also holds {count} localiser or other image{'s' * (count > 1)}; left out"
@@ -70,7 +71,7 @@ def chosen_stack(path: Path, part: str) -> tuple[Stack, list[str]]:
 
 
 def _scanned(path: Path) -> tuple[list[Stack], dict[str, InputError], list[Path]]:
-    """Return the stacks, the first fault in each series, and the files that are not DICOM."""
+    """Return the stacks, the first fault in each series or else folder, and the other files."""
     by_series: dict[tuple[str, bool], list[Stack]] = {}
     faults, others, seen = dict[str, InputError](), [], set()
     for file in files.files_in(path):
@@ -88,7 +89,10 @@ def _scanned(path: Path) -> tuple[list[Stack], dict[str, InputError], list[Path]
                 files.require_pixels(file, header)
                 planes = planes_of(file, header)
         except InputError as fault:
-            faults.setdefault(series, fault)
+            if series or file == path or files.is_marked(file):
+                faults.setdefault(series or str(file.parent), fault)
+            else:
+                others.append(file)
             continue
         # A copy of a file; anonymisers may give all files one UID, so that alone does not tell.
         identity = (

@@ -25,7 +25,7 @@ _OFF_LINE = 0.5  # Pixels.
 
 def read(path: Path, part: str = "") -> Source:
     optional("pydicom", path)
-    stack, notes = chosen_stack(path, part)
+    stack, notes = chosen_stack(path.parent if path.name == "DICOMDIR" else path, part)
     name, first = parts.named(path, part), stack.planes[0]
     notes += first.notes
     slices = _by_place(name, _placed(stack.planes, notes))
