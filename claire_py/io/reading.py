@@ -14,7 +14,8 @@ from claire_py.geometry import Array, FileGrid
 from claire_py.io import limits, parts
 from claire_py.io.formats import format_of
 from claire_py.io.readers.nifti import from_nibabel
-from claire_py.io.source import Source, blaming, from_array
+from claire_py.io.source import NO_VOXEL_SIZE, Source, blaming, from_array
+from claire_py.io.units import OTHER_UNIT
 from claire_py.options import require
 from claire_py.parallel.launch import memory_per_rank
 from claire_py.parallel.world import World
@@ -26,7 +27,7 @@ ImageLike: TypeAlias = str | os.PathLike[str] | nibabel.spatialimages.SpatialIma
 def open_image(
     image: ImageLike, world: World, role: str = "image", on: FileGrid | None = None
 ) -> Source:
-    """Read the header alone, where the format allows. An array lies `on` the grid, if given."""
+    """Read the header alone, where the format allows. `on`: the grid that an array lies on."""
     memory = world.size * memory_per_rank(world)
     with world.together():
         if isinstance(image, str | os.PathLike):
@@ -37,7 +38,27 @@ def open_image(
         else:
             return _from_array(image, f"the {role}", on)
         limits.require_memory(source.name, source.file_grid.shape, source.dtype.itemsize, memory)
+        return source if on is None else _adopting(source, on)
+
+
+def _adopting(source: Source, on: FileGrid) -> Source:
+    """A mask or a label map often keeps its image's voxels, and loses their size or its unit."""
+    own, n = source.file_grid, 2 + (on.shape[2] > 1)
+    steps = [grid.affine[:3, :n] for grid in (own, on)]
+    sizes = np.linalg.norm(steps, axis=1)
+    if own.shape != on.shape or not np.allclose(
+        steps[0] / sizes[0], steps[1] / sizes[1], atol=1e-4
+    ):
         return source
+    unsized = NO_VOXEL_SIZE in source.assumptions and not np.allclose(*sizes)
+    if not unsized and np.abs(np.log(sizes[0] / sizes[1])).max() < np.log(OTHER_UNIT):
+        return source
+    fault = "gives no voxel size" if unsized else f"has voxels of {sizes[0, 0]:g} mm"
+    notes = [note for note in source.assumptions if note != NO_VOXEL_SIZE]
+    notes.append(f"{fault}; taken to lie on its image's grid, with {sizes[1, 0]:g} mm")
+    grid = replace(own, affine=on.affine)
+    labels = source.labels and replace(source.labels, file_grid=grid, assumptions=notes)
+    return replace(source, file_grid=grid, assumptions=notes, labels=labels)
 
 
 def _from_array(image: Array, name: str, on: FileGrid | None) -> Source:

@@ -99,6 +99,10 @@ class Source(Contents):
         if is_singular(affine):
             raise InputError(f"{self.name} has a singular voxel-to-world matrix; repair its header")
 
+    @property
+    def warnings(self) -> list[str]:
+        return [f"{self.name} {note}" for note in self.assumptions]
+
     def block(self, box: Box, index: int) -> Array:
         """As `read`, with one line for whatever goes wrong."""
         with blaming(self.name):

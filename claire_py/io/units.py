@@ -19,6 +19,9 @@ MILLIMETRES = {
     for spelling in (f"{symbol}m", f"{word}meter", f"{word}metre")
 } | {"micron": 1e-3, "å": 1e-7, "a": 1e-7, "angstrom": 1e-7, "ångström": 1e-7}
 MILLIMETRES |= {"in": 25.4, "inch": 25.4, "foot": 304.8, "ft": 304.8, "thou": 0.0254}
+OTHER_UNIT = 50
+"""No two specimens differ so much in size, so their files differ in their units."""
+
 _SECONDS = {
     spelling: factor
     for symbol, word, factor in _PREFIXES

@@ -119,4 +119,4 @@ def _write_image(chain: Chain, image: Source, how: str, target: Path) -> list[st
     make_folder(target.parent, chain.world)
     with staged(chain.world) as staging:
         write_image(staging, target, frames, grid, image)
-    return [f"{image.name} {note}" for note in image.assumptions] + losses(target, grid, image)
+    return image.warnings + losses(target, grid, image)

@@ -50,7 +50,7 @@ def evaluate(
             else open_scored(Path(result), run.world)
         )
         errors = None if landmarks is None else _of_landmarks(scored, landmarks, points_in, run)
-        overlaps = None if labels is None else _of_labels(scored, *labels)
+        overlaps = None if labels is None else _of_labels(scored, *labels, run)
         inside = None
         if mask is not None:
             source = open_single(mask, scored.world, "mask", scored.fixed)
@@ -70,13 +70,16 @@ def _of_landmarks(
     return landmark_errors(fixed, scored.mapped(fixed), moving)
 
 
-def _of_labels(scored: Scored, fixed: ImageLike, moving: ImageLike) -> Overlap:
+def _of_labels(scored: Scored, fixed: ImageLike, moving: ImageLike, run: Run) -> Overlap:
     if scored.moving is None and isinstance(moving, np.ndarray):
         raise InputError(
             "a field does not say where the moving array lies; give a file or a nibabel image"
         )
-    truth, found = scored.labels(
+    sources = (
         open_single(fixed, scored.world, "fixed label map", scored.fixed).label_map(),
         open_single(moving, scored.world, "moving label map", scored.moving).label_map(),
     )
+    truth, found = scored.labels(*sources)
+    for warning in sources[0].warnings + sources[1].warnings:
+        run.warn(warning)
     return overlap(truth.whole(), found.whole(), truth.grid)

@@ -80,8 +80,8 @@ def motion(
         with staged(world) as staging:
             frames = _corrected(whole, matrices, world)
             write_image(staging, folder / "corrected.nii.gz", frames, source.file_grid, whole)
-            for assumption in source.assumptions:
-                run.warn(f"{source.name} {assumption}")
+            for warning in source.warnings:
+                run.warn(warning)
             if gradients is not None:
                 turned = gradients.turned_back(matrices, source.file_grid)
                 staging.write(folder / "corrected.bvec", turned)

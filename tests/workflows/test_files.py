@@ -13,7 +13,11 @@ from PIL import Image
 
 import claire_py
 from claire_py import InputError, info
+from claire_py.geometry import FileGrid
 from claire_py.io.source import LPS
+from claire_py.parallel.world import ALONE
+from claire_py.results.finished import Finished
+from claire_py.transport.mapping import Mapping
 from tests.io.files import AFFINE, DATA, dicom_series, whole
 from tests.support import apart, centred, field_of, phantom, rigid, run, saved, voxels
 
@@ -125,3 +129,15 @@ def test_a_wrong_unit_is_pointed_out(no_rivals):
     start = np.diag([1e-3, 1e-3, 1e-3, 1])
     found = claire_py.register(phantom(), small, initial=start, stages="rigid").report
     assert "0.001 times as large" in found["warnings"][0]
+
+
+@pytest.mark.parametrize("size, unit", [(1, ""), (0.5, "nm")])
+def test_labels_that_lost_their_voxel_size_lie_on_their_image(tmp_path, size, unit):
+    grid = FileGrid(DATA.shape, LPS @ np.diag([5e-4, 5e-4, 5e-4, 1]))
+    result = claire_py.Result(Finished(Mapping(ALONE, grid.grid, np.eye(4)), grid, grid, {}, None))
+    stated = {"axes": "ZYX", "spacing": size, "unit": unit or "pixel"}
+    path, news = tmp_path / "labels.tif", []
+    tifffile.imwrite(path, DATA.T, imagej=True, resolution=(1 / size,) * 2, metadata=stated)
+    claire_py.apply(result, path, tmp_path / "out.nii", labels=True, progress=news.append)
+    np.testing.assert_array_equal(voxels(tmp_path / "out.nii"), DATA)
+    assert "its image's grid" in news[0].text
