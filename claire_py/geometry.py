@@ -16,6 +16,8 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
+from claire_py.errors import InputError
+
 Array: TypeAlias = np.ndarray
 Shape = tuple[int, ...]
 Box = tuple[slice, ...]
@@ -167,10 +169,17 @@ class FileGrid:
     form: int = 1
 
     @cached_property
+    def spacing(self) -> Array:
+        return np.linalg.norm(self.affine[:3, :3], axis=0)
+
+    @property
+    def cosines(self) -> Array:
+        return self.affine[:3, :3] / self.spacing
+
+    @cached_property
     def orientation(self) -> tuple[Shape, tuple[bool, ...]]:
         """For each inner axis: the file axis that it is, and whether it runs the other way."""
-        cosines = self.affine[:3, :3] / np.linalg.norm(self.affine[:3, :3], axis=0)
-        cosines = cosines[::-1]
+        cosines = self.cosines[::-1]
         order = max(
             itertools.permutations(range(3)),
             key=lambda axes: sum(abs(cosines[i, axis]) for i, axis in enumerate(axes)),
@@ -208,6 +217,11 @@ class FileGrid:
         tilt = np.abs(self.affine[2, :2]) / np.linalg.norm(self.affine[:3, :2], axis=0)
         return self.shape[2] == 1 and bool(tilt.max() < 1e-6)
 
+    @property
+    def photograph(self) -> bool:
+        """Whether it lies as a picture does, which viewers show the other way up."""
+        return self.grid.planar and all(self.flips[1:])
+
     def axis(self, letter: str) -> Array:
         """Return the step in the world along the voxel axis i, j or k."""
         return self.affine[:3, "ijk".index(letter)]
@@ -228,6 +242,13 @@ class FileGrid:
 
     def _flip(self, array: Array) -> Array:
         return array[tuple(slice(None, None, -1 if flipped else 1) for flipped in self.flips)]
+
+
+def require_one_dimension(name: str, grid: Grid, other_name: str, other: Grid, remedy: str) -> None:
+    if grid.planar != other.planar:
+        raise InputError(
+            f"{name} is {len(grid.axes)}D and {other_name} is {len(other.axes)}D; {remedy}"
+        )
 
 
 def generators(model: str, grid: Grid, thin: Array | None = None) -> Array:

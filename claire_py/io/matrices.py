@@ -27,8 +27,7 @@ def fsl_space(grid: FileGrid) -> Array:
 
     FSL takes a header's voxel size as it stands, in whatever unit.
     """
-    sizes = np.linalg.norm(grid.affine[:3, :3], axis=0) / MILLIMETRES[grid.unit]
-    scaled = homogeneous(np.diag(sizes))
+    scaled = homogeneous(np.diag(grid.spacing / MILLIMETRES[grid.unit]))
     if np.linalg.det(grid.affine) > 0:
         scaled = scaled @ homogeneous(np.diag([-1, 1, 1]), [grid.shape[0] - 1, 0, 0])
     return scaled @ np.linalg.inv(grid.affine)
@@ -43,10 +42,9 @@ def afni_space(grid: FileGrid | None) -> Array:
     """Return the map from the world to AFNI's, in which a grid has lost its obliquity."""
     if grid is None:
         return LPS
-    plumb = homogeneous(np.zeros((3, 3)), grid.affine[:3, 3])
-    cosines = grid.affine[:3, :3] / (sizes := np.linalg.norm(grid.affine[:3, :3], axis=0))
+    plumb, cosines = homogeneous(np.zeros((3, 3)), grid.affine[:3, 3]), grid.cosines
     rows = max(itertools.permutations(range(3)), key=lambda r: np.abs(cosines[r, range(3)]).sum())
-    plumb[rows, range(3)] = np.sign(cosines[rows, range(3)]) * sizes
+    plumb[rows, range(3)] = np.sign(cosines[rows, range(3)]) * grid.spacing
     return LPS @ plumb @ np.linalg.inv(grid.affine)
 
 
@@ -62,9 +60,9 @@ def from_convention(
         return np.linalg.inv(matrix @ fsl_space(moving)) @ fsl_space(fixed)
     if convention == "afni":
         return np.linalg.inv(afni_space(moving)) @ matrix @ afni_space(fixed)
-    return (
-        LPS @ matrix @ LPS if convention == "itk" else matrix
-    )  # greedy's and NiftyReg's are ours.
+    if convention == "itk":
+        return LPS @ matrix @ LPS
+    return matrix  # greedy's and NiftyReg's are ours.
 
 
 def is_invertible(matrix: Array) -> bool:

@@ -15,7 +15,7 @@ from claire_py.io.source import LPS, Contents
 PICTURES, TIFF, ITK = (".png", ".jpg", ".jpeg"), (".tif", ".tiff"), (".nrrd", ".mha")
 
 
-class Whole(NamedTuple):
+class Gathered(NamedTuple):
     """voxels: indexed channel, frame, z, y, x."""
 
     target: Path
@@ -59,7 +59,7 @@ class Whole(NamedTuple):
         return affine[:n, :n], affine[:n, 3]
 
 
-def _picture(path: Path, image: Whole) -> None:
+def _picture(path: Path, image: Gathered) -> None:
     from PIL import Image
 
     png, contents, voxels = image.target.suffix.lower() == ".png", image.contents, image.voxels
@@ -77,8 +77,8 @@ def _picture(path: Path, image: Whole) -> None:
     picture.save(path, quality=95)
 
 
-def _tiff(path: Path, image: Whole) -> None:
-    contents, sizes = image.contents, np.linalg.norm(image.grid.affine[:3, :3], axis=0) * 1e3
+def _tiff(path: Path, image: Gathered) -> None:
+    contents, sizes = image.contents, image.grid.spacing * 1e3
     axes = "TCZYX" if "cz" in contents.axes.replace("t", "") else "TZCYX"
     axes = "TZYXC" if contents.colour else axes
     metadata: dict[str, object] = {"axes": axes.replace("XC", "XS")}
@@ -99,14 +99,14 @@ def _tiff(path: Path, image: Whole) -> None:
     )
 
 
-def _mgz(path: Path, image: Whole) -> None:
+def _mgz(path: Path, image: Gathered) -> None:
     voxels = image.held_as(np.int32, np.float32, np.int16, np.uint16, np.uint8)
     voxels = voxels.reshape(-1, *voxels.shape[2:]).T
     data = voxels[..., 0] if image.contents.volumes == 1 else voxels
     nibabel.MGHImage(data, image.grid.affine).to_filename(path)
 
 
-def _nrrd(path: Path, image: Whole) -> None:
+def _nrrd(path: Path, image: Gathered) -> None:
     contents, (steps, origin) = image.contents, image.itk_affine()
     voxels, n = image.values, len(origin)
     kind = "vector" if contents.vectors else "list"
@@ -128,7 +128,7 @@ def _nrrd(path: Path, image: Whole) -> None:
     optional("nrrd", image.target).write(str(path), data, header, compression_level=1)
 
 
-def _metaimage(path: Path, image: Whole) -> None:
+def _metaimage(path: Path, image: Gathered) -> None:
     if image.contents.frames > 1:
         raise image.unfit()
     sitk, (steps, origin) = optional("SimpleITK", image.target), image.itk_affine()
@@ -145,7 +145,7 @@ def _metaimage(path: Path, image: Whole) -> None:
         raise OSError(str(error).strip().splitlines()[-1]) from error
 
 
-WRITERS: dict[str, Callable[[Path, Whole], None]] = {
+WRITERS: dict[str, Callable[[Path, Gathered], None]] = {
     ".mgz": _mgz,
     **dict.fromkeys(TIFF, _tiff),
     ".nrrd": _nrrd,

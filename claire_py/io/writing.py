@@ -16,7 +16,7 @@ from claire_py.io.blocks import SharedFile, file_run, write_run
 from claire_py.io.nifti_header import make_header, packed_colours
 from claire_py.io.source import LPS, ONE_VOLUME, Contents
 from claire_py.io.staging import Staging
-from claire_py.io.whole_files import ITK, PICTURES, TIFF, WRITERS, Whole
+from claire_py.io.whole_files import ITK, PICTURES, TIFF, WRITERS, Gathered
 from claire_py.parallel.volume import Volume
 
 _NIFTI = (".nii.gz", ".nii", ".hdr")
@@ -50,7 +50,7 @@ def losses(target: Path, grid: FileGrid, contents: Contents) -> list[str]:
     """Return a warning for each thing about an image that the target's format cannot state."""
     suffix, held = suffix_of(target), grid.affine.copy()
     if suffix in TIFF:
-        held = LPS @ homogeneous(np.diag(np.linalg.norm(grid.affine[:3, :3], axis=0)))
+        held = LPS @ homogeneous(np.diag(grid.spacing))
     elif suffix in (*PICTURES, ".nc"):
         held = LPS
     elif suffix in ITK and grid.axial_plane:
@@ -112,7 +112,7 @@ def write_image(
         voxels = np.stack([grid.to_file(frame.whole()).T for frame in frames])
         voxels = voxels.reshape(contents.channels, contents.frames, *grid.shape[::-1])
         with world.together():
-            path, image = staging.path(target), Whole(target, voxels, grid, contents)
+            path, image = staging.path(target), Gathered(target, voxels, grid, contents)
             if suffix not in WRITERS:
                 raise image.unfit()
             if world.leads:

@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from claire_py.errors import InputError
-from claire_py.geometry import Array, move_points
+from claire_py.geometry import Array, move_points, require_one_dimension
 from claire_py.io.landmarks import Points, read_pairs
 from claire_py.io.reading import ImageLike, open_single
 from claire_py.io.source import Source
@@ -123,11 +123,8 @@ def _weights(given: str | Sequence[float] | None, fewest: int, most: int) -> lis
 def _beside(image: ImageLike, source: Source, option: str, run: Run) -> Source:
     guide = open_single(image, run.world, f"image of {option}", source.file_grid)
     own, grid = guide.file_grid.grid, source.file_grid.grid
-    if own.planar != grid.planar:
-        raise InputError(
-            f"{guide.name} is {3 - own.planar}D and {source.name} is {3 - grid.planar}D; "
-            f"give {option} images of the same dimension"
-        )
+    remedy = f"give {option} images of the same dimension"
+    require_one_dimension(guide.name, own, source.name, grid, remedy)
     if not grid.meets(own):
         raise InputError(
             f"{guide.name} lies outside {source.name}; "

@@ -26,7 +26,7 @@ def _cut(image: Volume, file_grid: FileGrid, axis: int, pixels: int) -> str:
     picks[axis] = np.array([grid.shape[axis] // 2])
     values = np.nan_to_num(image.picked(picks).block.squeeze(axis), posinf=0, neginf=0)
     low, top = np.percentile(values, (0.5, 99.8))
-    way = -1 if grid.planar and all(file_grid.flips[1:]) else 1  # As a picture viewer shows it.
+    way = -1 if file_grid.photograph else 1
     height, width = np.delete(grid.spacing * grid.shape, axis)
     greys = 255 * ((values - low) / (top - low or 1)).clip(0, 1)
     return png(greys[::way, ::way], None, "cut", width / height)

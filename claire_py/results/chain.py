@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from claire_py.errors import InputError
-from claire_py.geometry import Array, FileGrid, Grid
+from claire_py.geometry import Array, FileGrid, Grid, require_one_dimension
 from claire_py.io.source import LPS, Source
 from claire_py.options import INTERPOLATIONS, choose
 from claire_py.parallel.volume import Volume
@@ -170,11 +170,7 @@ class Chain:
 
 
 def _require_meeting(name: str, grid: Grid, other_name: str, other: Grid) -> None:
-    if grid.planar != other.planar:
-        raise InputError(
-            f"{name} is {3 - grid.planar}D and {other_name} is {3 - other.planar}D; "
-            "give images and maps of one dimension"
-        )
+    require_one_dimension(name, grid, other_name, other, "give images and maps of one dimension")
     if not grid.meets(other):
         raise InputError(
             f"{name} lies outside {other_name}; "

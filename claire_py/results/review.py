@@ -71,7 +71,7 @@ def conclude(
             doubts.append(f"the landmarks stay {apart:.3g} mm apart; check that their rows match")
     for doubt in doubts:
         run.warn(doubt)
-    photograph = fixed.image.grid.planar and all(fixed.grid.flips[1:])
+    photograph = fixed.grid.photograph
     images = fixed.image, moving.image, warped, warp, det
     sheet = Slicer(*images, matrix, judge, verdict.evidence, photograph, fixed.oriented).sheet()
     choice, (steps, products, mismatch) = records.last(Choice), _effort(records, before, after)

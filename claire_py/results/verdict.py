@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from claire_py.geometry import Array, move_points
+from claire_py.geometry import Array, move_points, polar
 from claire_py.global_search.poses import upright
 from claire_py.matching.evidence import SIGNIFICANT, Evidence
 from claire_py.matching.judge import Judge, distinct
@@ -69,8 +69,8 @@ class Verdict:
         stretches = np.linalg.svd(matrix[:3, :3] @ grid.directions[:, grid.axes])[1]
         stretch = stretches[0] / stretches[-1]
         outlined = own.support < SIGNIFICANT < judge.by_outlines().evidence(matrix).support
-        left, _, right = np.linalg.svd(upright(grid, judge.moving.grid).T @ own.matrix[:3, :3])
-        turned = own.mirrored or np.trace(left @ right) < 1 + 2 * np.cos(_UPRIGHT)
+        turn = polar(upright(grid, judge.moving.grid).T @ own.matrix[:3, :3])[0]
+        turned = own.mirrored or np.trace(turn) < 1 + 2 * np.cos(_UPRIGHT)
         return judge.world.broadcast(
             cls(
                 evidence,

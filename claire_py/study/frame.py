@@ -40,10 +40,9 @@ def mean_frame(
 
 def _grid_around(contents: Sequence[Array], grids: Sequence[FileGrid], like: FileGrid) -> FileGrid:
     """It has the usual voxels; along RAS, unless it is a plane or all files agree otherwise."""
-    steps = np.array([one.affine[:3, :3] for one in grids])
-    sizes = np.linalg.norm(steps, axis=1)
-    cosines = steps / sizes[:, None]
-    own = polar(like.affine[:3, :3] / np.linalg.norm(like.affine[:3, :3], axis=0))[0]
+    sizes = np.array([one.spacing for one in grids])
+    cosines = np.array([one.cosines for one in grids])
+    own = polar(like.cosines)[0]
     axes = own if like.grid.planar or np.allclose(cosines, own, atol=1e-3) else np.eye(3)
     nearest = np.abs(axes.T @ cosines).argmax(2)
     spacing = np.median(np.take_along_axis(sizes, nearest, 1), axis=0)

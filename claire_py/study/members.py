@@ -30,7 +30,7 @@ class Member:
     name: str
     image: ImageLike
     grid: FileGrid
-    assumptions: list[str]
+    warnings: list[str]
     channel: int | None = None
     kept: bool = False
     _subject: Subject | None = field(default=None, repr=False)
@@ -111,7 +111,7 @@ def open_members(
             counts.append((whole := open_image(image, world, stem)).volumes)
             source = to_register(whole, channel)
             members.append(
-                Member(stem, source.name, image, source.file_grid, source.assumptions, channel)
+                Member(stem, source.name, image, source.file_grid, source.warnings, channel)
             )
         except InputError as error:
             failures[stem] = str(error)

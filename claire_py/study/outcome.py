@@ -34,7 +34,7 @@ def finish(
     run, subject, linear = Run(world), member.subject(world), rounds.linear(member)
     job, (mapping, record) = Job(rounds.options, run), rounds.final(member)
     run.began -= record.seconds
-    run.warnings += [f"{member.name} {note}" for note in member.assumptions]
+    run.warnings += member.warnings
     job.records += [Choice(**MANNER._asdict()), Rivals(poses=posed.poses), record]
     own = Original.of(member.source(world), world)
     finished = conclude(mapping, [template, own], judge_of([fixed, subject], run), job, identity)

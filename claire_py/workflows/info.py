@@ -98,7 +98,7 @@ def _rows(matrix: Array) -> Rows:
 def _of_grid(grid: FileGrid) -> Facts:
     return {
         "shape": list(grid.shape),
-        "spacing_mm": np.linalg.norm(grid.affine[:3, :3], axis=0).tolist(),
+        "spacing_mm": grid.spacing.tolist(),
         "orientation": "".join(code or "?" for code in nibabel.aff2axcodes(grid.affine)),
         "origin_mm": (grid.affine[:3, 3] + 0.0).tolist(),
         "affine": _rows(grid.affine),

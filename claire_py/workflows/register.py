@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from claire_py.errors import AlignmentError, InputError
+from claire_py.geometry import require_one_dimension
 from claire_py.io.landmarks import Points
 from claire_py.io.reading import (
     ImageLike,
@@ -159,10 +160,8 @@ def _accepted(result: Result, strict: bool) -> Result:
 def _require_feasible(sources: Sequence[Source], options: Options, world: World) -> None:
     """Refuse what the headers and the options already rule out."""
     solid, flat = sorted(sources, key=lambda source: source.file_grid.grid.planar)
-    if flat.file_grid.grid.planar != solid.file_grid.grid.planar:
-        raise InputError(
-            f"{flat.name} is 2D and {solid.name} is 3D; give a slice of the volume, or two volumes"
-        )
+    remedy = "give a slice of the volume, or two volumes"
+    require_one_dimension(flat.name, flat.file_grid.grid, solid.name, solid.file_grid.grid, remedy)
     if options.along and sources[1].file_grid.shape[AXES.index(options.along)] == 1:
         raise InputError(f"{sources[1].name} is flat along {options.along}; choose another --along")
     largest = max(sources, key=lambda source: source.file_grid.grid.size)

@@ -171,8 +171,8 @@ def _finished(
         run.tell("output", f"{number} of {len(members)}, {member.stem}: {subjects[-1]['verdict']}")
     flag_outliers(subjects, study.grid.finest_spacing)
     for member, one in zip(members, subjects, strict=True):
-        for note in member.assumptions:
-            run.warn(f"{member.name} {note}")
+        for warning in member.warnings:
+            run.warn(warning)
         if one["outlier"]:
             run.warn(f"{member.stem} is an outlier: {one['outlier']}")
     return sorted(subjects, key=lambda one: one["name"]), pictures
