@@ -44,8 +44,9 @@ class Gathered(NamedTuple):
         if voxels.dtype in kinds:
             return voxels
         for kind in kinds:
-            if np.array_equal(voxels.astype(kind), voxels, equal_nan=True):
-                return voxels.astype(kind)
+            held: Array = voxels.astype(kind)
+            if np.array_equal(held, voxels, equal_nan=True):
+                return held
         raise self.unfit()
 
     def rounded(self) -> Array:

@@ -59,7 +59,7 @@ class Subject:
         if mask is not None and (chosen := mask.thinned(_SAMPLE).block > 0).any():
             filled = chosen
         content = row_ends(filled, lattice.grid) if filled.sum() > 20 else raw.grid.corners
-        fingerprint = digest_of(raw, mask)
+        fingerprint = _digest(raw, sample, mask)
         if valid is not None:
             mask = valid if mask is None else mask.holding(mask.block * valid.block)
         return cls(name, image, mask, background, peak, zero, content, cut_off, fingerprint)
@@ -77,9 +77,12 @@ class Subject:
         )
 
 
-def digest_of(image: Volume, mask: Volume | None = None) -> str:
+def digest_of(image: Volume) -> str:
     """Return a short name for the content, which is the same on any number of ranks."""
-    sample = image.thinned(_SAMPLE).block
+    return _digest(image, image.thinned(_SAMPLE).block, None)
+
+
+def _digest(image: Volume, sample: Array, mask: Volume | None) -> str:
     digest = hashlib.sha256(sample.tobytes() + image.grid.affine.round(9).tobytes())
     for volume in filter(None, (image, mask)):
         total = np.array([volume.block.view(np.uint32).sum(dtype=np.uint64)])

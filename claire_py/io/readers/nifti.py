@@ -120,7 +120,8 @@ def _voxels(name: str, image: Any, affine: Array) -> Source:
         limits.require_length(name, shape, dtype.itemsize, room - getattr(proxy, "offset", 0))
     if dtype.names:
         limits.require_memory(name, shape, dtype.itemsize)
-        colours = np.stack([np.asarray(proxy)[part] for part in dtype.names], -1)
+        stored = np.asarray(proxy)
+        colours = np.stack([stored[part] for part in dtype.names], -1)
         colours = colours.reshape(*spatial_shape(shape), -1, len(dtype.names))
         return replace(from_array(name, colours, "xyztc", affine, colour=True), packed=True)
     source = from_array(name, proxy, axes, affine)

@@ -165,13 +165,15 @@ def _is_unfinished(tiff: "TiffFile") -> bool:
 
 def _described(path: Path, tiff: "TiffFile") -> list[ome.Described]:
     """Ask this before `series`, which makes a list of as many planes as the header claims."""
+    if not tiff.is_ome:
+        return []
     try:
-        images = ome.images_of(xml := tiff.ome_metadata) if tiff.is_ome else []
+        images = ome.images_of(xml := tiff.ome_metadata)
     except ElementTree.ParseError:  # tifffile then reads the pages as they are.
         return []
+    others = set(re.findall(r'FileName="([^"]*)"', xml)) - {path.name}
+    spread = any((path.parent / name).is_file() for name in others)
     for image in images:
-        others = set(re.findall(r'FileName="([^"]*)"', xml)) - {path.name}
-        spread = any((path.parent / name).is_file() for name in others)
         limits.require_stored(path, image.shape, 1, path.parent if spread else path)
     return images
 

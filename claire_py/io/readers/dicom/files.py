@@ -1,5 +1,6 @@
 """Finds DICOM files, whatever their names, and reads their headers and their pixels."""
 
+import math
 import os
 import re
 import warnings
@@ -16,7 +17,7 @@ from claire_py.io.extras import optional
 if TYPE_CHECKING:
     from pydicom import Dataset
 
-_MARKED = 132  # Bytes up to the end of "DICM".
+_MARK, _MARKED = b"DICM", 132  # And the bytes up to its end.
 _FIRST_TAGS = re.compile(rb"[\x02\x08]\x00[\x00-\x20]\x00([A-Z]{2}|..\x00\x00)", re.DOTALL)
 _PIXEL_TAGS = ("PixelData", "FloatPixelData", "DoubleFloatPixelData")
 # Transfer syntaxes for which pydicom has no decoder of its own, nor Pillow.
@@ -49,12 +50,13 @@ def _start(file: Path) -> bytes:
 
 
 def is_marked(file: Path) -> bool:
-    return _start(file)[128:] == b"DICM"
+    return _start(file)[128:] == _MARK
 
 
 def is_dicom(file: Path) -> bool:
     """Older files lack the mark, and start with their first tag."""
-    return is_marked(file) or bool(_FIRST_TAGS.match(_start(file)))
+    start = _start(file)
+    return start[128:] == _MARK or bool(_FIRST_TAGS.match(start))
 
 
 def holds_dicom(path: Path) -> bool:
@@ -97,28 +99,21 @@ def is_image(header: "Dataset") -> bool:
     return "SeriesInstanceUID" not in header and "Directory" not in kind.name
 
 
-def require_pixels(file: Path, header: "Dataset") -> None:
-    tag = next(tag for tag in _PIXEL_TAGS if tag in header or tag == _PIXEL_TAGS[-1])
-    if tag not in header:
+def require_pixels(file: Path, header: "Dataset", memory: int) -> None:
+    tag = next((tag for tag in _PIXEL_TAGS if tag in header), None)
+    if tag is None:
         raise EOFError("it ends before its pixels do")
-    shape, syntax = (
-        (header.Columns, header.Rows, frame_count(header)),
-        header.file_meta.TransferSyntaxUID,
-    )
-    itemsize, size = (
-        header.BitsAllocated / 8 * header.get("SamplesPerPixel", 1),
-        file.stat().st_size,
-    )
+    shape = header.Columns, header.Rows, frame_count(header)
+    itemsize = header.BitsAllocated / 8 * header.get("SamplesPerPixel", 1)
+    syntax, size = header.file_meta.TransferSyntaxUID, file.stat().st_size
     if syntax.is_encapsulated:
         limits.require_length(file, shape, 8 / (shape[0] * shape[1]), size)  # A frame's own tag.
     else:
         element = header.get_item(tag, keep_deferred=True)
-        stored = min(
-            element.length, element.length if syntax.is_deflated else size - element.value_tell
-        )
-        halved = header.get("PhotometricInterpretation") == "YBR_FULL_422"
-        limits.require_length(file, shape, itemsize, stored * (1.5 if halved else 1))
-    limits.require_memory(file, shape, itemsize)
+        left = math.inf if syntax.is_deflated else size - element.value_tell
+        packing = 1.5 if header.get("PhotometricInterpretation") == "YBR_FULL_422" else 1
+        limits.require_length(file, shape, itemsize, packing * min(element.length, left))
+    limits.require_memory(file, shape, itemsize, memory)
 
 
 def read_pixels(file: Path) -> Array:

@@ -13,6 +13,8 @@ from claire_py.io import parts
 from claire_py.io.readers.dicom import files
 from claire_py.io.readers.dicom.planes import Plane, planes_of
 from claire_py.io.source import blaming
+from claire_py.parallel.launch import memory_per_rank
+from claire_py.parallel.world import ALONE
 
 if TYPE_CHECKING:
     from pydicom import Dataset
@@ -74,6 +76,7 @@ def _scanned(path: Path) -> tuple[list[Stack], dict[str, InputError], list[Path]
     """Return the stacks, the first fault in each series or else folder, and the other files."""
     by_series: dict[tuple[str, bool], list[Stack]] = {}
     faults, others, seen = dict[str, InputError](), [], set()
+    memory = memory_per_rank(ALONE)
     for file in files.files_in(path):
         if not files.is_dicom(file) and file != path:
             others.append(file)
@@ -86,7 +89,7 @@ def _scanned(path: Path) -> tuple[list[Stack], dict[str, InputError], list[Path]
                     continue
                 if "Rows" in header:  # Or else the file may end within that very tag.
                     series = str(header.get("SeriesInstanceUID", ""))
-                files.require_pixels(file, header)
+                files.require_pixels(file, header, memory)
                 planes = planes_of(file, header)
         except InputError as fault:
             if series or file == path or files.is_marked(file):
