@@ -3,7 +3,6 @@
 import itertools
 import math
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -16,9 +15,6 @@ from claire_py.spectral.blurring import blurred
 from claire_py.spectral.pyramid import Level, nearest_level
 from claire_py.stochastic.descent import Preconditioner, iterates, settle
 from claire_py.stochastic.samples import Pool, Surface
-
-if TYPE_CHECKING:
-    from scipy.sparse import sparray
 
 LEVELS = 4
 STIFFNESS = 0.05
@@ -121,18 +117,16 @@ class SplineCost:
         lengths = np.linalg.norm(gather(nodes, self._indices[:, :2000]), axis=1)
         return float(lengths.mean() + 2 * lengths.std())
 
-    def hessian(self) -> "sparray":
-        """Return a bound on the Hessian at a perfect match, from the fixed image alone.
+    def hessian(self) -> Array:
+        """Return a bound on the Hessian at a perfect match, as a 3×3 block for each knot.
 
         Each row's 343 blocks are added to its diagonal one. The weights are positive, so that is
-        an upper bound, and its factor has no fill.
+        an upper bound. It comes from the fixed image alone.
         """
-        from scipy import sparse
-
-        slopes, nodes = self.pool.slopes[:100_000], np.arange(self.knots.size + 1)
+        slopes = self.pool.slopes[:100_000]
         outer = (slopes[:, :, None] * slopes[:, None]).reshape(-1, 9) / len(slopes)
         blocks = spread(self.knots.shape, self._indices[:, : len(slopes)], outer).reshape(-1, 3, 3)
-        return sparse.bsr_array((2 * (blocks + 6 * self._stiffness * np.eye(3)), nodes[:-1], nodes))
+        return 2 * (blocks + 6 * self._stiffness * np.eye(3))
 
 
 def knot_grid(grid: Grid, spacing: float) -> Grid:

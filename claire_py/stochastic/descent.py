@@ -2,14 +2,11 @@
 
 import math
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Protocol
+from typing import Protocol
 
 import numpy as np
 
 from claire_py.geometry import Array
-
-if TYPE_CHECKING:
-    from scipy.sparse import sparray
 
 METHODS = ("rm", "asgd", "psgd", "pasgd")
 _DELAY = 20  # A in the gain a / (t + A).
@@ -31,27 +28,18 @@ class Cost(Protocol):
 
 
 class Preconditioner:
-    """The inverse of H + β λ I, where λ is the largest eigenvalue of a sparse Hessian H."""
+    """The inverse of H + β λ I, where λ is the largest eigenvalue of H.
 
-    def __init__(self, hessian: "sparray", beta: float) -> None:
-        import cholespy
-        from scipy import sparse
+    blocks: those along the diagonal of H, which has no others, in the shape (n, k, k).
+    """
 
-        hessian, size = sparse.csr_array(hessian), hessian.shape[0]
-        vector = np.random.default_rng(0).normal(size=size)
-        for _ in range(30):
-            vector = hessian @ (vector / (np.linalg.norm(vector) or 1))
-        self.damping = beta * float(np.linalg.norm(vector)) or 1.0
-        matrix = (hessian + self.damping * sparse.eye_array(size)).tocoo()
-        rows, columns = (index.astype(np.int32) for index in matrix.coords)
-        self._factor = cholespy.CholeskySolverD(
-            size, rows, columns, matrix.data.astype(float), cholespy.MatrixType.COO
-        )
+    def __init__(self, blocks: Array, beta: float) -> None:
+        damping = beta * float(np.linalg.eigvalsh(blocks).max()) or 1.0
+        self._inverses = np.linalg.inv(blocks + damping * np.eye(blocks.shape[-1]))
 
     def __call__(self, gradient: Array) -> Array:
-        out = np.empty(len(gradient))
-        self._factor.solve(np.ascontiguousarray(gradient, float), out)
-        return out
+        parts = gradient.reshape(len(self._inverses), -1)
+        return np.einsum("nij,nj->ni", self._inverses, parts).ravel()
 
 
 def iterates(

@@ -1,7 +1,5 @@
 """Rigid fits of many volumes to one, by mean squared difference."""
 
-import threading
-
 import numpy as np
 
 from claire_py.geometry import Array, exponential, generators, move_points
@@ -43,14 +41,7 @@ class Reference:
         jacobian = np.einsum(
             "ni,kij,nj->nk", self.pool.slopes, self.basis[:, :3], self.homogeneous, optimize=True
         )
-        self._solve, self._lock = (
-            Preconditioner(2 * jacobian.T @ jacobian / len(jacobian), 1e-7),
-            threading.Lock(),
-        )
-
-    def precondition(self, gradient: Array) -> Array:
-        with self._lock:  # The factor has one workspace.
-            return self._solve(gradient)
+        self.precondition = Preconditioner(2 * (jacobian.T @ jacobian)[None] / len(jacobian), 1e-7)
 
 
 class RigidCost:

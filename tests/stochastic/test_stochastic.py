@@ -3,6 +3,7 @@ import itertools
 import nibabel
 import numpy as np
 import pytest
+from scipy.linalg import block_diag
 
 import claire_py
 from claire_py.spectral.pyramid import pyramid
@@ -39,12 +40,13 @@ def test_each_method_ends_where_the_full_gradient_does(method):
 
 
 def test_the_preconditioner_inverts_the_damped_hessian():
-    factor = np.random.default_rng(0).normal(size=(8, 8))
-    hessian, gradient = factor @ factor.T, np.arange(8.0)
+    factors = np.random.default_rng(0).normal(size=(4, 3, 3))
+    blocks, gradient = factors @ factors.mT, np.arange(12.0)
+    hessian = block_diag(*blocks)
     expected = np.linalg.solve(
-        hessian + 0.1 * np.linalg.eigvalsh(hessian)[-1] * np.eye(8), gradient
+        hessian + 0.1 * np.linalg.eigvalsh(hessian)[-1] * np.eye(12), gradient
     )
-    np.testing.assert_allclose(Preconditioner(hessian, 0.1)(gradient), expected, rtol=0.02)
+    np.testing.assert_allclose(Preconditioner(blocks, 0.1)(gradient), expected)
 
 
 def test_the_spline_cost_has_its_gradient():
