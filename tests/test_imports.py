@@ -34,11 +34,11 @@ EDGES = {
     "numba": ["kernels/jit.py", "kernels/lanes.py", "kernels/voxels.py", "kernels/denormals.py"],
     "CuPy": ["kernels/cuda/device.py"],
     "petsc4py": ["diffeo/tao.py"],
-    "mpi4py": ["parallel/world.py", "parallel/layout.py"],
+    "mpi4py": ["parallel/world.py"],
     "nibabel": ["io/readers/nifti.py", "io/nifti_header.py"],
 }
-# Names that only look private: a named tuple's, the notebooks' hook, and numba's own.
-NOT_OURS = {"_replace", "_asdict", "_repr_html_", "_cache", "_getvalue"}
+# Names that only look private: a named tuple's, the notebooks' hook, and those of libraries.
+NOT_OURS = {"_replace", "_asdict", "_repr_html_", "_cache", "_getvalue", "_exit", "_finalize"}
 
 
 def imported(path):

@@ -202,9 +202,9 @@ def _blend_apart(field: Array, base: int, corners: Array, table: Array, quads: A
 
 
 @inlined
-def _deliver(out: Array, to: int, count: int, value: Lanes, add: bool) -> None:
+def _deliver(out: Array, to: int, count: int, value: Lanes) -> None:
     prefetch(out, to + _AHEAD)
-    store(out, to, count, value + load(out, to, count) if add else value)
+    store(out, to, count, value)
 
 
 @kernel
@@ -215,7 +215,6 @@ def tricubic(
     window: Array,
     points: Array,
     placement: Array,
-    add: bool,
     out: Array,
 ) -> None:
     shape, (plane, step), one = points.shape[1:], neighbour_steps(field), zeros(field) + 1
@@ -243,9 +242,7 @@ def tricubic(
                     value = _blend_apart(field, base, corners, table, quads)
                 else:
                     value = _blend_train(field, base + corner, table, widths, True)
-                _deliver(
-                    out, target + component * component_size(out) + k, shape[2] - k, value, add
-                )
+                _deliver(out, target + component * component_size(out) + k, shape[2] - k, value)
 
 
 @inlined
@@ -263,7 +260,6 @@ def trilinear(
     window: Array,
     points: Array,
     placement: Array,
-    add: bool,
     out: Array,
 ) -> None:
     shape, (plane, step), table = points.shape[1:], neighbour_steps(field), scratch(field, _TABLE)
@@ -288,9 +284,7 @@ def trilinear(
                     )
                 else:
                     value = _blend_train(field, base + corner, table, widths, False)
-                _deliver(
-                    out, target + component * component_size(out) + k, shape[2] - k, value, add
-                )
+                _deliver(out, target + component * component_size(out) + k, shape[2] - k, value)
 
 
 @kernel
@@ -314,23 +308,24 @@ def interpolate(
     out: Array,
     *,
     order: int = 3,
-    add: bool = False,
+    planes: range | None = None,
 ) -> None:
-    """Write, or add, the padded `field` at `points` to `out`; both have a leading component axis.
+    """Write the padded `field` at `points` to `out`; both have a leading component axis.
 
-    Points whose stencil is not in the block give zero.
+    Points whose stencil is not in the block give zero. planes: of the points, if not all.
     """
-    _, n0, n1, _ = points.values.shape
+    _, n0, n1, n2 = points.values.shape
+    planes = range(n0) if planes is None else planes
     threads.share(
         tricubic if order == 3 else trilinear,
-        n0 * n1,
-        2 * len(field) * points.values.size,
+        len(planes) * n1,
+        6 * len(field) * len(planes) * n1 * n2,
         field,
         window,
         points.values,
         points.placement(),
-        add,
         out,
+        first=planes.start * n1,
     )
 
 

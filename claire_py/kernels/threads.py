@@ -76,11 +76,13 @@ def _pieces(length: int, elements: int, threads: int) -> list[tuple[int, int]]:
     return list(itertools.pairwise([*cuts, length]))
 
 
-def share(loop: Callable[..., T], length: int, elements: int, *arguments: object) -> list[T]:
-    """Call `loop(start, stop, *arguments)` on pieces of range(length), which is `elements` work."""
+def share(
+    loop: Callable[..., T], length: int, elements: int, *arguments: object, first: int = 0
+) -> list[T]:
+    """Call `loop(start, stop, *arguments)` on pieces of `length` items: `elements` work."""
     began = time.perf_counter()
     pieces = _pieces(length, elements, 1 if _thread.alone else _count)
-    results = each(lambda piece: loop(*piece, *arguments), pieces)
+    results = each(lambda piece: loop(first + piece[0], first + piece[1], *arguments), pieces)
     seconds[loop.__name__] += time.perf_counter() - began
     return results
 

@@ -12,6 +12,7 @@ from claire_py.kernels import threads
 from claire_py.kernels.filters import bounded
 from claire_py.kernels.ghosts import copy_planes
 from claire_py.parallel.layout import Layout
+from claire_py.parallel.world import Underway
 
 GHOST = 3
 """Enough for a cubic stencil around any point within a voxel of the block."""
@@ -43,8 +44,8 @@ class LineExchange:
         chosen = slice(indices[0], indices[-1] + 1) if run else indices
         return last_axes(chosen, *[slice(None)] * (2 - self.axis))
 
-    def run(self, block: Array, out: Array, slots: Array | None = None) -> None:
-        """Put the wanted planes in `out`, in order or at `slots`."""
+    def start(self, block: Array, out: Array, slots: Array | None = None) -> Underway:
+        """Begin to put the wanted planes in `out`, in order or at `slots`."""
         outgoing = {peer: block[self._planes(held)] for peer, held in self.sends.items()}
         targets = {
             peer: self._planes(places if slots is None else slots[places])
@@ -53,10 +54,13 @@ class LineExchange:
         if self.world.rank in outgoing:
             out[targets.pop(self.world.rank)] = outgoing.pop(self.world.rank)
         incoming = {peer: out[target] for peer, target in targets.items()}
-        self.world.exchange(outgoing, incoming)
-        for peer, target in targets.items():
-            if not np.may_share_memory(incoming[peer], out):
-                out[target] = incoming[peer]
+
+        def land() -> None:
+            for peer, target in targets.items():
+                if not np.may_share_memory(incoming[peer], out):
+                    out[target] = incoming[peer]
+
+        return self.world.start(outgoing, incoming) + Underway(self.world, endings=[land])
 
 
 @dataclass(frozen=True)
@@ -92,15 +96,24 @@ class Halo:
         return self.fill(padded)
 
     def fill(self, padded: Array) -> Array:
+        self.start_filling(padded).wait()
+        return padded
+
+    def start_filling(self, padded: Array) -> Underway:
+        """Fill the ghost layers, but leave those of the first axis on their way."""
+        underway = Underway(self.layout.world)
         # Later axes are done first, so their ghost layers go along and fill the corners.
         for axis in (2, 1, 0) if self.margins[0] else (2, 1):
+            underway.wait()
             if self.layout.parts[axis] == 1:
                 copy_planes(padded, axis + 1, *self._own_planes[axis])
                 continue
-            region = padded[(slice(None), *self._inner_box[:axis])]
+            inner, region = (padded[(slice(None), *self._inner_box[:n])] for n in (axis + 1, axis))
             for exchange, slots in self._exchanges[axis]:
-                exchange.run(padded[(slice(None), *self._inner_box[: axis + 1])], region, slots)
-        return padded
+                underway += exchange.start(inner, region, slots)
+        if not self.margins[0]:
+            underway.wait()
+        return underway
 
     def _slots(self, axis: int, after: bool) -> Array:
         return np.arange(self.width) + after * (self.width + self.layout.local_shape[axis])

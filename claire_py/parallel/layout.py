@@ -1,13 +1,10 @@
 """Which rank holds which block of an array, and moving blocks between such layouts."""
 
-import atexit
 import functools
 import itertools
 import math
-import time
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -107,41 +104,3 @@ def redistribute(block: Array, source: Layout, target: Layout) -> Array:
         threads.copy(outgoing.pop(source.world.rank), incoming.pop(source.world.rank))
     source.world.exchange(outgoing, incoming)
     return out
-
-
-def transpose(block: Array, source: Layout, target: Layout) -> Array:
-    """Turn pencils along one axis into pencils along another, by mpi4py-fft where it applies."""
-    transfer = _pencil_transfer(source, target, block.dtype)
-    if transfer is None:
-        return redistribute(block, source, target)
-    out = np.empty(target.local_shape, block.dtype)
-    began = time.perf_counter()
-    transfer.forward(block, out)
-    source.world.traffic.seconds += time.perf_counter() - began
-    others = [box for rank, box in target.overlaps(source.box) if rank != source.world.rank]
-    source.world.count_sent(sum(block[box].nbytes for box in others), len(others))
-    return out
-
-
-@functools.cache
-def _pencil_transfer(source: Layout, target: Layout, dtype: np.dtype) -> Any:
-    """mpi4py-fft blocks while it waits, and takes neither empty blocks nor 2³¹ bytes."""
-    world, changed = source.world, [a for a in range(3) if source.parts[a] != target.parts[a]]
-    sizes = np.array(source.shape)
-    empty = (sizes < np.maximum(source.parts, target.parts)).any()
-    if len(changed) != 2 or world.crowded or empty or sizes.prod() * 8 >= world.size << 30:
-        return None
-    try:
-        from mpi4py_fft.pencil import Transfer
-    except ImportError:
-        return None
-    whole_before, whole_after = sorted(changed, key=lambda axis: source.parts[axis])
-    kept = 3 - sum(changed)
-    shape = list(source.shape)
-    shape[kept] = source.local_shape[kept]
-    group = world.group(source.place[kept], (kept, *source.parts))
-    transfer = Transfer(
-        group, shape, dtype, source.local_shape, whole_before, target.local_shape, whole_after
-    )
-    atexit.register(transfer.destroy)
-    return transfer

@@ -1,13 +1,19 @@
 """Reading a distributed field at any points: those beyond the ghost layers travel to its owner."""
 
+import functools
+import math
 from collections.abc import Callable
 
 import numpy as np
 
-from claire_py.geometry import Array, last_axes
+from claire_py.geometry import Array, Shape, last_axes
+from claire_py.kernels import threads
 from claire_py.kernels.interpolation import Points, find_strays, interpolate
-from claire_py.parallel.halo import Halo
+from claire_py.parallel.halo import GHOST, Halo
 from claire_py.parallel.layout import Layout
+from claire_py.parallel.world import Underway
+
+_SHARE = 1 << 18  # Points between two calls that let MPI go on with its messages.
 
 
 class _Errand:
@@ -27,11 +33,11 @@ class _Errand:
             _split(positions[:, self.order], self._asked), _split(self.questions, self._asking)
         )
 
-    def reply(self, answers: Array) -> Array:
-        """Send (components, questions) back; return this rank's answers, sorted as `order`."""
+    def reply(self, answers: Array) -> tuple[Array, Underway]:
+        """Send (components, questions) back; this rank's answers will come sorted as `order`."""
         replies = np.empty((len(answers), len(self.order)), answers.dtype)
-        self.world.exchange(_split(answers, self._asking), _split(replies, self._asked))
-        return replies
+        underway = self.world.start(_split(answers, self._asking), _split(replies, self._asked))
+        return replies, underway
 
 
 def _split(array: Array, counts: dict[int, int]) -> dict[int, Array]:
@@ -47,7 +53,7 @@ class ScatterPlan:
 
     def __init__(self, halo: Halo, points: Points) -> None:
         self.points, self._window = points, halo.window(points.values.dtype)
-        self._errand = None
+        self._halo, self._errand = halo, None
         if halo.layout.world.size == 1:
             return
         strays = np.unravel_index(find_strays(self._window, points), points.values.shape[1:])
@@ -58,24 +64,61 @@ class ScatterPlan:
         positions = np.nan_to_num(positions, nan=0, posinf=0, neginf=0)
         positions = positions % sizes if halo.periodic else positions.clip(0, sizes - 1)
         self._errand = _Errand(halo.layout, positions.astype(points.values.dtype))
-        self._strays = [index[self._errand.order] for index in strays]
+        self._strays, self._flat = np.array(strays)[:, self._errand.order], dict[Shape, Array]()
 
     def sample(
-        self, padded: Array, out: Array | None = None, *, order: int = 3, add: bool = False
+        self, padded: Array, out: Array | None = None, *, order: int = 3, fill: bool = False
     ) -> Array:
-        """Write, or add, the field at the points to `out`, which may have ghost layers."""
-        shape = self.points.values.shape[1:]
-        if out is None:
-            out = np.empty((len(padded), *shape), padded.dtype)
-        interpolate(padded, self._window, self.points, out, order=order, add=add)
-        if self._errand is not None:
-            questions = Points(self._errand.questions[:, None, None])
-            answers = np.empty((len(padded), *questions.values.shape[1:]), padded.dtype)
-            interpolate(padded, self._window, questions, answers, order=order)
-            margins = np.subtract(out.shape[1:], shape) // 2
-            where = (index + margin for index, margin in zip(self._strays, margins, strict=True))
-            out[last_axes(*where)] += self._errand.reply(answers[:, 0, 0])
-        return out
+        """Write the field at the points to `out`, which may have ghost layers.
+
+        fill: the field's ghost layers are yet to be filled.
+        """
+        shape, halo = self.points.values.shape[1:], self._halo
+        result = np.empty((len(padded), *shape), padded.dtype) if out is None else out
+        ghosts = halo.start_filling(padded) if fill else Underway(halo.layout.world)
+        if self._errand is None:
+            interpolate(padded, self._window, self.points, result, order=order)
+            return result
+
+        def work(planes: range, underway: Underway) -> None:
+            step = max(1, _SHARE * threads.count() // max(1, shape[1] * shape[2]))
+            for first in range(0, len(planes), step):
+                some = planes[first : first + step]
+                interpolate(padded, self._window, self.points, result, order=order, planes=some)
+                underway.advance()
+
+        early = self._clear_of_ghosts if fill else range(0)
+        work(early, ghosts)
+        ghosts.wait()
+        questions = Points(self._errand.questions[:, None, None])
+        answers = np.empty((len(padded), *questions.values.shape[1:]), padded.dtype)
+        interpolate(padded, self._window, questions, answers, order=order)
+        replies, underway = self._errand.reply(answers[:, 0, 0])
+        work(range(early.start), underway)
+        work(range(early.stop, shape[0]), underway)
+        underway.wait()
+        for component, values in zip(result, replies, strict=True):
+            component.reshape(-1, copy=False)[self._places(result.shape[1:])] = values
+        return result
+
+    def _places(self, shape: Shape) -> Array:
+        """Return the strays' flat indices in a block of this shape."""
+        if shape not in self._flat:
+            margins = np.subtract(shape, self.points.values.shape[1:]) // 2
+            steps = shape[1] * shape[2], shape[2], 1
+            self._flat[shape] = np.dot(steps, self._strays + margins[:, None])
+        return self._flat[shape]
+
+    @functools.cached_property
+    def _clear_of_ghosts(self) -> range:
+        """Half of the planes whose points read no ghost plane. The rest hide the replies."""
+        offsets = self.points.values[0]
+        if self.points.origin is None or not offsets.size:
+            return range(0)
+        reach = abs(self.points.scale) * max(offsets.max(), -offsets.min()) + GHOST + 2
+        if not 2 * reach < len(offsets):
+            return range(0)
+        return range(math.ceil(reach), max(math.ceil(reach), len(offsets) // 2))
 
 
 def nearest(layout: Layout, block: Array, positions: Array) -> Array:
@@ -98,5 +141,7 @@ def at_owners(layout: Layout, positions: Array, answer: Callable[[Array], Array]
     errand = _Errand(layout, positions)
     answers = answer(errand.questions)
     values = np.empty(positions.shape[1], answers.dtype)
-    values[errand.order] = errand.reply(answers[None])[0]
+    replies, underway = errand.reply(answers[None])
+    underway.wait()
+    values[errand.order] = replies[0]
     return values

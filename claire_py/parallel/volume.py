@@ -111,6 +111,6 @@ def _fetch(
     shape = list(block.shape)
     shape[axis - 3] = len(exchange.wanted)
     planes = np.empty(shape, block.dtype)
-    exchange.run(block, planes)
+    exchange.start(block, planes).wait()
     mine = target.box[axis]
     return planes, Taps(np.searchsorted(exchange.wanted, taps.indices[mine]), taps.weights[mine])

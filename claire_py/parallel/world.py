@@ -2,11 +2,12 @@
 
 import contextlib
 import functools
+import itertools
 import os
 import pickle
 import time
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
@@ -19,9 +20,11 @@ Item = TypeVar("Item")
 T = TypeVar("T")
 Reduced = TypeVar("Reduced", float, Array)
 Communicator: TypeAlias = Any  # Of mpi4py, which need not be installed.
+Request: TypeAlias = Any
 
 _LARGEST_MESSAGE = 1 << 30  # MPI-3 counts are 32-bit.
 _KNOWN_SIZE, _ANNOUNCED = 1, 2
+_give_way = getattr(os, "sched_yield", functools.partial(time.sleep, 0))
 
 
 @dataclass
@@ -65,11 +68,11 @@ class World:
     def leads(self) -> bool:
         return self.rank == 0
 
-    def _wait(self, requests: list[Any]) -> None:
+    def wait(self, requests: list[Request]) -> None:
         began = time.perf_counter()
         if self.crowded:
             while not self._mpi.Request.Testall(requests):
-                os.sched_yield()
+                _give_way()
         else:
             self._mpi.Request.Waitall(requests)
         self.traffic.seconds += time.perf_counter() - began
@@ -79,7 +82,7 @@ class World:
             return value
         array = np.array(value, None if np.ndim(value) else np.float64, order="C")
         self.traffic.reductions += 1
-        self._wait([self.comm.Iallreduce(self._mpi.IN_PLACE, array, getattr(self._mpi, operation))])
+        self.wait([self.comm.Iallreduce(self._mpi.IN_PLACE, array, getattr(self._mpi, operation))])
         return array if array.ndim else float(array)
 
     def sum(self, value: Reduced) -> Reduced:
@@ -98,7 +101,7 @@ class World:
         """Return the sum over the lower ranks."""
         result = np.zeros(1, np.int64)
         if self.size > 1:
-            self._wait([self.comm.Iexscan(np.array([value], np.int64), result)])
+            self.wait([self.comm.Iexscan(np.array([value], np.int64), result)])
         return int(result[0]) if self.rank else 0
 
     def broadcast(self, value: T, root: int = 0) -> T:
@@ -107,7 +110,7 @@ class World:
         data = bytearray(pickle.dumps(value) if self.rank == root else b"")
         length = int(self.max(len(data)))
         data = data or bytearray(length)
-        self._wait([self.comm.Ibcast(data, root)])
+        self.wait([self.comm.Ibcast(data, root)])
         return pickle.loads(data)
 
     def shared(self, task: Callable[[Item], T], items: Sequence[Item]) -> list[T]:
@@ -126,27 +129,53 @@ class World:
 
     def exchange(self, outgoing: dict[int, Array], incoming: dict[int, Array]) -> None:
         """Send arrays to ranks, and fill arrays from ranks. Both sides know the sizes."""
-        if self.rank in outgoing:
-            incoming[self.rank][...] = outgoing[self.rank]
-        requests, buffers = [], {}
+        self.start(outgoing, incoming).wait()
+
+    def start(self, outgoing: dict[int, Array], incoming: dict[int, Array]) -> "Underway":
+        """Begin an `exchange`. Ranks must begin theirs in one order, and leave the arrays alone."""
+        requests, landing = [], []
         for peer, target in incoming.items():
             if peer != self.rank and target.size:
-                buffers[peer] = (
-                    target if target.flags.c_contiguous else np.empty_like(target, order="C")
-                )
-                requests += [self.comm.Irecv(p, peer, _KNOWN_SIZE) for p in _pieces(buffers[peer])]
+                buffer = target if target.flags.c_contiguous else np.empty_like(target, order="C")
+                landing += [] if buffer is target else [(target, buffer)]
+                requests += [self.comm.Irecv(p, peer, _KNOWN_SIZE) for p in _pieces(buffer)]
         for peer, source in outgoing.items():
             if peer != self.rank and source.size:
                 pieces = _pieces(np.ascontiguousarray(source))
                 requests += [self.comm.Isend(piece, peer, _KNOWN_SIZE) for piece in pieces]
-                self.count_sent(source.nbytes, len(pieces))
-        if requests:
-            self._wait(requests)
-        for peer, buffer in buffers.items():
-            if buffer is not incoming[peer]:
-                incoming[peer][...] = buffer
+                self._count_sent(source.nbytes, len(pieces))
+        if self.rank in outgoing:
+            incoming[self.rank][...] = outgoing[self.rank]
 
-    def count_sent(self, size: int, messages: int) -> None:
+        def land() -> None:
+            for target, buffer in landing:
+                target[...] = buffer
+
+        return Underway(self, requests, [land])
+
+    def advance(self, requests: list[Request]) -> None:
+        began = time.perf_counter()
+        self._mpi.Request.Testall(requests)
+        self.traffic.seconds += time.perf_counter() - began
+
+    def funnel(self, pieces: Iterable[bytes | memoryview]) -> Iterator[tuple[int, Array]]:
+        """On the first rank, yield each rank's pieces in turn, with that rank. Others send them."""
+        length = np.zeros(1, np.int64)
+        for piece in itertools.chain(filter(len, pieces), [b""]):
+            length[0], data = len(piece), np.frombuffer(piece, np.uint8)
+            if self.leads:
+                yield 0, data
+            else:
+                self.exchange({0: length}, {})
+                self.exchange({0: data}, {})
+        for rank in range(1, self.size) if self.leads else ():
+            self.exchange({}, {rank: length})
+            while length[0]:
+                self.exchange({}, {rank: (data := np.empty(length[0], np.uint8))})
+                yield rank, data
+                self.exchange({}, {rank: length})
+
+    def _count_sent(self, size: int, messages: int) -> None:
         self.traffic.bytes += size
         self.traffic.messages += messages
 
@@ -161,7 +190,7 @@ class World:
         began = time.perf_counter()
         numbers = {peer: np.array([count], np.int64) for peer, count in counts.items()}
         sends = [self.comm.Issend(number, peer, _ANNOUNCED) for peer, number in numbers.items()]
-        self.count_sent(8 * len(sends), len(sends))
+        self._count_sent(8 * len(sends), len(sends))
         told, status, number, barrier = {}, self._mpi.Status(), np.zeros(1, np.int64), None
         while barrier is None or not barrier.Test():
             if self.comm.Iprobe(self._mpi.ANY_SOURCE, _ANNOUNCED, status):
@@ -170,7 +199,7 @@ class World:
             elif barrier is None and self._mpi.Request.Testall(sends):
                 barrier = self.comm.Ibarrier()
             elif self.crowded:
-                os.sched_yield()
+                _give_way()
         self.traffic.seconds += time.perf_counter() - began
         self.barrier()  # Or a fast rank's next announcement could reach a slow rank's loop.
         return dict(sorted(told.items()))
@@ -199,6 +228,30 @@ class World:
     def group(self, colour: int, purpose: tuple[int, ...]) -> Communicator:
         """Return the communicator of the ranks with this colour; all ranks call it together."""
         return self.comm.Split(colour, self.rank)
+
+
+@dataclass
+class Underway:
+    """Messages that travel while this rank computes. endings: put what has come in its place."""
+
+    world: World
+    requests: list[Request] = field(default_factory=list)
+    endings: list[Callable[[], None]] = field(default_factory=list)
+
+    def __add__(self, other: "Underway") -> "Underway":
+        return Underway(self.world, self.requests + other.requests, self.endings + other.endings)
+
+    def advance(self) -> None:
+        """Most MPI libraries move a long message only while they are being called."""
+        if self.requests:
+            self.world.advance(self.requests)
+
+    def wait(self) -> None:
+        if self.requests:
+            self.world.wait(self.requests)
+        for ending in self.endings:
+            ending()
+        self.requests, self.endings = [], []
 
 
 def usable_cores() -> set[int]:

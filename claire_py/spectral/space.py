@@ -14,11 +14,11 @@ import numpy as np
 
 from claire_py.geometry import Array, Grid, Shape
 from claire_py.kernels import vectors
-from claire_py.kernels.fourier import fourier_transform
 from claire_py.kernels.points import map_points
 from claire_py.parallel.halo import Halo
-from claire_py.parallel.layout import Layout, redistribute, transpose
+from claire_py.parallel.layout import Layout, redistribute
 from claire_py.parallel.world import World
+from claire_py.spectral.transform import Transform
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,53 +82,25 @@ class Space:
         return redistribute(coefficients, source.modes, self.modes)
 
     @cached_property
-    def _passes(self) -> list[tuple[int, Layout, Layout]]:
-        """For each axis, from the last: its pencils before and after the forward transform."""
-        (p, q, _), shape, passes = self.layout.parts, list(self.grid.shape), []
-        for axis, parts in ((2, (p, q, 1)), (1, (p, 1, q)), (0, (1, p, q))):
-            before = Layout(self.world, tuple(shape), parts)
-            shape[axis] = self.modes.shape[axis]
-            if axis in self.grid.axes:
-                passes.append((axis, before, before.resized(tuple(shape))))
-        return passes
-
-    def _scratch(self) -> Array:
-        """Room for the passes between. Keeping it would add to the solver's peak."""
-        size = max(math.prod(before.local_shape) for _, before, _ in self._passes)
-        return np.empty((2, size), self.dtype)
-
-    def _transform(
-        self, source: Array, out: Array, inverse: bool, turned: int, scale: float, scratch: Array
-    ) -> Array:
-        passes = [(a, y, x) for a, x, y in self._passes[::-1]] if inverse else self._passes
-        held = passes[0][1]
-        for number, (axis, before, after) in enumerate(passes):
-            last = number == len(passes) - 1
-            buffer = scratch[number % 2][: math.prod(after.local_shape)]
-            target = out if last else buffer.reshape(after.local_shape)
-            fourier_transform(
-                transpose(source, held, before),
-                target,
-                axis,
-                inverse=inverse,
-                turned=axis == turned,
-                scale=scale if last else 1.0,
-            )
-            source, held = target, after
-        return out
+    def _transform(self) -> Transform:
+        return Transform(self.layout, self.modes, self.grid.axes, self.dtype)
 
     def analyse(self, image: Array) -> Array:
         out = np.empty(self.modes.local_shape, self.dtype)
         image = np.ascontiguousarray(image)
-        return self._transform(image, out, False, -1, math.sqrt(self.cell), self._scratch())
+        return self._transform(
+            image, out, False, -1, math.sqrt(self.cell), self._transform.scratch()
+        )
 
     def synthesise(self, coefficients: Array) -> Array:
         out = self.field(1)[0]
-        return self._transform(coefficients, out, True, -1, self.cell**-0.5, self._scratch())
+        return self._transform(
+            coefficients, out, True, -1, self.cell**-0.5, self._transform.scratch()
+        )
 
     def velocity(self, coefficients: Array, out: Array | None = None) -> Array:
         """Return the vector field in voxels."""
-        out, scratch = self.field(3) if out is None else out, self._scratch()
+        out, scratch = self.field(3) if out is None else out, self._transform.scratch()
         if self.grid.planar:
             out[0] = 0
         for a in self.grid.axes:
@@ -137,7 +109,7 @@ class Space:
         return out
 
     def _analyse_vectors(self, field: Array, scales: Array, out: Array | None) -> Array:
-        out, scratch = self.zeros() if out is None else out, self._scratch()
+        out, scratch = self.zeros() if out is None else out, self._transform.scratch()
         if self.grid.planar:
             out[0] = 0
         for a in self.grid.axes:

@@ -100,9 +100,9 @@ class Flow:
         return padded
 
     def step(self, padded: Array, way: int, out: Array, increment: bool = False) -> Array:
-        """Write the field at the departure points. Ghost layers of `out` are left to be filled."""
+        """Write the field at the departure points. Fill its ghost layers, not those of `out`."""
         order = min(self.scheme.order, self.scheme.increment_order if increment else 3)
-        return self._plans[way].sample(padded, out, order=order)
+        return self._plans[way].sample(padded, out, order=order, fill=True)
 
     def growth(self, way: int) -> Array:
         """Return the factor by which a conserved density grows in one step."""
@@ -113,7 +113,7 @@ class Flow:
         self.prepare([way], [way] if conserve else [])
         yield padded
         for _ in range(steps):
-            padded = self.step(padded, way, np.empty_like(padded))
+            padded = self._plans[way].sample(padded, np.empty_like(padded), order=self.scheme.order)
             if conserve:
                 self.space.halo.inner(padded)[...] *= self.growth(way)
             yield self.space.halo.fill(padded)

@@ -37,7 +37,7 @@ class Transported:
         self._increments = []
         for j, (weight, slope) in enumerate(zip(self._weights, self.slopes, strict=True)):
             if j:
-                self.flow.step(self.halo.fill(work[0]), self.way, work[1], increment=True)
+                self.flow.step(work[0], self.way, work[1], increment=True)
                 work.reverse()
             stencils.advect(-weight, direction, slope, work[0], add=j > 0)
             if keep and j:
@@ -58,7 +58,7 @@ class Transported:
         last, adjoints = len(self._states) - 1, list[Array]()
         for j in range(last, -1, -1):
             if j < last:
-                self.flow.step(self.halo.fill(work[0]), -self.way, work[1], increment)
+                self.flow.step(work[0], -self.way, work[1], increment)
                 work.reverse()
             growth = self.flow.growth(-self.way) if j < last else None
             stencils.push(
@@ -94,7 +94,7 @@ class Transported:
                 self.way * flow.dt / 2 * flow.divergence(halo.pad(halo.inner(adjoint) * direction))
             )
             if j < last:
-                carried = flow.step(halo.fill(carried), -self.way, np.zeros_like(carried))
+                carried = flow.step(carried, -self.way, np.zeros_like(carried))
                 halo.inner(carried)[...] *= flow.growth(-self.way)
                 carried += source
             stencils.push(-self._weights[j], carried, self.slopes[j], force, add=True)

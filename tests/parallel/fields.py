@@ -28,6 +28,11 @@ def results(world, shape):
     yield image.filtered([resampling(n, np.arange(n), 2.0, "mirror") for n in shape])
     yield regrid(labels, space.grid, rigid((0, 0, 0.9), (9, 0, 0)), order=0)
     yield image.thinned(500)
+    # Gentle enough that most planes are done while the ghost layers travel.
+    gentle = Flow(space, space.from_velocity(velocity.block / 40), Scheme()).prepare([1], [])
+    unfilled = np.full_like(space.halo.empty(1, "f8"), np.nan)
+    space.halo.inner(unfilled)[...] = image.block
+    yield image.holding(gentle.step(unfilled, 1, space.field(1)))
 
 
 world = join()
