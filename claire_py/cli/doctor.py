@@ -11,18 +11,19 @@ import numpy as np
 from claire_py.diffeo import tao
 from claire_py.io.extras import LIBRARIES
 from claire_py.kernels.jit import cache_directory
-from claire_py.parallel import launch
+from claire_py.parallel import allowance, launch
 from claire_py.runtime import devices
+from claire_py.runtime.run import fft_methods
 from claire_py.version import VERSION
 
 
 def findings() -> Iterator[tuple[str, str]]:
     world = launch.join()
     yield "claire-py", f"{VERSION} on Python {platform.python_version()}, {platform.machine()}"
-    memory = launch.memory_per_rank(world) / 2**30
+    memory = allowance.memory_per_rank(world) / 2**30
     yield (
         "Machine",
-        f"{world.size} rank(s), each with {launch.default_threads(world)} thread(s) and "
+        f"{world.size} rank(s), each with {allowance.default_threads(world)} thread(s) and "
         f"{memory:.1f} GiB",
     )
     yield (
@@ -39,8 +40,7 @@ def findings() -> Iterator[tuple[str, str]]:
             "none, so one process with threads; "
             "for many, install an MPI and pip install --no-binary mpi4py 'claire-py[mpi]'",
         )
-    transposes = "mpi4py-fft's" if importlib.util.find_spec("mpi4py_fft") else "our own"
-    yield "FFT", f"built in, with {transposes} pencil transposes"
+    yield "FFT", "; ".join(f"{part}: {name}" for part, name in fft_methods(world).items())
     if obstacle := tao.obstacle(world):
         yield "PETSc", f"the built-in optimiser runs instead, as {obstacle}"
     else:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from claire_py.errors import InputError
 from claire_py.geometry import Shape
-from claire_py.parallel.launch import memory_per_rank
+from claire_py.parallel.allowance import memory_per_rank
 from claire_py.parallel.world import ALONE
 
 DEFLATE = 1032

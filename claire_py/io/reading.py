@@ -17,7 +17,7 @@ from claire_py.io.readers.nifti import from_nibabel
 from claire_py.io.source import NO_VOXEL_SIZE, Source, blaming, from_array
 from claire_py.io.units import OTHER_UNIT
 from claire_py.options import require
-from claire_py.parallel.launch import memory_per_rank
+from claire_py.parallel.allowance import memory_per_rank
 from claire_py.parallel.world import World
 
 ImageLike: TypeAlias = str | os.PathLike[str] | nibabel.spatialimages.SpatialImage | Array

@@ -1,25 +1,15 @@
-"""Finds out how this process was started, and how much of the machine it may use."""
+"""Joins the ranks that were started together."""
 
+import contextlib
 import functools
-import math
-import os
-import resource
 import sys
-from pathlib import Path
+from collections.abc import Callable, Iterator
 
 from claire_py.errors import InputError
+from claire_py.parallel import launchers
 from claire_py.parallel.world import ALONE, Communicator, World
 
-_RANK_COUNTS = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
 _worlds: dict[int, World] = {}
-
-
-def launched_ranks() -> int:
-    """Return the number of copies that mpiexec or srun started."""
-    for name in _RANK_COUNTS:
-        if os.environ.get(name, "").isdigit():
-            return int(os.environ[name])
-    return 1
 
 
 def join(comm: Communicator | None = None) -> World:
@@ -34,24 +24,51 @@ def join(comm: Communicator | None = None) -> World:
     return _worlds[key]
 
 
+def _start_mpi() -> None:
+    import mpi4py
+
+    if "mpi4py.MPI" not in sys.modules and mpi4py.rc.thread_level == "multiple":
+        mpi4py.rc.thread_level = "funneled"  # Some networks offer no more, or are slow with it.
+    with launchers.hidden_if_alone():
+        from mpi4py import MPI  # noqa: F401
+
+
 @functools.cache
 def _launched_world() -> World:
-    ranks = launched_ranks()
-    if ranks == 1 and "PMIX_RANK" not in os.environ:
+    if launchers.launched_ranks() == 1:
         return ALONE
+    ranks = launchers.fewest_ranks()
+    started = f"started on {ranks} ranks" if ranks > 1 else "started by an MPI launcher"
     try:
-        from mpi4py import MPI
+        _start_mpi()
     except (ImportError, RuntimeError) as error:
         raise InputError(
-            f"started on {ranks} ranks, but mpi4py does not load ({str(error).splitlines()[0]}); "
+            f"{started}, but mpi4py does not load ({str(error).splitlines()[0]}); "
             "pip install --no-binary mpi4py 'claire-py[mpi]', or start one process"
         ) from error
+    from mpi4py import MPI
+
     if MPI.COMM_WORLD.size < ranks:
         raise InputError(
-            f"started on {ranks} ranks, but MPI sees {MPI.COMM_WORLD.size}; "
+            f"{started}, but MPI sees {MPI.COMM_WORLD.size}; "
             "use the launcher of the MPI that mpi4py was built with"
         )
     return World(MPI.COMM_WORLD.Dup())
+
+
+@contextlib.contextmanager
+def borrowing_mpi(release: Callable[[], None]) -> Iterator[None]:
+    """For starting a library on MPI. If a script ends MPI itself, `release` is called first."""
+    try:
+        _start_mpi()
+        from mpi4py import MPI
+    except (ImportError, RuntimeError):
+        with launchers.hidden_if_alone():
+            yield
+        return
+    yield
+    if MPI.Is_initialized():  # MPI's first act at its end is to delete these, the last one first.
+        MPI.COMM_SELF.Set_attr(MPI.Comm.Create_keyval(delete_fn=lambda *_: release()), True)
 
 
 def abort_all() -> None:
@@ -62,62 +79,7 @@ def abort_all() -> None:
 
 
 def mpi_library() -> str:
+    _start_mpi()
     from mpi4py import MPI
 
     return " ".join(MPI.Get_library_version().splitlines()[0].split()).strip("\0")
-
-
-def cgroup_values(*names: str) -> list[list[str]]:
-    """Return the words of these files in this process's cgroups and in all that contain them."""
-    try:
-        lines = Path("/proc/self/cgroup").read_text().splitlines()
-    except OSError:
-        return []
-    values = []
-    for _, controller, path in (line.split(":", 2) for line in lines):
-        for folder in (Path(path), *Path(path).parents):
-            for name in names:
-                try:
-                    values.append(
-                        Path(f"/sys/fs/cgroup/{controller}{folder}/{name}").read_text().split()
-                    )
-                except OSError:
-                    continue
-    return values
-
-
-def default_threads(world: World) -> int:
-    """Share the cores that the node's ranks may use, so that none runs two threads."""
-    cores = world.node_cores
-    for quota, period in cgroup_values("cpu.max"):
-        if quota.isdigit():
-            cores = min(cores, math.ceil(int(quota) / int(period)))
-    threads = min(len(world.cores), cores // world.node_size)
-    for name in ("SLURM_CPUS_PER_TASK", "OMP_NUM_THREADS"):
-        if os.environ.get(name, "").isdigit():
-            threads = min(threads, int(os.environ[name]))
-    return max(1, threads)
-
-
-def memory_per_rank(world: World) -> int:
-    """Return the bytes that every rank may use, by node, cgroup, SLURM job and ulimit."""
-    node = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
-    node += [
-        int(v[0]) for v in cgroup_values("memory.max", "memory.limit_in_bytes") if v[0].isdigit()
-    ]
-    for name, count in (("SLURM_MEM_PER_NODE", 1), ("SLURM_MEM_PER_CPU", world.node_cores)):
-        if os.environ.get(name, "").isdigit() and int(os.environ[name]):
-            node.append(int(os.environ[name]) * count << 20)
-    limits = [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
-    own = [limit for limit in limits if limit != resource.RLIM_INFINITY]
-    return int(world.min(min([min(node) // world.node_size, *own])))
-
-
-def peak_memory() -> int:
-    """Return this process's largest resident size so far, in bytes."""
-    try:  # getrusage would count the parent's size before exec.
-        status = Path("/proc/self/status").read_text()
-        return 1024 * int(status.split("VmHWM:")[1].split()[0])
-    except (OSError, IndexError):
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-        return peak if sys.platform == "darwin" else 1024 * peak

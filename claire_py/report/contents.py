@@ -17,7 +17,6 @@ _LIBRARIES = (
     "h5py",
     "scipy",
     "mpi4py",
-    "mpi4py_fft",
     "petsc4py",
     "cupy",
 )
@@ -37,6 +36,8 @@ class Resources(TypedDict):
     threads: int
     kernel_seconds: dict[str, float]
     traffic: dict[str, float]
+    fft: NotRequired[dict[str, str]]
+    hosts: NotRequired[int]
 
 
 class Trace(TypedDict):

@@ -11,10 +11,11 @@ from threadpoolctl import threadpool_limits
 from claire_py.kernels import threads
 from claire_py.kernels.jit import cache_directory
 from claire_py.options import require
-from claire_py.parallel import launch
+from claire_py.parallel import allowance, launch, transposes
 from claire_py.parallel.world import Communicator, Traffic, World
 from claire_py.report.contents import Resources
 from claire_py.runtime.heap import keep_freed_memory
+from claire_py.spectral import transform
 
 Item = TypeVar("Item")
 T = TypeVar("T")
@@ -70,7 +71,7 @@ def running(
 ) -> Iterator[Run]:
     world = launch.join(comm)
     require("threads", count, 0, 4097, whole=True)
-    threads.set_count(count or launch.default_threads(world))
+    threads.set_count(count or allowance.default_threads(world))
     threads.seconds.clear()
     world.traffic = Traffic()
     with threadpool_limits(1):  # Our matrices are small, and BLAS threads would spin on our cores.
@@ -80,9 +81,16 @@ def running(
             keep_freed_memory(False)
 
 
+def fft_methods(world: World) -> dict[str, str]:
+    return {
+        "transforms": transform.METHOD,
+        "transposes": transposes.METHOD if world.size > 1 else "none, on one rank",
+    }
+
+
 def resources(world: World, seconds: float) -> Resources:
     """Return what the run has used so far. Kernel times and traffic are the first rank's."""
-    peak = launch.peak_memory()
+    peak = allowance.peak_memory()
     return {
         "seconds": world.max(seconds),
         "peak_memory_bytes": int(world.sum(peak)),
@@ -91,4 +99,6 @@ def resources(world: World, seconds: float) -> Resources:
         "threads": threads.count(),
         "kernel_seconds": dict(sorted(threads.seconds.items(), key=lambda item: -item[1])),
         "traffic": asdict(world.traffic),
+        "fft": fft_methods(world),
+        "hosts": int(world.sum(world.node_rank == 0)),
     }

@@ -9,7 +9,7 @@ import numpy as np
 from claire_py.errors import ClaireError
 from claire_py.geometry import last_axes
 from claire_py.kernels import threads
-from claire_py.parallel.launch import memory_per_rank
+from claire_py.parallel.allowance import memory_per_rank
 from claire_py.parallel.volume import Volume
 from claire_py.runtime import memory
 from claire_py.runtime.checkpoint import stop_requested

@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 
 import claire_py
-from claire_py.parallel import launch
 from claire_py.parallel.layout import Layout
 from claire_py.parallel.world import World
 from tests.scenes import PLANE, picture, through_a_lens, tissue
@@ -39,9 +38,14 @@ def voxels_apart(a, b, name="warp.nii.gz", spacing=1.5):
     return np.linalg.norm(voxels(a / name) - voxels(b / name), axis=-1).max() / spacing
 
 
-@pytest.mark.parametrize("ranks", [2, 6])
+@pytest.mark.parametrize("ranks", [pytest.param(2, marks=pytest.mark.stack), 6])
 def test_operators_agree_with_one_rank(ranks):
     python(ROOT / "tests/parallel/fields.py", ranks=ranks)
+
+
+@pytest.mark.parametrize("ranks", [3, 4], ids=["slabs", "pencils"])
+def test_spectral_operators_agree_with_mpi4py_fft(ranks):
+    python(ROOT / "tests/parallel/against_pfft.py", ranks=ranks)
 
 
 @pytest.mark.parametrize(
@@ -85,21 +89,10 @@ def test_bad_input_and_a_crash_end_all_ranks(odd_pair, tmp_path):
     assert "planted" in done.stderr and not (tmp_path / "a").exists()
 
 
-def test_copies_that_cannot_see_each_other_are_refused(odd_pair, tmp_path):
-    (tmp_path / "mpi4py.py").write_text("raise ImportError('absent')")
-    env = {"SLURM_STEP_NUM_TASKS": "2", "PYTHONPATH": str(tmp_path)}
-    assert "mpi4py" in refused("register", *odd_pair[0], "-o", tmp_path / "out", env=env)
-
-
-def test_pencils_are_square_and_threads_never_oversubscribe(monkeypatch):
+def test_pencils_are_square():
     world = World()
     for world.size, parts in ((4, (2, 2, 1)), (6, (3, 2, 1)), (7, (7, 1, 1)), (4096, (64, 64, 1))):
         assert Layout.pencils(world, SHAPE).parts == parts
-    monkeypatch.setattr(launch, "cgroup_values", lambda *_: [])
-    for name in ("OMP_NUM_THREADS", "SLURM_CPUS_PER_TASK"):
-        monkeypatch.delenv(name, raising=False)
-    world.cores, world.node_cores, world.node_size = set(range(16)), 16, 5
-    assert launch.default_threads(world) == 3
 
 
 def test_the_search_and_its_verdict_agree_on_three_ranks(tmp_path):

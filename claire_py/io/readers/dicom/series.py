@@ -13,7 +13,7 @@ from claire_py.io import parts
 from claire_py.io.readers.dicom import files
 from claire_py.io.readers.dicom.planes import Plane, planes_of
 from claire_py.io.source import blaming
-from claire_py.parallel.launch import memory_per_rank
+from claire_py.parallel.allowance import memory_per_rank
 from claire_py.parallel.world import ALONE
 
 if TYPE_CHECKING:
