@@ -68,7 +68,7 @@ CHOICES = {
         "helmholtz",
     ),
     "solver": ("gauss-newton", "newton", "lbfgs", "descent"),
-    "preconditioner": ("shifted", "spectral", "two-level"),
+    "preconditioner": ("auto", "shifted", "spectral", "two-level"),
 }
 AXES = ("i", "j", "k")
 _BELONGS_TO = {
@@ -121,7 +121,7 @@ class Options:
     model: str = "auto"
     beta_div: float = 1e-4
     solver: str = "gauss-newton"
-    preconditioner: str = "shifted"
+    preconditioner: str = "auto"
     continuation: Sequence[str] = ("beta", "grid")
     shrink: int = 1
     lean: bool = False
@@ -182,9 +182,11 @@ class Options:
 
     def decisive(self) -> dict[str, object]:
         """Return the options that shape the result, and that a resumed run must therefore share."""
+        # Stored runs name the earlier default, from which "auto" differs only in speed.
+        usual = {"preconditioner": "shifted"} if self.preconditioner == "auto" else {}
         return {
             name: value
-            for name, value in asdict(self).items()
+            for name, value in (asdict(self) | usual).items()
             if name not in ("device", "optimizer", "lean")
         }
 

@@ -10,8 +10,10 @@ from claire_py.diffeo.recipe import Level, Recipe
 from claire_py.diffeo.scene import Scene
 from claire_py.diffeo.settings import Settings
 from claire_py.io.reading import open_image
+from claire_py.runtime.heap import keep_freed_memory
 from claire_py.runtime.run import running
 from claire_py.spectral.regularisation import Regulariser
+from claire_py.transport.flow import Scheme
 
 COLUMNS = (
     "steps",
@@ -24,6 +26,7 @@ COLUMNS = (
 PRECONDITIONERS = {
     "spectral": {"preconditioner": "spectral"},
     "shifted": {},
+    "spectral-cubic": {"preconditioner": "spectral", "increment_order": 3},
     "two-level": {"preconditioner": "two-level"},
     "chebyshev": {"preconditioner": "two-level", "coarse_solver": "chebyshev", "coarse_steps": 10},
 }
@@ -46,8 +49,10 @@ def scene_of(problem, world):
     )
 
 
-def solve(problem, beta, steps=50, **settings):
+def solve(problem, beta, steps=50, increment_order=1, **settings):
+    """The products interpolate linearly, as those of `register` do, unless there are two levels."""
     with running() as run:
+        keep_freed_memory(True)
         recipe = Recipe(
             "ssd",
             (
@@ -56,6 +61,7 @@ def solve(problem, beta, steps=50, **settings):
                 ),
             ),
             Regulariser("h1-div", 1),
+            Scheme(increment_order=increment_order),
             settings=Settings(**settings),
         )
         solver = Continuation(scene_of(problem, run.world), recipe)
@@ -75,7 +81,10 @@ def newton(problem="na02", beta="1e-2"):
     """PROBLEM BETA (4.4): second-order against first-order methods."""
     table("Method", *COLUMNS)
     for method in ("gauss-newton", "newton", "lbfgs", "descent"):
-        row(method, *solve(problem, beta, method=method, preconditioner="spectral"))
+        row(
+            method,
+            *solve(problem, beta, method=method, preconditioner="spectral", increment_order=3),
+        )
 
 
 def time_to_solution(name="na02"):

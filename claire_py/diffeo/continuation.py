@@ -8,11 +8,11 @@ from typing import Protocol, cast
 
 from claire_py.diffeo import newton, tao
 from claire_py.diffeo.folds import det_range, maps_of, within
-from claire_py.diffeo.history import Solved, State
-from claire_py.diffeo.problem import Problem, Work
+from claire_py.diffeo.history import Solved, State, joined
+from claire_py.diffeo.problem import Problem
 from claire_py.diffeo.recipe import Level, Recipe
 from claire_py.diffeo.scene import Scene
-from claire_py.diffeo.settings import Monitor
+from claire_py.diffeo.settings import UNFINISHED, Monitor
 from claire_py.diffeo.yielding import Earlier
 from claire_py.errors import ClaireError
 from claire_py.geometry import Array
@@ -129,39 +129,44 @@ class Continuation:
             self._at_rest[key] = problem.at_rest()
         return self._at_rest[key]
 
+    def _scales(self, problem: Problem, level: Level) -> tuple[float, float]:
+        """Return what the mismatch and the gradient are relative to."""
+        spent = self.state.spent
+        if spent and spent["relative_mismatch"] * spent["relative_gradient"]:
+            return (
+                spent["mismatch"][-1] / spent["relative_mismatch"],
+                spent["gradient"][-1] / spent["relative_gradient"],
+            )
+        here, reference = self._at_zero(problem, level)
+        return self.state.initial.get(str(level.shrink), here), reference
+
     def _solve(self, level: Level, on_step: Callable[[Solved], None] | None) -> Solved:
+        earlier, first_step = self.state.spent, self.state.step
+        if earlier and earlier["stopped_by"] != UNFINISHED:
+            return earlier
         began, space = time.perf_counter(), self.scene.space_at(level.shrink)
         self.point, self.space = space.adopt(self.point, self.space), space
-        problem = self.scene.problem(self.recipe, level, space, self.point)
+        before = self.state.history[-1]["beta"] if self.state.history else math.inf
+        recipe = self.recipe.on(level, space.grid.size, before)
+        problem, settings = self.scene.problem(recipe, level, space, self.point), recipe.settings
         problem.regulariser.project(space, self.point)
-        here, reference = self._at_zero(problem, level)
-        initial = self.state.initial.get(str(level.shrink), here)
-        settings = replace(
-            self.recipe.settings,
-            steps=level.steps,
-            krylov_steps=level.krylov_steps,
-            tolerance=level.tolerance,
-            least_gain=level.least_gain,
-        )
-        earlier, first_step = self.state.spent, self.state.step
-        before = earlier or asdict(Work())
-        objectives = earlier["objective"][:first_step] if earlier else []
+        initial, reference = self._scales(problem, level)
         mismatches, penalties = list[float](), list[float]()
 
         def record(monitor: Monitor) -> Solved:
             work = problem.work
-            return {
-                "objectives": before["objectives"] + work.objectives,
-                "gradients": before["gradients"] + work.gradients,
-                "products": before["products"] + work.products,
-                "coarse_products": before["coarse_products"] + work.coarse_products,
+            now: Solved = {
+                "objectives": work.objectives,
+                "gradients": work.gradients,
+                "products": work.products,
+                "coarse_products": work.coarse_products,
                 "shape": list(space.grid.shape),
                 "beta": level.beta,
                 "steps": monitor.step,
                 "round": self.state.rounds,
                 "relative_mismatch": problem.mismatch / initial if initial > 0 else 0.0,
                 "relative_gradient": monitor.relative_gradient,
-                "objective": objectives + monitor.objectives,
+                "objective": monitor.objectives,
                 "gradient": monitor.gradients,
                 "krylov_residuals": monitor.residuals,
                 "mismatch": mismatches,
@@ -169,17 +174,18 @@ class Continuation:
                 "stopped_by": monitor.reason,
                 "seconds": time.perf_counter() - began,
             }
+            return joined(earlier, now) if earlier else now
 
         def stepped(monitor: Monitor, x: Array) -> None:
-            if self.recipe.reference_at_start and len(monitor.gradients) == 1:
-                monitor.reference = monitor.gradients[0]
             mismatches.append(problem.mismatch)
             penalties.append(problem.penalty)
             self.point, self.state.step, self.state.spent = x, monitor.step, record(monitor)
-            if on_step is not None:
+            restored = earlier and monitor.step == first_step
+            if on_step is not None and not restored and monitor.reason != "not finite":
                 on_step(self.state.spent)
 
-        monitor = Monitor(problem, settings, reference, first_step, stepped)
+        at_start = self.recipe.reference_at_start and not earlier
+        monitor = Monitor(problem, settings, None if at_start else reference, first_step, stepped)
         self.point = (tao if settings.optimizer == "tao" else newton).minimise(monitor, self.point)
         problem.release()
         if monitor.reason == "not finite":

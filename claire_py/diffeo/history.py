@@ -40,6 +40,18 @@ class Solved(TypedDict):
     kept: NotRequired[bool]
 
 
+def joined(earlier: Solved, later: Solved) -> Solved:
+    """Return the record of a level that was stopped, and went on from its last point."""
+    whole = later.copy()
+    for count in ("objectives", "gradients", "products", "coarse_products"):
+        whole[count] += earlier[count]
+    for values in ("objective", "gradient", "mismatch", "penalty"):
+        whole[values] = earlier[values][:-1] + later[values]
+    whole["krylov_residuals"] = earlier["krylov_residuals"] + later["krylov_residuals"]
+    whole["seconds"] += earlier["seconds"]
+    return whole
+
+
 @dataclass
 class State:
     """All that a restart needs, besides the velocities. spent: on the unfinished level."""

@@ -20,7 +20,7 @@ def conjugate_gradients(
     tolerance: float,
     limit: int,
     *,
-    flexible: bool = False,
+    gauge: Operator | None = None,
     watch: Callable[[float], None] | None = None,
     coefficients: list[tuple[float, float]] | None = None,
     out: Array | None = None,
@@ -28,13 +28,15 @@ def conjugate_gradients(
     """Solve from zero, overwriting the right-hand side with the residual.
 
     The residual is measured in the preconditioner's norm. Negative curvature ends the solve with
-    a direction of descent. `flexible` allows a preconditioner that varies, for one more vector.
+    a direction of descent. gauge: gives the norm instead, which spares a dear preconditioner its
+    last use, and lets it vary. That takes one more vector.
     """
     solution = np.zeros_like(residual) if out is None else combine(0, residual, 0, residual, out)
     product = np.empty_like(residual)
     direction = precondition(residual, np.empty_like(residual))
-    smoothed = np.empty_like(residual) if flexible else product
-    size = first = space.dot(residual, direction)
+    smoothed = np.empty_like(residual) if gauge else product
+    size = space.dot(residual, direction)
+    first = space.dot(residual, gauge(residual, smoothed)) if gauge else size
     for iteration in range(limit if first > 0 else 0):
         curvature = space.dot(direction, operator(direction, product))
         if not curvature > 0:
@@ -44,14 +46,17 @@ def conjugate_gradients(
         if iteration == limit - 1 and watch is None and coefficients is None:
             break
         combine(1, residual, -step, product, residual)
-        previous, size = size, space.dot(residual, precondition(residual, smoothed))
+        previous, size = size, space.dot(residual, (gauge or precondition)(residual, smoothed))
         if watch is not None:
             watch(math.sqrt(max(size, 0) / first))
         if coefficients is not None:
             coefficients.append((step, size / previous))
-        if size <= tolerance**2 * first:
+        if size <= tolerance**2 * first or iteration == limit - 1:
             break
-        turn = -space.dot(smoothed, product) / curvature if flexible else size / previous
+        turn = size / previous
+        if gauge:
+            size = space.dot(residual, precondition(residual, smoothed))
+            turn = -space.dot(smoothed, product) / curvature
         combine(1, smoothed, turn, direction, direction)
     return solution
 

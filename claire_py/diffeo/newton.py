@@ -43,7 +43,7 @@ def minimise(monitor: Monitor, x: Array) -> Array:
                 gradient.copy(),
                 tolerance,
                 settings.krylov_steps,
-                flexible=precondition.varies,
+                gauge=precondition.gauge,
                 watch=monitor.residuals[-1].append,
             )
         slope = space.dot(ascent, gradient)

@@ -1,10 +1,11 @@
 """Approximate inverses of the Hessian."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
-from claire_py.diffeo.krylov import chebyshev, conjugate_gradients, extreme_eigenvalues
+from claire_py.diffeo.krylov import Operator, chebyshev, conjugate_gradients, extreme_eigenvalues
 from claire_py.diffeo.problem import Channel, Problem
 from claire_py.diffeo.settings import Settings
 from claire_py.distances.dense import Distance
@@ -18,10 +19,13 @@ from claire_py.spectral.taps import periodic_resizing
 class Spectral:
     """The inverse of the regulariser, to which `shifted` adds the mean of the data term."""
 
-    varies = False
-
     def __init__(self, problem: Problem, shifted: bool) -> None:
         self.problem, self._shifted, self._shift = problem, shifted, 0.0
+
+    @property
+    def gauge(self) -> Operator | None:
+        """What measures residuals, if this is too dear for that."""
+        return None
 
     def update(self, tolerance: float) -> None:
         """Follow the problem to its new point, where the Krylov solve has this tolerance."""
@@ -42,13 +46,21 @@ class Identity(Spectral):
 
 
 class TwoLevel(Spectral):
-    """Solves for the long waves on a coarse grid, and treats the short ones spectrally."""
+    """Solves for the long waves on a coarse grid, and treats the short ones spectrally.
+
+    Residuals are measured in the regulariser's norm, without a shift. That stresses the long
+    waves, which are cheap here, and which bring Newton's method furthest.
+    """
 
     def __init__(self, problem: Problem, settings: Settings) -> None:
         super().__init__(problem, shifted=True)
         self._settings, self._coarse = settings, _coarsened(problem, settings.coarsening)
-        self._inner = Spectral(self._coarse, shifted=True)
-        self.varies = settings.coarse_solver == "pcg"
+        self._inner = Spectral(self._coarse, shifted=False)
+        self._by_gradients = settings.coarse_solver == "pcg"
+
+    @property
+    def gauge(self) -> Operator:
+        return Spectral(self.problem, shifted=False)
 
     def update(self, tolerance: float) -> None:
         super().update(tolerance)
@@ -56,8 +68,7 @@ class TwoLevel(Spectral):
         self._tolerance = self._settings.coarse_tolerance * tolerance
         coarse.objective(coarse.space.adopt(self.problem.point, self.problem.space))
         gradient = coarse.gradient(coarse.space.zeros())
-        self._inner.update(tolerance)
-        if not self.varies:
+        if not self._by_gradients:
             low, high = extreme_eigenvalues(coarse.space, self._product, self._inner, gradient)
             self._spectrum = (low, 1.1 * high)  # Lanczos approaches from within.
 
@@ -70,7 +81,7 @@ class TwoLevel(Spectral):
         low = np.array(coarse.adopt(residual, fine))
         smoothed = self.problem.spectral_part.invert(coarse, low, np.empty_like(low), self._shift)
         self._coarse.confine(smoothed)
-        if self.varies:
+        if self._by_gradients:
             solved = conjugate_gradients(
                 coarse, self._product, self._inner, low, self._tolerance, steps
             )
@@ -104,7 +115,7 @@ def _coarsened(problem: Problem, factor: float) -> Problem:
         space,
         channels,
         problem.regulariser,
-        problem.scheme,
+        replace(problem.scheme, increment_order=1),
         symmetric=problem.symmetric,
         earlier=problem.earlier and problem.earlier.moved(fine, space),
         landmarks=problem.springs.landmarks if problem.springs else None,

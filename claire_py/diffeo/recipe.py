@@ -1,10 +1,12 @@
 """What a diffeomorphic registration is to do: the model, and the sequence of problems."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from claire_py.diffeo.settings import Settings
 from claire_py.spectral.regularisation import Regulariser
 from claire_py.transport.flow import Scheme
+
+_STIFF_BETA, _LARGE_GRID = 3e-3, 1_000_000
 
 
 @dataclass(frozen=True)
@@ -57,3 +59,25 @@ class Recipe:
     search: Search = field(default_factory=Search)
     reference_at_start: bool = False
     cautious: bool = False
+
+    def on(self, level: Level, voxels: int, beta_before: float) -> "Recipe":
+        """Return the recipe with a level's own settings. beta_before: of the solve it starts from.
+
+        Two levels pay where the long waves are both stiff and still unsolved. They leave so few
+        products on the fine grid that those can afford to be exact, which saves Newton steps.
+        """
+        chosen = self.settings.preconditioner
+        if chosen == "auto":
+            stiff = self.metric == "ssd" and level.beta <= _STIFF_BETA and voxels >= _LARGE_GRID
+            solved = beta_before < 2 * level.beta or self.settings.method != "gauss-newton"
+            chosen = "two-level" if stiff and not solved else "shifted"
+        settings = replace(
+            self.settings,
+            steps=level.steps,
+            krylov_steps=level.krylov_steps,
+            tolerance=level.tolerance,
+            least_gain=level.least_gain,
+            preconditioner=chosen,
+        )
+        scheme = replace(self.scheme, increment_order=3) if chosen == "two-level" else self.scheme
+        return replace(self, settings=settings, scheme=scheme)

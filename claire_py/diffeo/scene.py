@@ -15,7 +15,7 @@ from claire_py.distances.gradient_fields import GradientFields
 from claire_py.distances.information import MutualInformation
 from claire_py.distances.intensity import Correlation, SquaredDifference
 from claire_py.distances.local_correlation import KeenCorrelation, LocalCorrelation
-from claire_py.geometry import Array, Grid
+from claire_py.geometry import Array, Grid, Shape
 from claire_py.kernels.fourier import fast_length
 from claire_py.parallel.volume import Volume
 from claire_py.spectral.space import Space
@@ -33,6 +33,17 @@ DISTANCES: dict[str, type[Distance]] = {
 }
 _FEWEST_NODES = 8
 _PURITY = 8
+
+
+def coarser_shape(fine: Space, shrink: float, evenly: bool = False) -> Shape:
+    """Unless `evenly`, axes with long voxels wait until the others are as coarse."""
+    factors = np.maximum(1, shrink * fine.spacing[fine.grid.axes].min() / fine.spacing)
+    if evenly:
+        factors[:] = shrink
+    return tuple(
+        min(n, fast_length(max(_FEWEST_NODES, math.ceil(n / factor))))
+        for n, factor in zip(fine.grid.shape, factors, strict=True)
+    )
 
 
 class Further(NamedTuple):
@@ -68,15 +79,7 @@ class Scene:
     along: Array | None = None
 
     def space_at(self, shrink: float) -> Space:
-        """Return a coarser space. Axes with long voxels wait until the others are as coarse."""
-        fine = self.space
-        factors = np.maximum(1, shrink * fine.spacing[fine.grid.axes].min() / fine.spacing)
-        if self.periodic:
-            factors[:] = shrink
-        shape = tuple(
-            min(n, fast_length(max(_FEWEST_NODES, math.ceil(n / factor))))
-            for n, factor in zip(fine.grid.shape, factors, strict=True)
-        )
+        fine, shape = self.space, coarser_shape(self.space, shrink, self.periodic)
         return fine if shape == fine.grid.shape else fine.resized(shape)
 
     def _reduced(self, image: Volume, space: Space, sigma: float | tuple[float, ...]) -> Array:

@@ -7,11 +7,15 @@ from dataclasses import dataclass, field
 from claire_py.diffeo.problem import Problem
 from claire_py.geometry import Array
 
+UNFINISHED = "line search"
+"""The reason until a rule gives one: only a failed search ends a solve without."""
+
 
 @dataclass(frozen=True)
 class Settings:
     """method: gauss-newton, newton, lbfgs, or descent (along the preconditioned gradient).
-    preconditioner: shifted (spectral, plus the mean data term), spectral, two-level or none.
+    preconditioner: shifted (spectral, plus the mean data term), spectral, two-level, none,
+    or auto, for each level the faster of shifted and two-level.
     forcing: superlinear, quadratic, or the Krylov tolerance itself.
     settled_rule: stop when objective, velocity and gradient all change little.
     """
@@ -31,8 +35,8 @@ class Settings:
     preconditioner: str = "shifted"
     coarsening: float = 2.0
     coarse_solver: str = "pcg"
-    coarse_tolerance: float = 0.1
-    coarse_steps: int = 100
+    coarse_tolerance: float = 0.25
+    coarse_steps: int = 20
     petsc_options: str = ""
 
 
@@ -40,18 +44,19 @@ class Settings:
 class Monitor:
     """Applies the stopping rules and the forcing sequence, for either optimiser.
 
-    reference: the gradient's norm at zero velocity. first_step: steps taken before a restart.
+    reference: the gradient's norm at zero velocity, or None to take that at the start.
+    first_step: steps taken before a restart.
     """
 
     problem: Problem
     settings: Settings
-    reference: float
+    reference: float | None
     first_step: int = 0
     on_step: Callable[["Monitor", Array], None] | None = None
     objectives: list[float] = field(default_factory=list)
     gradients: list[float] = field(default_factory=list)
     residuals: list[list[float]] = field(default_factory=list)
-    reason: str = "line search"
+    reason: str = UNFINISHED
     _previous: Array | None = None
 
     @property
@@ -72,10 +77,12 @@ class Monitor:
     def finished(self, x: Array, objective: float, gradient_norm: float) -> bool:
         self.objectives.append(objective)
         self.gradients.append(gradient_norm)
-        if self.on_step is not None:
-            self.on_step(self, x)
+        if self.reference is None:
+            self.reference = gradient_norm
         reason = self._reason_to_stop(x)
         self.reason = reason or self.reason
+        if self.on_step is not None:
+            self.on_step(self, x)
         return bool(reason)
 
     def _reason_to_stop(self, x: Array) -> str:

@@ -18,6 +18,7 @@ from claire_py.errors import ClaireError, InputError
 from claire_py.geometry import Array
 from claire_py.kernels import threads
 from claire_py.kernels.vectors import combine
+from claire_py.parallel.launch import borrowing_mpi
 from claire_py.parallel.world import World
 
 
@@ -25,14 +26,15 @@ from claire_py.parallel.world import World
 def petsc() -> Any:
     import petsc4py
 
-    petsc4py.init(["claire-py", "-no_signal_handler"])  # SIGTERM must reach our checkpoint.
+    with borrowing_mpi(release=lambda: petsc()._finalize()):
+        petsc4py.init(["claire-py", "-no_signal_handler"])  # SIGTERM is ours to handle.
     from petsc4py import PETSc
 
     return PETSc
 
 
-def obstacle(world: World) -> str:
-    """Say why TAO cannot run on these ranks, if it cannot."""
+def obstacle(world: World, voxels: float = 0) -> str:
+    """Say why TAO cannot run on these ranks and a grid of this size, if it cannot."""
     if importlib.util.find_spec("petsc4py") is None:
         return "petsc4py is not installed; pip install 'claire-py[petsc]'"
     try:
@@ -43,7 +45,17 @@ def obstacle(world: World) -> str:
         return "PETSc was built for complex numbers; rebuild it for real ones"
     if library.COMM_WORLD.size < world.size:
         return "PETSc was built without MPI; rebuild it with mpicc on PATH"
+    if 3 * voxels > np.iinfo(library.IntType).max:
+        return (
+            f"PETSc's {np.iinfo(library.IntType).bits}-bit indices cannot count "
+            f"{3 * voxels:.0f} unknowns; "
+            "use --optimizer builtin, or a PETSc built --with-64-bit-indices"
+        )
     return ""
+
+
+def scalar_bytes() -> int:
+    return np.dtype(petsc().ScalarType).itemsize
 
 
 class _Callbacks:
@@ -152,7 +164,7 @@ class _ThreadedGradients:
                 threads.copy(calls.read(right), calls.point),
                 tolerance,
                 limit,
-                flexible=calls.precondition.varies,
+                gauge=calls.precondition.gauge,
                 watch=watch,
                 out=values,
             )

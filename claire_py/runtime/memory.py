@@ -2,15 +2,17 @@
 
 import math
 
+from claire_py.diffeo import tao
 from claire_py.errors import InputError
-from claire_py.parallel.launch import memory_per_rank
+from claire_py.parallel.allowance import memory_per_rank
 from claire_py.parallel.world import World
 
 _INTERPRETER = 350 << 20
 # Bytes a voxel in single precision, rounded up from the peaks that the drivers print.
 FILES = 75
 _SOLVER = {"ssd": 170, "other": 260}
-_EXTRAS = {"tao": 130, "two-level": 45, "newton": 70, "lbfgs": 130, "channel": 70}
+_EXTRAS = {"two-level": 45, "newton": 70, "lbfgs": 130, "channel": 70}
+_TAO_VECTORS, _CONVERTED_VECTORS = 10, 3
 _GHOST_LAYERS = 6
 
 
@@ -18,7 +20,14 @@ def solver_bytes(metric: str, precision: str, *features: str) -> int:
     single = _SOLVER.get(metric, _SOLVER["other"]) + sum(
         _EXTRAS.get(feature, 0) for feature in features
     )
-    return single * (2 if precision == "double" else 1)
+    width = 8 if precision == "double" else 4
+    return single * width // 4 + (_tao_bytes(width) if "tao" in features else 0)
+
+
+def _tao_bytes(ours: int) -> int:
+    """TAO's vectors have PETSc's precision, and are copied if that is not ours."""
+    petscs = tao.scalar_bytes()
+    return 3 * (_TAO_VECTORS * petscs + ours + _CONVERTED_VECTORS * ours * (petscs != ours))
 
 
 def predicted(voxels: float, per_voxel: int, ranks: int) -> int:

@@ -1,11 +1,14 @@
 """Fits the solver to the machine: which optimiser, and how much memory."""
 
+import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from claire_py.diffeo import tao
 from claire_py.diffeo.recipe import Recipe
+from claire_py.diffeo.scene import coarser_shape
 from claire_py.errors import InputError
 from claire_py.options import Options
 from claire_py.parallel.world import World
@@ -24,38 +27,39 @@ class Plan(NamedTuple):
     bytes_per_rank: int
 
 
-def choose_optimizer(options: Options, world: World) -> str:
+def choose_optimizer(options: Options, world: World, voxels: float = 0) -> str:
     if options.optimizer == "builtin":
         return "builtin"
     obstacle = (
         "TAO has no plain descent; use --optimizer builtin"
         if options.solver == "descent"
-        else tao.obstacle(world)
+        else tao.obstacle(world, voxels)
     )
     if options.optimizer == "tao":
         if obstacle:
             raise InputError(f"--optimizer tao cannot run: {obstacle}")
         return "tao"
-    narrower = (
-        not obstacle
-        and np.dtype(tao.petsc().ScalarType).itemsize < PRECISIONS[options.precision].itemsize
-    )
+    narrower = not obstacle and tao.scalar_bytes() < PRECISIONS[options.precision].itemsize
     return "builtin" if obstacle or narrower or options.lean else "tao"
 
 
 def plan_for(options: Options, manner: Manner, space: Space, channels: int = 1) -> Plan:
     """The plan is lean if nothing else fits in memory."""
-    grid, world, optimizer = space.grid, space.world, choose_optimizer(options, space.world)
-    voxels = grid.size / options.shrink ** len(grid.axes)
-
-    features = [options.preconditioner, options.solver] + ["channel"] * (channels - 1)
+    world, voxels = space.world, math.prod(coarser_shape(space, options.shrink))
+    optimizer = choose_optimizer(options, world, voxels)
 
     def per_voxel() -> int:
-        return memory.solver_bytes(manner.metric, options.precision, optimizer, *features)
+        # Where coarse grids come first, "auto" never takes two levels on the finest.
+        cold = manner.metric == "ssd" and "grid" not in options.continuation
+        preconditioner = options.preconditioner.replace("auto", "two-level" * cold)
+        features = [optimizer, preconditioner, options.solver] + ["channel"] * (channels - 1)
+        return memory.solver_bytes(manner.metric, options.precision, *features)
 
     lean = options.lean or not memory.fits(world, voxels, per_voxel())
     if lean and options.optimizer == "auto":
         optimizer = "builtin"
+    if lean and options.preconditioner == "auto":
+        options = replace(options, preconditioner="shifted")
     need = memory.require(
         world,
         voxels,

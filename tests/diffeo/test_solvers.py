@@ -3,14 +3,19 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from claire_py.diffeo import synthetic
+from claire_py.diffeo import synthetic, tao
 from claire_py.diffeo.continuation import Continuation
 from claire_py.diffeo.folds import det_range, hold_bound, maps_of
 from claire_py.diffeo.krylov import chebyshev, conjugate_gradients, extreme_eigenvalues
 from claire_py.diffeo.recipe import Level, Recipe, Search
 from claire_py.diffeo.settings import Settings
+from claire_py.errors import InputError
+from claire_py.options import Options
 from claire_py.parallel.volume import Volume
 from claire_py.parallel.world import ALONE
+from claire_py.runtime.memory import solver_bytes
+from claire_py.solving.planning import choose_optimizer, plan_for
+from claire_py.solving.presets import Manner
 from claire_py.spectral.regularisation import Regulariser
 from claire_py.transport.mapping import Mapping, jacobian
 from tests.support import smooth_noise
@@ -65,11 +70,37 @@ def test_descent_is_slower_than_newton(reference):
 
 
 def test_two_levels_save_fine_products():
+    space = synthetic.cube((48, 48, 48), ALONE)
     spectral, two_level = (
-        solved((Level(1e-4, tolerance=1e-3),), preconditioner=name)[1][0]["products"]
+        solved((Level(1e-4, tolerance=1e-3),), space=space, preconditioner=name)[1][0]
         for name in ("spectral", "two-level")
     )
-    assert 3 * two_level <= spectral
+    assert 3 * two_level["products"] <= spectral["products"]
+    assert two_level["products"] + two_level["coarse_products"] / 8 < 0.6 * spectral["products"]
+
+
+def test_auto_takes_two_levels_only_for_stiff_long_waves(monkeypatch):
+    levels = Level(1e-2), Level(1e-3, 2), Level(1e-3), Level(1e-4)
+    monkeypatch.setattr("claire_py.diffeo.recipe._LARGE_GRID", SPACE.grid.size)
+    history = solved(levels, preconditioner="auto", least_steps=1)[1]
+    assert [level["coarse_products"] > 0 for level in history] == [False, False, False, True]
+
+
+def test_tao_is_not_chosen_beyond_its_indices():
+    if np.dtype(tao.petsc().IntType).itemsize == 8:
+        pytest.skip("this PETSc has 64-bit indices")
+    assert [choose_optimizer(Options(), ALONE, n**3) for n in (894, 895)] == ["tao", "builtin"]
+    space = synthetic.cube((900,) * 3, ALONE)
+    with pytest.raises(InputError, match="32-bit indices"):
+        plan_for(Options(optimizer="tao"), Manner("ssd", "h1-div"), space)
+
+
+def test_taos_memory_is_counted_in_petscs_precision(monkeypatch):
+    def extra(width):
+        monkeypatch.setattr(tao, "scalar_bytes", lambda: width)
+        return solver_bytes("ssd", "single", "tao") - solver_bytes("ssd", "single")
+
+    assert extra(8) >= 2 * extra(4) - 12 > 0
 
 
 def test_petsc_options_pass_through():

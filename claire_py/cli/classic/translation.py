@@ -57,7 +57,7 @@ def recipe_of(flags: ClaireFlags, shape: Shape, run: Run) -> Recipe:
         _levels(flags, shape),
         Regulariser(model, 1.0, flags.beta_div if model == "h1-div" else 0.0),
         scheme_of(flags),
-        _settings(flags, run),
+        _settings(flags, shape, run),
         det_bound=flags.jbound if watched else 0.0,
         search=Search(
             1e-4 if model.startswith(("h1", "inc")) else 1e-7,
@@ -101,8 +101,8 @@ def _levels(flags: ClaireFlags, shape: Shape) -> tuple[Level, ...]:
     return (level,)
 
 
-def _settings(flags: ClaireFlags, run: Run) -> Settings:
-    obstacle, forcing = tao.obstacle(run.world), flags.krylovfseq
+def _settings(flags: ClaireFlags, shape: Shape, run: Run) -> Settings:
+    obstacle, forcing = tao.obstacle(run.world, math.prod(shape)), flags.krylovfseq
     krylov, line_search = flags.krylovmethod, flags.globalization
     if obstacle and (krylov != "pcg" or line_search not in ("armijo", "none")):
         run.warn(f"-krylovmethod and -globalization run as pcg and armijo: {obstacle}")
