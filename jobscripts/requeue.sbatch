@@ -14,7 +14,7 @@
 set -uo pipefail
 
 log=$(mktemp)
-srun --cpus-per-task="$SLURM_CPUS_PER_TASK" \
+srun --cpus-per-task="$SLURM_CPUS_PER_TASK" --kill-on-bad-exit \
     claire-py register "$1" "$2" -o "$3" --resume "${@:4}" 2>&1 | tee "$log"
 status=$?
 # Any other failure would only repeat.

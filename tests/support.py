@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -17,7 +18,7 @@ import claire_py
 from claire_py.geometry import FileGrid, about, homogeneous, move_points
 from claire_py.parallel.volume import Volume
 from claire_py.parallel.world import ALONE
-from claire_py.runtime import checkpoint
+from claire_py.runtime.stopping import stop_requested
 
 ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared" / "data"
@@ -28,7 +29,13 @@ _OPEN_MPI = {
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
     "OMPI_MCA_rmaps_base_oversubscribe": "1",
     "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+    "OMPI_MCA_btl": "^tcp",
 }
+_PATH = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+needs_hydra = pytest.mark.skipif(
+    "hydra" not in os.path.realpath(shutil.which("mpiexec", path=_PATH) or ""),
+    reason="the launcher is not MPICH's",
+)
 
 
 def centred(shape, spacing=2.0, turn=(0, 0, 0)):
@@ -121,22 +128,46 @@ def report(folder):
     return json.loads((folder / "report.json").read_text())
 
 
-def command_line(words, ranks=1, program="claire-py"):
-    launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
+def command_line(words, ranks=1, program="claire-py", launching=()):
+    """ranks: a count, or hosts that take one each. A colon among the words starts the last rank."""
+    if isinstance(ranks, int):
+        first = ranks - (":" in words)
+        launcher = ["mpiexec", *launching, "-n", str(first)] if ranks > 1 else []
+    else:
+        launcher = ranks.launcher()
     return [*launcher, str(Path(sys.executable).with_name(program)), *map(str, words)]
 
 
-def run(*words, ranks=1, program="claire-py", status=0, env=None, **options):
+def _environment(more):
+    return os.environ | _OPEN_MPI | {"PYTHONPATH": str(ROOT), "PATH": _PATH} | (more or {})
+
+
+def run(*words, ranks=1, program="claire-py", status=0, env=None, launching=(), **options):
     done = subprocess.run(
-        command_line(words, ranks, program),
+        command_line(words, ranks, program, launching),
         capture_output=True,
         text=True,
         timeout=400,
-        env=os.environ | _OPEN_MPI | {"PYTHONPATH": str(ROOT)} | (env or {}),
+        env=_environment(env),
         **options,
     )
     assert done.returncode == status, done.stdout + done.stderr
     return done
+
+
+def started(*words, ranks=1, program="claire-py"):
+    return subprocess.Popen(
+        command_line(words, ranks, program),
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+        env=_environment(None),
+    )
+
+
+def steps_in(lines):
+    """Count the Newton steps that a command says it has ended."""
+    return sum(bool(re.search(r" diffeo .* step [1-9]", line)) for line in lines)
 
 
 def python(*words, **options):
@@ -164,9 +195,9 @@ def stopped_run(pair, folder, after, **options):
     def listen(news):
         steps.extend([news] * (news.stage == "diffeo"))
         if len(steps) == after:
-            checkpoint.stop_requested.set()
+            stop_requested.set()
 
     with pytest.raises(claire_py.ClaireError) as caught:
         claire_py.register(*pair, output=folder, progress=listen, **options)
-    checkpoint.stop_requested.clear()
+    stop_requested.clear()
     return str(caught.value)

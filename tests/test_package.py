@@ -81,3 +81,5 @@ def test_the_python_examples(workplace):
 def test_the_job_scripts_parse():
     for script in (ROOT / "jobscripts").iterdir():
         subprocess.run(["bash", "-n", script], check=True)
+        starts = [line for line in script.read_text().splitlines() if line.startswith("srun")]
+        assert all("--kill-on-bad-exit" in line for line in starts), script

@@ -2,7 +2,6 @@
 
 import gc
 import os
-import signal
 import sys
 import traceback
 from collections.abc import Callable
@@ -10,15 +9,16 @@ from typing import NoReturn
 
 import click
 
+from claire_py.cli.signals import end_on_sigterm, last_word
 from claire_py.errors import AlignmentError, ClaireError, InputError
+from claire_py.parallel.launchers import launched_rank
 
 _STATUS = {InputError: 2, AlignmentError: 3}
-_RANK_NAMES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "SLURM_PROCID")
 
 
 def speaks() -> bool:
     """Whether this is the first of the launched processes, which needs no MPI to tell."""
-    return next((os.environ[name] for name in _RANK_NAMES if name in os.environ), "0") == "0"
+    return launched_rank() == 0
 
 
 def say(text: str) -> None:
@@ -26,19 +26,12 @@ def say(text: str) -> None:
         click.echo(text)
 
 
-def checkpoint_on_signals() -> None:
-    from claire_py.runtime.checkpoint import stop_requested
-
-    for number in (signal.SIGTERM, signal.SIGUSR1):
-        signal.signal(number, lambda *_: stop_requested.set())
-
-
 def _line(program: str, message: str) -> str:
     return f"{program}: error: {' '.join(message.split())}"
 
 
 def _fail_together(program: str, message: str, status: int) -> NoReturn:
-    if speaks():
+    if last_word.acquire(blocking=False) and speaks():
         click.echo(_line(program, message), err=True)
     sys.exit(status)
 
@@ -56,12 +49,14 @@ def run_program(program: str, work: Callable[[], object]) -> None:
         "OPENBLAS_NUM_THREADS", "1"
     )  # Starting its pool takes longer than our BLAS calls.
     gc.set_threshold(100_000, 50, 50)  # Importing and compiling make millions of objects that stay.
+    end_on_sigterm(program)
     try:
         work()
     except click.UsageError as error:
         _fail_together(program, f"{error.format_message().rstrip('.')}; see {program} --help", 2)
     except ClaireError as error:
-        _fail_together(program, str(error), _STATUS.get(type(error), 1))
+        status = next((n for kind, n in _STATUS.items() if isinstance(error, kind)), 1)
+        _fail_together(program, str(error), status)
     except (KeyboardInterrupt, click.Abort):
         _fail_alone(
             program, "interrupted; a registration goes on from its last checkpoint with --resume"
@@ -75,5 +70,4 @@ def run_program(program: str, work: Callable[[], object]) -> None:
             program,
             f"{type(error).__name__}: {error}; please report this, with CLAIRE_PY_TRACEBACK=1 set",
         )
-    if "cholespy" not in sys.modules:  # It would report its uncollected objects as leaks.
-        gc.freeze()  # Spares a last collection of all that is about to go anyway.
+    gc.freeze()  # Spares a last collection of all that is about to go anyway.

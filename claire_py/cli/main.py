@@ -9,7 +9,8 @@ import click
 
 import claire_py
 from claire_py.cli.display import display, fact_lines
-from claire_py.cli.exits import checkpoint_on_signals, run_program, say
+from claire_py.cli.exits import run_program, say
+from claire_py.cli.signals import offer_resume
 from claire_py.options import (
     AXES,
     CHOICES,
@@ -77,7 +78,7 @@ _SOLVING = _together(
         "--beta-div", type=float, help="Weight of h1-div on the divergence. Default: 1e-4."
     ),
     _choice("solver", "Default: gauss-newton."),
-    _choice("preconditioner", "Default: shifted."),
+    _choice("preconditioner", "Default: auto, which is two-level where that is faster."),
     click.option(
         "--continuation", metavar="LIST", help="Of beta,grid,scale, or none. Default: beta,grid."
     ),
@@ -111,7 +112,7 @@ def _solve(
     quiet: bool,
     **options: object,
 ) -> None:
-    checkpoint_on_signals()
+    offer_resume()
     with display(quiet) as listener:
         result = _call(workflow, *arguments, output=output, progress=listener, **options)
     if not quiet:
@@ -217,7 +218,7 @@ def apply(quiet: bool, **options: object) -> None:
 @_RUNNING
 def template(images: tuple[str, ...], output: str, quiet: bool, **options: object) -> None:
     """Build the unbiased average of the images, with a result for each."""
-    checkpoint_on_signals()
+    offer_resume()
     with display(quiet) as listener:
         report = _call(claire_py.template, images, output, progress=listener, **options)
     if not quiet:

@@ -2,14 +2,26 @@
 
 import contextlib
 import os
-from collections.abc import Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+import threading
+from collections.abc import Callable, Iterator
+from concurrent import futures
 from pathlib import Path
 
 from claire_py.errors import ClaireError, InputError
 from claire_py.parallel.world import World
 
 PARTIAL = ".partial-"
+_LAST_FLUSH = 2.0  # Seconds that a process waits for the disk when it must end.
+
+_renaming = threading.Lock()
+_unfinished = set["Staging"]()
+
+
+def _beside(work: Callable[[], None]) -> futures.Future[None]:
+    waiter = futures.ThreadPoolExecutor(1)
+    future = waiter.submit(work)
+    waiter.shutdown(wait=False)
+    return future
 
 
 class Staging:
@@ -17,7 +29,8 @@ class Staging:
 
     def __init__(self, world: World) -> None:
         self.world, self.targets = world, list[Path]()
-        self._flushes: list[Future[None]] = []
+        self._flushes: list[futures.Future[None]] = []
+        self.committing: list[futures.Future[None]] = []
 
     def path(self, target: Path) -> Path:
         self.targets.append(target)
@@ -32,15 +45,42 @@ class Staging:
                 )
 
     def make_durable(self, path: Path) -> None:
-        """Start to flush this rank's writes to the disk, which goes on beside the other work."""
-        waiter = ThreadPoolExecutor(1)
-        self._flushes.append(waiter.submit(_flush, path))
-        waiter.shutdown(wait=False)
+        """Start to flush a finished file to the disk, which goes on beside the other work."""
+        if self.world.leads:
+            self._flushes.append(_beside(lambda: _flush(path)))
 
-    def await_disk(self) -> None:
-        with self.world.together():
+    def commit(self) -> None:
+        try:
             for flush in self._flushes:
                 flush.result()
+            with _renaming:
+                for target in self.targets:
+                    os.replace(_hidden(target), target)
+        finally:
+            self.discard()
+
+    def discard(self) -> None:
+        for target in self.targets:
+            with contextlib.suppress(OSError):
+                _hidden(target).unlink()
+        _unfinished.discard(self)
+
+    def settle(self) -> None:
+        """Wait until the files have their names."""
+        with self.explaining(), self.world.together():
+            for commit in self.committing:
+                commit.result()
+
+    @contextlib.contextmanager
+    def explaining(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            cause = os.strerror(error.errno) if error.errno else str(error).splitlines()[0]
+            raise ClaireError(
+                f"cannot write {self.targets[-1]}: {cause}; "
+                "free some space, or choose another place"
+            ) from error
 
 
 def _flush(path: Path) -> None:
@@ -53,23 +93,30 @@ def _hidden(target: Path) -> Path:
 
 
 @contextlib.contextmanager
-def staged(world: World) -> Iterator[Staging]:
+def staged(world: World, wait: bool = True) -> Iterator[Staging]:
+    """wait: for the disk. If not, the caller must `settle` before it touches these files again."""
     staging = Staging(world)
+    if world.leads:
+        _unfinished.add(staging)
     try:
-        yield staging
-        staging.await_disk()
-        with world.together():
-            for target in staging.targets if world.leads else []:
-                os.replace(_hidden(target), target)
-    except OSError as error:
-        cause = os.strerror(error.errno) if error.errno else str(error).splitlines()[0]
-        raise ClaireError(
-            f"cannot write {staging.targets[-1]}: {cause}; free some space, or choose another place"
-        ) from error
-    finally:
-        for target in staging.targets if world.leads else []:
-            with contextlib.suppress(OSError):
-                _hidden(target).unlink()
+        with staging.explaining():
+            yield staging
+    except BaseException:
+        if world.leads:
+            staging.discard()
+        raise
+    if world.leads:
+        staging.committing.append(_beside(staging.commit))
+    if wait:
+        staging.settle()
+
+
+def abandon() -> None:
+    """Before the process is ended from another thread: leave no file half-written or half-named."""
+    futures.wait([commit for one in list(_unfinished) for commit in one.committing], _LAST_FLUSH)
+    _renaming.acquire(timeout=_LAST_FLUSH)
+    for staging in list(_unfinished):
+        staging.discard()
 
 
 def check_writable(folder: Path, world: World) -> None:

@@ -1,7 +1,6 @@
 """Saves a run between Newton steps, so that it can go on, on any number of ranks."""
 
 import json
-import threading
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -10,15 +9,16 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from claire_py.errors import ClaireError, InputError
-from claire_py.io.staging import make_folder, staged
+from claire_py.io.staging import Staging, make_folder, staged
 from claire_py.io.store import read_store, write_store
 from claire_py.parallel.volume import Volume
 from claire_py.parallel.world import World
+from claire_py.runtime.stopping import stop_requested
 from claire_py.stored import Json
 
 NAME = "checkpoint.h5"
-_SHORTEST_INTERVAL = 10.0  # Seconds.
-_WORK_PER_WRITE = 40
+_SLOW_WRITE = 2.0  # Seconds.
+_WORK_PER_SLOW_WRITE = 10
 # What an identity of format 1 may lack, and the values that its run had.
 _SINCE_VERSION_1 = {
     "mirror": False,
@@ -27,9 +27,6 @@ _SINCE_VERSION_1 = {
     "initial field": None,
     "guide or weight": None,
 }
-
-stop_requested = threading.Event()
-"""Set by a signal handler. All ranks agree on it after the next Newton step."""
 
 
 def require_same(stored: Json, identity: Json, where: Path) -> None:
@@ -55,7 +52,8 @@ class Checkpoints:
 
     def __init__(self, folder: Path, world: World, identity: Json) -> None:
         self.path, self._world, self._identity = folder / NAME, world, identity
-        self._due = time.perf_counter() + _SHORTEST_INTERVAL
+        self._due, self._exists = 0.0, False
+        self._writing: Staging | None = None
 
     def load(self) -> Snapshot | None:
         if not self._world.broadcast(self.path.exists()):
@@ -63,23 +61,33 @@ class Checkpoints:
         description, fields = read_store(self.path, self._world, "checkpoint")
         parts = cast(dict[str, Json], description)
         require_same(parts["identity"], self._identity, self.path)
+        self._exists = True
         return Snapshot(parts["earlier"], parts["solver"], fields)
 
-    def offer(self, take: Callable[[], Snapshot]) -> None:
-        """Write if asked to stop, or at intervals that keep writing a small part of the run."""
+    def offer(self, take: Callable[[], Snapshot], stepped: bool) -> None:
+        """Write after every step, unless writing is so slow that it would hold the run up."""
         began = time.perf_counter()
-        stop, due = self._world.max(np.array([stop_requested.is_set(), began > self._due], int))
+        due = (stepped or not self._exists) and began > self._due
+        stop, due = self._world.max(np.array([stop_requested.is_set(), due], int))
         if not stop and not due:
             return
+        self.settle()
         earlier, solver, fields = take()
         description = {"identity": self._identity, "earlier": earlier, "solver": solver}
         make_folder(self.path.parent, self._world)
-        with staged(self._world) as staging:
+        with staged(self._world, wait=False) as staging:
             write_store(staging, self.path, "checkpoint", description, fields)
-        now = time.perf_counter()
-        self._due = now + max(_SHORTEST_INTERVAL, _WORK_PER_WRITE * (now - began))
+        self._writing, self._exists, now = staging, True, time.perf_counter()
+        self._due = now + _WORK_PER_SLOW_WRITE * (now - began) * (now - began > _SLOW_WRITE)
         if stop:
+            self.settle()
             stop_requested.clear()
             raise ClaireError(
                 f"stopped by a signal, with the work so far in {self.path}; go on with --resume"
             )
+
+    def settle(self) -> None:
+        """Wait for the last checkpoint, which reaches the disk while the run goes on."""
+        writing, self._writing = self._writing, None
+        if writing is not None:
+            writing.settle()

@@ -88,7 +88,9 @@ class DiffeoStage(Stage):
                 f"{now['products']} products",
             )
             if job.checkpoints is not None:
-                job.checkpoints.offer(lambda: job.records.snapshot(so_far, *solver.snapshot()))
+                job.checkpoints.offer(
+                    lambda: job.records.snapshot(so_far, *solver.snapshot()), now["steps"] > 0
+                )
 
         if job.stopped is not None:
             solver.restore(job.stopped.solver, job.stopped.fields)
@@ -101,6 +103,8 @@ class DiffeoStage(Stage):
         recipe, final = plan.recipe, solution.final
         start = next((one.start for one in self.job.records.of(Tried)), LINEAR)
         bounded = hold_bound(solution.velocities, so_far.region, periodic, recipe.det_bound)
+        if self.job.checkpoints is not None:
+            self.job.checkpoints.settle()
         return so_far.after(*bounded.maps, warp=bounded.warp), Deformed(
             stage=self.name,
             seconds=solution.seconds,

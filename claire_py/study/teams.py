@@ -12,9 +12,9 @@ from claire_py.kernels import threads
 from claire_py.parallel.allowance import memory_per_rank
 from claire_py.parallel.volume import Volume
 from claire_py.runtime import memory
-from claire_py.runtime.checkpoint import stop_requested
 from claire_py.runtime.heap import keep_freed_memory
 from claire_py.runtime.run import Run
+from claire_py.runtime.stopping import stop_requested
 
 Item = TypeVar("Item")
 T = TypeVar("T")

@@ -1,0 +1,6 @@
+"""Lets a signal ask a run to stop at its next checkpoint."""
+
+import threading
+
+stop_requested = threading.Event()
+"""All ranks agree on it after a Newton step, or between the registrations of a study."""

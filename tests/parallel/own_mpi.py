@@ -1,0 +1,19 @@
+"""Run on two ranks: a user's script that has MPI of its own, and ends it."""
+
+import sys
+
+import claire_py
+from claire_py.parallel.launch import join
+from tests.scenes import section
+
+join()
+from mpi4py import MPI  # noqa: E402
+
+assert MPI.Query_thread() == MPI.THREAD_FUNNELED
+images = section(1.5), section(0)
+found = claire_py.register(*images, stages="diffeo", optimizer="tao", output=sys.argv[1])
+assert found.report["ranks"] == 2
+if MPI.COMM_WORLD.rank == 1:
+    own = claire_py.register(*images, stages="rigid", initial=sys.argv[1], comm=MPI.COMM_SELF)
+    assert own.report["ranks"] == 1
+MPI.Finalize()
