@@ -1,13 +1,13 @@
-"""Each rank writes its own run of bytes into a shared file, plain or as one gzip stream."""
+"""Each rank gives its own run of bytes to a shared file, plain or as one gzip stream."""
 
 import struct
-from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
 from isal import isal_zlib
 
 from claire_py.geometry import Array, FileGrid
+from claire_py.io.shared_writes import write_at, write_together
 from claire_py.kernels import threads
 from claire_py.parallel.layout import Layout, redistribute
 from claire_py.parallel.volume import Volume
@@ -41,15 +41,8 @@ def _bytes(chunk: Array) -> memoryview:
     return np.ascontiguousarray(chunk).reshape(-1).view(np.uint8).data
 
 
-def write_at(path: Path, offset: int, pieces: Iterable[bytes | memoryview]) -> None:
-    with open(path, "r+b") as file:
-        file.seek(offset)
-        file.writelines(pieces)
-
-
 def write_run(path: Path, world: World, offset: int, run: Array) -> None:
-    with world.together():
-        write_at(path, offset, map(_bytes, _chunks(run)))
+    write_together(path, world, offset, map(_bytes, _chunks(run)))
 
 
 def _deflate(data: bytes | memoryview) -> tuple[bytes, int, int]:
@@ -87,9 +80,8 @@ class SharedFile:
         size = sum(len(piece[0]) for piece in pieces)
         lower, packed_total = self.world.sum_before(size), int(self.world.sum(size))
         backwards = self.world.max(self.world.leads and before > 0)
-        with self.world.together():
-            offset = self._end + (packed_total - lower - size if backwards else lower)
-            write_at(self.path, offset, (piece[0] for piece in pieces))
+        offset = self._end + (packed_total - lower - size if backwards else lower)
+        write_together(self.path, self.world, offset, (piece[0] for piece in pieces))
         # A CRC is linear: each rank's, shifted past what follows it, adds to the others modulo 2.
         shifted = isal_zlib.crc32_combine(crc, 0, total - before - run.nbytes)
         bits = self.world.sum((shifted >> np.arange(32)) & 1) % 2

@@ -11,6 +11,8 @@ from claire_py.errors import InputError
 from claire_py.geometry import Array, FileGrid
 from claire_py.io import shapes
 from claire_py.io.coordinates import RAS
+from claire_py.parallel.sameness import require_same, require_same_file
+from claire_py.parallel.world import World
 
 Points = str | os.PathLike[str] | ArrayLike
 
@@ -30,9 +32,25 @@ def read_pairs(
     tables: Sequence[Points],
     grids: Sequence[FileGrid | None],
     points_in: str | None,
+    world: World,
     warn: Callable[[str], None],
 ) -> tuple[Array, Array]:
     """Return the fixed and the moving landmarks that both sides have, in RAS mm."""
+    for table in tables:
+        if isinstance(table, str | os.PathLike):
+            require_same_file(world, Path(table))
+        else:
+            require_same(world, "the array of landmarks", np.asarray(table).tolist())
+    with world.together():
+        return _pairs(tables, grids, points_in, warn)
+
+
+def _pairs(
+    tables: Sequence[Points],
+    grids: Sequence[FileGrid | None],
+    points_in: str | None,
+    warn: Callable[[str], None],
+) -> tuple[Array, Array]:
     planar = grids[0] is not None and grids[0].axial_plane
     sides, blanks, notes = [], [], list[str]()
     for table, grid in zip(tables, grids, strict=True):

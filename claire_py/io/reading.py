@@ -1,5 +1,6 @@
 """Opens whatever a user calls an image."""
 
+import math
 import os
 from collections.abc import Sequence
 from dataclasses import replace
@@ -18,6 +19,7 @@ from claire_py.io.source import NO_VOXEL_SIZE, Source, blaming, from_array
 from claire_py.io.units import OTHER_UNIT
 from claire_py.options import require
 from claire_py.parallel.allowance import memory_per_rank
+from claire_py.parallel.sameness import require_same, require_same_content
 from claire_py.parallel.world import World
 
 ImageLike: TypeAlias = str | os.PathLike[str] | nibabel.spatialimages.SpatialImage | Array
@@ -28,17 +30,23 @@ def open_image(
     image: ImageLike, world: World, role: str = "image", on: FileGrid | None = None
 ) -> Source:
     """Read the header alone, where the format allows. `on`: the grid that an array lies on."""
-    memory = world.size * memory_per_rank(world)
+    memory, path, part = world.size * memory_per_rank(world), None, ""
     with world.together():
         if isinstance(image, str | os.PathLike):
-            source = _open_file(Path(image))
+            path, part = parts.split(Path(image))
+            source = _open_file(path, part)
         elif isinstance(image, nibabel.spatialimages.SpatialImage):
             with blaming(name := image.get_filename() or f"the {role}"):
                 source = from_nibabel(name, image)
         else:
-            return _from_array(image, f"the {role}", on)
-        limits.require_memory(source.name, source.file_grid.shape, source.dtype.itemsize, memory)
-        return source if on is None else _adopting(source, on)
+            source = _from_array(image, f"the {role}", on)
+        shape, array = source.file_grid.shape, isinstance(image, np.ndarray)
+        if not array:
+            limits.require_memory(source.name, shape, source.dtype.itemsize, memory)
+    require_same(world, source.name, (shape, source.volumes, part))
+    size = math.prod(shape) * source.volumes * source.dtype.itemsize
+    require_same_content(world, source.name, path, size, source.digest)
+    return source if on is None or array else _adopting(source, on)
 
 
 def _adopting(source: Source, on: FileGrid) -> Source:
@@ -148,8 +156,7 @@ def as_pictures(images: Sequence[ImageLike], sources: Sequence[Source]) -> list[
     return chosen
 
 
-def _open_file(given: Path) -> Source:
-    path, part = parts.split(given)
+def _open_file(path: Path, part: str) -> Source:
     with blaming(path):
         form = format_of(path)
         if part and not form.parts:

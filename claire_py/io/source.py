@@ -1,6 +1,8 @@
 """What every reader answers: named axes, their place in the world, and what had to be assumed."""
 
 import contextlib
+import hashlib
+import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -22,6 +24,7 @@ LPS = np.diag([-1.0, -1.0, 1.0, 1.0])
 
 NO_VOXEL_SIZE = "gives no voxel size; assumed 1 mm"
 _LUMINANCE = (0.299, 0.587, 0.114)
+_SLAB = 1 << 25  # Voxels.
 
 TimeStep = tuple[float, str]
 NO_TIME_STEP = (1.0, "unknown")
@@ -119,6 +122,21 @@ class Source(Contents):
             block = self.file_grid.to_inner(self.block(box, index))
         kind = {"?": np.uint8, "e": np.float32}.get(block.dtype.char, block.dtype.newbyteorder("="))
         return Volume(grid, world, threads.copy(block, np.empty(block.shape, dtype or kind)))
+
+    def slabs(self) -> Iterator[Array]:
+        """Yield all voxels of all volumes, a few planes at a time."""
+        nx, ny, nz = self.file_grid.shape
+        depth = max(1, _SLAB // (nx * ny))
+        for index, z in itertools.product(range(self.volumes), range(0, nz, depth)):
+            yield self.block((slice(0, nx), slice(0, ny), slice(z, min(z + depth, nz))), index)
+
+    def digest(self) -> bytes:
+        """Sum up the voxels and their place."""
+        placed = (self.file_grid.affine.round(9) + 0.0).astype(np.float32)
+        found = hashlib.sha256(placed.tobytes())
+        for block in self.slabs():
+            found.update(np.ascontiguousarray(block.T, block.dtype.newbyteorder("=")).data)
+        return found.digest()
 
     def grey(self, world: World) -> Volume:
         if not self.colour:

@@ -16,6 +16,7 @@ from claire_py.io.hdf5_files import open_hdf5
 from claire_py.io.source import in_use
 from claire_py.io.staging import Staging
 from claire_py.parallel.layout import Layout
+from claire_py.parallel.sameness import require_same_file
 from claire_py.parallel.volume import Volume
 from claire_py.parallel.world import World
 
@@ -70,6 +71,7 @@ def write_store(
 
 
 def read_store(path: Path, world: World, kind: str) -> tuple[dict[str, object], dict[str, Volume]]:
+    require_same_file(world, path)
     with world.together():
         if not path.is_file():
             raise InputError(f"{path} does not exist; give the folder that `register` wrote")

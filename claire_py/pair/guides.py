@@ -137,8 +137,7 @@ def _within(
     tables: Sequence[Points], sources: Sequence[Source], points_in: str | None, run: Run
 ) -> list[Array]:
     """Return the pairs of points that lie in their images; of planes, exactly in them."""
-    with run.world.together():
-        both = read_pairs(tables, [s.file_grid for s in sources], points_in, run.warn)
+    both = read_pairs(tables, [s.file_grid for s in sources], points_in, run.world, run.warn)
     placed, kept = [], np.ones(len(both[0]), bool)
     for points, source in zip(both, sources, strict=True):
         grid = source.file_grid.grid

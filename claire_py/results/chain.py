@@ -11,6 +11,7 @@ from claire_py.errors import InputError
 from claire_py.geometry import Array, FileGrid, Grid, require_one_dimension
 from claire_py.io.source import LPS, Source
 from claire_py.options import INTERPOLATIONS, choose
+from claire_py.parallel.sameness import require_same
 from claire_py.parallel.volume import Volume
 from claire_py.parallel.world import World
 from claire_py.results.links import Given, Link, ResultLink, open_link
@@ -71,6 +72,7 @@ class Chain:
             if isinstance(given, str | os.PathLike):
                 backwards = (name := os.fspath(given)).startswith(_BACKWARDS)
                 given = Path(name.removeprefix(_BACKWARDS))
+            require_same(world, "the direction of a map", backwards, "give all ranks the same maps")
             self._steps.append(_Step(open_link(given, world), backwards != inverse))
 
     @property

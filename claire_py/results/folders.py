@@ -9,6 +9,7 @@ from pathlib import Path
 from claire_py.errors import InputError
 from claire_py.io.staging import PARTIAL, check_writable
 from claire_py.options import FORMATS, OUTPUTS, choose, listed
+from claire_py.parallel.sameness import require_same_file
 from claire_py.parallel.world import World
 from claire_py.runtime import checkpoint
 from claire_py.stored import Json
@@ -65,9 +66,11 @@ def claim(
 
 def finished(folder: Path, world: World, identity: Json) -> bool:
     """Tell whether this very run has ended here; refuse to resume over another's result."""
+    ended = (folder / "report.json").exists() and not (folder / checkpoint.NAME).exists()
+    if not world.broadcast(ended):
+        return False
+    require_same_file(world, folder / "report.json")
     with world.together():
-        if not (folder / "report.json").exists() or (folder / checkpoint.NAME).exists():
-            return False
         try:
             stored = json.loads((folder / "report.json").read_text())["identity"]
         except (ValueError, KeyError) as error:

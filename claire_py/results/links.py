@@ -19,6 +19,7 @@ from claire_py.io.source import Source
 from claire_py.io.transforms.reading import is_itk_hdf5, read_transform
 from claire_py.io.transforms.transform import Transform
 from claire_py.options import CONVENTIONS
+from claire_py.parallel.sameness import require_same, require_same_file
 from claire_py.parallel.volume import Volume
 from claire_py.parallel.world import World
 from claire_py.results.container import is_result, read_result
@@ -156,6 +157,9 @@ def open_link(given: Given, world: World, convention: str | None = None) -> Link
     foreign = isinstance(link, FieldLink) and convention not in ("itk", "greedy")
     if convention and (foreign or isinstance(link, ResultLink) or isinstance(given, np.ndarray)):
         raise InputError(f"{link.name} is no file with a bare matrix; do not call it {convention}")
+    if isinstance(link, MatrixLink | ResultLink):
+        matrix = (link.matrix.round(9) + 0.0).astype(np.float32).tolist()
+        require_same(world, link.name, (matrix, convention))
     return link
 
 
@@ -165,7 +169,9 @@ def _open(given: Given, world: World, convention: str | None) -> Link:
     if not isinstance(given, str | os.PathLike):
         return MatrixLink("the matrix", checked_matrix(given, "the matrix"))
     path = Path(given)
-    if not world.broadcast(path.exists()) and (claimed := _CLAIMED.fullmatch(str(path))):
+    claimed = None if path.exists() else _CLAIMED.fullmatch(str(path))
+    require_same(world, str(path), claimed and claimed[1])
+    if claimed:
         return open_link(claimed[2], world, claimed[1])
     with world.together():
         if not path.exists():
@@ -173,8 +179,9 @@ def _open(given: Given, world: World, convention: str | None) -> Link:
     if not world.broadcast(is_itk_hdf5(path)):
         if world.broadcast(is_result(path)):
             return ResultLink(read_result(path, world), str(path))
-        if holds_image(path):
+        if world.broadcast(holds_image(path)):
             return FieldLink.read(open_image(path, world), world)
+    require_same_file(world, path)
     with world.together():
         transform = read_transform(path, convention)
     parts: list[Link] = [

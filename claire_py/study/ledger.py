@@ -7,6 +7,7 @@ from pathlib import Path
 
 from claire_py.io.staging import make_folder, staged
 from claire_py.io.store import read_store, write_store
+from claire_py.parallel.sameness import require_same_file
 from claire_py.parallel.volume import Volume
 from claire_py.parallel.world import World
 from claire_py.runtime import checkpoint
@@ -28,6 +29,7 @@ class Ledger:
         with staged(world) as staging:
             description = {"identity": identity, "earlier": {}, "solver": {}}
             write_store(staging, self._head, "checkpoint", description, {})
+        require_same_file(world, self._head)  # Or groups would write where the others cannot see.
 
     def _path(self, key: tuple[str, ...]) -> Path:
         return self._folder / f"{hashlib.sha256(ascii(key).encode()).hexdigest()[:24]}.h5"

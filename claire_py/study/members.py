@@ -16,6 +16,7 @@ from claire_py.io.reading import ImageLike, open_image, require_choice, to_regis
 from claire_py.io.source import Source
 from claire_py.pair.intensities import window_of
 from claire_py.pair.subject import Subject
+from claire_py.parallel.sameness import DiscordError, require_same
 from claire_py.parallel.world import World
 
 _SAMPLE = 100_000
@@ -105,14 +106,18 @@ def open_members(
         for image in images:
             if isinstance(image, str | os.PathLike) and not os.path.exists(image):
                 parts.split(Path(image))  # Refuses it, unless it names a part of something.
+        stems = stems_of(images)
+    require_same(world, "the list of images", stems, "give all ranks the same names")
     members, failures, counts = [], {}, []
-    for stem, image in zip(stems_of(images), images, strict=True):
+    for stem, image in zip(stems, images, strict=True):
         try:
             counts.append((whole := open_image(image, world, stem)).volumes)
             source = to_register(whole, channel)
             members.append(
                 Member(stem, source.name, image, source.file_grid, source.warnings, channel)
             )
+        except DiscordError:
+            raise
         except InputError as error:
             failures[stem] = str(error)
     require_choice(channel, counts)

@@ -14,9 +14,11 @@ from claire_py.io.reading import ImageLike, open_image
 from claire_py.io.source import Source
 from claire_py.io.staging import check_writable, make_folder, staged
 from claire_py.io.writing import losses, suffix_of, write_image
+from claire_py.parallel.sameness import require_same, require_same_file
 from claire_py.parallel.world import Communicator, World
 from claire_py.results.chain import Chain, as_carried, interpolation_for
 from claire_py.results.result import Map, carried_image, chain_of
+from claire_py.runtime.calls import require_same_call
 from claire_py.runtime.run import Listener, running
 
 
@@ -45,9 +47,11 @@ def apply(
     output: the file to write. Without it, the image is returned.
     """
     with running(comm, threads, progress) as run:
+        require_same_call(run.world, "apply", locals(), ("map", "input", "then", "like"))
         world, how = run.world, interpolation_for(interpolation, labels)
         path = Path(input) if isinstance(input, str | os.PathLike) else None
         kind = shapes.kind_of(path) if path else None
+        require_same(world, "the kind of input", kind and kind.title, "give all ranks the same")
         if points_in is not None and kind is None:
             raise InputError("--points-in is about points, and this is an image; drop the option")
         if output is None:
@@ -85,6 +89,7 @@ def _write_shape(
     chain: Chain, kind: shapes.Kind, path: Path, points_in: str | None, target: Path
 ) -> list[str]:
     """Return the warnings."""
+    require_same_file(chain.world, path)
     with chain.world.together():
         shape = kind.read(path, chain.in_axial_planes, points_in)
     points, notes = (

@@ -20,6 +20,7 @@ from claire_py.results.scores import (
     landmark_errors,
     overlap,
 )
+from claire_py.runtime.calls import require_same_call
 from claire_py.runtime.run import Listener, Run, running
 from claire_py.transport.mapping import jacobian
 
@@ -44,6 +45,9 @@ def evaluate(
     mask: where to take the det J figures. Label maps are gathered on every rank.
     """
     with running(comm, threads, progress) as run:
+        require_same_call(
+            run.world, "evaluate", locals(), ("result", "labels", "landmarks", "mask")
+        )
         scored = (
             ScoredResult(unwrapped(result))
             if isinstance(result, Result)
@@ -66,7 +70,8 @@ def evaluate(
 def _of_landmarks(
     scored: Scored, tables: tuple[Points, Points], points_in: str | None, run: Run
 ) -> LandmarkErrors:
-    fixed, moving = read_pairs(tables, (scored.fixed, scored.moving), points_in, run.warn)
+    grids = scored.fixed, scored.moving
+    fixed, moving = read_pairs(tables, grids, points_in, run.world, run.warn)
     return landmark_errors(fixed, scored.mapped(fixed), moving)
 
 

@@ -19,7 +19,6 @@ from claire_py.parallel.world import ALONE
 from claire_py.results import container
 from claire_py.results.links import CompositeLink, MatrixLink, open_link
 
-_SLAB = 1 << 25  # Voxels that are read at a time.
 _MOST_POINTS = 10
 _LONGEST_TEXT = 1 << 26
 _TRANSFORMS = (".mat", ".tfm", ".lta", ".1d")
@@ -128,13 +127,10 @@ def _of_image(source: Source, title: str) -> Facts:
 
 def _range(source: Source) -> tuple[float | None, float | None]:
     """Return the least and the greatest finite value of all volumes."""
-    (nx, ny, nz), ends = source.file_grid.shape, []
-    depth = max(1, _SLAB // (nx * ny))
-    for index in range(source.volumes):
-        for z in range(0, nz, depth):
-            block = source.block((slice(0, nx), slice(0, ny), slice(z, min(z + depth, nz))), index)
-            values = block[np.isfinite(block)] if block.dtype.kind == "f" else block
-            ends += [values.min().item(), values.max().item()] if values.size else []
+    ends = []
+    for block in source.slabs():
+        values = block[np.isfinite(block)] if block.dtype.kind == "f" else block
+        ends += [values.min().item(), values.max().item()] if values.size else []
     return (min(ends) + 0, max(ends) + 0) if ends else (None, None)
 
 

@@ -18,6 +18,7 @@ from claire_py.io.writing import write_image
 from claire_py.kernels import threads as pool
 from claire_py.options import require
 from claire_py.parallel.layout import Layout
+from claire_py.parallel.sameness import require_same_file
 from claire_py.parallel.volume import Volume
 from claire_py.parallel.world import ALONE, Communicator, World
 from claire_py.report.contents import MotionReport, provenance
@@ -25,6 +26,7 @@ from claire_py.report.page import fill_page
 from claire_py.report.pictures import chart
 from claire_py.results import folders
 from claire_py.runtime import memory
+from claire_py.runtime.calls import require_same_call
 from claire_py.runtime.run import Listener, resources, running
 from claire_py.study.series import find_poses, in_batches
 from claire_py.transport.mapping import regrid
@@ -53,6 +55,7 @@ def motion(
     channel: by which to align, from 0, if there are several. All are corrected.
     """
     with running(comm, threads, progress) as run:
+        require_same_call(run.world, "motion", locals(), ("series", "bvecs"))
         world, folder = run.world, Path(output)
         folders.claim(folder, world, overwrite=overwrite)
         whole = open_image(series, world, "series")
@@ -65,6 +68,8 @@ def motion(
         require("reference", reference, -1, source.frames, whole=True)
         grid = source.file_grid.grid
         memory.require(ALONE, grid.size, memory.FILES * pool.count(), source.name)
+        if bvecs is not None:
+            require_same_file(world, Path(bvecs))
         with world.together():
             gradients = None if bvecs is None else read_gradients(Path(bvecs), source.frames)
         run.mention_compiling()

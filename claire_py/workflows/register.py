@@ -30,6 +30,7 @@ from claire_py.results.result import Map, Result
 from claire_py.results.review import Original, conclude
 from claire_py.results.saving import save_result
 from claire_py.runtime import devices, memory
+from claire_py.runtime.calls import require_same_call
 from claire_py.runtime.checkpoint import Checkpoints
 from claire_py.runtime.run import Listener, Run, running
 from claire_py.solving.planning import choose_optimizer
@@ -37,6 +38,17 @@ from claire_py.stages.driver import run_stages
 from claire_py.stages.stage import Job
 from claire_py.stored import Json
 from claire_py.workflows.initial import Initial, read_initial
+
+_INPUTS = (
+    "fixed",
+    "moving",
+    "fixed_mask",
+    "moving_mask",
+    "initial",
+    "also",
+    "guide_labels",
+    "landmarks",
+)
 
 
 def register(
@@ -85,6 +97,7 @@ def register(
     Raises `InputError` for files or options that cannot be used, and `ClaireError` otherwise.
     """
     with running(comm, threads, progress) as run:
+        require_same_call(run.world, "register", locals(), _INPUTS)
         world = run.world
         chosen = Options.of(
             stages=stages, metric=metric, preset=preset, beta=beta, det_bound=det_bound, **options

@@ -16,6 +16,7 @@ from claire_py.results.result import Result, load
 from claire_py.results.review import Original, conclude
 from claire_py.results.saving import save_result
 from claire_py.runtime import memory
+from claire_py.runtime.calls import require_same_call
 from claire_py.runtime.checkpoint import Checkpoints
 from claire_py.runtime.run import Listener, running
 from claire_py.solving.planning import PRECISIONS, plan_for
@@ -41,6 +42,7 @@ def solve_synthetic(
     **given: object,
 ) -> Result:
     with running(None, threads, progress) as run:
+        require_same_call(run.world, "synthetic", locals())
         if size < _SMALLEST:
             raise InputError(f"N cannot be {size}; give {_SMALLEST} or more")
         world = run.world

@@ -20,6 +20,7 @@ from claire_py.report.study import cuts, render_study
 from claire_py.results import folders
 from claire_py.results.review import Original
 from claire_py.results.verdict import FAILED
+from claire_py.runtime.calls import require_same_call
 from claire_py.runtime.run import Listener, Run, resources, running
 from claire_py.stored import Json
 from claire_py.study.frame import mean_frame
@@ -52,6 +53,7 @@ def template(
     a result whose fixed image is the template. A subject that fails is left out, with a warning.
     """
     with running(comm, threads, progress) as run:
+        require_same_call(run.world, "template", locals(), ("images",))
         world, folder, options = run.world, Path(output), Options(preset=preset)
         require("rounds", rounds, 0, whole=True)
         folders.claim(folder, world, overwrite=overwrite, resume=resume)

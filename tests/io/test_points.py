@@ -122,7 +122,9 @@ def test_missing_landmarks_leave_the_others_matched(tmp_path):
         for name, text in zip("ab", texts, strict=True):
             (tmp_path / f"{name}.csv").write_text("x,y,z\n" + text)
         paths, warnings = [tmp_path / "a.csv", tmp_path / "b.csv"], []
-        return np.array(read_pairs(paths, (GRID, GRID), None, warnings.append))[..., 0], warnings
+        return np.array(read_pairs(paths, (GRID, GRID), None, ALONE, warnings.append))[
+            ..., 0
+        ], warnings
 
     found, warnings = pairs("1,1,1\n,,\n3,3,3\n4,4,4\n", "nan,nan,nan\n2,2,2\n3,3,3\n4,4,4\n")
     assert found.tolist() == [[3, 4]] * 2 and "2 of 4" in warnings[0]

@@ -1,6 +1,7 @@
 import errno
+import itertools
+import os
 import signal
-import subprocess
 from unittest import mock
 
 import numpy as np
@@ -8,7 +9,8 @@ import pytest
 
 import claire_py
 from claire_py.runtime import memory
-from tests.support import command_line, refused, report, run, stopped_run, voxels
+from tests.scenes import section
+from tests.support import ROOT, refused, report, run, saved, started, stopped_run, voxels
 
 OPTIONS = {"stages": "affine,diffeo", "preset": "accurate", "optimizer": "builtin"}
 FLAGS = [word for name, value in OPTIONS.items() for word in (f"--{name}", value)]
@@ -41,20 +43,61 @@ def test_a_run_goes_on_from_its_checkpoint_on_other_ranks(pair, tmp_path):
 
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGUSR1])
 def test_a_signal_leaves_a_checkpoint(tmp_path, number):
-    words = ["synthetic", 64, "-o", tmp_path, "--beta", "1e-4"]
-    with subprocess.Popen(
-        command_line(words), stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
-    ) as process:
-        next(line for line in process.stdout if "diffeo" in line)
+    with started("synthetic", 64, "-o", tmp_path, "--beta", "1e-4") as process:
+        next(line for line in process.stdout if "step 1" in line)
         process.send_signal(number)
         assert "--resume" in process.communicate()[1]
-    assert process.returncode == 1 and (tmp_path / "checkpoint.h5").exists()
+    assert process.returncode == 1
+    assert [path.name for path in tmp_path.iterdir()] == ["checkpoint.h5"]
+
+
+@pytest.mark.parametrize(
+    "stuck, ranks, left",
+    [
+        ("io.source.Source.frame", 1, []),
+        ("stages.search.SearchStage.run", 1, []),
+        pytest.param("results.saving.render", 2, ["checkpoint.h5"], marks=pytest.mark.stack),
+    ],
+)
+def test_sigterm_ends_a_phase_that_would_never_end(tmp_path, stuck, ranks, left):
+    files = [saved(section(size), tmp_path / f"{size}.nii") for size in (2, 0)]
+    (out := tmp_path / "out").mkdir()
+    words = ["register", *files, "-o", out, "--optimizer", "builtin"]
+    script = ROOT / "tests/runtime/stuck.py"
+    with started(script, stuck, *words, program="python", ranks=ranks) as process:
+        waiting = (int(line.split()[1]) for line in process.stdout if line.startswith("stuck "))
+        for pid in list(itertools.islice(waiting, ranks)):
+            os.kill(pid, signal.SIGTERM)
+        said = process.communicate(timeout=60)[1]
+    assert process.returncode and said.count("stopped by a signal; go on with --resume") == 1
+    assert [path.name for path in out.iterdir()] == left
+    if left:
+        heard = []
+        resumed = claire_py.register(*files, output=out, resume=True, progress=heard.append)
+        assert resumed.report["looks_aligned"] and "diffeo" not in {news.stage for news in heard}
+
+
+def test_a_resumed_run_takes_just_the_steps_that_remain(tmp_path):
+    images, unbroken, lines = (section(2), section(0)), [], []
+    options = {"stages": "diffeo", "optimizer": "builtin", "metric": "lncc"}
+    whole = claire_py.register(*images, progress=unbroken.append, **options).report
+    steps = [news.text.split(": ")[0] for news in unbroken if news.stage == "diffeo"]
+    ends = [i for i, step in enumerate(steps) if step.endswith("step 0")]
+    for after in (ends[1], ends[-1] + 2):  # At the end of a level, and within one.
+        stopped_run(images, out := tmp_path / str(after), after, **options)
+        lines.clear()
+        found = claire_py.register(
+            *images, output=out, resume=True, progress=lines.append, **options
+        ).report
+        assert [n.text.split(": ")[0] for n in lines if n.stage == "diffeo"] == steps[after:]
+        assert found["hessian_matvecs"] == whole["hessian_matvecs"]
+        assert found["relative_mismatch"] == pytest.approx(whole["relative_mismatch"], rel=0.01)
 
 
 def test_a_full_disk_keeps_the_last_checkpoint(pair, tmp_path):
     stopped(pair, tmp_path, 2)
     before = (tmp_path / "checkpoint.h5").read_bytes()
-    with mock.patch("claire_py.io.blocks.write_at", side_effect=OSError(errno.ENOSPC, "")):
+    with mock.patch("claire_py.io.shared_writes.write_at", side_effect=OSError(errno.ENOSPC, "")):
         assert "No space left" in stopped(pair, tmp_path, 2, resume=True)
         assert "No space left" in stopped(pair, tmp_path, -1, resume=True)
     assert [path.read_bytes() for path in tmp_path.iterdir()] == [before]

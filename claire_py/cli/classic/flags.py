@@ -133,6 +133,14 @@ class Arguments:
         self._consulted.add(name)
         return self.given.get(name, self.table[name].default)
 
+    def decisive(self) -> dict[str, object]:
+        """Return what all ranks must share. Their files may lie in different folders."""
+        return {
+            name: Path(given).name if isinstance(given, str) else given
+            for name, given in self.given.items()
+            if name != "nthreads"
+        }
+
     def remarks(self) -> list[str]:
         """Say which of the given flags did not do what they do in the C++ program."""
         return [

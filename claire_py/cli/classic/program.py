@@ -16,12 +16,14 @@ def start(program: str, usage: str, flags: type[SharedFlags], module: str) -> No
         if arguments.wants_help:
             return say(arguments.help(usage))
         from claire_py.io.staging import staged
+        from claire_py.runtime.calls import require_same_call
         from claire_py.runtime.run import running
 
         with (
             display(quiet=False) as listener,
             running(None, arguments.nthreads, listener) as run,
         ):
+            require_same_call(run.world, program, {"flags": arguments.decisive()})
             with staged(run.world) as staging:
                 importlib.import_module(module).work(arguments, staging, run)
             for remark in arguments.remarks():

@@ -1,0 +1,70 @@
+"""Puts the bytes of all ranks into one file, in a way that is safe on any file system.
+
+A client of NFS, SMB or sshfs writes back whole pages, or whole files, as it last saw them. Two
+hosts that write to one file can thus undo each other, so the first rank writes for all.
+"""
+
+import collections
+import itertools
+import operator
+import os
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+
+from claire_py.parallel.world import World
+
+MOUNTS = Path("/proc/self/mounts")
+_COHERENT = ("lustre", "gpfs")  # They lock each range of bytes that a host has in its cache.
+
+Pieces = Iterable[bytes | memoryview]
+
+
+def _file_system(path: Path) -> str:
+    try:
+        mounts = [line.split() for line in MOUNTS.read_text(errors="replace").splitlines()]
+    except OSError:
+        return ""
+    kinds = {Path(place.replace("\\040", " ")): kind for _, place, kind, *_ in mounts}
+    return next((kinds[folder] for folder in path.resolve().parents if folder in kinds), "")
+
+
+def _one_file(path: Path, world: World, coherent: bool) -> bool:
+    """Tell whether all ranks have the first one's file, and through coherent caches."""
+    number = path.stat().st_ino % 2**62 + 1 if coherent and os.path.exists(path) else 0
+    highest, lowest = world.max(np.array([number, -number])) * (1, -1)
+    return bool(highest == lowest > 0)
+
+
+def write_at(path: Path, offset: int, pieces: Pieces, flush: bool = False) -> None:
+    with open(path, "r+b") as file:
+        file.seek(offset)
+        file.writelines(pieces)
+        if flush:
+            file.flush()
+            os.fsync(file.fileno())
+
+
+def write_together(path: Path, world: World, offset: int, pieces: Pieces) -> None:
+    """Write each rank's pieces from its offset on, in a file that the first rank has made.
+
+    A flush by the first rank alone then makes all of them durable.
+    """
+    one_host = world.node_size == world.size
+    if world.size == 1 or _one_file(path, world, one_host or _file_system(path) in _COHERENT):
+        with world.together():
+            write_at(path, offset, pieces, flush=not one_host)
+        return
+    offsets = np.zeros(world.size, np.int64)
+    offsets[world.rank] = offset
+    offsets, arriving, failure = world.sum(offsets), world.funnel(pieces), None
+    try:
+        for rank, group in itertools.groupby(arriving, operator.itemgetter(0)):
+            write_at(path, int(offsets[rank]), (data.data for _, data in group))
+    except OSError as error:
+        failure = error
+        collections.deque(arriving, 0)  # The others are waiting to send.
+    with world.together():
+        if failure:
+            raise failure
