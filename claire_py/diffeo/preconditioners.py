@@ -108,6 +108,9 @@ def _coarsened(problem: Problem, factor: float) -> Problem:
             weights = filter_separably(fine.layout, weights, taps).clip(0, 1)
         return type(distance)(space, weights)
 
+    # Half as many steps cross as many voxels each.
+    steps = problem.scheme.steps if problem.symmetric else -(-problem.scheme.steps // 2)
+    scheme = replace(problem.scheme, steps=steps, velocity_order=1, increment_order=1)
     channels = [
         Channel(restricted(f), restricted(m), coarser(d), w) for f, m, d, w in problem.channels
     ]
@@ -115,7 +118,7 @@ def _coarsened(problem: Problem, factor: float) -> Problem:
         space,
         channels,
         problem.regulariser,
-        replace(problem.scheme, increment_order=1),
+        scheme,
         symmetric=problem.symmetric,
         earlier=problem.earlier and problem.earlier.moved(fine, space),
         landmarks=problem.springs.landmarks if problem.springs else None,

@@ -35,8 +35,8 @@ class Settings:
     preconditioner: str = "shifted"
     coarsening: float = 2.0
     coarse_solver: str = "pcg"
-    coarse_tolerance: float = 0.25
-    coarse_steps: int = 20
+    coarse_tolerance: float = 0.5
+    coarse_steps: int = 15
     petsc_options: str = ""
 
 
