@@ -49,8 +49,8 @@ class World:
         self.comm = comm
         self.rank: int = 0 if comm is None else comm.rank
         self.size: int = 1 if comm is None else comm.size
-        self.traffic = Traffic()
-        self.node_rank, self.node_size, self.crowded = 0, 1, False
+        self.traffic, self._parts = Traffic(), dict[int, "World"]()
+        self.node_rank, self.node_size = 0, 1
         self.cores = usable_cores()
         self.node_cores = len(self.cores)
         if self.size > 1:
@@ -61,8 +61,6 @@ class World:
             self.node_rank, self.node_size = node.rank, node.size
             self.node_cores = len(set().union(*node.allgather(self.cores)))
             node.Free()
-            self.crowded = True
-            self.crowded = bool(self.max(self.node_size > self.node_cores))
 
     @property
     def leads(self) -> bool:
@@ -70,11 +68,8 @@ class World:
 
     def wait(self, requests: list[Request]) -> None:
         began = time.perf_counter()
-        if self.crowded:
-            while not self._mpi.Request.Testall(requests):
-                _give_way()
-        else:
-            self._mpi.Request.Waitall(requests)
+        while not self._mpi.Request.Testall(requests):
+            _give_way()
         self.traffic.seconds += time.perf_counter() - began
 
     def _reduce(self, value: Any, operation: str) -> Any:
@@ -198,7 +193,7 @@ class World:
                 told[status.source] = int(number[0])
             elif barrier is None and self._mpi.Request.Testall(sends):
                 barrier = self.comm.Ibarrier()
-            elif self.crowded:
+            else:
                 _give_way()
         self.traffic.seconds += time.perf_counter() - began
         self.barrier()  # Or a fast rank's next announcement could reach a slow rank's loop.
@@ -220,14 +215,9 @@ class World:
         """Return the world of the ranks with this colour, of which there are `count`."""
         if count in (1, self.size):
             return self if count == 1 else ALONE
-        part = World(self.group(colour, (count,)))
-        part.crowded = self.crowded
-        return part
-
-    @functools.cache  # noqa: B019 (worlds live as long as the process)
-    def group(self, colour: int, purpose: tuple[int, ...]) -> Communicator:
-        """Return the communicator of the ranks with this colour; all ranks call it together."""
-        return self.comm.Split(colour, self.rank)
+        if count not in self._parts:
+            self._parts[count] = World(self.comm.Split(colour, self.rank))
+        return self._parts[count]
 
 
 @dataclass
