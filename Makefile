@@ -15,3 +15,4 @@ test:
 	$(BIN)/mypy
 	$(BIN)/python -m compileall -q claire_py  # Or each subprocess may compile it anew.
 	$(BIN)/pytest -n 2 --dist worksteal
+	.venv-oldest/bin/pytest -n 2 --dist worksteal -m stack tests/parallel tests/runtime

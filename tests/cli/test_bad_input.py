@@ -118,4 +118,4 @@ def test_huge_sizes_are_refused_under_a_small_memory_cap(pair, tmp_path):
 def test_help_loads_no_numerics_and_doctor_finds_the_stack():
     python("-c", "import claire_py.cli.main, sys; assert 'numpy' not in sys.modules")
     lines = dict(line.split(None, 1) for line in run("doctor").stdout.splitlines())
-    assert "launcher" in lines["MPI"] and "float" in lines["PETSc"] and "mpi4py-fft" in lines["FFT"]
+    assert "launcher" in lines["MPI"] and "float" in lines["PETSc"] and "transposes" in lines["FFT"]

@@ -1,3 +1,4 @@
+import importlib.util
 import os
 import sys
 
@@ -9,6 +10,10 @@ from tests.support import ROOT, needs_hydra, python, refused, report, run
 
 pytestmark = pytest.mark.stack
 GIB = 1 << 30
+needs_petsc = pytest.mark.skipif(
+    sys.prefix.endswith("oldest") and not importlib.util.find_spec("petsc4py"),
+    reason="without conda, only the first environment has PETSc",
+)
 TASK = {"SLURM_STEP_NUM_TASKS": "4", "SLURM_PROCID": "0", "SLURM_STEP_ID": "0"}
 PMI2 = {"PMI_SIZE": "4", "PMI_RANK": "0", "PMI_JOBID": "7.0", "PMI_FD": "99"}
 SHELL = TASK | {"SLURM_PTY_PORT": "40001"}
@@ -51,6 +56,7 @@ def test_one_task_needs_no_mpi(tmp_path):
     assert "started on 4 ranks, but mpi4py" in refused("doctor", env=env)
 
 
+@needs_petsc
 def test_petsc_does_not_wait_for_the_other_tasks_of_a_shell():
     said = run("doctor", env=SHELL | PMI2 | {"PMIX_RANK": "0"}).stdout
     assert "1 rank(s)" in said and "built-in optimiser runs instead" not in said
@@ -62,6 +68,7 @@ def test_ranks_that_meet_by_a_port_work_together(tmp_path):
     assert report(tmp_path)["ranks"] == 2 and said.count("See ") == 1
 
 
+@needs_petsc
 def test_a_script_may_use_and_end_mpi_itself(tmp_path):
     python(ROOT / "tests/parallel/own_mpi.py", tmp_path, ranks=2)
 

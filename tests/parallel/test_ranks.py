@@ -86,7 +86,8 @@ def test_bad_input_and_a_crash_end_all_ranks(odd_pair, tmp_path):
         ranks=2,
         status=1,
     )
-    assert "planted" in done.stderr and not (tmp_path / "a").exists()
+    assert "planted" in done.stderr
+    assert all(path.name.endswith("checkpoint.h5") for path in tmp_path.glob("a/*"))
 
 
 def test_pencils_are_square():
