@@ -36,7 +36,7 @@ class Continuation:
     """witness: is shown the velocities after each level, which is undone unless it upholds them."""
 
     def __init__(self, scene: Scene, recipe: Recipe, witness: Witness | None = None) -> None:
-        self.scene, self.recipe, self._witness = scene, recipe, witness
+        self._scene, self.recipe, self._witness = scene, recipe, witness
         self.state = State(list(recipe.levels))
         self.space = scene.space_at(recipe.levels[0].shrink)
         self.point = self.space.zeros()
@@ -44,11 +44,18 @@ class Continuation:
         self._kept: Volume | None = None
         self._at_rest: dict[object, tuple[float, float]] = {}
 
+    @property
+    def scene(self) -> Scene:
+        """The images after the finished rounds. A run that resumes at its end never needs them."""
+        for velocity in self._finished[len(self._scene.travelled) :]:
+            self._scene = self._scene.advanced(velocity)
+        return self._scene
+
     def velocity(self) -> Volume:
         return Volume(self.space.grid, self.space.world, self.space.velocity(self.point))
 
     def start_from(self, velocity: Volume) -> None:
-        self.space = self.scene.space.resized(velocity.grid.shape)
+        self.space = self._scene.space.resized(velocity.grid.shape)
         self.point = self.space.from_velocity(velocity.block.astype(self.space.dtype, copy=False))
 
     def snapshot(self) -> tuple[Json, dict[str, Volume]]:
@@ -59,13 +66,8 @@ class Continuation:
     def restore(self, state: Json, volumes: dict[str, Volume]) -> None:
         queue = [rebuilt(Level, level) for level in cast(list[Json], state["queue"])]
         self.state, self._kept = rebuilt(State, state, queue=queue), volumes.get("kept")
-        for i in range(self.state.rounds):
-            self._finish_round(volumes[f"round{i}"])
+        self._finished = [volumes[f"round{i}"] for i in range(self.state.rounds)]
         self.start_from(volumes["velocity"])
-
-    def _finish_round(self, velocity: Volume) -> None:
-        self._finished.append(velocity)
-        self.scene, self._at_rest = self.scene.advanced(velocity), {}
 
     def run(self, on_step: Callable[[Solved], None] | None = None) -> list[Volume]:
         """Return the velocities, in voxels, the outermost first.
@@ -78,7 +80,8 @@ class Continuation:
                 if not self._strains_by(state.queue[0].least_strain):
                     break
                 state.initial = state.initial or self._initial_distances()
-                self._finish_round(self.velocity())
+                self._finished.append(self.velocity())
+                self._at_rest.clear()
                 state.queue[0], state.rounds = (
                     replace(state.queue[0], fresh=False),
                     state.rounds + 1,
