@@ -5,6 +5,7 @@ import ctypes
 import functools
 import importlib.util
 import math
+import sys
 from collections.abc import Iterator
 from typing import Any
 
@@ -18,7 +19,7 @@ from claire_py.errors import ClaireError, InputError
 from claire_py.geometry import Array
 from claire_py.kernels import threads
 from claire_py.kernels.vectors import combine
-from claire_py.parallel.launch import borrowing_mpi
+from claire_py.parallel.launch import borrowing_mpi, spans_all
 from claire_py.parallel.world import World
 
 
@@ -52,6 +53,11 @@ def obstacle(world: World, voxels: float = 0) -> str:
             "use --optimizer builtin, or a PETSc built --with-64-bit-indices"
         )
     return ""
+
+
+def would_wait(world: World) -> bool:
+    """PETSc starts only when all launched ranks start it, which those outside `world` may not."""
+    return "petsc4py.PETSc" not in sys.modules and not spans_all(world)
 
 
 def scalar_bytes() -> int:

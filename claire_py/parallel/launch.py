@@ -71,6 +71,12 @@ def borrowing_mpi(release: Callable[[], None]) -> Iterator[None]:
         MPI.COMM_SELF.Set_attr(MPI.Comm.Create_keyval(delete_fn=lambda *_: release()), True)
 
 
+def spans_all(world: World) -> bool:
+    """Tell whether no launched rank is outside this world."""
+    mpi = sys.modules.get("mpi4py.MPI")
+    return mpi is None or not mpi.Is_initialized() or mpi.COMM_WORLD.size == world.size
+
+
 def abort_all() -> None:
     """End every launched rank, after a failure that the others cannot know of."""
     mpi = sys.modules.get("mpi4py.MPI")

@@ -28,7 +28,7 @@ class Plan(NamedTuple):
 
 
 def choose_optimizer(options: Options, world: World, voxels: float = 0) -> str:
-    if options.optimizer == "builtin":
+    if options.optimizer == "builtin" or (options.optimizer == "auto" and tao.would_wait(world)):
         return "builtin"
     obstacle = (
         "TAO has no plain descent; use --optimizer builtin"

@@ -11,9 +11,10 @@ from mpi4py import MPI  # noqa: E402
 
 assert MPI.Query_thread() == MPI.THREAD_FUNNELED
 images = section(1.5), section(0)
-found = claire_py.register(*images, stages="diffeo", optimizer="tao", output=sys.argv[1])
-assert found.report["ranks"] == 2
+claire_py.register(*images, stages="rigid", output=sys.argv[1])
 if MPI.COMM_WORLD.rank == 1:
-    own = claire_py.register(*images, stages="rigid", initial=sys.argv[1], comm=MPI.COMM_SELF)
+    own = claire_py.register(*images, stages="diffeo", initial=sys.argv[1], comm=MPI.COMM_SELF)
     assert own.report["ranks"] == 1
+both = claire_py.register(*images, stages="diffeo").report
+assert (both["ranks"], both["stages"][0]["optimizer"]) == (2, "tao")
 MPI.Finalize()
