@@ -111,9 +111,13 @@ def staged(world: World, wait: bool = True) -> Iterator[Staging]:
         staging.settle()
 
 
+def await_commits(seconds: float | None = None) -> None:
+    futures.wait([commit for one in list(_unfinished) for commit in one.committing], seconds)
+
+
 def abandon() -> None:
     """Before the process is ended from another thread: leave no file half-written or half-named."""
-    futures.wait([commit for one in list(_unfinished) for commit in one.committing], _LAST_FLUSH)
+    await_commits(_LAST_FLUSH)
     _renaming.acquire(timeout=_LAST_FLUSH)
     for staging in list(_unfinished):
         staging.discard()

@@ -8,6 +8,7 @@ from typing import TypeVar
 
 from threadpoolctl import threadpool_limits
 
+from claire_py.io.staging import await_commits
 from claire_py.kernels import threads
 from claire_py.kernels.jit import cache_directory
 from claire_py.options import require
@@ -79,6 +80,7 @@ def running(
             yield Run(world, listener)
         finally:
             keep_freed_memory(False)
+            await_commits()  # After a failure, the last checkpoint may still be on its way.
 
 
 def fft_methods(world: World) -> dict[str, str]:

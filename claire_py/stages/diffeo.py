@@ -81,6 +81,8 @@ class DiffeoStage(Stage):
         job = self.job
 
         def stepped(now: Solved) -> None:
+            if job.checkpoints is not None:  # Only the step that is told of can still be lost.
+                job.checkpoints.settle()
             job.run.tell(
                 self.name,
                 f"{size_text(now['shape'])}, beta {now['beta']:.2g}, step {now['steps']}: mismatch "

@@ -1,8 +1,7 @@
 """Whole commands on two hosts that share nothing but a link and the folders."""
 
-import os
+import contextlib
 import shutil
-import signal
 
 import nibabel
 import numpy as np
@@ -66,14 +65,15 @@ def test_a_killed_run_repeats_at_most_one_step(hosts, pair, alone, tmp_path):
         heard = []
         while steps_in(heard) < 0.7 * alone.report["newton_iterations"]:
             heard.append(next(job.stdout))
-        for process in psutil.process_iter(["cmdline"]):
-            if str(tmp_path) in process.info["cmdline"] and "claire-py" in process.cmdline()[1]:
-                os.kill(process.pid, signal.SIGKILL)
+        for process in psutil.process_iter():
+            with contextlib.suppress(psutil.Error):
+                words_of_it = process.cmdline()
+                if str(tmp_path) in words_of_it and words_of_it[1].endswith("claire-py"):
+                    process.kill()
         heard += job.stdout.readlines()
     assert job.returncode and not (tmp_path / "report.json").exists()
     again = run(*words, "--resume", ranks=hosts).stdout.splitlines()
-    # The step whose line came last may have ended with the kill, before its checkpoint began.
-    assert steps_in(heard) + steps_in(again) - report(tmp_path)["newton_iterations"] <= 2
+    assert steps_in(heard) + steps_in(again) - report(tmp_path)["newton_iterations"] <= 1
     assert np.abs(voxels(tmp_path / "warp.nii.gz") - alone.warp.get_fdata()).mean() < 0.02
 
 
