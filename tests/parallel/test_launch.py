@@ -6,7 +6,7 @@ import pytest
 
 from claire_py.parallel import allowance, launchers
 from claire_py.parallel.world import World
-from tests.support import ROOT, needs_hydra, python, refused, report, run
+from tests.support import ROOT, python, refused, run
 
 pytestmark = pytest.mark.stack
 GIB = 1 << 30
@@ -60,12 +60,6 @@ def test_one_task_needs_no_mpi(tmp_path):
 def test_petsc_does_not_wait_for_the_other_tasks_of_a_shell():
     said = run("doctor", env=SHELL | PMI2 | {"PMIX_RANK": "0"}).stdout
     assert "1 rank(s)" in said and "built-in optimiser runs instead" not in said
-
-
-@needs_hydra
-def test_ranks_that_meet_by_a_port_work_together(tmp_path):
-    said = run("synthetic", 12, "-o", tmp_path, ranks=2, launching=["-pmi-port"]).stdout
-    assert report(tmp_path)["ranks"] == 2 and said.count("See ") == 1
 
 
 @needs_petsc

@@ -9,6 +9,7 @@ from tests.support import (
     ROOT,
     bend,
     centred,
+    needs_hydra,
     phantom,
     python,
     refused,
@@ -88,6 +89,12 @@ def test_bad_input_and_a_crash_end_all_ranks(odd_pair, tmp_path):
     )
     assert "planted" in done.stderr
     assert all(path.name.endswith("checkpoint.h5") for path in tmp_path.glob("a/*"))
+
+
+@needs_hydra
+def test_ranks_that_meet_by_a_port_work_together(tmp_path):
+    said = run("synthetic", 12, "-o", tmp_path, ranks=2, launching=["-pmi-port"]).stdout
+    assert report(tmp_path)["ranks"] == 2 and said.count("See ") == 1
 
 
 def test_pencils_are_square():
