@@ -15,7 +15,7 @@ import numpy as np
 
 from claire_py.parallel.world import World
 
-MOUNTS = Path("/proc/self/mounts")
+_MOUNTS = Path("/proc/self/mounts")
 _COHERENT = ("lustre", "gpfs")  # They lock each range of bytes that a host has in its cache.
 
 Pieces = Iterable[bytes | memoryview]
@@ -23,7 +23,7 @@ Pieces = Iterable[bytes | memoryview]
 
 def _file_system(path: Path) -> str:
     try:
-        mounts = [line.split() for line in MOUNTS.read_text(errors="replace").splitlines()]
+        mounts = [line.split() for line in _MOUNTS.read_text(errors="replace").splitlines()]
     except OSError:
         return ""
     kinds = {Path(place.replace("\\040", " ")): kind for _, place, kind, *_ in mounts}
@@ -56,12 +56,10 @@ def write_together(path: Path, world: World, offset: int, pieces: Pieces) -> Non
         with world.together():
             write_at(path, offset, pieces, flush=not one_host)
         return
-    offsets = np.zeros(world.size, np.int64)
-    offsets[world.rank] = offset
-    offsets, arriving, failure = world.sum(offsets), world.funnel(pieces), None
+    offsets, arriving, failure = world.gathered(offset), world.funnel(pieces), None
     try:
         for rank, group in itertools.groupby(arriving, operator.itemgetter(0)):
-            write_at(path, int(offsets[rank]), (data.data for _, data in group))
+            write_at(path, offsets[rank], (data.data for _, data in group))
     except OSError as error:
         failure = error
         collections.deque(arriving, 0)  # The others are waiting to send.

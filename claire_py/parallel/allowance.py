@@ -7,6 +7,7 @@ import re
 import sys
 from pathlib import Path
 
+from claire_py.parallel.launchers import variable
 from claire_py.parallel.world import World
 
 CGROUPS, MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
@@ -31,23 +32,18 @@ def _cgroup_numbers(*names: str) -> list[list[int]]:
     return found
 
 
-def _variable(name: str) -> int | None:
-    text = os.environ.get(name, "")
-    return int(text) if text.isdigit() else None
-
-
 def default_threads(world: World) -> int:
     """Share the cores that the node's ranks may use, so that none runs two threads."""
     quotas = _cgroup_numbers("cpu.max") + _cgroup_numbers("cpu.cfs_quota_us", "cpu.cfs_period_us")
     cores = min([world.node_cores, *(math.ceil(quota / period) for quota, period in quotas)])
-    asked = (_variable(name) for name in ("SLURM_CPUS_PER_TASK", "OMP_NUM_THREADS"))
+    asked = (variable(name) for name in ("SLURM_CPUS_PER_TASK", "OMP_NUM_THREADS"))
     return max(1, min(len(world.cores), cores // world.node_size, *filter(None, asked)))
 
 
 def _allocated_cores(world: World) -> int:
     """SLURM grants memory for each of these, however few of them the ranks are bound to."""
     nodes = re.findall(r"(?:^|,)(\d+)", os.environ.get("SLURM_JOB_CPUS_PER_NODE", ""))
-    return _variable("SLURM_CPUS_ON_NODE") or min(map(int, nodes), default=world.node_cores)
+    return variable("SLURM_CPUS_ON_NODE") or min(map(int, nodes), default=world.node_cores)
 
 
 def memory_per_rank(world: World) -> int:
@@ -56,7 +52,7 @@ def memory_per_rank(world: World) -> int:
     limits = _cgroup_numbers("memory.max") + _cgroup_numbers("memory.limit_in_bytes")
     node = min([node, *(numbers[0] for numbers in limits)])
     for name, count in (("SLURM_MEM_PER_NODE", 1), ("SLURM_MEM_PER_CPU", _allocated_cores(world))):
-        if megabytes := _variable(name):
+        if megabytes := variable(name):
             node = min(node, megabytes * count << 20)
     return int(world.min(min([node // world.node_size, *own])))
 

@@ -4,6 +4,7 @@ import contextlib
 import functools
 import sys
 from collections.abc import Callable, Iterator
+from types import ModuleType
 
 from claire_py.errors import InputError
 from claire_py.parallel import launchers
@@ -24,13 +25,14 @@ def join(comm: Communicator | None = None) -> World:
     return _worlds[key]
 
 
-def _start_mpi() -> None:
+def _started_mpi() -> ModuleType:
     import mpi4py
 
     if "mpi4py.MPI" not in sys.modules and mpi4py.rc.thread_level == "multiple":
         mpi4py.rc.thread_level = "funneled"  # Some networks offer no more, or are slow with it.
     with launchers.hidden_if_alone():
-        from mpi4py import MPI  # noqa: F401
+        from mpi4py import MPI
+    return MPI
 
 
 @functools.cache
@@ -40,35 +42,32 @@ def _launched_world() -> World:
     ranks = launchers.fewest_ranks()
     started = f"started on {ranks} ranks" if ranks > 1 else "started by an MPI launcher"
     try:
-        _start_mpi()
+        mpi = _started_mpi()
     except (ImportError, RuntimeError) as error:
         raise InputError(
             f"{started}, but mpi4py does not load ({str(error).splitlines()[0]}); "
             "pip install --no-binary mpi4py 'claire-py[mpi]', or start one process"
         ) from error
-    from mpi4py import MPI
-
-    if MPI.COMM_WORLD.size < ranks:
+    if mpi.COMM_WORLD.size < ranks:
         raise InputError(
-            f"{started}, but MPI sees {MPI.COMM_WORLD.size}; "
+            f"{started}, but MPI sees {mpi.COMM_WORLD.size}; "
             "use the launcher of the MPI that mpi4py was built with"
         )
-    return World(MPI.COMM_WORLD.Dup())
+    return World(mpi.COMM_WORLD.Dup())
 
 
 @contextlib.contextmanager
 def borrowing_mpi(release: Callable[[], None]) -> Iterator[None]:
     """For starting a library on MPI. If a script ends MPI itself, `release` is called first."""
     try:
-        _start_mpi()
-        from mpi4py import MPI
+        mpi = _started_mpi()
     except (ImportError, RuntimeError):
         with launchers.hidden_if_alone():
             yield
         return
     yield
-    if MPI.Is_initialized():  # MPI's first act at its end is to delete these, the last one first.
-        MPI.COMM_SELF.Set_attr(MPI.Comm.Create_keyval(delete_fn=lambda *_: release()), True)
+    if mpi.Is_initialized():  # MPI's first act at its end is to delete these, the last one first.
+        mpi.COMM_SELF.Set_attr(mpi.Comm.Create_keyval(delete_fn=lambda *_: release()), True)
 
 
 def spans_all(world: World) -> bool:
@@ -85,7 +84,4 @@ def abort_all() -> None:
 
 
 def mpi_library() -> str:
-    _start_mpi()
-    from mpi4py import MPI
-
-    return " ".join(MPI.Get_library_version().splitlines()[0].split()).strip("\0")
+    return " ".join(_started_mpi().Get_library_version().splitlines()[0].split()).strip("\0")

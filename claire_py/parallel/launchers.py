@@ -4,28 +4,33 @@ import contextlib
 import os
 from collections.abc import Iterator
 
-_COUNTS = ("OMPI_COMM_WORLD_SIZE", "MV2_COMM_WORLD_SIZE", "PMI_SIZE")
+_MPIEXEC_COUNTS = ("OMPI_COMM_WORLD_SIZE", "MV2_COMM_WORLD_SIZE")
 _RANKS = ("OMPI_COMM_WORLD_RANK", "PMI_ID", "PMI_RANK", "PMIX_RANK", "SLURM_PROCID")
 _HYDRA = "MPI_LOCALNRANKS"
 _SHELL_STEPS = ("4294967290", "-6")  # The step in which salloc starts a shell.
 
 
-def _number(*names: str) -> int | None:
+def variable(*names: str) -> int | None:
+    """Return the first of these environment variables that holds a whole number."""
     return next((int(os.environ[n]) for n in names if os.environ.get(n, "").isdigit()), None)
+
+
+def _by_mpiexec() -> bool:
+    return bool(variable(_HYDRA, *_MPIEXEC_COUNTS))
 
 
 def _typed_in_an_allocation() -> bool:
     """A shell from `srun --pty` or `salloc` passes on the variables of all the job's tasks."""
     env = os.environ
     by_slurm = "PMI_SIZE" not in env or "PMI_JOBID" in env
-    if _number(_HYDRA, *_COUNTS[:2]) or not by_slurm or _number("SLURM_PROCID"):
+    if _by_mpiexec() or not by_slurm or variable("SLURM_PROCID"):
         return False
     if env.get("SLURM_STEP_ID") in _SHELL_STEPS:
         return True
     if "SLURM_PTY_PORT" not in env:
         return False
     # An srun that is typed there passes that on too, but its tasks have no terminal.
-    task = _number("SLURM_TASK_PID")
+    task = variable("SLURM_TASK_PID")
     try:
         return task != os.getpgrp() and os.readlink(f"/proc/{task}/fd/0").startswith("/dev/pts/")
     except OSError:
@@ -38,24 +43,23 @@ def launched_ranks() -> int | None:
         return 1
     if "PMI_ID" in os.environ and "PMI_PORT" in os.environ:  # mpiexec -pmi-port
         return None
-    count = _number(*_COUNTS, "SLURM_STEP_NUM_TASKS")
+    count = variable(*_MPIEXEC_COUNTS, "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
     return None if count is None and "PMIX_RANK" in os.environ else count or 1
 
 
 def fewest_ranks() -> int:
     """Return how many copies there must be, even where the launcher gives no count."""
-    return launched_ranks() or max(1 + launched_rank(), _number(_HYDRA) or 1)
+    return launched_ranks() or max(1 + launched_rank(), variable(_HYDRA) or 1)
 
 
 def launched_rank() -> int:
-    return _number(*_RANKS) or 0
+    return variable(*_RANKS) or 0
 
 
 @contextlib.contextmanager
 def hidden_if_alone() -> Iterator[None]:
     """An MPI that starts in here does not wait for other tasks, or need to suit the launcher."""
-    ours = ("SLURM_", "PMI_", "PMIX_") if launched_ranks() == 1 else ()
-    ours = () if _number(_HYDRA, *_COUNTS[:2]) else ours
+    ours = ("SLURM_", "PMI_", "PMIX_") if launched_ranks() == 1 and not _by_mpiexec() else ()
     hidden = {name: os.environ.pop(name) for name in list(os.environ) if name.startswith(ours)}
     try:
         yield

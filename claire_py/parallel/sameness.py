@@ -7,8 +7,6 @@ import socket
 from collections.abc import Callable, Mapping
 from pathlib import Path
 
-import numpy as np
-
 from claire_py.errors import InputError
 from claire_py.parallel.world import World
 
@@ -21,15 +19,9 @@ class DiscordError(InputError):
     """It is never a fault of one subject, which a study could leave out."""
 
 
-def _code(value: object) -> int:
-    return int.from_bytes(hashlib.sha256(ascii(value).encode()).digest()[:7])
-
-
 def _codes(world: World, value: object) -> list[int]:
     """Return a number for each rank's value."""
-    codes = np.zeros(world.size, np.int64)
-    codes[world.rank] = _code(value)
-    return world.sum(codes).tolist()
+    return world.gathered(int.from_bytes(hashlib.sha256(ascii(value).encode()).digest()[:7]))
 
 
 def _refusal(world: World, what: str, other: int, remedy: str) -> DiscordError:
@@ -72,11 +64,13 @@ def require_same_content(
     """One rank takes the `digest` of each copy, unless there is only one. size: in bytes."""
     if world.size == 1 or len(set(views := _codes(world, _view(path, size, world.rank)))) == 1:
         return
+    reads = views.index(views[world.rank]) == world.rank
     with world.together():
-        mine = digest() if views.index(views[world.rank]) == world.rank else None
+        mine = digest() if reads else None
     codes = _codes(world, mine)
+    by_view: dict[int, int] = {}
     for rank, view in enumerate(views):
-        if codes[views.index(view)] != codes[0]:
+        if by_view.setdefault(view, codes[rank]) != codes[0]:
             raise _refusal(world, what, rank, _SAME_FILE)
 
 

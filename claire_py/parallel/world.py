@@ -92,6 +92,12 @@ class World:
     def barrier(self) -> None:
         self.sum(0)
 
+    def gathered(self, number: int) -> list[int]:
+        """Return each rank's number, on all ranks."""
+        numbers = np.zeros(self.size, np.int64)
+        numbers[self.rank] = number
+        return self.sum(numbers).tolist()
+
     def sum_before(self, value: int) -> int:
         """Return the sum over the lower ranks."""
         result = np.zeros(1, np.int64)
