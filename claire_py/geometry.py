@@ -134,6 +134,9 @@ class Grid:
         """Return a part of the same lattice, which may reach beyond this grid."""
         return Grid(tuple(int(n) for n in shape), self.affine @ homogeneous(shift=start))
 
+    def part(self, box: Box) -> "Grid":
+        return self.window([side.start for side in box], box_shape(box))
+
     def resized(self, shape: Sequence[int] | Array) -> "Grid":
         """Return the grid of `shape` over the same period, with the same first node."""
         steps = np.diag(np.divide(self.shape, shape))
@@ -233,6 +236,14 @@ class FileGrid:
             n = self.shape[axis]
             sides[axis] = slice(n - side.stop, n - side.start) if flipped else side
         return tuple(sides[axis] for axis in range(3))
+
+    def inner_box(self, box: Box) -> Box:
+        """Undo `file_box`."""
+        sides = [(box[axis], self.shape[axis]) for axis in self.order]
+        return tuple(
+            slice(n - side.stop, n - side.start) if flipped else side
+            for (side, n), flipped in zip(sides, self.flips, strict=True)
+        )
 
     def to_inner(self, array: Array) -> Array:
         return self._flip(array.transpose(self.order))

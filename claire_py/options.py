@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import re
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, fields
 from typing import NamedTuple
@@ -34,6 +35,7 @@ SEQUENCE = (
     Listed("rivals", "claire_py.stages.rivals:RivalsStage", offered=False),
     Listed("assumptions", "claire_py.stages.assumptions:AssumptionsStage", offered=False),
     Listed("diffeo", "claire_py.stages.diffeo:DiffeoStage"),
+    Listed("tiles", "claire_py.stages.tiles:TileStage", offered=False),
 )
 """Every stage, in the order in which they run."""
 
@@ -46,7 +48,7 @@ OUTPUTS = ("warped", "warp", "inverse_warp", "jacobian", "affine", "result", "re
 INTERPOLATIONS = ("linear", "nearest", "cubic", "sinc", "vote")
 CONVENTIONS = ("itk", "fsl", "greedy", "niftyreg", "afni")
 POINT_SPACES = ("ras", "lps", "voxels")
-FORMATS = ("nii.gz", "nii", "h5")
+FORMATS = ("nii.gz", "nii", "h5", "zarr")
 CHOICES = {
     "metric": ("auto", "ssd", "ncc", "lncc", "ngf", "mi"),
     "preset": ("fast", "default", "accurate"),
@@ -71,6 +73,7 @@ CHOICES = {
     "preconditioner": ("auto", "shifted", "spectral", "two-level"),
 }
 AXES = ("i", "j", "k")
+_SIZE = re.compile(r"(\d{1,18}(?:\.\d*)?|\.\d+) *(?:([KMGT])i?)?B?", re.IGNORECASE)
 _BELONGS_TO = {
     "along": "diffeo",
     "beta": "diffeo",
@@ -106,6 +109,15 @@ def require(
         raise InputError(
             f"{flag(name)} cannot be {value!r}; give a {'whole ' * whole}number {limits}"
         )
+
+
+def in_bytes(name: str, size: str | int | None) -> int | None:
+    """Read a number of bytes, or a size such as 4G, in powers of 1024 as SLURM has them."""
+    if size is None:
+        return None
+    if not (found := _SIZE.fullmatch(str(size).strip())) or not float(found[1]):
+        raise InputError(f"{flag(name)} cannot be {size!r}; give a size such as 4G or 800M")
+    return int(float(found[1]) * 1024 ** " KMGT".index((found[2] or " ").upper()))
 
 
 @dataclass(frozen=True)

@@ -24,7 +24,7 @@ LAYERS = [
     {"io"},
     {"parallel"},
     {"kernels"},
-    {"options"},
+    {"options", "boxes"},
     {"geometry", "errors", "stored", "version"},
 ]
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}

@@ -62,7 +62,7 @@ def run_program(program: str, work: Callable[[], object]) -> None:
             program, "interrupted; a registration goes on from its last checkpoint with --resume"
         )
     except MemoryError:
-        _fail_alone(program, "out of memory; use more ranks, --lean or --shrink 2")
+        _fail_alone(program, "out of memory; give --memory less than there is, or use more ranks")
     except Exception as error:
         if os.environ.get("CLAIRE_PY_TRACEBACK"):
             traceback.print_exc()

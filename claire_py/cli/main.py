@@ -58,6 +58,9 @@ _POINTS_IN = click.option(
     type=click.Choice(POINT_SPACES),
     help="What the numbers are, in a table that does not say.",
 )
+_MEMORY = click.option(
+    "--memory", metavar="SIZE", help="The most for each rank, as in 4G. Default: what there is."
+)
 _RUNNING = _together(
     _THREADS,
     click.option("--overwrite", is_flag=True, help="Replace an earlier output."),
@@ -175,6 +178,7 @@ def commands(context: click.Context) -> None:
 @click.option("--strict", is_flag=True, help="Exit with status 3 unless it looks aligned.")
 @_choice("device", "For the linear stages. Default: a GPU if one works.")
 @_SOLVING
+@_MEMORY
 @_RUNNING
 def register(fixed: str, moving: str, output: str, quiet: bool, **options: object) -> None:
     """Find the map that aligns MOVING with FIXED."""
@@ -197,6 +201,8 @@ def register(fixed: str, moving: str, output: str, quiet: bool, **options: objec
 @click.option("--labels", is_flag=True, help="Keep values and type exactly.")
 @click.option("--inverse", is_flag=True, help="Carry from fixed to moving space.")
 @_POINTS_IN
+@_MEMORY
+@click.option("--resume", is_flag=True, help="Go on with the blocks that a killed run wrote.")
 @_RUNNING
 def apply(quiet: bool, **options: object) -> None:
     """Carry an image, points, a surface, a neuron or tracts from moving to fixed space.

@@ -8,7 +8,7 @@ import threading
 import time
 
 from claire_py.parallel.launchers import launched_rank
-from claire_py.runtime.stopping import stop_requested
+from claire_py.runtime.stopping import resumable, stop_requested
 
 # Seconds. Open MPI kills its ranks one second after it has passed SIGTERM on.
 _TO_END_IN_ORDER, _FOR_THE_FIRST_RANK = 0.5, 3.0
@@ -16,8 +16,6 @@ _SHOW_CURSOR = b"\x1b[?25h"
 
 last_word = threading.Lock()
 """Whoever takes it says why the command ends."""
-
-_resumable = threading.Event()
 
 
 def end_on_sigterm(program: str) -> None:
@@ -30,7 +28,7 @@ def end_on_sigterm(program: str) -> None:
 
 
 def offer_resume() -> None:
-    _resumable.set()
+    resumable.set()
     if sys.platform != "win32":
         signal.signal(signal.SIGUSR1, lambda *_: stop_requested.set())
 
@@ -46,7 +44,7 @@ def _watch(heard: socket.socket, program: str) -> None:
         if sys.__stdout__ and sys.__stdout__.isatty() and "rich.live" in sys.modules:
             os.write(1, _SHOW_CURSOR)
         if last_word.acquire(blocking=False):
-            remedy = "go on with --resume" if _resumable.is_set() else "run it again"
+            remedy = "go on with --resume" if resumable.is_set() else "run it again"
             os.write(2, f"{program}: error: stopped by a signal; {remedy}\n".encode())
     finally:
         os._exit(1)

@@ -4,66 +4,94 @@ from typing import NamedTuple
 
 import numpy as np
 
-from claire_py.geometry import Array, Grid
+from claire_py.geometry import Array, Grid, move_points
 from claire_py.parallel.volume import Volume
 from claire_py.spectral.taps import resampling
-from claire_py.transport.deformation import VelocityMap
+from claire_py.transport.blockwise import surveyed
+from claire_py.transport.deformation import (
+    SQUARINGS_IF_SMALL,
+    ComposedMap,
+    Deformation,
+    VelocityMap,
+)
 from claire_py.transport.mapping import Mapping, jacobian, regrid
 
 _LOCAL_REPAIRS = 6
 _SLOWER = 0.85
 
 
-def maps_of(velocities: list[Volume], periodic: bool) -> tuple[VelocityMap, ...]:
+def maps_of(velocities: list[Volume], periodic: bool) -> tuple[Deformation, ...]:
     """Each velocity acts between the two halves of the one before, which keeps the symmetry."""
+    if len(velocities) == 1:
+        return (VelocityMap(velocities[0], 1.0, periodic),)
     halves = [VelocityMap(velocity, 0.5, periodic) for velocity in velocities[:-1]]
-    return (*halves, VelocityMap(velocities[-1], 1.0, periodic), *halves[::-1])
+    last = VelocityMap(velocities[-1], 1.0, periodic, SQUARINGS_IF_SMALL)
+    return (ComposedMap((*halves, last, *halves[::-1])),)
 
 
 def within(found: tuple[float, float], bound: float) -> bool:
     return found[0] >= bound and found[1] * bound <= 1
 
 
-def _warp(maps: tuple[VelocityMap, ...], region: Grid, grid: Grid) -> Volume:
-    return Mapping(maps[0].velocity.world, region, np.eye(4), maps).warp(grid)
+def _mapping(maps: tuple[Deformation, ...], region: Grid) -> Mapping:
+    return Mapping(maps[0].flows[0].velocity.world, region, np.eye(4), maps)
 
 
-def det_range(maps: tuple[VelocityMap, ...], region: Grid, grid: Grid) -> tuple[float, float]:
-    return jacobian(_warp(maps, region, grid)).range()
+def det_range(maps: tuple[Deformation, ...], region: Grid, grid: Grid) -> tuple[float, float]:
+    return jacobian(_mapping(maps, region).warp(grid)).range()
 
 
 class Bounded(NamedTuple):
-    """warp: that of the maps on the region, if they had to be checked."""
+    """warp: that of the maps on the region, if they had to be checked and it could be held."""
 
-    maps: tuple[VelocityMap, ...]
+    maps: tuple[Deformation, ...]
     repairs: int
     warp: Volume | None
 
 
-def hold_bound(velocities: list[Volume], region: Grid, periodic: bool, bound: float) -> Bounded:
+def hold_bound(
+    velocities: list[Volume], region: Grid, periodic: bool, bound: float, in_blocks: bool = False
+) -> Bounded:
     """Return maps whose det J lies in [bound, 1 / bound].
 
     The velocities are smoothed around the voxels at fault; if that fails, they are slowed down.
+    in_blocks: the region is too large to hold.
     """
-    repairs = 0
+
+    def near_fault(det: Array) -> Array:
+        return (det < 1.2 * bound) | (det * bound > 0.85)
+
+    repairs, world = 0, velocities[0].world
     while True:
-        maps = maps_of(velocities, periodic)
+        maps, warp = maps_of(velocities, periodic), None
         if not bound:
             return Bounded(maps, 0, None)
-        det = jacobian(warp := _warp(maps, region, region))
-        if within(det.range(), bound):
-            return Bounded(maps, repairs, warp)
-        del warp
-        if repairs < _LOCAL_REPAIRS:
-            faults = det.holding(
-                ((det.block < 1.2 * bound) | (det.block * bound > 0.85)).astype(np.float32)
+        if in_blocks:
+            survey = surveyed(
+                _mapping(maps, region).replicated().route(), region, world, near_fault
             )
-            velocities = [
-                _smoothed_near(faults, velocity, 1.5 + repairs) for velocity in velocities
-            ]
+            found = survey.low, survey.high
         else:
+            found = (det := jacobian(warp := _mapping(maps, region).warp(region))).range()
+        if within(found, bound):
+            return Bounded(maps, repairs, warp)
+        del warp, maps
+        if repairs >= _LOCAL_REPAIRS:
             velocities = [velocity.holding(_SLOWER * velocity.block) for velocity in velocities]
+        else:
+            if in_blocks:
+                faults = _marked(survey.places, velocities[-1])
+            else:
+                faults = det.holding(near_fault(det.block).astype(np.float32))
+            velocities = [_smoothed_near(faults, one, 1.5 + repairs) for one in velocities]
         repairs += 1
+
+
+def _marked(points: Array, like: Volume) -> Volume:
+    grid, marks = like.grid, np.zeros(like.grid.shape, np.float32)
+    nodes = np.rint(move_points(grid.to_index, points)).clip(0, np.subtract(grid.shape, 1))
+    marks[tuple(nodes.astype(int).T)] = 1
+    return Volume.share_of(grid, like.world, marks)
 
 
 def _blur(volume: Volume, sigmas: Array) -> Volume:

@@ -61,6 +61,7 @@ class Scene:
     hiding: which masks hide something in their image, and do not only mark where it ends.
     travelled: the velocities that have moved the images so far.
     metric: if not the recipe's. along: the one direction of the world in which things may move.
+    strained: the squared strain of a map that has moved the images before they were laid here.
     """
 
     space: Space
@@ -77,6 +78,7 @@ class Scene:
     further: tuple[Further, ...] = ()
     landmarks: Landmarks | None = None
     along: Array | None = None
+    strained: Volume | None = None
 
     def space_at(self, shrink: float) -> Space:
         fine, shape = self.space, coarser_shape(self.space, shrink, self.periodic)
@@ -124,15 +126,20 @@ class Scene:
             for f, m, share in zip(fixed, moving, shares, strict=True)
         ]
 
+    def _earlier(self, space: Space) -> Earlier | None:
+        if self.strained is not None:
+            return Earlier(self._reduced(self.strained, space, 0.0).clip(0), space.zeros())
+        return Earlier.of(self.travelled, space) if self.travelled else None
+
     def problem(
         self, recipe: Recipe, level: Level, space: Space, start: Array | None = None
     ) -> Problem:
-        softened, channels = self.travelled and recipe.regulariser.yields, []
+        earlier, channels = self._earlier(space) if recipe.regulariser.yields else None, []
         for scene, metric, weight in (
             Further(self, self.metric or recipe.metric, 1),
             *self.further,
         ):
-            kind = KeenCorrelation if softened and metric == "lncc" else DISTANCES[metric]
+            kind = KeenCorrelation if earlier and metric == "lncc" else DISTANCES[metric]
             distance = kind(space, scene.weights(recipe, level, space, start))
             channels += scene._channels(space, level, distance, weight)
         return Problem(
@@ -142,7 +149,7 @@ class Scene:
             recipe.scheme,
             symmetric=recipe.symmetric,
             full_newton=recipe.settings.method == "newton",
-            earlier=Earlier.of(self.travelled, space) if softened else None,
+            earlier=earlier,
             landmarks=self.landmarks,
             along=self.along,
         )

@@ -15,11 +15,13 @@ from claire_py.io.source import Sliceable
 
 @dataclass
 class Parts:
-    """load(index) reads just that part."""
+    """load(index) reads just that part, or the `chunks` that it touches."""
 
     shape: Shape
     dtype: np.dtype
     load: Callable[[Index], ArrayLike]
+    chunks: Shape | None = None
+    held: bool = False
 
     def __getitem__(self, index: Index) -> ArrayLike:
         return self.load(index)
@@ -32,6 +34,7 @@ class Whole:
     shape: Shape
     dtype: np.dtype
     load: Callable[[], Array]
+    held: bool = field(default=True, init=False)
     _held: Array | None = None
     _lock: threading.Lock = field(default_factory=threading.Lock)
 
@@ -50,6 +53,10 @@ class Stacked:
     dtype: np.dtype
     outer: int
     load: Callable[[tuple[int, ...]], Sliceable]
+
+    @property
+    def chunks(self) -> Shape:
+        return (1,) * self.outer + tuple(self.shape[self.outer :])
 
     def __getitem__(self, index: Index) -> Array:
         sides = cast(tuple[int | slice, ...], index)

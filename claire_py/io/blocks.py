@@ -69,7 +69,10 @@ class SharedFile:
 
     def append(self, volume: Volume, grid: FileGrid) -> None:
         before, run = file_run(volume, grid)
-        before, total = before * run.itemsize, volume.grid.size * run.itemsize
+        self.append_run(run, before * run.itemsize, volume.grid.size * run.itemsize)
+
+    def append_run(self, run: Array, before: int, total: int) -> None:
+        """before, total: the bytes that precede this rank's, and those of all ranks."""
         if not self._compress:
             write_run(self.path, self.world, self._end + before, run)
             self._end += total

@@ -72,6 +72,7 @@ def _painted(indices: Source, palette: Array) -> Source:
     return replace(
         indices,
         read=lambda box, i: palette[indices.read(box, i % indices.frames), i // indices.frames],
+        levels=list,
         channels=3 if colour else 1,
         colour=colour,
         labels=replace(indices, palette=palette),

@@ -27,9 +27,16 @@ ImageLike: TypeAlias = str | os.PathLike[str] | nibabel.spatialimages.SpatialIma
 
 
 def open_image(
-    image: ImageLike, world: World, role: str = "image", on: FileGrid | None = None
+    image: ImageLike,
+    world: World,
+    role: str = "image",
+    on: FileGrid | None = None,
+    in_blocks: bool = False,
 ) -> Source:
-    """Read the header alone, where the format allows. `on`: the grid that an array lies on."""
+    """Read the header alone, where the format allows. `on`: the grid that an array lies on.
+
+    in_blocks: the caller can do without holding it whole.
+    """
     memory, path, part = world.size * memory_per_rank(world), None, ""
     with world.together():
         if isinstance(image, str | os.PathLike):
@@ -41,7 +48,7 @@ def open_image(
         else:
             source = _from_array(image, f"the {role}", on)
         shape, array = source.file_grid.shape, isinstance(image, np.ndarray)
-        if not array:
+        if not array and (source.held or not in_blocks):
             limits.require_memory(source.name, shape, source.dtype.itemsize, memory)
     require_same(world, source.name, (shape, source.volumes, part))
     size = math.prod(shape) * source.volumes * source.dtype.itemsize
@@ -82,8 +89,10 @@ def _from_array(image: Array, name: str, on: FileGrid | None) -> Source:
     return from_array(name, image, "xyz"[: on.ndim].ljust(image.ndim, "t"), on.affine)
 
 
-def open_single(image: ImageLike, world: World, role: str, on: FileGrid | None = None) -> Source:
-    source = open_image(image, world, role, on)
+def open_single(
+    image: ImageLike, world: World, role: str, on: FileGrid | None = None, in_blocks: bool = False
+) -> Source:
+    source = open_image(image, world, role, on, in_blocks)
     if source.channels > 1 and not source.colour:
         raise InputError(f"{source.name} holds {source.channels} channels; give one as the {role}")
     return _one_frame(source)

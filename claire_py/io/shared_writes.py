@@ -37,6 +37,12 @@ def _one_file(path: Path, world: World, coherent: bool) -> bool:
     return bool(highest == lowest > 0)
 
 
+def writes_directly(path: Path, world: World) -> bool:
+    """Tell whether all ranks may write to a file, or in a folder, that the first has made."""
+    one_host = world.node_size == world.size
+    return world.size == 1 or _one_file(path, world, one_host or _file_system(path) in _COHERENT)
+
+
 def write_at(path: Path, offset: int, pieces: Pieces, flush: bool = False) -> None:
     with open(path, "r+b") as file:
         file.seek(offset)
@@ -51,10 +57,9 @@ def write_together(path: Path, world: World, offset: int, pieces: Pieces) -> Non
 
     A flush by the first rank alone then makes all of them durable.
     """
-    one_host = world.node_size == world.size
-    if world.size == 1 or _one_file(path, world, one_host or _file_system(path) in _COHERENT):
+    if writes_directly(path, world):
         with world.together():
-            write_at(path, offset, pieces, flush=not one_host)
+            write_at(path, offset, pieces, flush=world.node_size < world.size)
         return
     offsets, arriving, failure = world.gathered(offset), world.funnel(pieces), None
     try:

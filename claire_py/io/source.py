@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Literal, Protocol
+from typing import Literal, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
@@ -24,7 +24,7 @@ LPS = np.diag([-1.0, -1.0, 1.0, 1.0])
 
 NO_VOXEL_SIZE = "gives no voxel size; assumed 1 mm"
 _LUMINANCE = (0.299, 0.587, 0.114)
-_SLAB = 1 << 25  # Voxels.
+_SLAB = 1 << 23  # Voxels.
 
 TimeStep = tuple[float, str]
 NO_TIME_STEP = (1.0, "unknown")
@@ -80,12 +80,28 @@ class Contents:
 ONE_VOLUME = Contents()
 
 
+class Level(NamedTuple):
+    """One scale of a stored pyramid. It is read as a `Source` is.
+
+    steps, first: the size of its voxels and the place of the first, in those of the finest.
+    """
+
+    shape: Shape
+    read: Callable[[Box, int], Array]
+    steps: tuple[float, ...] = (1.0, 1.0, 1.0)
+    first: tuple[float, ...] = (0.0, 0.0, 0.0)
+    grain: Shape = ()
+
+
 @dataclass(frozen=True, eq=False)
 class Source(Contents):
     """read(box, volume) returns voxels in the file's axis order.
 
     unit: of length, as the file states it. The grid is in millimetres all the same.
     labels: how the file reads as a label map, if that differs.
+    grain: the box that must be decoded to get at one voxel, if there is one.
+    in_order: it is best read by one thread, plane after plane. held: it is read whole, and kept.
+    levels: gives the coarser copies that the file has.
     """
 
     name: str
@@ -94,6 +110,10 @@ class Source(Contents):
     assumptions: list[str] = field(default_factory=list)
     unit: str = ""
     labels: "Source | None" = None
+    grain: Shape = ()
+    in_order: bool = False
+    held: bool = False
+    levels: Callable[[], list[Level]] = list
 
     def __post_init__(self) -> None:
         affine, shape = self.file_grid.affine, self.file_grid.shape
@@ -114,21 +134,38 @@ class Source(Contents):
             raise InputError(f"{self.name} holds {block.dtype} values; give real numbers")
         return block
 
-    def frame(self, world: World, index: int = 0, dtype: DTypeLike | None = np.float32) -> Volume:
-        """Read one volume; a `dtype` of None keeps the file's."""
-        grid = self.file_grid.grid
-        box = self.file_grid.file_box(Layout.pencils(world, grid.shape).box)
+    def inner(self, box: Box, index: int) -> Array:
+        """As `block`, in the inner order of axes."""
+        return self.file_grid.to_inner(self.block(self.file_grid.file_box(box), index))
+
+    def frame(
+        self,
+        world: World,
+        index: int = 0,
+        dtype: DTypeLike | None = np.float32,
+        box: Box | None = None,
+    ) -> Volume:
+        """Read one volume, or for one rank a box of it; a `dtype` of None keeps the file's."""
+        grid = self.file_grid.grid if box is None else self.file_grid.grid.part(box)
         with world.together():
-            block = self.file_grid.to_inner(self.block(box, index))
-        kind = {"?": np.uint8, "e": np.float32}.get(block.dtype.char, block.dtype.newbyteorder("="))
-        return Volume(grid, world, threads.copy(block, np.empty(block.shape, dtype or kind)))
+            block = self.inner(box or Layout.pencils(world, grid.shape).box, index)
+        out = np.empty(block.shape, dtype or native(block.dtype))
+        return Volume(grid, world, threads.copy(block, out))
+
+    def slab_boxes(self) -> Iterator[tuple[int, Box]]:
+        """Yield each volume's number with boxes of a few planes, or rows, in the file's order."""
+        (nx, ny, nz), (_, rows, planes) = self.file_grid.shape, self.grain or (1, 1, 1)
+        depth = max(1, _SLAB // (nx * ny))
+        depth -= depth % planes * (depth > planes)
+        height = ny if depth > 1 else max(1, _SLAB // nx // rows) * rows
+        for index, z, y in itertools.product(
+            range(self.volumes), range(0, nz, depth), range(0, ny, height)
+        ):
+            yield index, (slice(0, nx), slice(y, min(y + height, ny)), slice(z, min(z + depth, nz)))
 
     def slabs(self) -> Iterator[Array]:
-        """Yield all voxels of all volumes, a few planes at a time."""
-        nx, ny, nz = self.file_grid.shape
-        depth = max(1, _SLAB // (nx * ny))
-        for index, z in itertools.product(range(self.volumes), range(0, nz, depth)):
-            yield self.block((slice(0, nx), slice(0, ny), slice(z, min(z + depth, nz))), index)
+        """Yield all voxels of all volumes."""
+        return (self.block(box, index) for index, box in self.slab_boxes())
 
     def digest(self) -> bytes:
         """Sum up the voxels and their place."""
@@ -138,16 +175,24 @@ class Source(Contents):
             found.update(np.ascontiguousarray(block.T, block.dtype.newbyteorder("=")).data)
         return found.digest()
 
-    def grey(self, world: World) -> Volume:
+    def grey(self, world: World, box: Box | None = None) -> Volume:
         if not self.colour:
-            return self.frame(world)
-        parts = [share * self.frame(world, i).block for i, share in enumerate(_LUMINANCE)]
-        return Volume(self.file_grid.grid, world, np.sum(parts, axis=0))
+            return self.frame(world, box=box)
+        parts = [self.frame(world, i, box=box) for i in range(len(_LUMINANCE))]
+        shares = zip(_LUMINANCE, parts, strict=True)
+        return parts[0].holding(np.sum([share * part.block for share, part in shares], axis=0))
 
     def channel(self, number: int) -> "Source":
         """Return all frames of one channel."""
         first = number * self.frames
-        return self._plain(lambda box, frame: self.read(box, first + frame), self.frames)
+
+        def picked(read: Callable[[Box, int], Array]) -> Callable[[Box, int], Array]:
+            return lambda box, frame: read(box, first + frame)
+
+        return replace(
+            self._plain(picked(self.read), self.frames),
+            levels=lambda: [level._replace(read=picked(level.read)) for level in self.levels()],
+        )
 
     def label_map(self) -> "Source":
         """Return one number a voxel: a palette's index, or else one for each colour."""
@@ -172,7 +217,15 @@ class Source(Contents):
             frames=frames,
             dtype=self.dtype,
             time_step=self.time_step,
+            grain=self.grain,
+            in_order=self.in_order,
+            held=self.held,
         )
+
+
+def native(dtype: np.dtype) -> np.dtype:
+    """Return the type in which a file's values are held exactly."""
+    return np.dtype({"?": np.uint8, "e": np.float32}.get(dtype.char, dtype.newbyteorder("=")))
 
 
 def is_singular(affine: Array) -> bool:
@@ -219,7 +272,8 @@ def from_array(
 ) -> Source:
     """`axes` names the array's axes: x, y, z, c for channels, and t for frames.
 
-    c and t may each stand several times, and then count as one.
+    c and t may each stand several times, and then count as one. The array may have `chunks`,
+    and may say that it is `held`.
     """
     sizes = [int(n) for n in array.shape]
     if len(axes) != len(sizes) or any(axes.count(axis) > 1 for axis in "xyz"):
@@ -239,6 +293,7 @@ def from_array(
         return block
 
     shape = tuple(sizes[axes.index(axis)] if axis in kept else 1 for axis in "xyz")
+    chunks = getattr(array, "chunks", None)
     return Source(
         name,
         FileGrid(shape, affine, 2 + ("z" in kept)),
@@ -249,4 +304,6 @@ def from_array(
         axes=axes,
         dtype=np.dtype(array.dtype),
         colour=colour,
+        grain=tuple(chunks[axes.index(a)] if a in kept else 1 for a in "xyz") if chunks else (),
+        held=getattr(array, "held", False),
     )

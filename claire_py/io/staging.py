@@ -2,12 +2,14 @@
 
 import contextlib
 import os
+import shutil
 import threading
 from collections.abc import Callable, Iterator
 from concurrent import futures
 from pathlib import Path
 
 from claire_py.errors import ClaireError, InputError
+from claire_py.io.units import bytes_text
 from claire_py.parallel.world import World
 
 PARTIAL = ".partial-"
@@ -55,14 +57,13 @@ class Staging:
                 flush.result()
             with _renaming:
                 for target in self.targets:
-                    os.replace(_hidden(target), target)
+                    _rename(_hidden(target), target)
         finally:
             self.discard()
 
     def discard(self) -> None:
         for target in self.targets:
-            with contextlib.suppress(OSError):
-                _hidden(target).unlink()
+            remove(_hidden(target))
         _unfinished.discard(self)
 
     def settle(self) -> None:
@@ -76,11 +77,39 @@ class Staging:
         try:
             yield
         except OSError as error:
-            cause = os.strerror(error.errno) if error.errno else str(error).splitlines()[0]
-            raise ClaireError(
-                f"cannot write {self.targets[-1]}: {cause}; "
-                "free some space, or choose another place"
-            ) from error
+            raise _unwritten(self.targets[-1], error) from error
+
+
+@contextlib.contextmanager
+def explaining(target: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise _unwritten(target, error) from error
+
+
+def _unwritten(target: Path, error: OSError) -> ClaireError:
+    cause = os.strerror(error.errno) if error.errno else str(error).splitlines()[0]
+    return ClaireError(f"cannot write {target}: {cause}; free some space, or choose another place")
+
+
+def remove(path: Path) -> None:
+    """Remove a file or a folder, as far as that can be done."""
+    if path.is_dir() and not path.is_symlink():
+        shutil.rmtree(path, ignore_errors=True)
+    with contextlib.suppress(OSError):
+        path.unlink()
+
+
+def _rename(hidden: Path, target: Path) -> None:
+    """A folder cannot take the place of another in one step."""
+    if not (hidden.is_dir() and os.path.lexists(target)):
+        os.replace(hidden, target)
+        return
+    remove(old := hidden.with_name(f"{hidden.name}.old"))
+    os.replace(target, old)
+    os.replace(hidden, target)
+    remove(old)
 
 
 def _flush(path: Path) -> None:
@@ -123,12 +152,26 @@ def abandon() -> None:
         staging.discard()
 
 
+def _nearest(folder: Path) -> Path:
+    return next(p for p in (folder.absolute(), *folder.absolute().parents) if os.path.lexists(p))
+
+
+def require_room(folder: Path, need: float, world: World, remedy: str = "") -> None:
+    """Refuse, before any work, a disk that lacks so many bytes."""
+    with world.together():
+        usage = shutil.disk_usage(_nearest(folder)) if world.leads else None
+        if usage and usage.total and need > usage.free:  # Some mounts state no size at all.
+            raise ClaireError(
+                f"cannot write to {folder}: it needs about {bytes_text(need)} of disk space, and "
+                f"{bytes_text(usage.free)} is free; "
+                f"free some space{remedy}, or choose another place"
+            )
+
+
 def check_writable(folder: Path, world: World) -> None:
     """Refuse, before any work, a folder that cannot be made or written."""
     with world.together():
-        nearest = next(
-            p for p in (folder.absolute(), *folder.absolute().parents) if os.path.lexists(p)
-        )
+        nearest = _nearest(folder)
         if not nearest.is_dir():
             raise InputError(f"{nearest} is not a folder; choose another output")
         if not os.access(nearest, os.W_OK | os.X_OK):

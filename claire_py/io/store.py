@@ -3,7 +3,7 @@
 import json
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import h5py
 import numpy as np
@@ -11,17 +11,29 @@ from numpy.typing import DTypeLike
 
 from claire_py.errors import InputError
 from claire_py.geometry import Array, Grid, Shape
+from claire_py.io import limits
 from claire_py.io.blocks import file_run, write_run
-from claire_py.io.hdf5_files import open_hdf5
-from claire_py.io.source import in_use
+from claire_py.io.canvas import copy_sparsely
+from claire_py.io.hdf5_files import in_file, open_hdf5
+from claire_py.io.raw import RawArray
+from claire_py.io.shared_writes import writes_directly
+from claire_py.io.source import Sliceable, in_use
 from claire_py.io.staging import Staging
+from claire_py.parallel.allowance import memory_per_rank
 from claire_py.parallel.layout import Layout
 from claire_py.parallel.sameness import require_same_file
 from claire_py.parallel.volume import Volume
 from claire_py.parallel.world import World
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 T = TypeVar("T")
+
+
+class Filed(NamedTuple):
+    """A field that stays in its file."""
+
+    grid: Grid
+    array: Sliceable
 
 
 def reserve(file: h5py.File, name: str, shape: Shape, dtype: DTypeLike, affine: Array) -> int:
@@ -50,28 +62,43 @@ def write_store(
     kind: str,
     description: Mapping[str, object],
     fields: dict[str, Volume],
+    details: Mapping[str, Filed] = {},
 ) -> None:
+    """details: fields that are copied block by block."""
     path, world = staging.path(target), staging.world
+    entries = {f"fields/{name}": (f.grid, f.block.dtype) for name, f in fields.items()}
+    entries |= {f"details/{name}": (f.grid, f.array.dtype) for name, f in details.items()}
 
     def fill(file: h5py.File) -> list[int]:
         file.attrs.update(format=f"claire-py {kind}", format_version=FORMAT_VERSION)
         file["description"] = json.dumps(description)
         return [
-            reserve(
-                file, f"fields/{name}", (3, *field.grid.shape), field.block.dtype, field.grid.affine
-            )
-            for name, field in fields.items()
+            reserve(file, name, (3, *grid.shape), dtype, grid.affine)
+            for name, (grid, dtype) in entries.items()
         ]
 
-    for offset, field in zip(create(path, world, fill), fields.values(), strict=True):
+    offsets = create(path, world, fill)
+    for offset, (_, array) in zip(offsets[len(fields) :], details.values(), strict=True):
+        copy = RawArray(path, offset, array.shape, array.dtype)
+        copy_sparsely(array, copy, world, writes_directly(path, world))
+    for offset, field in zip(offsets, fields.values(), strict=False):
+        if field.world.size != world.size:
+            field = Volume.share_of(field.grid, world, field.block)
         for number, component in enumerate(field.block):
             before, run = file_run(field.holding(component), None)
             write_run(path, world, offset + (number * field.grid.size + before) * run.itemsize, run)
     staging.make_durable(path)
 
 
-def read_store(path: Path, world: World, kind: str) -> tuple[dict[str, object], dict[str, Volume]]:
+class Stored(NamedTuple):
+    description: dict[str, object]
+    fields: dict[str, Volume]
+    details: dict[str, Filed]
+
+
+def read_store(path: Path, world: World, kind: str, with_fields: bool = True) -> Stored:
     require_same_file(world, path)
+    memory = world.size * memory_per_rank(world)
     with world.together():
         if not path.is_file():
             raise InputError(f"{path} does not exist; give the folder that `register` wrote")
@@ -83,10 +110,17 @@ def read_store(path: Path, world: World, kind: str) -> tuple[dict[str, object], 
                     )
                 if (version := file.attrs["format_version"]) > FORMAT_VERSION:
                     raise InputError(f"{path} has the newer format {version}; upgrade claire-py")
-                fields = {
-                    name: _read_field(data, world) for name, data in file.get("fields", {}).items()
-                }
-                return json.loads(file["description"][()]), fields
+                held = file.get("fields", {}) if with_fields else {}
+                for data in held.values():
+                    limits.require_memory(path, data.shape[1:], 3 * data.dtype.itemsize, memory)
+                return Stored(
+                    json.loads(file["description"][()]),
+                    {name: _read_field(data, world) for name, data in held.items()},
+                    {
+                        name: Filed(_grid_of(data), in_file(path, data))
+                        for name, data in file.get("details", {}).items()
+                    },
+                )
         except BlockingIOError as error:
             raise in_use(path) from error
         except (OSError, KeyError, json.JSONDecodeError) as error:
@@ -95,6 +129,10 @@ def read_store(path: Path, world: World, kind: str) -> tuple[dict[str, object], 
             ) from error
 
 
+def _grid_of(dataset: h5py.Dataset) -> Grid:
+    return Grid(dataset.shape[1:], np.array(dataset.attrs["affine"]))
+
+
 def _read_field(dataset: h5py.Dataset, world: World) -> Volume:
-    grid = Grid(dataset.shape[1:], np.array(dataset.attrs["affine"]))
+    grid = _grid_of(dataset)
     return Volume(grid, world, dataset[(slice(None), *Layout.pencils(world, grid.shape).box)])

@@ -8,11 +8,12 @@ import nibabel
 import numpy as np
 
 from claire_py.errors import InputError
-from claire_py.geometry import Array, FileGrid
+from claire_py.geometry import Array, FileGrid, Shape
 from claire_py.io.extras import optional
 from claire_py.io.source import LPS, Contents
 
 PICTURES, TIFF, ITK = (".png", ".jpg", ".jpeg"), (".tif", ".tiff"), (".nrrd", ".mha")
+TIFF_TYPES = np.int32, np.uint32, np.float64, np.float32, np.int16, np.uint16, np.int8, np.uint8
 
 
 class Gathered(NamedTuple):
@@ -78,26 +79,49 @@ def _picture(path: Path, image: Gathered) -> None:
     picture.save(path, quality=95)
 
 
-def _tiff(path: Path, image: Gathered) -> None:
-    contents, sizes = image.contents, image.grid.spacing * 1e3
-    axes = "TCZYX" if "cz" in contents.axes.replace("t", "") else "TZCYX"
-    axes = "TZYXC" if contents.colour else axes
+def _ome_metadata(axes: str, grid: FileGrid, contents: Contents) -> dict[str, object]:
     metadata: dict[str, object] = {"axes": axes.replace("XC", "XS")}
-    metadata |= {f"PhysicalSize{a}": float(size) for a, size in zip("XYZ", sizes, strict=True)}
+    sizes = zip("XYZ", grid.spacing * 1e3, strict=True)
+    metadata |= {f"PhysicalSize{axis}": float(size) for axis, size in sizes}
     if contents.channel_names:
         names = ["".join(filter(str.isprintable, name)) for name in contents.channel_names]
         metadata["Channel"] = {"Name": names}
     if contents.time_step[1] in ("sec", "msec"):
         metadata["TimeIncrement"] = contents.time_step[0]
         metadata["TimeIncrementUnit"] = contents.time_step[1].removesuffix("ec")
-    kinds = np.int32, np.uint32, np.float64, np.float32, np.int16, np.uint16, np.int8, np.uint8
+    return metadata
+
+
+def tiff_axes(contents: Contents) -> str:
+    if contents.colour:
+        return "TZYXC"
+    return "TCZYX" if "cz" in contents.axes.replace("t", "") else "TZCYX"
+
+
+def _tiff(path: Path, image: Gathered) -> None:
+    axes = tiff_axes(image.contents)
     optional("tifffile", image.target).imwrite(
         path,
-        image.held_as(*kinds).transpose(["CTZYX".index(axis) for axis in axes]),
+        image.held_as(*TIFF_TYPES).transpose(["CTZYX".index(axis) for axis in axes]),
         ome=True,
-        photometric="rgb" if contents.colour else "minisblack",
-        metadata=metadata,
+        photometric="rgb" if image.contents.colour else "minisblack",
+        metadata=_ome_metadata(axes, image.grid, image.contents),
     )
+
+
+def reserve_tiff(
+    path: Path, grid: FileGrid, contents: Contents, shape: Shape, dtype: np.dtype
+) -> int:
+    """Make a file of empty planes along `tiff_axes`, and return where they begin."""
+    return optional("tifffile", path).imwrite(
+        path,
+        shape=shape,
+        dtype=dtype,
+        ome=True,
+        photometric="minisblack",
+        metadata=_ome_metadata(tiff_axes(contents), grid, contents),
+        returnoffset=True,
+    )[0]
 
 
 def _mgz(path: Path, image: Gathered) -> None:

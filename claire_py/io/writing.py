@@ -8,19 +8,24 @@ from pathlib import Path
 
 import h5py
 import numpy as np
+from numpy.typing import DTypeLike
 
 from claire_py.errors import InputError
 from claire_py.geometry import FileGrid, homogeneous
 from claire_py.io import store
 from claire_py.io.blocks import SharedFile, file_run, write_run
 from claire_py.io.nifti_header import make_header, packed_colours
+from claire_py.io.ome_zarr import OmeZarr
+from claire_py.io.shared_writes import writes_directly
 from claire_py.io.source import LPS, ONE_VOLUME, Contents
 from claire_py.io.staging import Staging
 from claire_py.io.whole_files import ITK, PICTURES, TIFF, WRITERS, Gathered
+from claire_py.kernels import threads
+from claire_py.parallel.dealing import at_once
 from claire_py.parallel.volume import Volume
 
 _NIFTI = (".nii.gz", ".nii", ".hdr")
-SUFFIXES = (*_NIFTI, ".h5", ".hdf5", ".nc", *WRITERS)
+SUFFIXES = (*_NIFTI, ".h5", ".hdf5", ".nc", ".zarr", *WRITERS)
 
 
 def suffix_of(path: Path) -> str:
@@ -61,13 +66,23 @@ def losses(target: Path, grid: FileGrid, contents: Contents) -> list[str]:
         kept = "only its voxel size" if suffix in TIFF else "only its voxels"
         kept = "all but its height" if suffix in ITK else kept
         lost.append(f"the image's placement, and keeps {kept}")
+    if suffix == ".zarr" and np.abs(grid.cosines).max(0).min() < 1 - 1e-8:
+        lost.append("oblique axes, which only claire-py will find in it")
     if (
         contents.intent
-        and suffix not in _NIFTI
+        and suffix not in (*_NIFTI, ".zarr")
         and not (contents.vectors == "LPS" and suffix in ITK)
     ):
         lost.append("the directions of its components")
     return [f"{target} cannot hold {what}; .nii.gz can" for what in lost]
+
+
+def least_bytes(target: Path, grid: FileGrid, contents: Contents, dtype: DTypeLike) -> float:
+    """Return the size of the file, or the least that compression is likely to leave of it."""
+    plain = grid.grid.size * contents.volumes * np.dtype(dtype).itemsize
+    if suffix_of(target) in (".nii", ".hdr", ".h5", ".hdf5", ".nc", *TIFF):
+        return plain
+    return plain * (0.005 if np.dtype(dtype).kind != "f" else 0.6 if contents.vectors else 0.1)
 
 
 def write_image(
@@ -76,8 +91,12 @@ def write_image(
     frames: Iterable[Volume],
     grid: FileGrid,
     contents: Contents = ONE_VOLUME,
+    labels: bool = False,
 ) -> None:
-    """Write the volumes, holding one at a time where the format allows."""
+    """Write the volumes, holding one at a time where the format allows.
+
+    labels: a format's coarser levels must not average them.
+    """
     suffix, world, frames = suffix_of(target), staging.world, iter(frames)
     if contents.colour and contents.frames == 1 and suffix in _NIFTI:
         parts = list(frames)
@@ -88,9 +107,12 @@ def write_image(
     first, count = next(frames), contents.volumes
     dtype, frames = first.block.dtype, itertools.chain([first], frames)
     del first
+    if suffix == ".zarr":
+        _write_zarr(staging, target, frames, grid, contents, dtype, labels)
+        return
     if suffix in (".h5", ".hdf5"):
         path = staging.path(target)
-        offset = store.create(path, world, lambda file: _reserve(file, grid, dtype, contents))
+        offset = store.create(path, world, lambda file: reserve_hdf5(file, grid, dtype, contents))
         for number, frame in enumerate(frames):
             before, run = file_run(frame, grid)
             write_run(path, world, offset + (number * frame.grid.size + before) * run.itemsize, run)
@@ -124,7 +146,34 @@ def write_image(
     file.close()
 
 
-def _reserve(file: h5py.File, grid: FileGrid, dtype: np.dtype, contents: Contents) -> int:
+def _write_zarr(
+    staging: Staging,
+    target: Path,
+    frames: Iterable[Volume],
+    grid: FileGrid,
+    contents: Contents,
+    dtype: np.dtype,
+    labels: bool,
+) -> None:
+    world, path = staging.world, staging.path(target)
+    pyramid = OmeZarr(path, grid, contents, dtype, labels)
+    with world.together():
+        if world.leads:
+            pyramid.create()
+    takers, canvas = world.size if writes_directly(path, world) else 1, pyramid.canvas()
+    blocks, step = canvas.blocks(), takers * at_once(world)
+    for number, frame in enumerate(frames):
+        for first in range(0, len(blocks), step):
+            mine = []
+            for i, box in enumerate(blocks[first : first + step]):
+                if (block := frame.part(grid.inner_box(box[::-1]), i % takers)) is not None:
+                    mine.append((box, number, grid.to_file(block).T))
+            with world.together():
+                threads.each(lambda piece: canvas.write(*piece), mine)
+    pyramid.finish(world, takers)
+
+
+def reserve_hdf5(file: h5py.File, grid: FileGrid, dtype: np.dtype, contents: Contents) -> int:
     sizes = {axis: n for axis, n in (("c", contents.channels), ("t", contents.frames)) if n > 1}
     sizes |= reversed(list(zip("xyz"[: 3 if sizes else grid.ndim], grid.shape, strict=False)))
     offset = store.reserve(file, "data", tuple(sizes.values()), dtype, grid.affine)

@@ -70,7 +70,8 @@ def _row_cells(points: Array, placement: Array, window: Array, row: int) -> tupl
 @inlined
 def _locate(offset: Lanes, home: Lanes, window: Array, axis: int) -> tuple[Lanes, Lanes]:
     """Return the cell along one axis, and the fraction within it."""
-    offset = min(max(offset, window[axis, LOWEST]), window[axis, HIGHEST])
+    node = home + window[axis, FIRST_CELL]
+    offset = min(max(offset, window[axis, LOWEST] - node), window[axis, HIGHEST] - node)
     whole = floor(offset)
     return whole + home, offset - whole
 

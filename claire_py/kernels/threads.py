@@ -4,7 +4,7 @@ import functools
 import itertools
 import threading
 import time
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
@@ -62,6 +62,25 @@ def side_by_side(task: Callable[[Item], T], items: Sequence[Item]) -> list[T]:
             _thread.alone = before
 
     return each(alone, items)
+
+
+def few_at_once(task: Callable[[Item], T], items: Sequence[Item], most: int) -> list[T]:
+    """As `side_by_side`, for tasks that need too much memory for more to be under way."""
+    results: dict[int, T] = {}
+    waiting = iter(range(len(items)))
+
+    def lane(_: int) -> None:
+        try:
+            for number in waiting:
+                results[number] = task(items[number])
+        finally:
+            deque(waiting, 0)  # A failure ends the others too.
+
+    if _thread.alone:
+        lane(0)
+    else:
+        side_by_side(lane, range(min(most, len(items))))
+    return [results[number] for number in range(len(items))]
 
 
 @functools.lru_cache(maxsize=1024)

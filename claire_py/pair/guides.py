@@ -13,6 +13,7 @@ from claire_py.geometry import Array, move_points, require_one_dimension
 from claire_py.io.landmarks import Points, read_pairs
 from claire_py.io.reading import ImageLike, open_single
 from claire_py.io.source import Source
+from claire_py.pair.full import FullPair
 from claire_py.pair.labels import shared_labels
 from claire_py.pair.subject import digest_of
 from claire_py.runtime.run import Run
@@ -61,8 +62,9 @@ def open_guides(
     landmarks: tuple[Points, Points] | None = None,
     weights: str | Sequence[float] | None = None,
     points_in: str | None = None,
+    full: FullPair | None = None,
 ) -> Guides:
-    """Refuse, before any work, the guides that cannot be used."""
+    """Refuse, before any work, the guides that cannot be used. full: makes them coarse too."""
     if points_in is not None and landmarks is None:
         raise InputError("--points-in is about --landmarks; give those, or drop the option")
     if len(also) == 2 and not isinstance(also[0], list | tuple):
@@ -75,9 +77,12 @@ def open_guides(
     images, digest = [], hashlib.sha256(repr(shares).encode())
     for (option, pair), share in zip(given, shares[1:], strict=False):
         fixed, moving = (
-            _beside(image, source, option, run)
+            _beside(image, source, option, run, full is not None)
             for image, source in zip(_two(pair, option), sources, strict=True)
         )
+        if full is not None:
+            labelled = option == "--guide-labels"
+            fixed, moving = full.beside(fixed, 0, labelled), full.beside(moving, 1, labelled)
         shared = shared_labels(fixed, moving, run) if option == "--guide-labels" else None
         images += [Images(fixed, moving, share, shared)] if share else []
         for source in (fixed, moving):
@@ -120,8 +125,8 @@ def _weights(given: str | Sequence[float] | None, fewest: int, most: int) -> lis
     return shares
 
 
-def _beside(image: ImageLike, source: Source, option: str, run: Run) -> Source:
-    guide = open_single(image, run.world, f"image of {option}", source.file_grid)
+def _beside(image: ImageLike, source: Source, option: str, run: Run, in_blocks: bool) -> Source:
+    guide = open_single(image, run.world, f"image of {option}", source.file_grid, in_blocks)
     own, grid = guide.file_grid.grid, source.file_grid.grid
     remedy = f"give {option} images of the same dimension"
     require_one_dimension(guide.name, own, source.name, grid, remedy)

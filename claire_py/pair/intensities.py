@@ -103,15 +103,21 @@ def window_of(sample: Array) -> Window:
     return plain
 
 
-def normalised(name: str, raw: Volume, sample: Array) -> tuple[Volume, Volume | None, float, float]:
-    """Return the scaled image, which voxels count if not all do, its peak, and the scaled zero."""
-    low, top, floor, ceiling, far = window_of(sample)
-    if not top > low:  # The sample may have missed a small object.
-        low, top = raw.holding(np.where(np.isfinite(raw.block), raw.block, np.nan)).range()
+def window_for(name: str, raw: Volume, sample: Array) -> Window:
+    """As `window_of`, though the sample may have missed a small object."""
+    if (window := window_of(sample)).top > window.low:
+        return window
+    low, top = raw.holding(np.where(np.isfinite(raw.block), raw.block, np.nan)).range()
     if not top > low:
         raise InputError(
             f"{name} is constant, so there is nothing to align; check that it is the right file"
         )
+    return window._replace(low=low, top=top)
+
+
+def normalised(raw: Volume, window: Window) -> tuple[Volume, Volume | None, float, float]:
+    """Return the scaled image, which voxels count if not all do, its peak, and the scaled zero."""
+    low, top, floor, ceiling, far = window
     image, valid = np.empty_like(raw.block), np.empty(raw.block.shape, bool)
 
     def scale(block: Array, out: Array, counts: Array) -> None:

@@ -10,7 +10,7 @@ from claire_py.geometry import Array, Grid, move_points
 from claire_py.io.source import Source
 from claire_py.kernels.filters import Taps
 from claire_py.matching.outline import row_ends
-from claire_py.pair.intensities import normalised
+from claire_py.pair.intensities import normalised, window_for
 from claire_py.parallel.volume import Volume
 from claire_py.parallel.world import World
 from claire_py.transport.mapping import regrid
@@ -44,7 +44,7 @@ class Subject:
     @classmethod
     def of(cls, name: str, raw: Volume, mask_source: Source | None) -> "Subject":
         sample = raw.thinned(_SAMPLE).block
-        image, valid, peak, zero = normalised(name, raw, sample)
+        image, valid, peak, zero = normalised(raw, window_for(name, raw, sample))
         mask, lattice = None, image.thinned(_SAMPLE)
         if mask_source is not None:
             mask = read_mask(mask_source, name, raw.grid, raw.world)

@@ -1,16 +1,20 @@
 """How much of the machine this process may use, and how much it has used."""
 
+import contextlib
 import ctypes
 import math
 import os
 import re
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 
 from claire_py.parallel.launchers import variable
 from claire_py.parallel.world import World
 
 CGROUPS, MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+
+_cap: int | None = None
 
 
 def _cgroup_numbers(*names: str) -> list[list[int]]:
@@ -46,9 +50,24 @@ def _allocated_cores(world: World) -> int:
     return variable("SLURM_CPUS_ON_NODE") or min(map(int, nodes), default=world.node_cores)
 
 
-def memory_per_rank(world: World) -> int:
-    """Return the bytes that every rank may use, by node, cgroup, SLURM job and ulimit."""
+@contextlib.contextmanager
+def capped(most: int | None) -> Iterator[None]:
+    """Meanwhile, allow each rank no more bytes than that."""
+    global _cap
+    before, _cap = _cap, most
+    try:
+        yield
+    finally:
+        _cap = before
+
+
+def memory_per_rank(world: World, share: float = 1.0) -> int:
+    """Return the bytes that every rank may use, by node, cgroup, SLURM job, ulimit and cap.
+
+    share: of the node's own memory, which other programs need too.
+    """
     node, own = _system_limits()
+    node, own = int(share * node), own if _cap is None else [*own, _cap]
     limits = _cgroup_numbers("memory.max") + _cgroup_numbers("memory.limit_in_bytes")
     node = min([node, *(numbers[0] for numbers in limits)])
     for name, count in (("SLURM_MEM_PER_NODE", 1), ("SLURM_MEM_PER_CPU", _allocated_cores(world))):

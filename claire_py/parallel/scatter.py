@@ -113,7 +113,7 @@ class ScatterPlan:
     def _clear_of_ghosts(self) -> range:
         """Half of the planes whose points read no ghost plane. The rest hide the replies."""
         offsets = self.points.values[0]
-        if self.points.origin is None or not offsets.size:
+        if self.points.origin != self._halo.layout.origin or not offsets.size:
             return range(0)
         reach = abs(self.points.scale) * max(offsets.max(), -offsets.min()) + GHOST + 2
         if not 2 * reach < len(offsets):
@@ -123,15 +123,15 @@ class ScatterPlan:
 
 def nearest(layout: Layout, block: Array, positions: Array) -> Array:
     """Return the values of the voxels nearest to `positions`, of shape (3, ...), bit for bit."""
-    indices = np.array(
-        [
-            np.floor(p + 0.5).clip(0, n - 1).astype(np.int32).ravel()
-            for p, n in zip(positions, layout.shape, strict=True)
-        ]
-    )
-    origin = np.c_[list(layout.origin)].astype(np.int32)
-    values = at_owners(layout, indices, lambda mine: block[tuple(mine - origin)])
-    return values.reshape(positions.shape[1:])
+    indices = np.empty(positions.shape, np.int32)
+    for out, along, n in zip(indices, positions, layout.shape, strict=True):
+        out[...] = (along + along.dtype.type(0.5)).clip(0, n - 1)
+
+    def pick(mine: Array) -> Array:
+        i, j, k = mine - np.c_[list(layout.origin)].astype(np.int32)
+        return block.ravel().take((i.astype(np.int64) * block.shape[1] + j) * block.shape[2] + k)
+
+    return at_owners(layout, indices.reshape(3, -1), pick).reshape(positions.shape[1:])
 
 
 def at_owners(layout: Layout, positions: Array, answer: Callable[[Array], Array]) -> Array:

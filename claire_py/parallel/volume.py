@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from claire_py.geometry import Array, Grid, homogeneous, last_axes
+from claire_py import boxes
+from claire_py.geometry import Array, Box, Grid, box_shape, homogeneous, last_axes
 from claire_py.kernels.filters import Taps, filter_along
 from claire_py.parallel.halo import LineExchange
 from claire_py.parallel.layout import Layout
@@ -40,6 +41,17 @@ class Volume:
 
     def replicated(self) -> "Volume":
         return Volume(self.grid, ALONE, self.whole())
+
+    def part(self, box: Box, rank: int) -> Array | None:
+        """Return a box on that rank, and None on the others."""
+        layout, world = self.layout, self.world
+        out = np.empty(box_shape(box), self.block.dtype) if world.rank == rank else None
+        mine = boxes.common(box, layout.box)
+        world.exchange(
+            {rank: self.block[boxes.within(mine, layout.box)]} if mine else {},
+            {} if out is None else {peer: out[piece] for peer, piece in layout.overlaps(box)},
+        )
+        return out
 
     def range(self) -> tuple[float, float]:
         """Return the smallest and largest values, ignoring NaN."""
@@ -91,7 +103,13 @@ def filter_separably(
 ) -> Array:
     """Filter a distributed array along each axis; None leaves an axis alone."""
     filters = [(axis, t) for axis, t in enumerate(taps) if t is not None]
-    for axis, these in sorted(filters, key=lambda f: len(f[1].indices) / layout.shape[f[0]]):
+
+    def growth(one: tuple[int, Taps]) -> float:
+        """Filters within rows are the dearest, so they go where the array is smallest."""
+        ratio = len(one[1].indices) / layout.shape[one[0]]
+        return 1.2 if one[0] == 2 and ratio > 1.2 else ratio
+
+    for axis, these in sorted(filters, key=growth):
         target = layout.resized(
             (*layout.shape[:axis], len(these.indices), *layout.shape[axis + 1 :])
         )

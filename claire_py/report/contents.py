@@ -9,7 +9,7 @@ from claire_py.matching.evidence import EvidenceSummary
 from claire_py.stored import Json
 from claire_py.version import VERSION
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _LIBRARIES = (
     "numpy",
     "numba",
@@ -115,6 +115,7 @@ class Report(CommonReport):
     same_contrast: NotRequired[bool]
     landmark_error_mm: NotRequired[float]
     device: NotRequired[str]
+    coarse_shape: NotRequired[list[int]]
     options: Json
     identity: Json
     stages: list[Json]

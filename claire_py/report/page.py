@@ -28,6 +28,7 @@ _FACTS = {
     "groups": "Groups of ranks",
     "newton_iterations": "Newton steps",
     "hessian_matvecs": "Hessian products",
+    "coarse_shape": "Coarse grid, as the full one did not fit",
     "seconds": "Seconds",
     "peak_memory_bytes": "Peak memory, bytes",
     "ranks": "Ranks",

@@ -9,18 +9,25 @@ import numpy as np
 
 from claire_py.errors import InputError
 from claire_py.geometry import Array, FileGrid, Grid, require_one_dimension
-from claire_py.io.source import LPS, Source
+from claire_py.io import paging
+from claire_py.io.scratch import Scratch
+from claire_py.io.source import Source
+from claire_py.io.streaming import Stream
+from claire_py.io.units import bytes_text
 from claire_py.options import INTERPOLATIONS, choose
+from claire_py.parallel.allowance import memory_per_rank
 from claire_py.parallel.sameness import require_same
 from claire_py.parallel.volume import Volume
 from claire_py.parallel.world import World
+from claire_py.results import streams
 from claire_py.results.links import Given, Link, ResultLink, open_link
 from claire_py.runtime import memory
 from claire_py.transport.interpolators import KEEP_VALUES, interpolated
 from claire_py.transport.mapping import warp_of
-from claire_py.transport.turning import turned
+from claire_py.transport.route import Route
 
 _BACKWARDS = "inverse:"
+_IN_BLOCKS = ", or have it written to .nii, .h5, .tif or .zarr"
 _MOST_TILT = 1e-3
 _COPIES = 2  # Of a volume: as it was read, and with its ghost layers.
 
@@ -136,14 +143,11 @@ class Chain:
         """Return the image's frames on the output's grid. Bad input is refused at once."""
         grid = self.output_grid().grid
         self._connect(image)
-        if self._like:
-            memory.require(self.world, grid.size, memory.FILES, f"the grid of {self._like.name}")
+        output = f"the grid of {self._like.name}" if self._like else "the output's grid"
+        memory.require(self.world, grid.size, memory.FILES, output, _IN_BLOCKS)
         held = _COPIES * (image.dtype.itemsize if how in KEEP_VALUES else 4)
-        memory.require(self.world, image.file_grid.grid.size, held, image.name)
-        periodic = all(
-            isinstance(link, ResultLink) and link.finished.mapping.periodic
-            for link, _ in self._steps
-        )
+        memory.require(self.world, image.file_grid.grid.size, held, image.name, _IN_BLOCKS)
+        periodic = self._periodic
         warp, directed = self._warp(grid), image.vectors or image.tensors
         dtype = None if how in KEEP_VALUES and not directed else np.float32
 
@@ -155,10 +159,47 @@ class Chain:
             return moved
 
         frames = map(carry, range(image.volumes))
-        if not directed:
-            return frames
-        axes = np.eye(3) if image.vectors == "RAS" else LPS[:3, :3]
-        return iter(turned(list(frames), warp, axes, image.tensors))
+        return iter(streams.turned_like(image, list(frames), warp)) if directed else frames
+
+    @property
+    def _periodic(self) -> bool:
+        return all(
+            isinstance(link, ResultLink) and link.finished.mapping.periodic
+            for link, _ in self._steps
+        )
+
+    def sources(self, image: Source) -> list[Source]:
+        """Return all that `streamed` reads in blocks."""
+        fields = (file.field for link, _ in self._steps for file in link.files)
+        return [image, *(field for field in fields if isinstance(field, Source))]
+
+    def streams(self, image: Source) -> bool:
+        """Tell whether to carry the image in blocks. Refuse it if it fits in neither way."""
+        world, grids = self.world, [self.output_grid(), *(s.file_grid for s in self.sources(image))]
+        if self._periodic or not memory.streams(world, max(one.grid.size for one in grids)):
+            return False
+        held = sum(link.bytes_held(inverse) for link, inverse in self._steps)
+        held += sum(paging.memory_bytes(source, world) for source in self.sources(image))
+        need, have = memory.with_blocks(held, world), memory_per_rank(world)
+        if need > have and not memory.fits(world, grids[0].grid.size, memory.FILES):
+            raise InputError(
+                f"{bytes_text(have)} of memory is too little to carry {image.name}, even in "
+                f"blocks; allow at least {memory.rounded_up(need)}, as with --memory"
+            )
+        return need <= have
+
+    def streamed(self, image: Source, how: str, scratch: Scratch) -> Stream:
+        """As `carried`, block by block."""
+        for number, file in enumerate(file for link, _ in self._steps for file in link.files):
+            assert isinstance(file.field, Source)
+            file.field = paging.paged(file.field, scratch, f"field{number}")
+        self._connect(image)
+        (last, *others), grid = self._steps[::-1], self.output_grid()
+        legs = [
+            *last.link.legs(last.inverse, bool(last.target and grid.grid.matches(last.target.grid)))
+        ]
+        legs += [leg for link, inverse in others for leg in link.legs(inverse, False)]
+        return streams.carried(Route(legs), paging.paged(image, scratch, "input"), grid, how)
 
     def carried_points(self, points: Array) -> Array:
         """Carry points (n, 3), which every rank holds, the way that images go."""

@@ -1,5 +1,6 @@
 """result.h5: all of a result that `apply` needs."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import NotRequired, TypedDict, cast
 
@@ -7,14 +8,24 @@ import numpy as np
 
 from claire_py.geometry import FileGrid
 from claire_py.io.hdf5_files import has_entry
+from claire_py.io.raw import RawArray
 from claire_py.io.staging import Staging
-from claire_py.io.store import read_store, write_store
+from claire_py.io.store import Filed, read_store, write_store
 from claire_py.options import FORMATS
 from claire_py.parallel.volume import Volume
 from claire_py.parallel.world import World
 from claire_py.report.contents import Report
 from claire_py.results.finished import Finished
-from claire_py.transport.deformation import Deformation, FieldMap, SplineMap, VelocityMap
+from claire_py.transport.deformation import (
+    SQUARINGS,
+    ComposedMap,
+    Deformation,
+    Detail,
+    DetailedMap,
+    FieldMap,
+    SplineMap,
+    VelocityMap,
+)
 from claire_py.transport.mapping import Mapping
 
 NAME = "result.h5"
@@ -32,7 +43,11 @@ class _Step(TypedDict):
     kind: str
     time: NotRequired[float]
     periodic: NotRequired[bool]
-    field: str
+    squarings: NotRequired[int]
+    field: NotRequired[str]
+    steps: NotRequired[list["_Step"]]
+    details: NotRequired[list[str]]
+    unit: NotRequired[float]
 
 
 class _Description(TypedDict):
@@ -45,16 +60,27 @@ class _Description(TypedDict):
 
 def write_result(staging: Staging, folder: Path, finished: Finished) -> None:
     names: dict[Volume, str] = {}
+    details: dict[str, Filed] = {}
 
     def step(d: Deformation) -> _Step:
+        if isinstance(d, DetailedMap):
+            own = {f"detail{len(details) + i}": Filed(*one[:2]) for i, one in enumerate(d.details)}
+            details.update(own)
+            unit = d.details[0].unit
+            return _Step(kind="detailed", steps=[step(d.coarse)], details=list(own), unit=unit)
+        if isinstance(d, ComposedMap):
+            return _Step(kind="composed", steps=[step(one) for one in d.steps])
         if isinstance(d, SplineMap):
             return _Step(
                 kind="bspline", field=names.setdefault(d.coefficients, f"bspline{len(names)}")
             )
         if isinstance(d, FieldMap):
             return _Step(kind="field", field=names.setdefault(d.steps, f"field{len(names)}"))
+        assert isinstance(d, VelocityMap)
         name = names.setdefault(d.velocity, f"velocity{len(names)}")
-        return _Step(kind="velocity", time=d.time, periodic=d.periodic, field=name)
+        return _Step(
+            kind="velocity", time=d.time, periodic=d.periodic, squarings=d.squarings, field=name
+        )
 
     fixed, moving = (
         _Grid(shape=list(g.shape), affine=g.affine.tolist(), ndim=g.ndim, unit=g.unit, form=g.form)
@@ -68,7 +94,7 @@ def write_result(staging: Staging, folder: Path, finished: Finished) -> None:
         report=finished.report,
     )
     fields = {name: field for field, name in names.items()}
-    write_store(staging, folder / NAME, "result", description, fields)
+    write_store(staging, folder / NAME, "result", description, fields, details)
 
 
 def is_result(path: Path) -> bool:
@@ -83,24 +109,49 @@ def is_stored(path: Path) -> bool:
 def read_result(path: Path, world: World) -> Finished:
     """path: the file, under any name that ends in .h5, or its folder."""
     path = path if path.suffix == ".h5" and not path.is_dir() else path / NAME
-    stored, fields = read_store(path, world, "result")
+    stored, fields, details = read_store(path, world, "result")
     description = cast(_Description, stored)
     fixed, moving = (
         FileGrid(tuple(g["shape"]), np.array(g["affine"]), g["ndim"], g["unit"], g["form"])
         for g in (description["fixed"], description["moving"])
     )
 
+    made: dict[str, Deformation] = {}
+
+    def shared(step: _Step) -> Deformation:
+        """Equal steps are one object, which is integrated once."""
+        if str(step) not in made:
+            made[str(step)] = deformation(step)
+        return made[str(step)]
+
     def deformation(step: _Step) -> Deformation:
+        if step["kind"] == "detailed":
+            there, back = (Detail(*details[name], step["unit"]) for name in step["details"])
+            return DetailedMap(shared(step["steps"][0]).replicated(), (there, back))
+        if step["kind"] == "composed":
+            return ComposedMap(tuple(shared(one).flows[0] for one in step["steps"]))
         field = fields[step["field"]]
         if step["kind"] == "velocity":
-            return VelocityMap(field, step["time"], step["periodic"])
+            squarings = step.get("squarings", SQUARINGS)
+            return VelocityMap(field, step["time"], step["periodic"], squarings)
         return SplineMap(field) if step["kind"] == "bspline" else FieldMap(field)
 
-    # Equal steps are one object, which is integrated once.
-    made = {str(step): deformation(step) for step in description["deformations"]}
-    steps = tuple(made[str(step)] for step in description["deformations"])
+    steps = tuple(map(shared, description["deformations"]))
     mapping = Mapping(world, fixed.grid, np.array(description["matrix"]), steps)
     files = (path.with_name(f"warped.{suffix}") for suffix in FORMATS)
     return Finished(
         mapping, fixed, moving, description["report"], next(filter(Path.exists, files), None)
     )
+
+
+def follow(finished: Finished, folder: Path) -> None:
+    """Have a map read its details from the folder that it was saved to, if they were there."""
+    mapping = finished.mapping
+    if not isinstance(first := next(iter(mapping.deformations), None), DetailedMap):
+        return
+    old = first.details[0]
+    if isinstance(old.array, RawArray) and folder.resolve() in old.array.path.resolve().parents:
+        new = read_store(folder / NAME, finished.world, "result", False).details.values()
+        there, back = (Detail(*one, old.unit) for one in new)
+        moved = DetailedMap(first.coarse, (there, back))
+        finished.mapping = replace(mapping, deformations=(moved, *mapping.deformations[1:]))

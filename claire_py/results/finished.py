@@ -6,29 +6,44 @@ from pathlib import Path
 from claire_py.errors import InputError
 from claire_py.geometry import FileGrid
 from claire_py.io.reading import open_image
+from claire_py.io.source import Source
 from claire_py.parallel.volume import Volume
 from claire_py.parallel.world import World
 from claire_py.report.contents import Report
 from claire_py.report.viewer import Sheet
-from claire_py.transport.mapping import Mapping
+from claire_py.runtime import memory
+from claire_py.transport.mapping import Mapping, resample
 
 
 @dataclass(eq=False)
 class Finished:
-    """warped: the moving image on the fixed grid, or its file. sheet: the page's pictures."""
+    """warped: the moving image on the fixed grid, or its file; or, if that is too large to hold,
+    the moving image itself. sheet: the page's pictures.
+    """
 
     mapping: Mapping
     fixed: FileGrid
     moving: FileGrid
     report: Report
-    warped: Volume | Path | None = None
+    warped: Volume | Path | Source | None = None
     sheet: Sheet | None = None
 
     @property
     def world(self) -> World:
         return self.mapping.world
 
+    @property
+    def in_blocks(self) -> bool:
+        """Whether its files are to be written block by block."""
+        if isinstance(self.warped, Volume | Source) or self.mapping.periodic:
+            return isinstance(self.warped, Source)
+        largest = max(self.fixed.grid.size, self.moving.grid.size)
+        return not memory.fits(self.world, largest, memory.FILES)
+
     def warp(self, inverse: bool = False) -> Volume:
+        size, remedy = (self.moving if inverse else self.fixed).grid.size, ", or write it to a file"
+        if not isinstance(self.warped, Volume):
+            memory.require(self.world, size, memory.FILES, "the whole map", remedy)
         if inverse:
             return self.mapping.warp(self.moving.grid, inverse=True)
         return self.mapping.on_region()
@@ -36,6 +51,10 @@ class Finished:
     def warped_volume(self) -> Volume:
         if isinstance(self.warped, Path):
             return open_image(self.warped, self.world).frame(self.world)
+        if isinstance(self.warped, Source):
+            warp = self.warp()
+            memory.require(self.world, self.moving.grid.size, memory.FILES, self.warped.name)
+            return resample(self.warped.grey(self.world), warp)
         if self.warped is None:
             raise InputError(
                 "the result's folder holds no warped image; use apply on the moving image"

@@ -3,11 +3,18 @@
 import contextlib
 import json
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
 
+import numpy as np
+
 from claire_py.errors import InputError
-from claire_py.io.staging import PARTIAL, check_writable
+from claire_py.geometry import FileGrid
+from claire_py.io.extras import optional
+from claire_py.io.readers.zarr import is_store
+from claire_py.io.source import ONE_VOLUME
+from claire_py.io.staging import PARTIAL, check_writable, remove
+from claire_py.io.writing import as_field, least_bytes
 from claire_py.options import FORMATS, OUTPUTS, choose, listed
 from claire_py.parallel.sameness import require_same_file
 from claire_py.parallel.world import World
@@ -15,6 +22,10 @@ from claire_py.runtime import checkpoint
 from claire_py.stored import Json
 
 EXTRAS = ("velocity", "fsl")
+WORK, BLOCKS = f"{PARTIAL}work", f"{PARTIAL}blocks"
+"""Scratch folders: of the solve, which a resumed run goes on with, and of the writing."""
+
+FEWER_FILES = ", write fewer files with --save"
 _IMAGES = (*OUTPUTS[:4], "velocity", "fsl_warp", "corrected", "template")
 _OURS = (
     *(f"{stem}.{suffix}" for stem in _IMAGES for suffix in FORMATS),
@@ -44,6 +55,8 @@ def claim(
     """Check, without writing, that the folder can take a result."""
     choose("format", format, FORMATS)
     stems(save)
+    if format == "zarr":
+        optional("zarr", Path("--format zarr"))
     if output is None:
         if resume:
             raise InputError("there is nothing to resume without an output folder; name it")
@@ -52,6 +65,9 @@ def claim(
     check_writable(folder, world)
     with world.together():
         found = [name for name in _OURS if (folder / name).exists()]
+        for name in (name for name in found if not _is_replaceable(folder / name)):
+            if name.endswith(f".{format}"):
+                raise InputError(f"{folder / name} is a folder of other files; move it away")
         if found == [checkpoint.NAME] and not (overwrite or resume):
             raise InputError(
                 f"{folder} holds an unfinished run; "
@@ -64,10 +80,39 @@ def claim(
     return folder
 
 
+def disk_bytes(
+    fixed: FileGrid, moving: FileGrid, format: str, stems: Collection[str], in_blocks: bool
+) -> float:
+    """Return about the least that the images of a result need."""
+    images = {"warped": (fixed, ONE_VOLUME), "jacobian": (fixed, ONE_VOLUME)}
+    images |= dict.fromkeys(("warp", "velocity", "fsl"), (fixed, as_field(fixed)))
+    images |= {"inverse_warp": (moving, as_field(moving))}
+
+    def sizes(suffix: str) -> list[float]:
+        wanted = (images[stem] for stem in stems if stem in images)
+        return [least_bytes(Path(f"image.{suffix}"), *image, np.float32) for image in wanted]
+
+    unpacked = max(sizes("nii"), default=0) if in_blocks and format == "nii.gz" else 0
+    return sum(sizes(format)) + unpacked
+
+
+def stored_identity(folder: Path, world: World) -> Json:
+    """Return that of the run which has stopped or ended here, as far as it can be read."""
+    if (identity := checkpoint.identity_in(folder, world)) is not None:
+        return identity
+    with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
+        identity = json.loads((folder / "report.json").read_text())["identity"]
+    return world.broadcast(identity if isinstance(identity, dict) else {})
+
+
+def has_ended(folder: Path, world: World) -> bool:
+    ended = (folder / "report.json").exists() and not (folder / checkpoint.NAME).exists()
+    return world.broadcast(ended)
+
+
 def finished(folder: Path, world: World, identity: Json) -> bool:
     """Tell whether this very run has ended here; refuse to resume over another's result."""
-    ended = (folder / "report.json").exists() and not (folder / checkpoint.NAME).exists()
-    if not world.broadcast(ended):
+    if not has_ended(folder, world):
         return False
     require_same_file(world, folder / "report.json")
     with world.together():
@@ -79,12 +124,15 @@ def finished(folder: Path, world: World, identity: Json) -> bool:
         return True
 
 
+def _is_replaceable(path: Path) -> bool:
+    return not path.is_dir() or (path.suffix == ".zarr" and is_store(path))
+
+
 def tidy(folder: Path, world: World, written: Iterable[Path]) -> None:
     """Remove what an earlier run left, so that no stale file passes for part of this result."""
     kept = {path.name for path in written}
-    for name in _OURS if world.leads else ():
-        with contextlib.suppress(OSError):
-            (folder / (PARTIAL + name)).unlink(missing_ok=True)
-            if name not in kept:
-                (folder / name).unlink(missing_ok=True)
+    stale = [WORK, BLOCKS, *(PARTIAL + name for name in _OURS)]
+    stale += [name for name in _OURS if name not in kept and _is_replaceable(folder / name)]
+    for name in stale if world.leads else ():
+        remove(folder / name)
     world.barrier()

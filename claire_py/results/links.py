@@ -9,9 +9,10 @@ from pathlib import Path
 
 import numpy as np
 
+from claire_py.boxes import box_of
 from claire_py.errors import InputError
-from claire_py.geometry import Array, FileGrid, move_points
-from claire_py.io.fields import read_field
+from claire_py.geometry import Array, Box, FileGrid, Grid, homogeneous, last_axes, move_points
+from claire_py.io.fields import read_field, require_field
 from claire_py.io.formats import holds_image
 from claire_py.io.matrices import checked_matrix, from_convention
 from claire_py.io.reading import open_image
@@ -21,13 +22,17 @@ from claire_py.io.transforms.transform import Transform
 from claire_py.options import CONVENTIONS
 from claire_py.parallel.sameness import require_same, require_same_file
 from claire_py.parallel.volume import Volume
-from claire_py.parallel.world import World
+from claire_py.parallel.world import ALONE, World
 from claire_py.results.container import is_result, read_result
 from claire_py.results.finished import Finished
-from claire_py.transport.mapping import warp_of
-from claire_py.transport.sampled import SampledMap
+from claire_py.runtime import memory
+from claire_py.transport.mapping import Mapping, warp_of
+from claire_py.transport.paged import Paged
+from claire_py.transport.route import Leg, Route
+from claire_py.transport.sampled import SampledMap, before_matrix
 
 Given = str | os.PathLike[str] | Finished | Array
+_FITTED_SIDE = 4
 _CLAIMED = re.compile(rf"({'|'.join(CONVENTIONS)}):(.+)")
 
 
@@ -47,6 +52,22 @@ class Link(ABC):
     @abstractmethod
     def move(self, points: Array, inverse: bool) -> Array:
         """Return the images of this rank's points (n, 3). All ranks call it together."""
+
+    @abstractmethod
+    def legs(self, inverse: bool, own_grid: bool) -> Sequence[Leg]:
+        """Return it so that each rank can move any block by itself.
+
+        own_grid: only the nodes of the grid that it starts from will be moved.
+        """
+
+    def bytes_held(self, inverse: bool) -> float:
+        """Return what each rank needs for `legs`."""
+        return 0
+
+    @property
+    def files(self) -> Sequence["FieldLink"]:
+        """Its fields that are still in their files."""
+        return ()
 
     def own_warp(self, inverse: bool) -> Volume | None:
         """Return the displacement of the grid that it starts from, if that is at hand."""
@@ -71,9 +92,30 @@ class ResultLink(Link):
         matrix = np.linalg.inv(self.matrix) if inverse else self.matrix
         if not self.finished.mapping.deformations:
             return move_points(matrix, points)
+        if self.finished.in_blocks:
+            return Route(self.legs(inverse, False)).move(points)
         if inverse not in self._sampled:
             self._sampled[inverse] = SampledMap(self.own_warp(inverse), matrix)
         return self._sampled[inverse].move(points)
+
+    @cached_property
+    def _whole(self) -> Mapping:
+        return self.finished.mapping.replicated()
+
+    def legs(self, inverse: bool, own_grid: bool) -> Sequence[Leg]:
+        route = self._whole.route(inverse)
+        if own_grid or not self._whole.deformations:
+            return route.legs
+        matrix = np.linalg.inv(self.matrix) if inverse else self.matrix
+        grid = (self.finished.moving if inverse else self.finished.fixed).grid
+
+        def read(box: Box) -> Array:
+            return before_matrix(route.warp(grid.part(box)), matrix)
+
+        return (Paged(grid, read, grid.affine[:3, :3], order=1),), matrix
+
+    def bytes_held(self, inverse: bool) -> float:
+        return memory.MAP * sum(one.voxels for one in set(self.finished.mapping.deformations))
 
 
 class FieldLink(Link):
@@ -81,20 +123,61 @@ class FieldLink(Link):
 
     fixed: FileGrid
 
-    def __init__(self, name: str, warp: Volume, fixed: FileGrid) -> None:
-        self.name, self.warp, self.fixed = name, warp, fixed
+    def __init__(self, name: str, field: Volume | Source, fixed: FileGrid, world: World) -> None:
+        self.name, self.field, self.fixed, self._world = name, field, fixed, world
 
     @classmethod
     def read(cls, source: Source, world: World) -> "FieldLink":
-        return cls(source.name, read_field(source, world), source.file_grid)
+        """A large one is left in its file until it is needed whole."""
+        require_field(source)
+        large = memory.streams(world, source.file_grid.grid.size)
+        field = source if large else read_field(source, world)
+        return cls(source.name, field, source.file_grid, world)
+
+    @property
+    def warp(self) -> Volume:
+        if isinstance(self.field, Source):
+            memory.require(self._world, self.fixed.grid.size, memory.FILES, self.name)
+            self.field = read_field(self.field, self._world)
+        return self.field
+
+    @property
+    def files(self) -> Sequence["FieldLink"]:
+        return [self] * isinstance(self.field, Source)
+
+    def legs(self, inverse: bool, own_grid: bool) -> Sequence[Leg]:
+        if inverse:
+            return [SampledMap(self.warp.replicated(), self.matrix).preimages]
+        field = self.field if isinstance(self.field, Source) else self.field.replicated()
+
+        def read(box: Box) -> Array:
+            if isinstance(field, Source):
+                return read_field(field, ALONE, box).block
+            return field.block[last_axes(*box)].copy()
+
+        return [(Paged(self.fixed.grid, read, np.eye(3), order=1, bounded=True),)]
+
+    def bytes_held(self, inverse: bool) -> float:
+        return self.fixed.grid.size * (memory.FILES if inverse else 0 if self.files else 24)
 
     @cached_property
     def sampled(self) -> SampledMap:
         return SampledMap.fitted(self.warp, self.name)
 
-    @property
+    @cached_property
     def matrix(self) -> Array:  # type: ignore[override]
-        return self.sampled.matrix
+        if not isinstance(self.field, Source) or self.field.in_order:
+            return self.sampled.matrix
+        shape = np.minimum(self.fixed.grid.shape, _FITTED_SIDE)
+        steps = (np.array(self.fixed.grid.shape) - 1) / (shape - 1).clip(1)
+        few = Grid(
+            tuple(shape.tolist()), self.fixed.grid.affine @ homogeneous(np.diag(steps.clip(1)))
+        )
+        nodes = np.rint(np.indices(few.shape).reshape(3, -1).T * steps).astype(int)
+        with self._world.together():
+            found = [read_field(self.field, ALONE, box_of(at, at + 1)).block for at in nodes]
+        warp = Volume(few, ALONE, np.stack(found, 1).reshape(3, *shape))
+        return SampledMap.fitted(warp, self.name).matrix
 
     def own_warp(self, inverse: bool) -> Volume | None:
         return None if inverse else self.warp
@@ -127,7 +210,10 @@ class MatrixLink(Link):
             raise InputError(f"{self.name} is 2D and its images are 3D; give a 3D transform")
 
     def move(self, points: Array, inverse: bool) -> Array:
-        return move_points(np.linalg.inv(self.matrix) if inverse else self.matrix, points)
+        return Route(self.legs(inverse, False)).move(points)
+
+    def legs(self, inverse: bool, own_grid: bool) -> Sequence[Leg]:
+        return [np.linalg.inv(self.matrix) if inverse else self.matrix]
 
 
 class CompositeLink(Link):
@@ -146,9 +232,20 @@ class CompositeLink(Link):
             points = part.move(points, inverse)
         return points
 
+    def legs(self, inverse: bool, own_grid: bool) -> Sequence[Leg]:
+        parts = self._parts[:: -1 if inverse else 1]
+        return [leg for part in parts for leg in part.legs(inverse, False)]
+
+    def bytes_held(self, inverse: bool) -> float:
+        return sum(part.bytes_held(inverse) for part in self._parts)
+
+    @property
+    def files(self) -> Sequence[FieldLink]:
+        return [file for part in self._parts for file in part.files]
+
     def as_field(self, grid: FileGrid, world: World) -> FieldLink:
         warp = warp_of(lambda points: self.move(points, False), grid.grid, world)
-        return FieldLink(self.name, warp, grid)
+        return FieldLink(self.name, warp, grid, world)
 
 
 def open_link(given: Given, world: World, convention: str | None = None) -> Link:
@@ -180,7 +277,7 @@ def _open(given: Given, world: World, convention: str | None) -> Link:
         if world.broadcast(is_result(path)):
             return ResultLink(read_result(path, world), str(path))
         if world.broadcast(holds_image(path)):
-            return FieldLink.read(open_image(path, world), world)
+            return FieldLink.read(open_image(path, world, in_blocks=True), world)
     require_same_file(world, path)
     with world.together():
         transform = read_transform(path, convention)

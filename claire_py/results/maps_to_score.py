@@ -13,7 +13,7 @@ from claire_py.parallel.world import World
 from claire_py.results.chain import Chain
 from claire_py.results.finished import Finished
 from claire_py.results.links import CompositeLink, FieldLink, ResultLink, open_link
-from claire_py.transport.deformation import Displacement
+from claire_py.transport.displacement import Displacement
 from claire_py.transport.mapping import regrid, resample
 
 

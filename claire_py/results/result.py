@@ -125,11 +125,15 @@ def unwrapped(result: Result) -> Finished:
     return result._finished
 
 
+def listed_maps(first: Map, then: Map | Sequence[Map]) -> list[Map]:
+    return [first, *(then if isinstance(then, Sequence) and not isinstance(then, str) else [then])]
+
+
 def chain_of(
     first: Map, then: Map | Sequence[Map], like: ImageLike | None, inverse: bool, world: World
 ) -> Chain:
-    maps = [first, *(then if isinstance(then, Sequence) and not isinstance(then, str) else [then])]
-    grid = None if like is None else open_image(like, world, "image given as like")
+    maps = listed_maps(first, then)
+    grid = None if like is None else open_image(like, world, "image given as like", in_blocks=True)
     return Chain([unwrapped(m) if isinstance(m, Result) else m for m in maps], world, inverse, grid)
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from claire_py.geometry import FileGrid
+from claire_py.geometry import Array, FileGrid
 from claire_py.io.source import NO_VOXEL_SIZE, Source
 from claire_py.matching.judge import Judge
 from claire_py.pair.agreement import Agreement, agreement
@@ -25,6 +25,7 @@ from claire_py.stages.records import Optimised, Records
 from claire_py.stages.rivals import Rivals
 from claire_py.stages.stage import Job
 from claire_py.stored import Json
+from claire_py.transport.blockwise import surveyed
 from claire_py.transport.mapping import Mapping, jacobian, regrid, resample
 
 _JUDGED_VOXELS = {2: 20_000, 3: 300_000}
@@ -49,12 +50,9 @@ def conclude(
     mapping: Mapping, originals: Sequence[Original], judge: Judge, job: Job, identity: Json
 ) -> Finished:
     (fixed, moving), run, records, matrix = originals, job.run, job.records, mapping.matrix
-    warp = mapping.on_region()
+    warp = mapping.on_region() if job.full is None else mapping.warp(fixed.image.grid)
     warped, det = resample(moving.image, warp, periodic=mapping.periodic), jacobian(warp)
-    (low, high), mirrored = det.range(), np.linalg.det(matrix) < 0
-    folded = int(
-        run.world.sum(int(np.count_nonzero(det.block >= 0 if mirrored else det.block <= 0)))
-    )
+    low, high, folded = _det_figures(mapping, det, job.full is not None)
     small = _averaged(fixed.image)
     before = agreement(small, regrid(_averaged(moving.image), small.grid))
     after = agreement(small, _averaged(warped))
@@ -101,7 +99,24 @@ def conclude(
         report["same_contrast"] = choice.same_contrast
     if apart is not None:
         report["landmark_error_mm"] = apart
-    return Finished(mapping, fixed.grid, moving.grid, report, warped, sheet)
+    if job.full is None:
+        return Finished(mapping, fixed.grid, moving.grid, report, warped, sheet)
+    report["coarse_shape"], (here, there) = list(fixed.grid.shape), job.full.originals
+    return Finished(mapping, here.file_grid, there.file_grid, report, there, sheet)
+
+
+def _det_figures(mapping: Mapping, det: Volume, coarse: bool) -> tuple[float, float, int]:
+    """Return the range of det J, and at how many voxels it folds. coarse: `det` shows too few."""
+    mirrored = np.linalg.det(mapping.matrix) < 0
+
+    def folds(values: Array) -> Array:
+        return values >= 0 if mirrored else values <= 0
+
+    if not coarse:
+        return *det.range(), int(det.world.sum(int(np.count_nonzero(folds(det.block)))))
+    if not mapping.deformations:
+        return (constant := float(np.linalg.det(mapping.matrix))), constant, 0
+    return surveyed(mapping.replicated().route(), mapping.region, det.world, folds)[:3]
 
 
 def _doubts(verdict: Verdict, folded: int, unconverged: list[str]) -> list[str]:

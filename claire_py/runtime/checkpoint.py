@@ -39,6 +39,13 @@ def require_same(stored: Json, identity: Json, where: Path) -> None:
             )
 
 
+def identity_in(folder: Path, world: World) -> Json | None:
+    """Return that of the folder's checkpoint, if it has one."""
+    if not world.broadcast((path := folder / NAME).exists()):
+        return None
+    return cast(Json, read_store(path, world, "checkpoint", False).description.get("identity", {}))
+
+
 class Snapshot(NamedTuple):
     """earlier: the records of the finished stages. solver: the state of the unfinished one."""
 
@@ -58,7 +65,7 @@ class Checkpoints:
     def load(self) -> Snapshot | None:
         if not self._world.broadcast(self.path.exists()):
             return None
-        description, fields = read_store(self.path, self._world, "checkpoint")
+        description, fields, _ = read_store(self.path, self._world, "checkpoint")
         parts = cast(dict[str, Json], description)
         require_same(parts["identity"], self._identity, self.path)
         self._exists = True

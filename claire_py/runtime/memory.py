@@ -5,15 +5,23 @@ import math
 from claire_py.diffeo import tao
 from claire_py.errors import InputError
 from claire_py.parallel.allowance import memory_per_rank
+from claire_py.parallel.dealing import BLOCK_BYTES, at_once
 from claire_py.parallel.world import World
 
-_INTERPRETER = 350 << 20
+INTERPRETER = 350 << 20
 # Bytes a voxel in single precision, rounded up from the peaks that the drivers print.
-FILES = 75
+FILES, MAP = 75, 90
 _SOLVER = {"ssd": 170, "other": 260}
 _EXTRAS = {"two-level": 45, "newton": 70, "lbfgs": 130, "channel": 70}
 _TAO_VECTORS, _CONVERTED_VECTORS = 10, 3
 _GHOST_LAYERS = 6
+_MOST_CARRIED_WHOLE = 1 << 23
+SHARE_OF_A_NODE = 0.8
+"""What is planned for, where we are free to choose. The system needs the rest."""
+
+
+class TooLargeError(InputError):
+    """It does not fit in memory as a whole."""
 
 
 def solver_bytes(metric: str, precision: str, *features: str) -> int:
@@ -34,11 +42,26 @@ def predicted(voxels: float, per_voxel: int, ranks: int) -> int:
     """Ghost layers are a larger part of a thinner pencil."""
     width = max(voxels ** (1 / 3) / math.sqrt(ranks), 1)
     ghosts = 1 + 0.25 * ((1 + _GHOST_LAYERS / width) ** 2 - 1) * (ranks > 1)
-    return _INTERPRETER + int(voxels * per_voxel * ghosts / ranks)
+    return INTERPRETER + int(voxels * per_voxel * ghosts / ranks)
+
+
+def with_blocks(held: float, world: World) -> int:
+    """Return the peak of a rank that holds so many bytes, and works on blocks."""
+    return INTERPRETER + int(held) + at_once(world) * BLOCK_BYTES
 
 
 def fits(world: World, voxels: float, per_voxel: int) -> bool:
     return predicted(voxels, per_voxel, world.size) <= memory_per_rank(world)
+
+
+def rounded_up(size: float) -> str:
+    """Return a size as --memory takes it, with room for the caches that grow with it."""
+    return f"{math.ceil(1.1 * size / 2**20 / 50) * 50}M"
+
+
+def streams(world: World, voxels: float) -> bool:
+    """Tell whether an image is better carried block by block."""
+    return voxels > _MOST_CARRIED_WHOLE or not fits(world, voxels, FILES)
 
 
 def require(world: World, voxels: float, per_voxel: int, what: str, alternative: str = "") -> int:
@@ -47,7 +70,7 @@ def require(world: World, voxels: float, per_voxel: int, what: str, alternative:
         return need
     ranks = next((2**k for k in range(31) if predicted(voxels, per_voxel, 2**k) <= have), None)
     remedy = f"use {ranks} ranks with that much each" if ranks else "allow each rank more"
-    raise InputError(
+    raise TooLargeError(
         f"{what} needs about {need / 2**30:.1f} GiB of memory on each rank, and {have / 2**30:.1f} "
         "GiB "
         f"is allowed; {remedy}{alternative}"

@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 from claire_py.io.staging import await_commits
 from claire_py.kernels import threads
 from claire_py.kernels.jit import cache_directory
-from claire_py.options import require
+from claire_py.options import in_bytes, require
 from claire_py.parallel import allowance, launch, transposes
 from claire_py.parallel.world import Communicator, Traffic, World
 from claire_py.report.contents import Resources
@@ -49,8 +49,9 @@ class Run:
             self.listener(Progress(stage, text))
 
     def warn(self, text: str) -> None:
-        self.warnings.append(text)
-        self.tell("warning", text)
+        if text not in self.warnings:
+            self.warnings.append(text)
+            self.tell("warning", text)
 
     def each(self, task: Callable[[Item], T], items: Sequence[Item]) -> list[T]:
         """Do collective tasks: side by side on a single rank, and otherwise in order."""
@@ -68,14 +69,18 @@ class Run:
 
 @contextlib.contextmanager
 def running(
-    comm: Communicator = None, count: int | None = None, listener: Listener | None = None
+    comm: Communicator = None,
+    count: int | None = None,
+    listener: Listener | None = None,
+    memory: str | int | None = None,
 ) -> Iterator[Run]:
     world = launch.join(comm)
     require("threads", count, 0, 4097, whole=True)
     threads.set_count(count or allowance.default_threads(world))
     threads.seconds.clear()
     world.traffic = Traffic()
-    with threadpool_limits(1):  # Our matrices are small, and BLAS threads would spin on our cores.
+    # Our matrices are small, and BLAS threads would spin on our cores.
+    with threadpool_limits(1), allowance.capped(in_bytes("memory", memory)):
         try:
             yield Run(world, listener)
         finally:

@@ -17,7 +17,7 @@ from claire_py.runtime.heap import keep_freed_memory
 from claire_py.solving.presets import Manner, recipe_for
 from claire_py.spectral.space import Space
 
-_ROOM_FOR_GAPS = 1.5
+ROOM_FOR_GAPS = 1.5
 PRECISIONS: dict[str, np.dtype] = {"single": np.dtype(np.float32), "double": np.dtype(np.float64)}
 
 
@@ -67,5 +67,5 @@ def plan_for(options: Options, manner: Manner, space: Space, channels: int = 1) 
         "the diffeo stage",
         f", or solve on a coarser grid with --shrink {2 * options.shrink}",
     )
-    keep_freed_memory(not lean and memory.fits(world, _ROOM_FOR_GAPS * voxels, per_voxel()))
+    keep_freed_memory(not lean and memory.fits(world, ROOM_FOR_GAPS * voxels, per_voxel()))
     return Plan(recipe_for(options, manner, space, optimizer), lean, need)

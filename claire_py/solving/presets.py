@@ -247,3 +247,26 @@ def _robust(
         det_bound=options.det_bound or LEAST_DET,
         cautious=manner.cautious and not (character.later or search or trial),
     )
+
+
+def finest_shrink(options: Options) -> int:
+    """Return the size of the voxels on which the last velocity is found, in the image's own."""
+    return options.shrink * (1 if _ROUNDS[options.preset][-1].full else 2)
+
+
+def tile_recipe(options: Options, space: Space, coarseness: float) -> Recipe:
+    """Return that of a further velocity, for a map that was found on voxels so much larger."""
+    manner = Manner("lncc", "yielding")
+    whole = recipe_for(replace(options, shrink=1, preset="default"), manner, space, "builtin")
+    later = _character(manner).later or 1
+    last = replace(
+        whole.levels[-1],
+        beta=options.beta or later * usual_beta(manner),
+        shrink=1,
+        search="",
+        fresh=False,
+        bulk=_YIELDING_BULKS[-1],
+    )
+    shrinks = [2**n for n in range(math.ceil(math.log2(coarseness) - 0.2))][:0:-1]
+    coarser = (replace(last, shrink=n, sigma=_YIELDING_PACE.sigmas[1]) for n in shrinks)
+    return replace(whole, levels=(*coarser, last))

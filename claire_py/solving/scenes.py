@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from claire_py.diffeo.scene import Scene
-from claire_py.geometry import Array, Grid, move_points
+from claire_py.geometry import Array, Grid, Shape, move_points
 from claire_py.kernels.fourier import fast_length
 from claire_py.options import Options
 from claire_py.pair.subject import Subject, index_box, windowed
@@ -40,6 +40,12 @@ def solver_space(
     return Space(
         grid.window(first, shape), fixed.image.world, spacing, PRECISIONS[options.precision]
     ), first
+
+
+def largest_box(grid: Grid) -> Shape:
+    """Return the shape of the solver's grid, if the content fills the image."""
+    low, high = index_box(grid, grid.corners, _MARGIN_IF_CUT_OFF)
+    return tuple(fast_length(int(n)) for n in high - low)
 
 
 def laid_on(grid: Grid, so_far: Mapping) -> Callable[[Volume, int, float | None], Volume]:

@@ -51,6 +51,17 @@ def resampling(n: int, positions: Array, sigma: float = 0.0, edge: str = "clamp"
     return Taps(bounded(indices[:, used], n, edge), weights[:, used])
 
 
+def interpolation(n: int, positions: Array, order: int, edge: str = "clamp") -> Taps | None:
+    """Return what the interpolation kernels do along one axis; order is 1 or 3."""
+    nodes = np.rint(positions)
+    positions = np.where(np.abs(positions - nodes) < 1e-6, nodes, positions)
+    if order == 3 or n == 1:
+        return resampling(n, positions, edge=edge)
+    positions = positions.clip(0, n - 1) if edge == "clamp" else positions
+    indices = np.floor(positions).astype(int)[:, None] + np.arange(1 + (positions % 1).any())
+    return Taps(bounded(indices, n, edge), 1 - np.abs(positions[:, None] - indices))
+
+
 def periodic_resizing(
     given: Shape, wanted: Shape, sigma: float | tuple[float, ...] | Array
 ) -> list[Taps | None]:
@@ -65,6 +76,7 @@ def _response(gain: Array, reach: int) -> Array:
     return weights / weights.sum()
 
 
+PREFILTER_REACH = 11
 _ANGLES = np.linspace(0, np.pi, 257)
 
 
@@ -74,7 +86,7 @@ def _cubic_gain(angle: Array) -> Array:
 
 def spline_prefilter(n: int) -> Taps | None:
     """Samples to the coefficients of the cubic spline through them."""
-    return convolution(n, _response(1 / _cubic_gain(_ANGLES), 11), "mirror")
+    return convolution(n, _response(1 / _cubic_gain(_ANGLES), PREFILTER_REACH), "mirror")
 
 
 def spline_halving(n: int) -> Taps | None:

@@ -62,7 +62,8 @@ class DiffeoStage(Stage):
         velocity = None if job.stopped is None else job.stopped.fields["velocity"]
         fixed = guiding.with_room_for(guides, fixed)
         space, first = solver_space(fixed, moving, so_far.matrix, job.options, velocity)
-        plan = plan_for(job.options, manner, space, guiding.channel_count(guides))
+        options = job.options if job.full is None else replace(job.options, shrink=1)
+        plan = plan_for(options, manner, space, guiding.channel_count(guides))
         scene = make_scene(fixed, moving, so_far, manner.metric, space, first)
         if job.options.along:
             axis = pair.sources[1].file_grid.axis(job.options.along)
@@ -104,7 +105,11 @@ class DiffeoStage(Stage):
     ) -> tuple[Mapping, Deformed]:
         recipe, final = plan.recipe, solution.final
         start = next((one.start for one in self.job.records.of(Tried)), LINEAR)
-        bounded = hold_bound(solution.velocities, so_far.region, periodic, recipe.det_bound)
+        if (full := self.job.full) is not None:
+            so_far = replace(so_far, region=full.region)
+        bounded = hold_bound(
+            solution.velocities, so_far.region, periodic, recipe.det_bound, full is not None
+        )
         if self.job.checkpoints is not None:
             self.job.checkpoints.settle()
         return so_far.after(*bounded.maps, warp=bounded.warp), Deformed(

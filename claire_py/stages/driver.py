@@ -1,6 +1,7 @@
 """Runs the stages in order."""
 
 import pkgutil
+from dataclasses import replace
 
 import numpy as np
 
@@ -26,4 +27,4 @@ def run_stages(pair: Pair, job: Job) -> Mapping:
         job.records.append(record)
         pair = record.narrowed(pair)
     pair.release()
-    return so_far
+    return so_far if job.full is None else replace(so_far, region=job.full.region)

@@ -6,6 +6,7 @@ from typing import ClassVar
 
 from claire_py.geometry import Array
 from claire_py.options import STAGES, Options
+from claire_py.pair.full import FullPair
 from claire_py.pair.guides import Guides
 from claire_py.pair.pair import Pair
 from claire_py.parallel.volume import Volume
@@ -22,6 +23,7 @@ class Job:
     initial: the user's matrix. stopped: the checkpoint that the run goes on from.
     records: those of the stages so far. bend: a deformation that goes with `initial`.
     posed: `initial` is from landmarks that leave nothing to search for.
+    full: the images, if the stages get only coarse copies of them.
     """
 
     options: Options
@@ -33,6 +35,7 @@ class Job:
     guides: Guides = field(default_factory=Guides)
     bend: Volume | None = None
     posed: bool = False
+    full: FullPair | None = None
 
 
 class Stage(ABC):

@@ -35,7 +35,7 @@ class Ledger:
         return self._folder / f"{hashlib.sha256(ascii(key).encode()).hexdigest()[:24]}.h5"
 
     def read(self, key: tuple[str, ...], world: World) -> Entry:
-        return read_store(self._path(key), world, "checkpoint")
+        return read_store(self._path(key), world, "checkpoint")[:2]
 
     def note(self, key: tuple[str, ...], world: World, work: Callable[[], Entry]) -> Json:
         """Do the work unless it has been done; return its description."""

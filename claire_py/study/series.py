@@ -10,7 +10,7 @@ from claire_py.geometry import Array
 from claire_py.io.source import Source
 from claire_py.kernels import threads
 from claire_py.linear.alignment import Aligner
-from claire_py.pair.intensities import normalised
+from claire_py.pair.intensities import normalised, window_for
 from claire_py.parallel.volume import Volume
 from claire_py.parallel.world import ALONE, World
 from claire_py.runtime.run import Run
@@ -100,7 +100,7 @@ def _average(source: Source, world: World) -> Volume:
 
 
 def _levels(volume: Volume) -> list[Level]:
-    image = normalised("a volume", volume, volume.thinned(_SAMPLE).block)[0]
+    image = normalised(volume, window_for("a volume", volume, volume.thinned(_SAMPLE).block))[0]
     return pyramid(image, interior(image))
 
 

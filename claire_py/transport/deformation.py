@@ -1,61 +1,68 @@
 """Smooth maps of the world, x → x + u(x), from velocities, B-spline coefficients or samples."""
 
 import math
-from dataclasses import dataclass, field
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from claire_py.geometry import Array, Grid, move_points
-from claire_py.kernels import stencils
+from claire_py.geometry import Array, Box, Grid, move_points
+from claire_py.io.source import Sliceable, blaming
+from claire_py.kernels import threads
 from claire_py.kernels.filters import Taps
-from claire_py.kernels.interpolation import Points
-from claire_py.kernels.points import map_points
 from claire_py.kernels.vectors import combine
 from claire_py.parallel.halo import Halo
-from claire_py.parallel.scatter import ScatterPlan
 from claire_py.parallel.volume import Volume
 from claire_py.spectral.taps import cubic_bspline
+from claire_py.transport.displacement import Displacement, flow_of, inverted
+from claire_py.transport.paged import Paged
+from claire_py.transport.route import Leg
 
-_SQUARINGS = 4
-_MOST_NEWTON_STEPS = 40
-_CLOSE, _PROBE = 1e-3, 0.05  # Voxels.
-
-
-@dataclass(frozen=True, eq=False)
-class Displacement:
-    """u in voxels of `grid`, with ghost layers. Beyond the grid it repeats the edge, or wraps."""
-
-    grid: Grid
-    halo: Halo
-    padded: Array
-
-    def at(self, indices: Array, order: int = 3) -> Array:
-        return ScatterPlan(self.halo, Points(indices)).sample(self.padded, order=order)
-
-    def between(self, indices: Array, order: int = 3) -> Array:
-        """Return u at a list of indices, of shape (3, n)."""
-        row = np.ascontiguousarray(indices[:, None, None], self.padded.dtype)
-        return self.at(row, order)[:, 0, 0]
-
-    def after(self, offsets: Array, scale: float = 1.0, order: int = 3) -> Array:
-        """Return u at this rank's nodes plus scale · offsets, which may have ghost layers."""
-        nodes = np.c_[np.eye(3), self.halo.layout.origin]
-        indices = np.empty((3, *self.halo.layout.local_shape), self.padded.dtype)
-        return self.at(map_points(scale * np.eye(3), offsets, nodes, indices), order)
-
-    def holding(self, block: Array) -> "Displacement":
-        return Displacement(self.grid, self.halo, self.halo.pad(block))
-
-
-def jacobian_determinant(halo: Halo, padded: Array, to_index: Array) -> Array:
-    """Return det J by central differences, one-sided at the grid's faces."""
-    out = np.empty(halo.layout.local_shape, padded.dtype)
-    stencils.determinant(padded, to_index[:3, :3], halo.ends, out)
-    return out
+SQUARINGS, SQUARINGS_IF_SMALL = 4, 2
+_MOST_FINER = 4
 
 
 @dataclass(frozen=True, eq=False)
-class VelocityMap:
+class Deformation(ABC):
+    _last: dict[tuple[Grid, bool], Displacement] = field(
+        default_factory=dict, init=False, repr=False
+    )
+
+    @property
+    def flows(self) -> "tuple[VelocityMap, ...]":
+        """The maps of velocities that it is made of, in order."""
+        return ()
+
+    @property
+    def voxels(self) -> int:
+        """Of the largest field that it holds."""
+        return max(flow.velocity.grid.size for flow in self.flows)
+
+    @abstractmethod
+    def evaluated(self, region: Grid, inverse: bool) -> Displacement:
+        """Return the map or its inverse, for use within `region`."""
+
+    @abstractmethod
+    def replicated(self) -> "Deformation":
+        """Return it whole on every rank."""
+
+    def displacement(self, region: Grid, inverse: bool = False) -> Displacement:
+        """As `evaluated`. The last one is kept until `release`."""
+        if (region, inverse) not in self._last:
+            self.release()
+            self._last[region, inverse] = self.evaluated(region, inverse)
+        return self._last[region, inverse]
+
+    def release(self) -> None:
+        self._last.clear()
+
+    def leg(self, region: Grid, inverse: bool) -> Leg:
+        return (self.displacement(region, inverse),)
+
+
+@dataclass(frozen=True, eq=False)
+class VelocityMap(Deformation):
     """The map that carries an image along a stationary velocity, in voxels, for `time`.
 
     Unless `periodic`, the velocity fades to zero beyond its grid.
@@ -64,28 +71,22 @@ class VelocityMap:
     velocity: Volume
     time: float = 1.0
     periodic: bool = False
-    _last: dict[tuple[Grid, bool], Displacement] = field(default_factory=dict, repr=False)
+    squarings: int = SQUARINGS
 
-    def displacement(self, region: Grid, inverse: bool = False) -> Displacement:
-        """Return the map or its inverse, for use within `region`. The last one is kept."""
-        if (region, inverse) not in self._last:
-            self._last.clear()
-            self._last[region, inverse] = self._integrated(region, inverse)
-        return self._last[region, inverse]
+    @property
+    def flows(self) -> "tuple[VelocityMap, ...]":
+        return (self,)
 
-    def _integrated(self, region: Grid, inverse: bool) -> Displacement:
-        """Take one midpoint step, and square it."""
-        velocity = self.velocity if self.periodic else self._extended(region)
-        halo = Halo(velocity.layout, self.periodic)
-        field = Displacement(velocity.grid, halo, halo.pad(velocity.block))
-        del velocity
-        dt = (self.time if inverse else -self.time) / 2**_SQUARINGS
-        total = field.after(field.padded, dt / 2)
-        combine(dt, total, 0, total, total)
-        for _ in range(_SQUARINGS):
-            field = field.holding(total)
-            combine(1, total, 1, field.after(total), total)
-        return field.holding(total)
+    def replicated(self) -> "VelocityMap":
+        return replace(self, velocity=self.velocity.replicated())
+
+    def evaluated(self, region: Grid, inverse: bool) -> Displacement:
+        return flow_of(
+            self.velocity if self.periodic else self._extended(region),
+            self.time if inverse else -self.time,
+            self.squarings,
+            self.periodic,
+        )
 
     def _extended(self, region: Grid) -> Volume:
         grid = self.velocity.grid
@@ -105,20 +106,110 @@ class VelocityMap:
 
 
 @dataclass(frozen=True, eq=False)
-class SplineMap:
+class ComposedMap(Deformation):
+    """Flows in a row, whose grids are parallel. They are composed on the lattice of the finest."""
+
+    steps: tuple[VelocityMap, ...]
+
+    @property
+    def flows(self) -> tuple[VelocityMap, ...]:
+        return self.steps
+
+    def replicated(self) -> "ComposedMap":
+        copies = {step: step.replicated() for step in dict.fromkeys(self.steps)}
+        return ComposedMap(tuple(copies[step] for step in self.steps))
+
+    def evaluated(self, region: Grid, inverse: bool) -> Displacement:
+        fields = {step: step.evaluated(region, inverse) for step in dict.fromkeys(self.steps)}
+        first, *others = self.steps[:: -1 if inverse else 1]
+        lattice, world = min(fields.values(), key=_voxel).grid, first.velocity.world
+        if not first.periodic:
+            corners = move_points(
+                lattice.to_index, np.vstack([f.grid.corners for f in fields.values()])
+            )
+            low, high = np.floor(corners.min(0) + 1e-3), np.ceil(corners.max(0) - 1e-3)
+            lattice = lattice.window(low, high - low + 1)
+        for step, one in fields.items():
+            if step is first or not np.allclose(one.grid.spacing, lattice.spacing, atol=0):
+                fields[step] = one.refined(lattice, world)
+        start = fields[first]
+        total = start.on(lattice, world)
+        corner = move_points(lattice.affine, np.array(start.halo.layout.origin))
+        for one in map(fields.__getitem__, others):
+            origin = np.rint(move_points(one.grid.to_index, corner)).astype(int)
+            combine(1, total, 1, one.after(total, origin=origin), total)
+        threads.copy(total, start.halo.inner(start.padded))
+        start.halo.fill(start.padded)
+        return start
+
+
+def _voxel(field: Displacement) -> float:
+    return float(field.grid.spacing.prod())
+
+
+class Detail(NamedTuple):
+    """A displacement that stays in its file, as whole numbers of `unit` voxels.
+
+    keeper: has the file removed when it is itself.
+    """
+
+    grid: Grid
+    array: Sliceable
+    unit: float
+    keeper: object = None
+
+    def read(self, box: Box) -> Array:
+        with blaming(getattr(self.array, "path", "the result"), "a claire-py result"):
+            return np.asarray(self.array[(slice(None), *box)])
+
+    @property
+    def paged(self) -> Paged:
+        return Paged(self.grid, self.read, self.unit * self.grid.affine[:3, :3])
+
+
+@dataclass(frozen=True, eq=False)
+class DetailedMap(Deformation):
+    """A coarse map that is whole on every rank, and what tiles add to it and to its inverse."""
+
+    coarse: Deformation
+    details: tuple[Detail, Detail]
+
+    @property
+    def flows(self) -> tuple[VelocityMap, ...]:
+        return self.coarse.flows
+
+    def replicated(self) -> "DetailedMap":
+        return self
+
+    def evaluated(self, region: Grid, inverse: bool) -> Displacement:
+        return self.coarse.evaluated(region, inverse)
+
+    def leg(self, region: Grid, inverse: bool) -> Leg:
+        return self.displacement(region, inverse), self.details[inverse].paged
+
+
+@dataclass(frozen=True, eq=False)
+class SplineMap(Deformation):
     """A cubic B-spline displacement, whose coefficients are in voxels of their own grid."""
 
     coefficients: Volume
 
-    def displacement(self, region: Grid, inverse: bool = False) -> Displacement:
+    @property
+    def voxels(self) -> int:
+        return _MOST_FINER**3 * self.coefficients.grid.size
+
+    def replicated(self) -> "SplineMap":
+        return SplineMap(self.coefficients.replicated())
+
+    def evaluated(self, region: Grid, inverse: bool) -> Displacement:
         grid = self.coefficients.grid
-        finer = int(np.clip(round(grid.finest_spacing / region.finest_spacing), 1, 4))
+        finer = int(np.clip(round(grid.finest_spacing / region.finest_spacing), 1, _MOST_FINER))
         shape = [n if n == 1 else finer * n for n in grid.shape]
         taps = [_spline_taps(n, finer) for n in grid.shape]
         samples = self.coefficients.filtered(taps, grid.resized(shape))
         halo = Halo(samples.layout, periodic=False)
         field = Displacement(samples.grid, halo, halo.pad(finer * samples.block))
-        return _inverted(field) if inverse else field
+        return inverted(field) if inverse else field
 
 
 def _spline_taps(n: int, finer: int) -> Taps | None:
@@ -128,44 +219,19 @@ def _spline_taps(n: int, finer: int) -> Taps | None:
 
 
 @dataclass(frozen=True, eq=False)
-class FieldMap:
+class FieldMap(Deformation):
     """A displacement at the nodes of its own grid, in its voxels."""
 
     steps: Volume
 
-    def displacement(self, region: Grid, inverse: bool = False) -> Displacement:
+    @property
+    def voxels(self) -> int:
+        return self.steps.grid.size
+
+    def replicated(self) -> "FieldMap":
+        return FieldMap(self.steps.replicated())
+
+    def evaluated(self, region: Grid, inverse: bool) -> Displacement:
         halo = Halo(self.steps.layout, periodic=False)
         field = Displacement(self.steps.grid, halo, halo.pad(self.steps.block))
-        return _inverted(field) if inverse else field
-
-
-def _inverted(field: Displacement) -> Displacement:
-    layout = field.halo.layout
-    nodes = np.indices(layout.local_shape).reshape(3, -1) + np.c_[list(layout.origin)]
-    steps = (preimages(field, nodes) - nodes).astype(field.padded.dtype)
-    return field.holding(steps.reshape(3, *layout.local_shape))
-
-
-def preimages(field: Displacement, targets: Array, order: int = 3) -> Array:
-    """Solve y + u(y) = target for this rank's indices (3, n), by Newton's method."""
-    found, world = targets - field.between(targets, order).astype(float), field.halo.layout.world
-    misses = found + field.between(found, order) - targets
-    lengths, open_ = np.ones(found.shape[1]), np.arange(found.shape[1])
-    for _ in range(_MOST_NEWTON_STEPS):
-        open_ = open_[np.abs(misses[:, open_]).max(0) > _CLOSE]
-        if not world.max(len(open_)):
-            break
-        here, miss = found[:, open_], misses[:, open_]
-        steps = miss + targets[:, open_] - here
-        probes = [field.between(here + _PROBE * axis[:, None], order) for axis in np.eye(3)]
-        slopes = np.eye(3) + ((np.array(probes) - steps) / _PROBE).T
-        slopes[np.linalg.det(slopes) < 1e-3] = np.eye(3)  # A fold points nowhere.
-        trial = here - lengths[open_] * np.linalg.solve(slopes, miss.T[..., None])[..., 0].T
-        left = trial + field.between(trial, order) - targets[:, open_]
-        better = (left**2).sum(0) < (miss**2).sum(0)
-        found[:, open_[better]], misses[:, open_[better]] = trial[:, better], left[:, better]
-        lengths[open_] = np.where(better, 1, lengths[open_] / 2)
-    return found
-
-
-Deformation = VelocityMap | SplineMap | FieldMap
+        return inverted(field) if inverse else field

@@ -12,12 +12,15 @@ from claire_py.kernels.tabulated import interpolate_by
 from claire_py.parallel.halo import Halo
 from claire_py.parallel.scatter import at_owners
 from claire_py.parallel.volume import Volume
-from claire_py.spectral.taps import cubic_bspline, spline_prefilter
-from claire_py.transport.mapping import resample, resample_by
+from claire_py.spectral.taps import PREFILTER_REACH, cubic_bspline, spline_prefilter
+from claire_py.transport.mapping import Reader, reader_of, resample_by
 
 KEEP_VALUES = ("nearest", "vote")
+REACH = {"nearest": 1, "linear": 1, "vote": 1, "sinc": 5, "cubic": 2 + PREFILTER_REACH}
+"""How many voxels from a point's cell its value depends on."""
+
 _FRACTIONS = 4096
-_SINC_RADIUS, _KAISER = 5, 7.5
+_SINC_RADIUS, _KAISER = REACH["sinc"], 7.5
 _VOTERS = 1 << 15  # Points at a time, which stay in the cache.
 
 
@@ -30,24 +33,25 @@ _KERNELS = {"cubic": (cubic_bspline, 2), "sinc": (_windowed_sinc, _SINC_RADIUS)}
 
 def interpolated(image: Volume, warp: Volume, how: str, periodic: bool = False) -> Volume:
     """Return the image at x + warp(x), and 0 beyond it. how: a choice of --interpolation."""
-    if how == "nearest":
-        return resample(image, warp, 0)
-    if how == "linear":
-        return resample(image, warp, periodic=periodic)
+    wraps = periodic and how == "linear"
+    return resample_by(reader_for(image, how, wraps), image.grid, warp, None if wraps else 0.0)
+
+
+def reader_for(image: Volume, how: str, periodic: bool = False) -> Reader:
+    if how in ("nearest", "linear"):
+        return reader_of(image, int(how == "linear"), periodic)
     if how == "vote":
-        return _near_each_point(image, warp, 1, _vote)
-    image = image.holding(np.nan_to_num(image.block, nan=0, posinf=0, neginf=0))
+        return _near_each_point(image, 1, _vote)
+    image = image.holding(np.nan_to_num(image.block.astype(np.float32), False, 0, 0, 0))
     weight, radius = _KERNELS[how]
     if how == "cubic":
         image = image.filtered([spline_prefilter(n) for n in image.grid.shape])
     table = weight(np.linspace(0, 1, _FRACTIONS + 1)[:, None] - np.arange(1 - radius, 1 + radius))
     table /= table.sum(1, keepdims=True)
-    return _near_each_point(image, warp, radius, functools.partial(interpolate_by, table))
+    return _near_each_point(image, radius, functools.partial(interpolate_by, table))
 
 
-def _near_each_point(
-    image: Volume, warp: Volume, radius: int, read: Callable[[Array, Array], Array]
-) -> Volume:
+def _near_each_point(image: Volume, radius: int, read: Callable[[Array, Array], Array]) -> Reader:
     """read(block, positions) may look as far as `radius` from each position."""
     halo = Halo(image.layout, periodic=False, width=radius, mirrored=True)
     padded, last = halo.pad(image.block)[0], np.c_[list(image.grid.shape)] - 1
@@ -58,7 +62,7 @@ def _near_each_point(
         values = at_owners(image.layout, positions, lambda mine: read(padded, mine + shift))
         out[...] = values.reshape(out.shape)
 
-    return resample_by(fill, image.grid, warp, padded.dtype)
+    return Reader(fill, padded.dtype)
 
 
 def _vote(padded: Array, positions: Array) -> Array:

@@ -1,8 +1,8 @@
 """The whole map from fixed to moving space, and resampling through it."""
 
-import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -15,29 +15,10 @@ from claire_py.parallel.halo import Halo
 from claire_py.parallel.layout import Layout
 from claire_py.parallel.scatter import ScatterPlan, nearest
 from claire_py.parallel.volume import Volume
-from claire_py.parallel.world import World
-from claire_py.transport.deformation import (
-    Deformation,
-    Displacement,
-    VelocityMap,
-    jacobian_determinant,
-)
-
-_SLAB = 1 << 20  # Points at a time: all of them may have to travel.
-
-
-def _slabs(layout: Layout) -> Iterator[tuple[slice, Array]]:
-    """Yield runs of this rank's planes, as many on every rank, and their shift to grid indices."""
-    count = max(
-        1,
-        min(
-            -(-layout.shape[0] // layout.parts[0]),
-            math.prod(layout.shape) // layout.world.size // _SLAB,
-        ),
-    )
-    cuts = [layout.local_shape[0] * i // count for i in range(count + 1)]
-    for first, last in zip(cuts, cuts[1:], strict=False):  # noqa: RUF007
-        yield slice(first, last), homogeneous(shift=np.add(layout.origin, (first, 0, 0)))
+from claire_py.parallel.world import ALONE, World
+from claire_py.transport.deformation import Deformation, VelocityMap
+from claire_py.transport.displacement import jacobian_determinant
+from claire_py.transport.route import Route, slabs
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,8 +35,12 @@ class Mapping:
     _kept: list[Volume] = field(default_factory=list, init=False, repr=False)
 
     @property
+    def flows(self) -> list[VelocityMap]:
+        return [flow for deformation in self.deformations for flow in deformation.flows]
+
+    @property
     def periodic(self) -> bool:
-        return any(isinstance(d, VelocityMap) and d.periodic for d in self.deformations)
+        return any(flow.periodic for flow in self.flows)
 
     def after(self, *deformations: Deformation, warp: Volume | None = None) -> "Mapping":
         """Return the map that passes through these first.
@@ -75,39 +60,29 @@ class Mapping:
 
     def release(self) -> None:
         self._kept.clear()
+        for deformation in self.deformations:
+            deformation.release()
 
-    def _displacements(self, inverse: bool) -> list[Displacement]:
-        fields = {d: d.displacement(self.region, inverse) for d in dict.fromkeys(self.deformations)}
-        return [fields[d] for d in self.deformations[:: -1 if inverse else 1]]
+    def replicated(self) -> "Mapping":
+        """Return it whole on every rank, each of which can then work on blocks of its own."""
+        if self.world.size == 1:
+            return self
+        copies = {d: d.replicated() for d in dict.fromkeys(self.deformations)}
+        return Mapping(
+            ALONE, self.region, self.matrix, tuple(map(copies.__getitem__, self.deformations))
+        )
+
+    def route(self, inverse: bool = False) -> Route:
+        legs = [deformation.leg(self.region, inverse) for deformation in self.deformations]
+        return Route([np.linalg.inv(self.matrix), *legs[::-1]] if inverse else [*legs, self.matrix])
 
     def warp(self, grid: Grid, inverse: bool = False, dtype: DTypeLike = np.float32) -> Volume:
         """Return how far the map, or its inverse, moves each node of `grid`, in the world."""
-        layout, fields = Layout.pencils(self.world, grid.shape), self._displacements(inverse)
-        out = np.empty((3, *layout.local_shape), dtype)
-        identity, zero = np.eye(4), np.zeros((4, 4))
-        before, after = (
-            (np.linalg.inv(self.matrix), identity) if inverse else (identity, self.matrix)
-        )
-        for planes, shift in _slabs(layout):
-            nodes = grid.affine @ shift
-            moved = threads.zeros(out[:, planes].shape, fields[0].padded.dtype if fields else dtype)
-            indices = np.empty_like(moved)
-            for step in fields:
-                to_index = step.grid.to_index
-                map_points(to_index, moved, to_index @ before @ nodes, indices)
-                map_points(step.grid.affine, step.at(indices), zero, moved, add=True)
-            map_points(after, moved, (after @ before - identity) @ nodes, moved)
-            threads.copy(moved, out[:, planes])
-        return Volume(grid, self.world, out)
+        return self.route(inverse).warp(grid, self.world, dtype)
 
     def move(self, points: Array, inverse: bool = False) -> Array:
         """Return the images of world points of shape (n, 3), which every rank holds."""
-        if inverse:
-            points = move_points(np.linalg.inv(self.matrix), points)
-        for step in self._displacements(inverse):
-            steps = step.between(move_points(step.grid.to_index, points).T)
-            points = points + steps.T @ step.grid.affine[:3, :3].T
-        return points if inverse else move_points(self.matrix, points)
+        return self.route(inverse).move(points)
 
 
 def warp_of(
@@ -116,7 +91,7 @@ def warp_of(
     """Return how far `move`, which takes points (n, 3), moves the nodes after the warp `start`."""
     layout = Layout.pencils(world, grid.shape)
     out = np.empty((3, *layout.local_shape), np.float32)
-    for planes, shift in _slabs(layout):
+    for planes, shift in slabs(layout):
         shape = out[:, planes].shape
         nodes = move_points(grid.affine @ shift, np.indices(shape[1:]).reshape(3, -1).T)
         points = nodes if start is None else nodes + start.block[:, planes].reshape(3, -1).T
@@ -136,43 +111,50 @@ def jacobian(warp: Volume) -> Volume:
     return warp.holding(jacobian_determinant(halo, halo.pad(warp.block), warp.grid.to_index))
 
 
+class Reader(NamedTuple):
+    """fill(indices, out) writes an image's values, which have `dtype`, at indices of its grid."""
+
+    fill: Callable[[Array, Array], None]
+    dtype: DTypeLike
+    index_type: DTypeLike = np.float32
+
+
+def reader_of(image: Volume, order: int, periodic: bool = False) -> Reader:
+    """Order 0 keeps the image's type and values; others read NaN as 0."""
+    if not order:
+
+        def pick(indices: Array, out: Array) -> None:
+            out[...] = nearest(image.layout, image.block, indices)
+
+        return Reader(pick, image.block.dtype)
+    halo = Halo(image.layout, periodic)
+    padded = halo.pad(image.block, np.result_type(image.block.dtype, np.float32))
+    if image.block.dtype.kind == "f":
+        threads.blockwise(lambda part: np.copyto(part, 0, where=~np.isfinite(part)), padded)
+
+    def blend(indices: Array, out: Array) -> None:
+        ScatterPlan(halo, Points(indices)).sample(padded, out[None], order=order)
+
+    return Reader(blend, padded.dtype, padded.dtype)
+
+
 def resample(
     image: Volume, warp: Volume, order: int = 1, outside: float | None = 0.0, periodic: bool = False
 ) -> Volume:
-    """Return the image at x + warp(x). Order 0 keeps its type and values; others read NaN as 0.
-
-    outside: the value beyond the image; None repeats its edge.
-    """
-    halo = Halo(image.layout, periodic)
-    dtype = np.result_type(image.block.dtype, np.float32) if order else warp.block.dtype
-    padded = halo.pad(image.block, dtype) if order else image.block
-    if order:
-        threads.blockwise(lambda part: np.copyto(part, 0, where=~np.isfinite(part)), padded)
-
-    def fill(indices: Array, out: Array) -> None:
-        if order:
-            ScatterPlan(halo, Points(indices)).sample(padded, out[None], order=order)
-        else:
-            out[...] = nearest(image.layout, image.block, indices)
-
-    return resample_by(fill, image.grid, warp, padded.dtype, dtype, None if periodic else outside)
+    """Return the image at x + warp(x). outside: the value beyond it; None repeats its edge."""
+    reader = reader_of(image, order, periodic)
+    return resample_by(reader, image.grid, warp, None if periodic else outside)
 
 
-def resample_by(
-    fill: Callable[[Array, Array], None],
-    grid: Grid,
-    warp: Volume,
-    dtype: DTypeLike,
-    index_type: DTypeLike = np.float32,
-    outside: float | None = 0.0,
-) -> Volume:
-    """fill(indices, out) writes an image's values at indices of its `grid`, a slab at a time."""
-    out, to_index = np.empty(warp.layout.local_shape, dtype), grid.to_index
+def resample_by(reader: Reader, grid: Grid, warp: Volume, outside: float | None = 0.0) -> Volume:
+    """grid: of the reader's image."""
+    (fill, dtype, index_type), to_index = reader, grid.to_index
+    out = np.empty(warp.layout.local_shape, dtype)
 
     def blank(indices: Array, values: Array) -> None:
         values[~grid.contains(indices)] = outside
 
-    for planes, shift in _slabs(warp.layout):
+    for planes, shift in slabs(warp.layout):
         indices = threads.copy(part := warp.block[:, planes], np.empty(part.shape, index_type))
         map_points(to_index, indices, to_index @ warp.grid.affine @ shift, indices)
         fill(indices, out[planes])

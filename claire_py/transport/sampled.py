@@ -7,20 +7,24 @@ from claire_py.geometry import Array, homogeneous, move_points
 from claire_py.kernels.points import map_points
 from claire_py.parallel.halo import Halo
 from claire_py.parallel.volume import Volume
-from claire_py.transport.deformation import Displacement, preimages
+from claire_py.transport.displacement import Displacement, preimages
 
 _FITTED_NODES = 20_000
+
+
+def before_matrix(warp: Volume, matrix: Array) -> Array:
+    """Return the displacement, in voxels, that gives the warp if the matrix follows it."""
+    back = warp.grid.to_index @ np.linalg.inv(matrix)
+    nodes = (back @ warp.grid.affine - np.eye(4)) @ homogeneous(shift=warp.layout.origin)
+    return map_points(back, warp.block, nodes, np.empty_like(warp.block))
 
 
 class SampledMap:
     """It is split into a deformation, and a matrix that follows and holds beyond the grid too."""
 
     def __init__(self, warp: Volume, matrix: Array) -> None:
-        grid, halo = warp.grid, Halo(warp.layout, periodic=False)
-        back = grid.to_index @ np.linalg.inv(matrix)
-        nodes = (back @ grid.affine - np.eye(4)) @ homogeneous(shift=warp.layout.origin)
-        steps = map_points(back, warp.block, nodes, np.empty_like(warp.block))
-        self.matrix, self._field = matrix, Displacement(grid, halo, halo.pad(steps))
+        halo, steps = Halo(warp.layout, periodic=False), before_matrix(warp, matrix)
+        self.matrix, self._field = matrix, Displacement(warp.grid, halo, halo.pad(steps))
 
     @classmethod
     def fitted(cls, warp: Volume, name: str) -> "SampledMap":

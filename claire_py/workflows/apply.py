@@ -1,25 +1,41 @@
 """`apply`: carries an image or points through a chain of maps, holding one volume at a time."""
 
+import functools
+import hashlib
 import os
-from collections.abc import Sequence
+import re
+import secrets
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from claire_py.errors import InputError
 from claire_py.geometry import move_points
-from claire_py.io import shapes
+from claire_py.io import scratch, shapes
+from claire_py.io.extras import optional
 from claire_py.io.nifti_header import ImageOrArray
+from claire_py.io.paging import disk_bytes
+from claire_py.io.raw import stamp
+from claire_py.io.readers.zarr import is_store
 from claire_py.io.reading import ImageLike, open_image
 from claire_py.io.source import Source
-from claire_py.io.staging import check_writable, make_folder, staged
-from claire_py.io.writing import losses, suffix_of, write_image
+from claire_py.io.staging import check_writable, make_folder, require_room, staged
+from claire_py.io.streaming import can_stream, write_stream
+from claire_py.io.writing import least_bytes, losses, suffix_of, write_image
 from claire_py.parallel.sameness import require_same, require_same_file
 from claire_py.parallel.world import Communicator, World
+from claire_py.results import container
 from claire_py.results.chain import Chain, as_carried, interpolation_for
-from claire_py.results.result import Map, carried_image, chain_of
+from claire_py.results.result import Map, carried_image, chain_of, listed_maps
+from claire_py.results.streams import carried_type
 from claire_py.runtime.calls import require_same_call
-from claire_py.runtime.run import Listener, running
+from claire_py.runtime.run import Listener, Run, running
+from claire_py.runtime.stopping import resumable
+from claire_py.stored import Json
+from claire_py.transport.interpolators import KEEP_VALUES
+
+_DATA_BESIDE_A_HEADER = (".img", ".hdr", ".raw", ".BRIK")
 
 
 def apply(
@@ -34,6 +50,8 @@ def apply(
     inverse: bool = False,
     points_in: str | None = None,
     threads: int | None = None,
+    memory: str | int | None = None,
+    resume: bool = False,
     overwrite: bool = False,
     progress: Listener | None = None,
     comm: Communicator = None,
@@ -45,8 +63,10 @@ def apply(
     input: an image, or the path of a point table, a surface, a neuron or tracts.
     points_in: "ras", "lps" or "voxels", for points that do not say.
     output: the file to write. Without it, the image is returned.
+    memory: the most that each rank may use, as in "4G". A large image is written in blocks.
+    resume: go on with the blocks that a killed run has written.
     """
-    with running(comm, threads, progress) as run:
+    with running(comm, threads, progress, memory) as run:
         require_same_call(run.world, "apply", locals(), ("map", "input", "then", "like"))
         world, how = run.world, interpolation_for(interpolation, labels)
         path = Path(input) if isinstance(input, str | os.PathLike) else None
@@ -55,6 +75,8 @@ def apply(
         if points_in is not None and kind is None:
             raise InputError("--points-in is about points, and this is an image; drop the option")
         if output is None:
+            if resume:
+                raise InputError("there is nothing to resume without an output; name it")
             if kind:
                 raise InputError(f"{path} is {kind.title}; name an output for it")
             return carried_image(chain_of(map, then, like, inverse, world), input, how, labels)
@@ -64,22 +86,59 @@ def apply(
         elif not kind.suits(target):
             ending = (*kind.suffixes, ".surf")[0]
             raise InputError(f"{path} is {kind.title}; end the output's name in {ending}")
+        if resume and not overwrite and world.broadcast(_is_finished(target)):
+            run.warn(f"{target} exists, and is kept as it is; --overwrite makes it anew")
+            return None
         _claim(target, world, overwrite)
         chain = chain_of(map, then, like, inverse, world)
         if path and kind:
             notes = _write_shape(chain, kind, path, points_in, target)
         else:
-            image = as_carried(open_image(input, world, on=chain.source), how, labels)
-            notes = _write_image(chain, image, how, target)
+            image = open_image(input, world, on=chain.source, in_blocks=True)
+            image = as_carried(image, how, labels)
+
+            def identity() -> Json:
+                maps = [_stamp(one) for one in listed_maps(map, then)]
+                given = {
+                    "input": _stamp(input),
+                    "map": maps,
+                    "--like": like is None or _stamp(like),
+                }
+                return given | {"--interpolation": [how, labels], "--inverse": inverse}
+
+            notes = _write_image(chain, image, how, target, run, identity, resume)
         for note in [*notes, *chain.assumptions]:
             run.warn(note)
         return None
 
 
+def _is_finished(target: Path) -> bool:
+    return target.exists() and not scratch.beside(target).exists()
+
+
+def _holds_only_zarr(folder: Path) -> bool:
+    return is_store(folder) or not any(folder.iterdir())
+
+
+def _stamp(given: object) -> object:
+    """Return what changes with an input. One that is no file is never taken for the same."""
+    if not isinstance(given, str | os.PathLike):
+        return secrets.token_hex()
+    name = os.fspath(given)
+    path = Path(re.sub(r"^(\w{2,}:)+|#.*", "", name) if not os.path.exists(name) else name)
+    files = [path, *(path.with_suffix(end) for end in _DATA_BESIDE_A_HEADER if path.name)]
+    if path.is_dir():
+        files = [path / container.NAME] if (path / container.NAME).exists() else [*path.rglob("*")]
+    found = sorted((file.name, stamp(file)) for file in files if file.is_file())
+    return name.replace(str(path), ""), hashlib.sha256(ascii(found).encode()).hexdigest()
+
+
 def _claim(target: Path, world: World, overwrite: bool) -> None:
     check_writable(target.parent, world)
     with world.together():
-        if target.is_dir():
+        if target.suffix.lower() == ".zarr":
+            optional("zarr", target)
+        if target.is_dir() and not (target.suffix.lower() == ".zarr" and _holds_only_zarr(target)):
             raise InputError(f"{target} is a folder; name a file")
         if target.exists() and not overwrite:
             raise InputError(f"{target} exists; add --overwrite, or choose another name")
@@ -118,10 +177,33 @@ def _write_shape(
     return warnings
 
 
-def _write_image(chain: Chain, image: Source, how: str, target: Path) -> list[str]:
-    """Return the warnings."""
-    frames, grid = chain.carried(image, how), chain.output_grid()
-    make_folder(target.parent, chain.world)
-    with staged(chain.world) as staging:
-        write_image(staging, target, frames, grid, image)
+def _write_image(
+    chain: Chain,
+    image: Source,
+    how: str,
+    target: Path,
+    run: Run,
+    identity: Callable[[], Json],
+    resume: bool,
+) -> list[str]:
+    """Return the warnings. identity: gives what a resumed run must share with this one."""
+    world, grid, dtype = chain.world, chain.output_grid(), carried_type(image, how)
+    work = scratch.Scratch(scratch.beside(target), world, functools.partial(run.tell, "output"))
+    need = least_bytes(target, grid, image, dtype)
+    if can_stream(target, image, dtype) and chain.streams(image):
+        need += sum(disk_bytes(source, world) for source in chain.sources(image))
+        if suffix_of(target) == ".nii.gz":
+            need += least_bytes(target.with_suffix(""), grid, image, dtype)
+        require_room(target.parent, need - work.bytes_held(), world)
+        work.begin(world.broadcast(identity() if world.leads else {}), resume)
+        resumable.set()
+        with work.passing(kept_if_interrupted=True), staged(world) as staging:
+            write_stream(staging, target, chain.streamed(image, how, work), work)
+    else:
+        require_room(target.parent, need, world)
+        frames = chain.carried(image, how)
+        make_folder(target.parent, world)
+        with staged(world) as staging:
+            write_image(staging, target, frames, grid, image, labels=how in KEEP_VALUES)
+        work.clear()
     return image.warnings + losses(target, grid, image)

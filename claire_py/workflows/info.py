@@ -75,7 +75,7 @@ def info(file: str | os.PathLike[str], *, points_in: str | None = None) -> Facts
     elif kind:
         facts = _of_points(path, kind, points_in)
     else:
-        facts = _of_image(open_image(file, ALONE), format_of(path).title)
+        facts = _of_image(open_image(file, ALONE, in_blocks=True), format_of(path).title)
     notes = [f"{file} {note}" for note in facts.pop("warnings", [])]
     return {"file": os.fspath(file), **facts, "warnings": notes}
 

@@ -1,5 +1,6 @@
 """Reads what `register` is to start from."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from claire_py.errors import InputError
 from claire_py.geometry import Array
 from claire_py.io.matrices import from_convention
+from claire_py.io.source import Source
 from claire_py.options import CONVENTIONS, Options, choose
 from claire_py.pair.pair import Pair
 from claire_py.parallel.volume import Volume
@@ -27,8 +29,14 @@ class Initial(NamedTuple):
 
 
 def read_initial(
-    given: Map | None, convention: str | None, pair: Pair, options: Options, run: Run
+    given: Map | None,
+    convention: str | None,
+    sources: Sequence[Source],
+    pair: Pair,
+    options: Options,
+    run: Run,
 ) -> Initial:
+    """sources: the images in full, on whose voxels some conventions depend."""
     if convention is not None:
         choose("initial_format", convention, CONVENTIONS)
         if given is None:
@@ -38,13 +46,13 @@ def read_initial(
     link = open_link(
         unwrapped(given) if isinstance(given, Result) else given, run.world, convention
     )
-    fixed, moving = pair.sources
+    fixed, moving = sources
     if isinstance(link, CompositeLink):
-        link = link.as_field(fixed.file_grid, run.world)
+        link = link.as_field(pair.sources[0].file_grid, run.world)
     if isinstance(link, MatrixLink):
         link.convert(fixed.file_grid, moving.file_grid)
         if link.transform and link.transform.guessed:
-            _question_convention(link, pair, options, run)
+            _question_convention(link, sources, pair, options, run)
     if isinstance(link, ResultLink) and link.finished.mapping.deformations:
         run.warn("only the linear part of the earlier result is used; for all of it, give its warp")
     if not isinstance(link, FieldLink):
@@ -61,9 +69,11 @@ def read_initial(
     return Initial(link.matrix, bend)
 
 
-def _question_convention(link: MatrixLink, pair: Pair, options: Options, run: Run) -> None:
+def _question_convention(
+    link: MatrixLink, sources: Sequence[Source], pair: Pair, options: Options, run: Run
+) -> None:
     """Say so if the images agree far better when a bare matrix is not read as FSL's."""
-    fixed, moving = (source.file_grid for source in pair.sources)
+    fixed, moving = (source.file_grid for source in sources)
     likeness = {
         name: pair.likeness(from_convention(link.stored, name, fixed, moving, link.name))
         for name in ("fsl", "greedy", "itk", "afni")

@@ -1,14 +1,18 @@
 """`register`: opens the pair, runs the stages, and judges and saves the map."""
 
+import functools
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from claire_py.errors import AlignmentError, InputError
-from claire_py.geometry import require_one_dimension
+from claire_py.geometry import Shape, require_one_dimension
 from claire_py.io.landmarks import Points
+from claire_py.io.paging import disk_bytes
 from claire_py.io.reading import (
     ImageLike,
     as_pictures,
@@ -17,8 +21,11 @@ from claire_py.io.reading import (
     require_choice,
     to_register,
 )
+from claire_py.io.scratch import Scratch
 from claire_py.io.source import Source
+from claire_py.io.staging import require_room
 from claire_py.options import AXES, Options
+from claire_py.pair.full import FullPair
 from claire_py.pair.guides import Guides, open_guides
 from claire_py.pair.pair import Pair
 from claire_py.pair.subject import digest_of
@@ -29,16 +36,22 @@ from claire_py.results.finished import Finished
 from claire_py.results.result import Map, Result
 from claire_py.results.review import Original, conclude
 from claire_py.results.saving import save_result
-from claire_py.runtime import devices, memory
+from claire_py.runtime import checkpoint, devices
 from claire_py.runtime.calls import require_same_call
 from claire_py.runtime.checkpoint import Checkpoints
+from claire_py.runtime.memory import FILES, TooLargeError, fits
 from claire_py.runtime.run import Listener, Run, running
 from claire_py.solving.planning import choose_optimizer
+from claire_py.solving.presets import finest_shrink
+from claire_py.solving.sizing import coarse_shapes
 from claire_py.stages.driver import run_stages
 from claire_py.stages.stage import Job
 from claire_py.stored import Json
 from claire_py.workflows.initial import Initial, read_initial
 
+_COARSE = "coarse grid"
+_TILES = 12  # Bytes a voxel on the disk, for a specimen that fills half of its image.
+_LABEL_PLANES = 8  # As many as 255 labels need.
 _INPUTS = (
     "fixed",
     "moving",
@@ -71,6 +84,7 @@ def register(
     points_in: str | None = None,
     weights: str | Sequence[float] | None = None,
     threads: int | None = None,
+    memory: str | int | None = None,
     output: str | os.PathLike[str] | None = None,
     format: str = "nii.gz",
     save: str | Sequence[str] | None = None,
@@ -89,6 +103,7 @@ def register(
     channel: by which to register, from 0, in each image that has several.
     initial: a matrix file, an ITK field, a result or its folder, or a 4×4 from fixed to moving RAS.
     also, guide_labels, landmarks: pairs of the fixed one and the moving one; `also` lists several.
+    memory: the most that each rank may use, as in "4G". Larger images are worked on in blocks.
     output: a folder for checkpoints and the result's files. Without it nothing is written.
     strict: raise `AlignmentError` unless the result looks aligned. Its files are written first.
     progress: called with a `Progress` for each line of news, on the first rank.
@@ -96,41 +111,115 @@ def register(
 
     Raises `InputError` for files or options that cannot be used, and `ClaireError` otherwise.
     """
-    with running(comm, threads, progress) as run:
+    with running(comm, threads, progress, memory) as run:
         require_same_call(run.world, "register", locals(), _INPUTS)
         world = run.world
         chosen = Options.of(
             stages=stages, metric=metric, preset=preset, beta=beta, det_bound=det_bound, **options
         )
         folder = folders.claim(output, world, format, save, overwrite, resume)
-        opened = open_image(fixed, world, "fixed image"), open_image(moving, world, "moving image")
+        opened = [
+            open_image(image, world, f"{role} image", in_blocks=True)
+            for role, image in (("fixed", fixed), ("moving", moving))
+        ]
         whole = as_pictures((fixed, moving), opened)
         sources = [to_register(source, channel) for source in whole]
         require_choice(channel, [source.volumes for source in whole])
         masks = [
-            None if mask is None else open_single(mask, world, "mask", source.file_grid)
+            None if mask is None else open_single(mask, world, "mask", source.file_grid, True)
             for mask, source in zip((fixed_mask, moving_mask), sources, strict=True)
         ]
         _require_feasible(sources, chosen, world)
-        pair = Pair(sources, masks, run, devices.choose(chosen.device, world))
-        guides = open_guides(sources, run, also or (), guide_labels, landmarks, weights, points_in)
-        start = read_initial(initial, initial_format, pair, chosen, run)
-        job = _job(chosen, run, sources, start, guides)
-        identity = _identity(pair, job)
-        if folder is not None:
-            if resume and folders.finished(folder, world, identity):
-                run.tell("output", "the result is complete already")
-                return _accepted(Result(container.read_result(folder, world)), strict)
-            job.checkpoints = Checkpoints(folder, world, identity)
-            job.stopped = job.checkpoints.load() if resume else None
-        finished = _registered(pair, job, identity)
-        if folder is not None:
-            run.tell("output", f"writing to {folder}")
-            save_result(finished, folder, format, save, overwrite=True)
+        guided = functools.partial(
+            open_guides, sources, run, also or (), guide_labels, landmarks, weights, points_in
+        )
+        started = functools.partial(read_initial, initial, initial_format, sources)
+        files = _Files(folder, format, save, resume)
+        attempt = functools.partial(_attempt, sources, masks, guided, started, chosen, files, run)
+        earlier = folders.stored_identity(folder, world) if folder and resume else {}
+        largest = max(source.file_grid.grid.size for source in (*sources, *filter(None, masks)))
+        finished = None
+        if _COARSE not in earlier and (earlier or fits(world, largest, FILES)):
+            try:
+                finished = attempt(None)
+            except TooLargeError:  # Only the pose tells how much room the solve needs.
+                if earlier:
+                    raise
+        if finished is None:
+            channels = 1 + len(also or ()) + _LABEL_PLANES * (guide_labels is not None)
+            shapes = cast(list[Shape] | None, earlier.get(_COARSE))
+            finished = attempt(shapes or coarse_shapes(sources, chosen, channels, world))
         colours = None
         if isinstance(moving, np.ndarray) and sources[1].colour:
             colours = as_pictures((fixed, moving.copy()), opened)[1]
         return _accepted(Result(finished, isinstance(fixed, np.ndarray), colours), strict)
+
+
+class _Files(NamedTuple):
+    folder: Path | None
+    format: str
+    save: str | Sequence[str] | None
+    resume: bool
+
+
+def _attempt(
+    sources: Sequence[Source],
+    masks: Sequence[Source | None],
+    guided: Callable[[FullPair | None], Guides],
+    started: Callable[[Pair, Options, Run], Initial],
+    options: Options,
+    files: _Files,
+    run: Run,
+    shapes: Sequence[Shape] | None,
+) -> Finished:
+    """shapes: of coarse copies to work on, if not on the images themselves."""
+    world, (folder, format, save, resume), full = run.world, files, None
+    scratch = Scratch(
+        folder and folder / folders.WORK, world, functools.partial(run.tell, "blocks")
+    )
+    if not (folder and resume and folders.has_ended(folder, world)):
+        _require_room(sources, options, files, scratch, shapes is not None)
+    if shapes is not None:
+        if not (folder and resume and checkpoint.identity_in(folder, world)):
+            scratch.clear()
+        full = FullPair.of(sources, [tuple(shape) for shape in shapes], scratch)
+        sources = [full.coarse(side, run) for side in (0, 1)]
+        masks = [mask and full.mask(mask, side) for side, mask in enumerate(masks)]
+    pair = Pair(sources, masks, run, devices.choose(options.device, world))
+    guides = guided(full)
+    job = _job(options, run, sources, started(pair, options, run), guides)
+    job.full = full
+    identity = _identity(pair, job)
+    if folder is not None:
+        if resume and folders.finished(folder, world, identity):
+            run.tell("output", "the result is complete already")
+            scratch.clear()
+            return container.read_result(folder, world)
+        job.checkpoints = Checkpoints(folder, world, identity)
+        job.stopped = job.checkpoints.load() if resume else None
+    finished = _registered(pair, job, identity)
+    if folder is not None:
+        run.tell("output", f"writing to {folder}")
+        del pair, sources, masks, guides, job, full
+        save_result(finished, folder, format, save, True, scratch)
+    return finished
+
+
+def _require_room(
+    sources: Sequence[Source], options: Options, files: _Files, scratch: Scratch, in_blocks: bool
+) -> None:
+    world, (fixed, moving), need = scratch.world, (one.file_grid for one in sources), 0.0
+    if in_blocks:
+        need += sum(disk_bytes(source, world) for source in sources)
+        tiled = "diffeo" in options.stages and options.metric in ("auto", "lncc", "ncc")
+        need += tiled * _TILES * fixed.grid.size / finest_shrink(options) ** len(fixed.grid.axes)
+    if files.folder is not None:
+        need += folders.disk_bytes(
+            fixed, moving, files.format, folders.stems(files.save), in_blocks
+        )
+    if need:
+        place = files.folder or scratch.folder
+        require_room(place, need - scratch.bytes_held(), world, folders.FEWER_FILES)
 
 
 def _job(
@@ -177,18 +266,20 @@ def _require_feasible(sources: Sequence[Source], options: Options, world: World)
     require_one_dimension(flat.name, flat.file_grid.grid, solid.name, solid.file_grid.grid, remedy)
     if options.along and sources[1].file_grid.shape[AXES.index(options.along)] == 1:
         raise InputError(f"{sources[1].name} is flat along {options.along}; choose another --along")
-    largest = max(sources, key=lambda source: source.file_grid.grid.size)
-    memory.require(world, largest.file_grid.grid.size, memory.FILES, largest.name)
     if options.optimizer == "tao":
         choose_optimizer(options, world)
 
 
 def _identity(pair: Pair, job: Job) -> Json:
     """Return what a resumed run must share with this one."""
-    return job.options.decisive() | {
-        "fixed image or mask": pair.fixed.fingerprint,
-        "moving image or mask": pair.moving.fingerprint,
-        "guide or weight": job.guides.fingerprint,
-        "initial": None if job.initial is None else job.initial.round(9).tolist(),
-        "initial field": job.bend and digest_of(job.bend),
-    }
+    return (
+        job.options.decisive()
+        | {
+            "fixed image or mask": pair.fixed.fingerprint,
+            "moving image or mask": pair.moving.fingerprint,
+            "guide or weight": job.guides.fingerprint,
+            "initial": None if job.initial is None else job.initial.round(9).tolist(),
+            "initial field": job.bend and digest_of(job.bend),
+        }
+        | ({} if job.full is None else {_COARSE: [list(shape) for shape in job.full.shapes]})
+    )

@@ -8,10 +8,8 @@ import h5py
 import numpy as np
 
 from claire_py.errors import InputError
-from claire_py.geometry import Array, Index
 from claire_py.io import limits, parts
-from claire_py.io.arrays import Parts
-from claire_py.io.hdf5_files import open_hdf5
+from claire_py.io.hdf5_files import in_file, open_hdf5
 from claire_py.io.lattice import Lattice, Step
 from claire_py.io.source import Source, from_array
 
@@ -21,13 +19,8 @@ def read(path: Path, part: str = "") -> Source:
     with open_hdf5(path) as file:
         dataset = _chosen(path, file, part.strip("/"))
         _require_stored(path, dataset)
-        inner, attributes, (axes, steps) = dataset.name, dict(dataset.attrs), _axes(dataset, notes)
-
-        def load(index: Index) -> Array:
-            with open_hdf5(path) as file:
-                return file[inner][index]
-
-        array = Parts(dataset.shape, dataset.dtype, load)
+        attributes, (axes, steps) = dict(dataset.attrs), _axes(dataset, notes)
+        array = in_file(path, dataset)
     if "affine" in attributes:
         placed = from_array(name, array, axes, np.array(attributes["affine"], float))
         return replace(placed, unit="mm")

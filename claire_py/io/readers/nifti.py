@@ -13,6 +13,7 @@ from isal import igzip
 
 from claire_py.geometry import Array, Box, box_shape
 from claire_py.io import limits
+from claire_py.io.raw import RawArray
 from claire_py.io.source import LPS, NO_VOXEL_SIZE, Source, from_array, is_singular, spatial_shape
 from claire_py.io.units import MILLIMETRES
 
@@ -22,34 +23,44 @@ _TENSORS = "symmetric matrix"
 
 
 class _Voxels:
-    """Reads plane by plane, so a compressed file streams past."""
+    """A compressed file streams past, plane by plane."""
 
     def __init__(self, proxy: Any) -> None:
         self._path, self._proxy = proxy.file_like, proxy
         self._stream: Any = None
         self._shape, self._dtype = spatial_shape(proxy.shape), np.dtype(proxy.dtype)
-        self._compressed = _is_gzip(self._path)
-        self._end = proxy.offset + math.prod(map(int, proxy.shape)) * self._dtype.itemsize
+        self.compressed = _is_gzip(self._path)
+        shape = (math.prod(map(int, proxy.shape[3:])), *self._shape[::-1])
+        self._plain = RawArray(Path(self._path), int(proxy.offset), shape, self._dtype)
 
     def __call__(self, box: Box, frame: int) -> Array:
+        out = self._unpacked(box, frame) if self.compressed else self._plain[(frame, *box[::-1])]
+        slope, intercept = float(self._proxy.slope), float(self._proxy.inter)
+        return (
+            out.T if (slope, intercept) == (1, 0) or out.dtype.names else out.T * slope + intercept
+        )
+
+    def _unpacked(self, box: Box, frame: int) -> Array:
         (nx, ny, nz), (x, y, z) = self._shape, box
         out = np.empty(box_shape(box)[::-1], self._dtype)
-        stream: Any = self._stream or (igzip.open if self._compressed else open)(self._path, "rb")
+        stream: Any = self._stream or igzip.open(self._path, "rb")
         self._stream, rows = stream, np.empty((y.stop - y.start, nx), self._dtype)
         for k in range(z.start, z.stop if out.size else 0):
             stream.seek(self._proxy.offset + ((frame * nz + k) * ny + y.start) * nx * rows.itemsize)
             if stream.readinto(rows.reshape(-1).view(np.uint8)) < rows.nbytes:
                 raise EOFError("it ends too soon")
             out[k - z.start] = rows[:, x]
-        if stream.tell() >= self._end:
+        if stream.tell() >= self._plain.offset + self._plain.nbytes:
             stream.read(1)  # Checks the CRC.
-        if not self._compressed or stream.tell() >= self._end or len(self._proxy.shape) <= 3:
+            self._close()
+        return out
+
+    def _close(self) -> None:
+        stream, self._stream = self._stream, None
+        if stream is not None:
             stream.close()
-            self._stream = None
-        slope, intercept = float(self._proxy.slope), float(self._proxy.inter)
-        return (
-            out.T if (slope, intercept) == (1, 0) or out.dtype.names else out.T * slope + intercept
-        )
+
+    __del__ = _close
 
 
 def _is_gzip(path: str) -> bool:
@@ -123,12 +134,18 @@ def _voxels(name: str, image: Any, affine: Array) -> Source:
         stored = np.asarray(proxy)
         colours = np.stack([stored[part] for part in dtype.names], -1)
         colours = colours.reshape(*spatial_shape(shape), -1, len(dtype.names))
-        return replace(from_array(name, colours, "xyztc", affine, colour=True), packed=True)
+        return replace(
+            from_array(name, colours, "xyztc", affine, colour=True), packed=True, held=True
+        )
     source = from_array(name, proxy, axes, affine)
     # Other kinds of proxy, such as AFNI's, scale each volume in their own way.
     if on_disk and type(proxy) is nibabel.arrayproxy.ArrayProxy and proxy.order == "F":
-        return replace(source, read=_Voxels(proxy))
-    return source
+        if not (voxels := _Voxels(proxy)).compressed:
+            return replace(source, read=voxels)
+        source = replace(source, read=voxels)
+    elif isinstance(proxy, np.ndarray):
+        return source
+    return replace(source, grain=(source.file_grid.shape[0], 1, 1), in_order=True)
 
 
 def from_nibabel(name: str, image: Any) -> Source:

@@ -18,11 +18,12 @@ import numpy as np
 from claire_py.errors import InputError
 from claire_py.geometry import Array, Index, Shape
 from claire_py.io import limits, parts
-from claire_py.io.arrays import Parts, Whole
+from claire_py.io.arrays import Parts, Stacked, Whole
 from claire_py.io.extras import optional
 from claire_py.io.lattice import Lattice, Step
+from claire_py.io.raw import RawArray
 from claire_py.io.readers import ome
-from claire_py.io.source import Sliceable, Source
+from claire_py.io.source import Level, Sliceable, Source, from_array
 
 if TYPE_CHECKING:
     from tifffile import TiffFile, TiffPage, TiffPageSeries
@@ -31,6 +32,7 @@ SUFFIXES = (".tif", ".tiff", ".btf", ".tf8")
 _AXES = {"X": "x", "Y": "y", "Z": "z", "C": "c", "S": "c", "E": "c"}
 _UNDESCRIBED = ("generic", "uniform")  # What tifffile makes of pages when no metadata fit.
 _UNNAMED = "QI"
+_WORTH_PAGING, _PAGES_AT_ONCE = 1 << 22, 32  # Voxels, and pages.
 _COLOURED, _ALPHA = (2, 6), (1, 2)  # Photometric RGB and YCbCr; extra samples.
 _TAG_UNITS = {2: ("inch", 1.0), 3: ("cm", 2.54), 4: ("mm", 25.4), 5: ("um", 25400.0)}
 _PRINT_DPI = (72, 96, 150, 300)  # What programs write when they know no size.
@@ -38,7 +40,35 @@ _SIGNS_OF_A_CUT = re.compile(r"invalid (page|value) offset|corrupted (tag|page)|
 
 
 def read(path: Path, part: str = "") -> Source:
-    return stated(path, part).source(parts.named(path, part))
+    lattice = stated(path, part)
+    source = lattice.source(parts.named(path, part))
+
+    def levels() -> list[Level]:
+        return _levels(path, int(part or 0), lattice.axes, source.file_grid.shape)
+
+    # Each read opens the file anew, and so should take many pages.
+    return replace(source, in_order=bool(source.grain), levels=levels)
+
+
+def _levels(path: Path, number: int, axes: str, finest: Shape) -> list[Level]:
+    found = []
+    with _opened(path) as (tiff, _):
+        stack = _images(tiff)[number]
+        for level, series in enumerate(stack[0].levels[1:] if len(stack) == 1 else [], 1):
+            array = _voxels(path, [series], series.shape, number, level)
+            if isinstance(array, Parts):  # Pages are small here, and the file is dear to open.
+                array.chunks = tuple(
+                    _PAGES_AT_ONCE if axis == "z" else n
+                    for axis, n in zip(axes, array.chunks or (), strict=True)
+                )
+            own = from_array(str(path), array, axes, np.eye(4))
+            steps = np.divide(finest, own.file_grid.shape).round()
+            found.append(
+                Level(
+                    own.file_grid.shape, own.read, tuple(steps), tuple((steps - 1) / 2), own.grain
+                )
+            )
+    return found
 
 
 def stated(path: Path, part: str = "") -> Lattice:
@@ -71,7 +101,13 @@ def stated(path: Path, part: str = "") -> Lattice:
             alpha = sum(kind in _ALPHA for kind in page.extrasamples)
             kept = 3 if colour else shape[axes.index("S")] - alpha
             shape = tuple(kept if axis == "S" else n for axis, n in zip(axes, shape, strict=True))
-            array = Parts(shape, array.dtype, array.__getitem__)
+            array = Parts(
+                shape,
+                array.dtype,
+                array.__getitem__,
+                getattr(array, "chunks", None),
+                isinstance(array, Whole),
+            )
     found = Lattice(array, _named(axes, "z" in steps, notes), steps, colour, None, names, notes)
     return replace(found, colour=False) if found.axes.count("c") > 1 else found
 
@@ -108,18 +144,19 @@ def _images(tiff: "TiffFile") -> list[list["TiffPageSeries"]]:
     return [list(tiff.series)] if alike and planes else [[series] for series in tiff.series]
 
 
-def _voxels(path: Path, stack: list["TiffPageSeries"], shape: Shape, number: int) -> Sliceable:
+def _voxels(
+    path: Path, stack: list["TiffPageSeries"], shape: Shape, number: int, level: int = 0
+) -> Sliceable:
     series, page = stack[0], stack[0].keyframe
     if len(stack) == 1 and not series.is_multifile and (offset := series.dataoffset) is not None:
         dtype = series.dtype.newbyteorder(series.parent.byteorder)
         file = Path(page.parent.filehandle.path)
         limits.require_length(path, shape, dtype.itemsize, file.stat().st_size - offset)
-
-        def mapped(index: Index) -> Array:
-            return np.array(np.memmap(file, dtype, "r", offset, shape)[index])
-
-        return Parts(shape, dtype, mapped)
-    limits.require_memory(path, shape, series.dtype.itemsize)
+        return RawArray(file, offset, tuple(shape), dtype)
+    outer = _page_axes(stack, shape)
+    limits.require_memory(path, shape[outer:], series.dtype.itemsize)
+    if outer:
+        limits.require_chunks(path.parent if series.is_multifile else path, shape, 1)
     for one in (one for series in stack for one in series.pages):
         if one is None:
             raise InputError(
@@ -130,14 +167,39 @@ def _voxels(path: Path, stack: list["TiffPageSeries"], shape: Shape, number: int
         if len(ends) < math.prod(page.chunked) or ends.max() > one.parent.filehandle.size:
             raise limits.too_short(path, shape)
 
-    def whole() -> Array:
+    @contextlib.contextmanager
+    def reopened() -> Iterator[list["TiffPageSeries"]]:
         if page.compression != 1 or page.predictor != 1:
             _require_codecs(path, page)
         with _opened(path) as (tiff, _):
-            found = [one.asarray() for one in _images(tiff)[number]]
+            yield [one.levels[level] for one in _images(tiff)[number]]
+
+    def whole() -> Array:
+        with reopened() as again:
+            found = [one.asarray() for one in again]
         return np.stack(found) if len(found) > 1 else found[0]
 
-    return Whole(shape, series.dtype, whole)
+    def by_pages(index: Index) -> Array:
+        with reopened() as again:
+            count = len(again[0])
+
+            def load(place: tuple[int, ...]) -> Array:
+                which, key = divmod(int(np.ravel_multi_index(place, shape[:outer])), count)
+                return again[which].asarray(key=key).reshape(shape[outer:])
+
+            return Stacked(shape, series.dtype, outer, load)[index]
+
+    if not outer:
+        return Whole(shape, series.dtype, whole)
+    return Parts(shape, series.dtype, by_pages, (1,) * outer + tuple(shape[outer:]))
+
+
+def _page_axes(stack: list["TiffPageSeries"], shape: Shape) -> int:
+    """Return how many axes count the pages, or 0 if the image is better read whole."""
+    size, pages = math.prod(stack[0].keyframe.shape), sum(map(len, stack))
+    if pages * size != math.prod(shape) or pages * size < _WORTH_PAGING:
+        return 0
+    return next((n for n in range(len(shape)) if math.prod(shape[n:]) == size), 0)
 
 
 def _require_codecs(path: Path, page: "TiffPage") -> None:

@@ -8,14 +8,18 @@ from typing import TYPE_CHECKING, NotRequired, TypedDict
 import numpy as np
 
 from claire_py.errors import InputError
+from claire_py.geometry import homogeneous
 from claire_py.io import limits
 from claire_py.io.extras import optional
 from claire_py.io.lattice import Lattice, Step
 from claire_py.io.readers import ome
-from claire_py.io.source import Source
+from claire_py.io.source import LPS, Level, Source
 
 if TYPE_CHECKING:
     from zarr import Array, Group
+
+OURS = "claire-py"
+"""The attribute for what OME-Zarr cannot state: directions, colour, vectors and tensors."""
 
 _KINDS = {"time": "t", "channel": "c"}
 
@@ -43,9 +47,9 @@ def is_store(path: Path) -> bool:
 def read(path: Path) -> Source:
     node = _open(path)
     if hasattr(node, "shape"):
-        return _level(path, node).source(path)
+        return _level(path, node)
     if "multiscales" in _attributes(node):
-        return _image(path, node).source(path)
+        return _scale(path, node, str(path))
     inside = _images_in(path, 3)
     if "bioformats2raw.layout" not in _attributes(node) and len(inside) != 1:
         example = f", as in {inside[0]}" if inside else ""
@@ -74,21 +78,54 @@ def _images_in(path: Path, depth: int) -> list[Path]:
     return found
 
 
-def _level(path: Path, array: "Array") -> Lattice:
+def _level(path: Path, array: "Array") -> Source:
     """An array that is one scale of an image has its axes and its size in a group above it."""
-    path = path.absolute()
+    name, path = str(path), path.absolute()
     for above in filter(is_store, path.parents[:2]):
         scales = _attributes(group := _open(above)).get("multiscales")
         for level in scales[0]["datasets"] if scales else []:
             if above / level["path"] == path:
-                return _image(above, group, level)
+                return _scale(above, group, name, level)
     limits.require_chunks(path, array.shape, array.dtype.itemsize)
     names = array.attrs.get("_ARRAY_DIMENSIONS") or getattr(array.metadata, "dimension_names", None)
     if names and {"x", "y"} <= {str(name).lower() for name in names}:
-        return Lattice(array, _named([{"name": str(name)} for name in names]))
+        return Lattice(array, _named([{"name": str(one)} for one in names])).source(name)
     axes = "tczyx"[-array.ndim :]
     notes = [f"does not name its axes; taken for {', '.join(axes)}"] * (array.ndim > 3)
-    return Lattice(array, axes, notes=notes)
+    return Lattice(array, axes, notes=notes).source(name)
+
+
+def _scale(path: Path, group: "Group", name: str, level: _Level | None = None) -> Source:
+    """Return one scale, with the coarser ones, and with what we state beside the standard."""
+    source, stated = _image(path, group, level).source(name), group.attrs.get(OURS, {})
+    grid, datasets = source.file_grid, _attributes(group)["multiscales"][0]["datasets"]
+
+    def coarser() -> list[Level]:
+        found = []
+        for other in (_image(path, group, one).source(name) for one in datasets):
+            places = np.linalg.solve(grid.affine, other.file_grid.affine)
+            flat = np.equal(grid.shape, 1)
+            steps, first = np.where(flat, 1, places.diagonal()[:3]), places[:3, 3] * ~flat
+            shape = other.file_grid.shape
+            covers = (np.abs(steps * shape - grid.shape) <= 2 * steps).all()
+            if covers and shape != grid.shape and other.volumes == source.volumes:
+                found.append(Level(shape, other.read, tuple(steps), tuple(first), other.grain))
+        return found
+
+    placed = grid
+    if "directions" in stated:
+        finest = _image(path, group).source(name).file_grid.affine
+        turn = np.array(stated["directions"], float) @ LPS[:3, :3]
+        move = homogeneous(turn, stated["origin"] - turn @ finest[:3, 3])
+        placed = replace(grid, affine=move @ grid.affine)
+    return replace(
+        source,
+        file_grid=placed,
+        levels=coarser,
+        colour=bool(stated.get("colour")) and source.channels in (3, 4),
+        vectors=stated.get("vectors"),
+        tensors=bool(stated.get("tensors")),
+    )
 
 
 def _image(path: Path, group: "Group", level: _Level | None = None) -> Lattice:

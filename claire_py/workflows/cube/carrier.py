@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from claire_py.geometry import Array
-from claire_py.transport.deformation import jacobian_determinant
+from claire_py.transport.displacement import jacobian_determinant
 from claire_py.transport.flow import Flow, Scheme
 from claire_py.workflows.cube.cube import Cube
 

@@ -1,0 +1,69 @@
+"""Finds the finest grids on which a pair can be solved in the memory that there is."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from claire_py.errors import InputError
+from claire_py.geometry import FileGrid, Shape
+from claire_py.io.paging import memory_bytes
+from claire_py.io.reducing import coarser_grid, shape_with
+from claire_py.io.source import Source
+from claire_py.io.units import bytes_text
+from claire_py.options import Options
+from claire_py.parallel.allowance import memory_per_rank
+from claire_py.parallel.world import World
+from claire_py.runtime import memory
+from claire_py.solving.scenes import largest_box
+
+_COPIES = 8  # Bytes a voxel of the two coarse images, which are kept.
+_FEWEST_VOXELS = {2: 128**2, 3: 48**3}
+
+
+def room_beside(sources: Sequence[Source], world: World) -> int:
+    """Return the bytes that a rank has for solving, while it reads these in blocks."""
+    caches = sum(memory_bytes(source, world) for source in sources)
+    return memory_per_rank(world, memory.SHARE_OF_A_NODE) - caches
+
+
+def coarse_shapes(
+    sources: Sequence[Source], options: Options, channels: int, world: World
+) -> list[Shape]:
+    """Return them in the files' order of axes. channels: how many images there are to match."""
+    room, per_voxel = room_beside(sources, world), memory.FILES
+    blocks = memory.with_blocks(0, world)
+    if "diffeo" in options.stages:
+        features = [options.preconditioner, options.solver, *["channel"] * (channels - 1)]
+        features += ["tao"] * (options.optimizer == "tao")
+        per_voxel = memory.solver_bytes(options.metric, options.precision, *features)
+
+    def need(voxels: float) -> int:
+        """Every rank holds all of the map once it is found."""
+        solving = memory.predicted(voxels, per_voxel + _COPIES * channels, world.size)
+        return max(solving, blocks + int(voxels * memory.MAP))
+
+    def solvable(grid: FileGrid) -> bool:
+        return need(math.prod(largest_box(grid.grid))) <= room
+
+    least = _FEWEST_VOXELS[len(sources[0].file_grid.grid.axes)]
+    shapes = [_finest(source.file_grid, options.shrink, solvable, least) for source in sources]
+    if None in shapes:
+        allowed = memory_per_rank(world)
+        wanted = memory.rounded_up(need(2 * least) + allowed - room)
+        raise InputError(
+            f"{bytes_text(allowed)} of memory is too little for any grid; "
+            f"allow at least {wanted}, as with --memory"
+        )
+    return [shape for shape in shapes if shape]
+
+
+def _finest(
+    grid: FileGrid, shrink: int, fits: Callable[[FileGrid], bool], least: int
+) -> Shape | None:
+    voxel = shrink * grid.grid.finest_spacing
+    while not fits(coarser_grid(grid, shape := shape_with(grid, voxel))):
+        if math.prod(shape) <= least or voxel > np.max(grid.spacing * grid.shape):
+            return None
+        voxel *= 1.005
+    return shape

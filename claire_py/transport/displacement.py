@@ -1,0 +1,127 @@
+"""A displacement at the nodes of a grid: how it is read, integrated and inverted."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from claire_py.geometry import Array, Box, Grid, last_axes
+from claire_py.kernels import stencils, threads
+from claire_py.kernels.interpolation import Points
+from claire_py.kernels.points import map_points
+from claire_py.kernels.vectors import combine
+from claire_py.parallel.halo import Halo
+from claire_py.parallel.layout import Layout
+from claire_py.parallel.scatter import ScatterPlan
+from claire_py.parallel.volume import Volume, filter_separably
+from claire_py.parallel.world import World
+from claire_py.transport.paged import filtered_part, own_part, taps_between
+
+_MOST_NEWTON_STEPS = 40
+_CLOSE, _PROBE = 1e-3, 0.05  # Voxels.
+
+
+@dataclass(frozen=True, eq=False)
+class Displacement:
+    """u in voxels of `grid`, with ghost layers. Beyond the grid it repeats the edge, or wraps."""
+
+    grid: Grid
+    halo: Halo
+    padded: Array
+
+    @property
+    def to_world(self) -> Array:
+        return self.grid.affine[:3, :3]
+
+    def at(self, indices: Array, order: int = 3) -> Array:
+        indices = np.ascontiguousarray(indices, self.padded.dtype)
+        return ScatterPlan(self.halo, Points(indices)).sample(self.padded, order=order)
+
+    def on(self, grid: Grid, world: World) -> Array:
+        """Return u at this rank's nodes of a grid whose axes are parallel to its own."""
+        layout, inner = self.halo.layout, self.halo.inner(self.padded)
+        edge = "wrap" if self.halo.periodic else "clamp"
+        if layout.world.size > 1:
+            return filter_separably(layout, inner, taps_between(self.grid, grid, 3, edge))
+        if not (grid := own_part(grid, world)).size:
+            return np.empty((3, *grid.shape), inner.dtype)
+
+        def read(box: Box) -> Array:
+            return threads.copy(part := inner[last_axes(*box)], np.empty(part.shape, part.dtype))
+
+        return filtered_part(read, taps_between(self.grid, grid, 3, edge))
+
+    def between(self, indices: Array, order: int = 3) -> Array:
+        """Return u at a list of indices, of shape (3, n)."""
+        return self.at(indices[:, None, None], order)[:, 0, 0]
+
+    def after(
+        self, offsets: Array, scale: float = 1.0, order: int = 3, origin: Array | None = None
+    ) -> Array:
+        """Return u at nodes plus scale · offsets. origin: the first node, if not this rank's."""
+        first = self.halo.layout.origin if origin is None else tuple(origin.tolist())
+        plan = ScatterPlan(self.halo, Points(offsets, scale, first))
+        return plan.sample(self.padded, order=order)
+
+    def refined(self, grid: Grid, world: World) -> "Displacement":
+        """Return it on a grid whose axes are parallel to its own, and in that one's voxels."""
+        halo, values = (
+            Halo(Layout.pencils(world, grid.shape), self.halo.periodic),
+            self.on(grid, world),
+        )
+        map_points(grid.to_index[:3, :3] @ self.to_world, values, np.zeros((4, 4)), values)
+        return Displacement(grid, halo, halo.pad(values))
+
+    def holding(self, block: Array) -> "Displacement":
+        return Displacement(self.grid, self.halo, self.halo.pad(block))
+
+
+def jacobian_determinant(halo: Halo, padded: Array, to_index: Array) -> Array:
+    """Return det J by central differences, one-sided at the grid's faces."""
+    out = np.empty(halo.layout.local_shape, padded.dtype)
+    stencils.determinant(padded, to_index[:3, :3], halo.ends, out)
+    return out
+
+
+def flow_of(velocity: Volume, time: float, squarings: int, periodic: bool = False) -> Displacement:
+    """Take one midpoint step along a velocity, in voxels, and square it."""
+    halo, dt = Halo(velocity.layout, periodic), time / 2**squarings
+    field = Displacement(velocity.grid, halo, halo.pad(velocity.block))
+    total = field.after(velocity.block, dt / 2)
+    del velocity
+    combine(dt, total, 0, total, total)
+    for _ in range(squarings):
+        threads.copy(total, halo.inner(field.padded))
+        halo.fill(field.padded)
+        combine(1, total, 1, field.after(total), total)
+    threads.copy(total, halo.inner(field.padded))
+    halo.fill(field.padded)
+    return field
+
+
+def inverted(field: Displacement) -> Displacement:
+    layout = field.halo.layout
+    nodes = np.indices(layout.local_shape).reshape(3, -1) + np.c_[list(layout.origin)]
+    steps = (preimages(field, nodes) - nodes).astype(field.padded.dtype)
+    return field.holding(steps.reshape(3, *layout.local_shape))
+
+
+def preimages(field: Displacement, targets: Array, order: int = 3) -> Array:
+    """Solve y + u(y) = target for this rank's indices (3, n), by Newton's method."""
+    found, world = targets - field.between(targets, order).astype(float), field.halo.layout.world
+    misses = found + field.between(found, order) - targets
+    lengths, open_ = np.ones(found.shape[1]), np.arange(found.shape[1])
+    for _ in range(_MOST_NEWTON_STEPS):
+        open_ = open_[np.abs(misses[:, open_]).max(0) > _CLOSE]
+        if not world.max(len(open_)):
+            break
+        here, miss = found[:, open_], misses[:, open_]
+        steps = miss + targets[:, open_] - here
+        probes = [field.between(here + _PROBE * axis[:, None], order) for axis in np.eye(3)]
+        slopes = np.eye(3) + ((np.array(probes) - steps) / _PROBE).T
+        slopes[np.linalg.det(slopes) < 1e-3] = np.eye(3)  # A fold points nowhere.
+        trial = here - lengths[open_] * np.linalg.solve(slopes, miss.T[..., None])[..., 0].T
+        left = trial + field.between(trial, order) - targets[:, open_]
+        better = (left**2).sum(0) < (miss**2).sum(0)
+        found[:, open_[better]], misses[:, open_[better]] = trial[:, better], left[:, better]
+        lengths[open_] = np.where(better, 1, lengths[open_] / 2)
+    return found

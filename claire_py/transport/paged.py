@@ -1,0 +1,150 @@
+"""Reads at any points what is too large to hold, by fetching the boxes that they fall in."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from claire_py import boxes
+from claire_py.geometry import Array, Box, Grid, Shape, box_shape, last_axes
+from claire_py.kernels import threads
+from claire_py.kernels.filters import Taps
+from claire_py.kernels.interpolation import Points
+from claire_py.parallel.halo import Halo
+from claire_py.parallel.layout import Layout
+from claire_py.parallel.scatter import ScatterPlan
+from claire_py.parallel.volume import filter_separably
+from claire_py.parallel.world import ALONE, World
+from claire_py.spectral.taps import interpolation
+
+_MOST_FETCHED = 5 * boxes.BLOCK // 2
+_WORTH_HALVING, _SAVING = boxes.BLOCK // 2, 0.7
+_SKETCH = 8  # Points along each axis, by which to judge where to cut.
+_CELL = 64
+
+
+def _reach(indices: Array, shape: Shape, margin: int) -> Box:
+    last = np.subtract(shape, 1)
+    low = np.floor([part.min() for part in indices]).clip(0, last)
+    high = np.floor([part.max() for part in indices]).clip(0, last)
+    return boxes.grown(boxes.box_of(low, high + 1), margin, shape)
+
+
+def _halves(part: Box, axis: int) -> list[Box]:
+    side = part[axis]
+    middle = (side.start + side.stop) // 2
+    cuts = slice(side.start, middle), slice(middle, side.stop)
+    return [(*part[:axis], cut, *part[axis + 1 :]) for cut in cuts]
+
+
+def pieces(
+    indices: Array, shape: Shape, margin: int, part: Box | None = None
+) -> Iterator[tuple[Box, Box]]:
+    """Yield parts of a block of indices (3, ...), each with the box around them in that shape."""
+    part = part or boxes.whole(indices.shape[1:])
+    if not boxes.size(part):
+        return
+
+    def sketched(box: Box) -> int:
+        few = (slice(s.start, s.stop, -(-(s.stop - s.start) // _SKETCH)) for s in box)
+        return boxes.size(_reach(indices[last_axes(*few)], shape, margin))
+
+    splits = [_halves(part, axis) for axis, n in enumerate(box_shape(part)) if n > 1]
+    sizes = [sum(map(sketched, split)) for split in splits]
+    uncut = sketched(part)
+    wasteful = uncut > _WORTH_HALVING and min(sizes, default=uncut) < _SAVING * uncut
+    if not splits or not (wasteful or uncut > _MOST_FETCHED):
+        box = _reach(indices[last_axes(*part)], shape, margin)
+        if not splits or boxes.size(box) <= _MOST_FETCHED:
+            yield part, box
+            return
+    for half in splits[int(np.argmin(sizes))]:
+        yield from pieces(indices, shape, margin, half)
+
+
+def counted_from(box: Box, indices: Array) -> Array:
+    return np.subtract(
+        indices, boxes.corner(box).reshape(3, 1, 1, 1).astype(indices.dtype), order="C"
+    )
+
+
+def taps_between(own: Grid, grid: Grid, order: int, edge: str = "clamp") -> list[Taps | None]:
+    """Return the filters from one grid to another whose axes are parallel to its own."""
+    places = own.to_index @ grid.affine
+    return [
+        interpolation(n, places[axis, 3] + places[axis, axis] * np.arange(m), order, edge)
+        for axis, (n, m) in enumerate(zip(own.shape, grid.shape, strict=True))
+    ]
+
+
+def filtered_part(read: Callable[[Box], Array], taps: list[Taps | None]) -> Array:
+    """Filter an array of which `read` gives any box, and fetch no more than is needed."""
+    ends = [(t.indices.min(), t.indices.max() + 1) if t else (0, 1) for t in taps]
+    box, local = boxes.box_of(*zip(*ends, strict=True)), list[Taps | None]()
+    for these, side in zip(taps, box, strict=True):
+        plain = not these or np.array_equal(these.indices.T, [range(side.start, side.stop)])
+        local.append(
+            None if plain or not these else Taps(these.indices - side.start, these.weights)
+        )
+    return filter_separably(Layout.pencils(ALONE, box_shape(box)), read(box), local)
+
+
+def own_part(grid: Grid, world: World) -> Grid:
+    return grid.part(Layout.pencils(world, grid.shape).box)
+
+
+@dataclass(frozen=True, eq=False)
+class Paged:
+    """A displacement, of which read(box) gives any part. Beyond its grid it repeats the edge.
+
+    to_world: turns its values into the world's vectors. bounded: it is 0 beyond its grid instead.
+    """
+
+    grid: Grid
+    read: Callable[[Box], Array]
+    to_world: Array
+    order: int = 3
+    bounded: bool = False
+
+    def _fetch(self, box: Box) -> Array:
+        return np.ascontiguousarray(self.read(box), np.float32)
+
+    def at(self, indices: Array) -> Array:
+        indices, order = indices.astype(np.float32, copy=False), None
+        if indices.shape[1:3] == (1, 1):  # A list of points, which may lie anywhere.
+            order = np.lexsort(indices[::-1, 0, 0] // _CELL)
+            indices = indices[..., order]
+        out = np.zeros(indices.shape, np.float32)
+        for part, box in pieces(indices, self.grid.shape, 2):
+            if (block := self._fetch(box)).any():
+                halo = Halo(Layout.pencils(ALONE, box_shape(box)), periodic=False)
+                plan = ScatterPlan(halo, Points(counted_from(box, indices[last_axes(*part)])))
+                out[last_axes(*part)] = plan.sample(halo.pad(block), order=self.order)
+        if self.bounded:
+            out *= self.grid.contains(indices)
+        return out if order is None else out[..., np.argsort(order)]
+
+    def on(self, grid: Grid, world: World) -> Array:
+        """Return it at this rank's nodes of a grid whose axes are parallel to its own."""
+        grid = own_part(grid, world)
+        density = max(1, math.prod((grid.spacing / self.grid.spacing)[self.grid.axes]))
+        if 0 < density * grid.size <= _MOST_FETCHED:
+            return self._on(grid)
+        out = np.empty((3, *grid.shape), np.float32)
+        sides = boxes.row_sides(
+            np.maximum(grid.shape, 1).tolist(), math.ceil(boxes.BLOCK / density)
+        )
+        for box in boxes.cut(boxes.whole(grid.shape), sides):
+            threads.copy(self._on(grid.part(box)), out[last_axes(*box)])
+        return out
+
+    def _on(self, grid: Grid) -> Array:
+        values = filtered_part(self._fetch, taps_between(self.grid, grid, self.order))
+        places = self.grid.to_index @ grid.affine
+        for axis in self.grid.axes if self.bounded else ():
+            along = places[axis, 3] + places[axis, axis] * np.arange(grid.shape[axis])
+            np.moveaxis(values, 1 + axis, 0)[
+                (along < -0.5) | (along >= self.grid.shape[axis] - 0.5)
+            ] = 0
+        return values
