@@ -31,14 +31,29 @@ DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
 PACKAGE = ROOT / "claire_py"
 # The modules that wrap a library without types, or one that need not be installed.
 EDGES = {
-    "numba": ["kernels/jit.py", "kernels/lanes.py", "kernels/voxels.py", "kernels/denormals.py"],
+    "numba": [
+        "kernels/jit.py",
+        "kernels/linking.py",
+        "kernels/lanes.py",
+        "kernels/voxels.py",
+        "kernels/denormals.py",
+    ],
     "CuPy": ["kernels/cuda/device.py"],
     "petsc4py": ["diffeo/tao.py"],
     "mpi4py": ["parallel/world.py"],
     "nibabel": ["io/readers/nifti.py", "io/nifti_header.py"],
 }
 # Names that only look private: a named tuple's, the notebooks' hook, and those of libraries.
-NOT_OURS = {"_replace", "_asdict", "_repr_html_", "_cache", "_getvalue", "_exit", "_finalize"}
+NOT_OURS = {
+    "_replace",
+    "_asdict",
+    "_repr_html_",
+    "_cache",
+    "_getvalue",
+    "_exit",
+    "_finalize",
+    "_library_class",
+}
 
 
 def imported(path):

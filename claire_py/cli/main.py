@@ -1,6 +1,8 @@
 """The claire-py command. Each subcommand imports what it needs only when it runs."""
 
+import importlib
 import json
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import TypeVar
@@ -74,7 +76,7 @@ _SOLVING = _together(
         metavar="D",
         help="Keep det J of the diffeo stage within [D, 1/D].",
     ),
-    _choice("optimizer", "Default: TAO if petsc4py is installed."),
+    _choice("optimizer", "Default: builtin, or TAO if PETSC_OPTIONS is set."),
     _choice("precision", "Of the diffeo stage. Default: single."),
     _choice("model", "Regulariser. Default: h1-div for ssd, yielding for lncc, else elastic."),
     click.option(
@@ -137,6 +139,16 @@ def commands(context: click.Context) -> None:
     """Register 2D and 3D images with a smooth, invertible map. Also runs under mpiexec."""
     if context.invoked_subcommand is None:
         say(context.get_help())
+    elif "--help" not in sys.argv and "-h" not in sys.argv:
+        _import_nibabel_alone()
+
+
+def _import_nibabel_alone() -> None:
+    """It would import pydicom, which takes as long as NumPy and is seldom needed."""
+    if "pydicom" not in sys.modules:
+        sys.modules["pydicom"] = None  # type: ignore[assignment]
+        importlib.import_module("nibabel")
+        del sys.modules["pydicom"]
 
 
 @commands.command()

@@ -88,7 +88,7 @@ class Continuation:
                 )
                 self.point = self.space.zeros()
             warm = state.step > 0 or bool(self.space.world.max(bool(self.point.any())))
-            state.history.append(self._solve(state.queue[0], on_step))
+            state.history.append(self._solve(state.queue[0], warm, on_step))
             level, state.step, state.spent = state.queue.pop(0), 0, None
             if self._witness and not self._witness.uphold([*self._finished, self.velocity()]):
                 state.history[-1]["undone"], self.point = True, self.space.zeros()
@@ -132,7 +132,7 @@ class Continuation:
             self._at_rest[key] = problem.at_rest()
         return self._at_rest[key]
 
-    def _scales(self, problem: Problem, level: Level) -> tuple[float, float]:
+    def _scales(self, problem: Problem, level: Level, warm: bool) -> tuple[float, float | None]:
         """Return what the mismatch and the gradient are relative to."""
         spent = self.state.spent
         if spent and spent["relative_mismatch"] * spent["relative_gradient"]:
@@ -140,10 +140,12 @@ class Continuation:
                 spent["mismatch"][-1] / spent["relative_mismatch"],
                 spent["gradient"][-1] / spent["relative_gradient"],
             )
+        if self.state.rounds and not warm and str(level.shrink) in self.state.initial:
+            return self.state.initial[str(level.shrink)], None  # The solve begins at rest.
         here, reference = self._at_zero(problem, level)
         return self.state.initial.get(str(level.shrink), here), reference
 
-    def _solve(self, level: Level, on_step: Callable[[Solved], None] | None) -> Solved:
+    def _solve(self, level: Level, warm: bool, on_step: Callable[[Solved], None] | None) -> Solved:
         earlier, first_step = self.state.spent, self.state.step
         if earlier and earlier["stopped_by"] != UNFINISHED:
             return earlier
@@ -153,7 +155,7 @@ class Continuation:
         recipe = self.recipe.on(level, space.grid.size, before)
         problem, settings = self.scene.problem(recipe, level, space, self.point), recipe.settings
         problem.regulariser.project(space, self.point)
-        initial, reference = self._scales(problem, level)
+        initial, reference = self._scales(problem, level, warm)
         mismatches, penalties = list[float](), list[float]()
 
         def record(monitor: Monitor) -> Solved:

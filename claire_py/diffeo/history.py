@@ -9,6 +9,7 @@ from claire_py.diffeo.recipe import Level
 class Solved(TypedDict):
     """One level's solve. The first four count its work; the lists have a value for each step.
 
+    gradient: if a step ends the level by gaining too little, it may have the norm of its start.
     accepted: det J, from det_min to det_max, held the bound; only a search looks.
     undone: the level's result was not credible.
     residual: what a witness saw left of the error; only a cautious recipe asks.

@@ -58,6 +58,9 @@ def minimise(monitor: Monitor, x: Array) -> Array:
             if length < (SHORTEST_STEP**3 if settings.method == "descent" else SHORTEST_STEP):
                 problem.objective(combine(1, x, length, ascent, x))
                 return x
+        if monitor.gains_too_little(objective, value):  # No step will follow its gradient.
+            monitor.finished(x, value, monitor.gradients[-1])
+            return x
         previous = gradient.copy() if settings.method == "lbfgs" else None
         problem.gradient(gradient)
         if previous is not None and space.dot(ascent, previous - gradient) > 0:

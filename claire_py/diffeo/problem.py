@@ -13,7 +13,7 @@ from claire_py.geometry import Array
 from claire_py.kernels import stencils, threads
 from claire_py.spectral.regularisation import Regulariser
 from claire_py.spectral.space import Space
-from claire_py.transport.flow import Flow, Scheme
+from claire_py.transport.flow import Flow, Scheme, Standstill
 from claire_py.transport.linearised import Transported
 
 
@@ -131,10 +131,12 @@ class Problem:
             self.penalty += self.space.dot(self.earlier.total, stress)
         del stress
         self.mismatch = 0.0
-        flow = Flow(self.space, x, self.scheme).prepare(
+        kind = Flow if self.penalty or self.space.norm(x) else Standstill
+        flow = kind(self.space, x, self.scheme).prepare(
             [1, -1] if self.symmetric else [1],
             [],
             self._weigh if self.regulariser.yields or self.springs else None,
+            keep=True,
         )
         steps = self.scheme.steps // 2 if self.symmetric else self.scheme.steps
         for fixed, moving, distance, weight in self.channels:

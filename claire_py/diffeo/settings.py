@@ -85,6 +85,9 @@ class Monitor:
             self.on_step(self, x)
         return bool(reason)
 
+    def gains_too_little(self, before: float, after: float) -> bool:
+        return not self.settings.settled_rule and before - after < self.settings.least_gain * after
+
     def _reason_to_stop(self, x: Array) -> str:
         settings, objective = self.settings, self.objectives[-1]
         if not math.isfinite(objective + self.gradients[-1]):
@@ -95,10 +98,7 @@ class Monitor:
             return self._settled(x)
         if self.step >= settings.least_steps and self.relative_gradient < settings.tolerance:
             return "gradient"
-        if (
-            len(self.objectives) > 1
-            and self.objectives[-2] - objective < settings.least_gain * objective
-        ):
+        if len(self.objectives) > 1 and self.gains_too_little(self.objectives[-2], objective):
             return "objective"
         return "steps" if self.step >= settings.steps else ""
 

@@ -11,11 +11,11 @@ from claire_py.io.shared_writes import write_at, write_together
 from claire_py.kernels import threads
 from claire_py.parallel.layout import Layout, redistribute
 from claire_py.parallel.volume import Volume
-from claire_py.parallel.world import World
+from claire_py.parallel.world import ALONE, World
 
 _GZIP_HEADER = b"\x1f\x8b\x08\0\0\0\0\0\0\xff"
 _LAST_DEFLATE_BLOCK = b"\x03\0"
-_CHUNK = 1 << 20
+_CHUNK, _BATCH = 1 << 20, 32
 
 
 def file_run(volume: Volume, grid: FileGrid | None) -> tuple[int, Array]:
@@ -77,6 +77,9 @@ class SharedFile:
             write_run(self.path, self.world, self._end + before, run)
             self._end += total
             return
+        if self.world.size == 1:
+            self._append_alone(_chunks(run))
+            return
         pieces, crc = threads.each(lambda chunk: _deflate(_bytes(chunk)), _chunks(run)), 0
         for _, piece_crc, length in pieces:
             crc = isal_zlib.crc32_combine(crc, piece_crc, length)
@@ -90,6 +93,22 @@ class SharedFile:
         bits = self.world.sum((shifted >> np.arange(32)) & 1) % 2
         self._crc = isal_zlib.crc32_combine(self._crc, int(bits @ 2 ** np.arange(32)), total)
         self._end, self._length = self._end + packed_total, self._length + total
+
+    def _append_alone(self, chunks: list[Array]) -> None:
+        """One thread writes the last batch, while the others compress the next."""
+        packed: list[bytes] = []
+
+        def work(chunk: Array | None) -> tuple[bytes, int, int] | None:
+            if chunk is None:
+                write_together(self.path, ALONE, self._end, packed)
+            return None if chunk is None else _deflate(_bytes(chunk))
+
+        for first in range(0, len(chunks) + _BATCH, _BATCH):
+            pieces = list(filter(None, threads.each(work, [None, *chunks[first : first + _BATCH]])))
+            self._end, packed = self._end + sum(map(len, packed)), [piece[0] for piece in pieces]
+            for _, crc, length in pieces:
+                self._crc = isal_zlib.crc32_combine(self._crc, crc, length)
+                self._length += length
 
     def close(self) -> None:
         with self.world.together():

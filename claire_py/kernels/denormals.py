@@ -1,10 +1,9 @@
 """Fields decay to denormal numbers in empty background, where x86 computes 60 times slower."""
 
-import contextlib
 import platform
-from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
@@ -14,6 +13,8 @@ from claire_py.kernels.jit import brief
 
 _FLUSH_TO_ZERO = 0x8040
 _X86 = platform.machine().lower() in ("x86_64", "amd64")
+# NumPy finds these limits once, and would warn if that happened while denormals are flushed.
+np.finfo(np.float32), np.finfo(np.float64)
 
 
 @intrinsic
@@ -39,12 +40,12 @@ def _set_control(keep: int, add: int) -> int:
     return _swap_control(keep, add)
 
 
-@contextlib.contextmanager
-def flushed() -> Iterator[None]:
+class flushed:  # A generator would cost as much as a small kernel does.
     """Treat denormals as zero on this thread, and leave the caller's arithmetic as it was."""
-    old = _set_control(-1, _FLUSH_TO_ZERO) if _X86 else 0
-    try:
-        yield
-    finally:
+
+    def __enter__(self) -> None:
+        self._old = _set_control(-1, _FLUSH_TO_ZERO) if _X86 else 0
+
+    def __exit__(self, *_: object) -> None:
         if _X86:
-            _set_control(0, old)
+            _set_control(0, self._old)

@@ -6,6 +6,7 @@ from claire_py.geometry import Array
 from claire_py.kernels import threads
 from claire_py.kernels.jit import kernel
 from claire_py.kernels.lanes import WIDTH, load, store
+from claire_py.kernels.rows import component_size, row_start
 
 
 @kernel
@@ -20,6 +21,27 @@ def ghost_copies(start: int, stop: int, block: Array, sources: Array, targets: A
                 continue
             for k in range(0, inner, WIDTH):
                 store(block, to + k, inner - k, load(block, at + k, inner - k))
+
+
+@kernel
+def row_copies(
+    start: int, stop: int, block: Array, sources: Array, targets: Array, padded: Array
+) -> None:
+    shape = block.shape[1:]
+    rows, length, margin = shape[0] * shape[1], shape[2], (padded.shape[3] - shape[2]) // 2
+    for number in range(start, stop):
+        component, row = divmod(number, rows)
+        at, to = number * length, component * component_size(padded) + row_start(padded, shape, row)
+        for k in range(0, length, WIDTH):
+            store(padded, to + k, length - k, load(block, at + k, length - k))
+        for n in range(len(sources)):
+            store(padded, to - margin + targets[n], 1, load(block, at - margin + sources[n], 1))
+
+
+def copy_rows(block: Array, sources: Array, targets: Array, padded: Array) -> None:
+    """Copy components into a padded block, and fill each row's ghosts while it is at hand."""
+    rows = math.prod(block.shape[:3])
+    threads.share(row_copies, rows, block.size // 2, block, sources, targets, padded)
 
 
 def copy_planes(block: Array, axis: int, sources: Array, targets: Array) -> None:

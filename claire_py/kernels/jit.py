@@ -15,6 +15,8 @@ from filelock import FileLock
 from numba.core.runtime import rtsys
 from numba.extending import register_jitable
 
+from claire_py.kernels.linking import sparingly
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Kernels never allocate, so they run without reference counts, which threads would fight over.
@@ -34,10 +36,14 @@ def host_features() -> str:
         return ""
 
 
+def target_has(feature: str) -> bool:
+    chosen = numba.config.CPU_FEATURES
+    return f"+{feature}" in (host_features() if chosen is None else chosen).split(",")
+
+
 def lane_count() -> int:
     """Sixteen lanes fill an AVX-512 register. Other CPUs would run out of registers with them."""
-    chosen = numba.config.CPU_FEATURES
-    return 16 if "+avx512f" in (host_features() if chosen is None else chosen) else 8
+    return 16 if target_has("avx512f") else 8
 
 
 @functools.cache
@@ -97,8 +103,9 @@ def _load_without_compiler(load: Callable[[Any, Any], Any], signature: Any, cont
 def _compile_in_turn(compile_kernel: Callable[[Any], Any], lock: Path, signature: Any) -> Any:
     """One process compiles; those that started with it wait and then load its code."""
     with contextlib.ExitStack() as stack:
+        stack.enter_context(sparingly())  # First, or our own threads would poll for the file.
         with contextlib.suppress(OSError, NotImplementedError):  # Some file systems have no locks.
-            stack.enter_context(FileLock(lock))
+            stack.enter_context(FileLock(lock).acquire(poll_interval=0.01))
         try:
             return compile_kernel(signature)
         except OSError:  # The code is compiled, but the disk has no room to keep it.

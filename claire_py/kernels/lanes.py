@@ -19,11 +19,13 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from claire_py.kernels.jit import inlined, lane_count
+from claire_py.kernels.jit import inlined, lane_count, target_has
 
 WIDTH = lane_count()
 Lanes = Any
 
+# Where a mask costs nothing, a branch around it would only keep LLVM from sharing loads.
+_MASKS_LOADS, _MASKS_STORES = target_has("avx2"), target_has("avx512f")
 _FLAGS = ("contract", "arcp", "nsz")
 _I32 = ir.IntType(32)
 
@@ -136,7 +138,9 @@ def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any, vect
 
 
 def _first(builder: Any, count: Any) -> Any:
-    """Return the mask of the first `count` lanes, of which there are fewer than WIDTH."""
+    """Return the mask of the first `count` lanes."""
+    all_ = count.type(WIDTH)
+    count = builder.select(builder.icmp_signed("<", count, all_), count, all_)
     limit = _repeat(builder, builder.trunc(count, _I32), WIDTH)
     return builder.icmp_signed("<", _constant(_I32, range(WIDTH)), limit)
 
@@ -152,15 +156,20 @@ def load(typing: Any, array: Any, index: Any, count: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         vector = context.get_value_type(signature.return_type)
         address = _address(context, builder, array, values[0], values[1], vector)
+
+        def masked() -> Any:
+            rest = (_I32(1), _first(builder, values[2]), ir.Constant(vector, None))
+            return _call(builder, "llvm.masked.load.{}.p0", vector, vector, address, *rest)
+
+        if _MASKS_LOADS:
+            return masked()
         full = builder.icmp_signed(">=", values[2], values[2].type(WIDTH))
         result = cgutils.alloca_once(builder, vector)
         with builder.if_else(full, likely=True) as (whole, part):
             with whole:
                 builder.store(builder.load(address, align=1), result)
             with part:
-                rest = (_I32(1), _first(builder, values[2]), ir.Constant(vector, None))
-                masked = _call(builder, "llvm.masked.load.{}.p0", vector, vector, address, *rest)
-                builder.store(masked, result)
+                builder.store(masked(), result)
         return builder.load(result)
 
     if _contiguous(array):
@@ -174,13 +183,19 @@ def store(typing: Any, array: Any, index: Any, count: Any, lanes: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
         value = values[3]
         address = _address(context, builder, array, values[0], values[1], value.type)
+
+        def masked() -> None:
+            rest = (value, address, _I32(1), _first(builder, values[2]))
+            _call(builder, "llvm.masked.store.{}.p0", value.type, ir.VoidType(), *rest)
+
+        if _MASKS_STORES:
+            return masked()
         full = builder.icmp_signed(">=", values[2], values[2].type(WIDTH))
         with builder.if_else(full, likely=True) as (whole, part):
             with whole:
                 builder.store(value, address, align=1)
             with part:
-                rest = (value, address, _I32(1), _first(builder, values[2]))
-                _call(builder, "llvm.masked.store.{}.p0", value.type, ir.VoidType(), *rest)
+                masked()
 
     if _contiguous(array) and lanes == LanesType(array.dtype):
         return types.void(array, types.intp, types.intp, lanes), build

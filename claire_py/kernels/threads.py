@@ -13,6 +13,7 @@ from numpy.typing import DTypeLike
 
 from claire_py.geometry import Array, Shape, last_axes
 from claire_py.kernels.crew import Crew
+from claire_py.kernels.denormals import flushed
 
 Item = TypeVar("Item")
 T = TypeVar("T")
@@ -101,7 +102,11 @@ def share(
     """Call `loop(start, stop, *arguments)` on pieces of `length` items: `elements` work."""
     began = time.perf_counter()
     pieces = _pieces(length, elements, 1 if _thread.alone else _count)
-    results = each(lambda piece: loop(first + piece[0], first + piece[1], *arguments), pieces)
+    if len(pieces) == 1:
+        with flushed():
+            results = [loop(first, first + length, *arguments)]
+    else:
+        results = each(lambda piece: loop(first + piece[0], first + piece[1], *arguments), pieces)
     seconds[loop.__name__] += time.perf_counter() - began
     return results
 
@@ -124,6 +129,9 @@ def blockwise(formula: Callable[..., T], *arrays: Array) -> list[T]:
 
 def copy(source: Array | float, out: Array) -> Array:
     """Set out[...] = source. With no temporaries to keep in the cache, the pieces can be large."""
+    if out.size < 4 * _SMALLEST_SHARE:
+        out[...] = source
+        return out
     source, axis = np.broadcast_to(source, out.shape), -3 if out.shape[-3] > 1 else -2
 
     def copying(start: int, stop: int) -> None:

@@ -10,7 +10,7 @@ from numpy.typing import DTypeLike
 from claire_py.geometry import Array, Index, Shape, last_axes
 from claire_py.kernels import threads
 from claire_py.kernels.filters import bounded
-from claire_py.kernels.ghosts import copy_planes
+from claire_py.kernels.ghosts import copy_planes, copy_rows
 from claire_py.parallel.layout import Layout
 from claire_py.parallel.world import Underway
 
@@ -77,8 +77,8 @@ class Halo:
         return (0 if self.layout.shape[0] == 1 else self.width, self.width, self.width)
 
     def empty(self, components: int, dtype: DTypeLike) -> Array:
-        shape = np.add(self.layout.local_shape, 2 * np.array(self.margins))
-        return np.empty((components, *shape), dtype)
+        sides = zip(self._inner_box, self.margins, strict=True)
+        return np.empty((components, *(side.stop + margin for side, margin in sides)), dtype)
 
     def inner(self, padded: Array) -> Array:
         return padded[last_axes(*self._inner_box)]
@@ -89,9 +89,20 @@ class Halo:
             slice(m, m + n) for m, n in zip(self.margins, self.layout.local_shape, strict=True)
         )
 
-    def pad(self, block: Array, dtype: DTypeLike | None = None) -> Array:
+    def pad(self, block: Array, dtype: DTypeLike | None = None, out: Array | None = None) -> Array:
         """Return a copy with ghost layers and a leading component axis."""
-        padded = self.empty(len(block) if block.ndim == 4 else 1, dtype or block.dtype)
+        block = block if block.ndim == 4 else block[None]
+        padded = self.empty(len(block), dtype or block.dtype) if out is None else out
+        plain = block.dtype == padded.dtype and block.dtype.kind == "f" and block.size
+        if (
+            plain
+            and block.flags.c_contiguous
+            and block.flags.writeable
+            and self.layout.parts[2] == 1
+        ):
+            copy_rows(block, *self._own_planes[2], padded)
+            self.start_filling(padded, 1).wait()
+            return padded
         threads.copy(block, self.inner(padded))
         return self.fill(padded)
 
@@ -99,11 +110,11 @@ class Halo:
         self.start_filling(padded).wait()
         return padded
 
-    def start_filling(self, padded: Array) -> Underway:
-        """Fill the ghost layers, but leave those of the first axis on their way."""
+    def start_filling(self, padded: Array, last: int = 2) -> Underway:
+        """Fill the ghost layers up to an axis, but leave those of the first on their way."""
         underway = Underway(self.layout.world)
         # Later axes are done first, so their ghost layers go along and fill the corners.
-        for axis in (2, 1, 0) if self.margins[0] else (2, 1):
+        for axis in range(last, -1 if self.margins[0] else 0, -1):
             underway.wait()
             if self.layout.parts[axis] == 1:
                 copy_planes(padded, axis + 1, *self._own_planes[axis])
@@ -147,12 +158,16 @@ class Halo:
 
     def window(self, dtype: DTypeLike) -> Array:
         """Return where the padded block lies in the grid, as the interpolation kernels take it."""
+        return self._window.astype(dtype)
+
+    @functools.cached_property
+    def _window(self) -> Array:
         rows = []
         for side, n, margin in zip(self.layout.box, self.layout.shape, self.margins, strict=True):
             reach = (n, -_NEVER, _NEVER) if self.periodic else (_NEVER, 0, n - 1)
             cells = (side.start - margin + 1, side.stop - side.start + 2 * margin - 3)
             rows.append((*cells, *reach) if margin else (0, 1, 1, 0, 0))
-        return np.array(rows, dtype)
+        return np.array(rows)
 
     @property
     def ends(self) -> Array:

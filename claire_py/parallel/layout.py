@@ -57,11 +57,11 @@ class Layout:
     def box(self) -> Box:
         return tuple(self.side(axis, part) for axis, part in enumerate(self.place))
 
-    @property
+    @functools.cached_property
     def local_shape(self) -> Shape:
         return box_shape(self.box)
 
-    @property
+    @functools.cached_property
     def origin(self) -> Shape:
         return tuple(side.start for side in self.box)
 

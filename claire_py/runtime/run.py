@@ -10,7 +10,6 @@ from threadpoolctl import threadpool_limits
 
 from claire_py.io.staging import await_commits
 from claire_py.kernels import threads
-from claire_py.kernels.jit import cache_directory
 from claire_py.options import in_bytes, require
 from claire_py.parallel import allowance, launch, transposes
 from claire_py.parallel.world import Communicator, Traffic, World
@@ -39,6 +38,7 @@ class Run:
     listener: Listener | None = None
     began: float = field(default_factory=time.perf_counter)
     warnings: list[str] = field(default_factory=list)
+    at_end: contextlib.ExitStack = field(default_factory=contextlib.ExitStack)
 
     @property
     def seconds(self) -> float:
@@ -57,15 +57,6 @@ class Run:
         """Do collective tasks: side by side on a single rank, and otherwise in order."""
         return threads.each(task, items) if self.world.size == 1 else list(map(task, items))
 
-    def mention_compiling(self) -> None:
-        folder = cache_directory()
-        if folder is None:
-            self.tell(
-                "input", "compiling kernels; set CLAIRE_PY_CACHE to a writable folder to keep them"
-            )
-        elif not any(folder.rglob("*tricubic*.nbi")):
-            self.tell("input", "compiling kernels for this CPU, which only the first run does")
-
 
 @contextlib.contextmanager
 def running(
@@ -82,7 +73,8 @@ def running(
     # Our matrices are small, and BLAS threads would spin on our cores.
     with threadpool_limits(1), allowance.capped(in_bytes("memory", memory)):
         try:
-            yield Run(world, listener)
+            with (run := Run(world, listener)).at_end:
+                yield run
         finally:
             keep_freed_memory(False)
             await_commits()  # After a failure, the last checkpoint may still be on its way.

@@ -1,6 +1,7 @@
 """Fits the solver to the machine: which optimiser, and how much memory."""
 
 import math
+import os
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -28,7 +29,9 @@ class Plan(NamedTuple):
 
 
 def choose_optimizer(options: Options, world: World, voxels: float = 0) -> str:
-    if options.optimizer == "builtin" or (options.optimizer == "auto" and tao.would_wait(world)):
+    """TAO takes the same steps, in more time and memory, so it is for those who ask or tune it."""
+    wanted = options.optimizer == "auto" and os.environ.get("PETSC_OPTIONS")
+    if options.optimizer != "tao" and (not wanted or tao.would_wait(world)):
         return "builtin"
     obstacle = (
         "TAO has no plain descent; use --optimizer builtin"
@@ -43,8 +46,10 @@ def choose_optimizer(options: Options, world: World, voxels: float = 0) -> str:
     return "builtin" if obstacle or narrower or options.lean else "tao"
 
 
-def plan_for(options: Options, manner: Manner, space: Space, channels: int = 1) -> Plan:
-    """The plan is lean if nothing else fits in memory."""
+def plan_for(
+    options: Options, manner: Manner, space: Space, channels: int = 1, last: float = 1.0
+) -> Plan:
+    """The plan is lean if nothing else fits in memory. last: as for `recipe_for`."""
     world, voxels = space.world, math.prod(coarser_shape(space, options.shrink))
     optimizer = choose_optimizer(options, world, voxels)
 
@@ -68,4 +73,4 @@ def plan_for(options: Options, manner: Manner, space: Space, channels: int = 1) 
         f", or solve on a coarser grid with --shrink {2 * options.shrink}",
     )
     keep_freed_memory(not lean and memory.fits(world, ROOM_FOR_GAPS * voxels, per_voxel()))
-    return Plan(recipe_for(options, manner, space, optimizer), lean, need)
+    return Plan(recipe_for(options, manner, space, optimizer, last=last), lean, need)

@@ -21,6 +21,7 @@ TRIAL_CELLS = {2: 40_000, 3: 100_000}
 """The size of an image, in 2D and 3D, that shows its shapes but is solved in a moment."""
 
 _LEAST_HALVED_SIDE = 64  # Half of a smaller image holds too little detail to end on.
+_HASTE = 3  # Times the least gain, for `fast`.
 _MOST_STEPS, _MOST_STEPS_IN_A_TRIAL = 30, 10
 
 
@@ -73,7 +74,7 @@ def _character(manner: Manner) -> _Character:
     if character.later and manner.cautious:
         return _CAUTIOUS_CORRELATION
     if character.later and manner.model == "yielding":
-        return character._replace(beta=character.beta * 10 / 3, later=0.9)
+        return character._replace(beta=character.beta * 10 / 3, later=0.8)
     return character
 
 
@@ -100,6 +101,7 @@ class _Pace(NamedTuple):
     """least_sides: in voxels. coarse_factor: of β, below half resolution.
 
     The sequences go from the coarse grids to half resolution, and on to the finest grid.
+    later: for a further velocity, the factor of its least gain, and its Krylov steps.
     """
 
     least_sides: tuple[int, int]
@@ -107,19 +109,25 @@ class _Pace(NamedTuple):
     gains: tuple[float, float]
     sigmas: tuple[float, float, float]
     krylov_steps: tuple[int, int, int]
+    trial_krylov_steps: int
+    later: tuple[float, int] | None = None
 
 
-_SPECTRAL_PACE = _Pace((28, 28), 2.0, (0.01, 0.02), (0.5, 0.5, 0.5), (8, 8, 5))
+_SPECTRAL_PACE = _Pace((28, 28), 2.0, (0.01, 0.02), (0.5, 0.5, 0.5), (8, 8, 5), 8)
 # It resists bending alike on every grid, so it can start on a coarser and a sharper one.
 # A sliding border sharpens only a little with each step, and coarse steps are cheap.
-_YIELDING_PACE = _Pace((14, 40), 1.0, (0.002, 0.008), (0.35, 0.35, 0.0), (10, 5, 3))
+_YIELDING_PACE = _Pace((14, 40), 1.0, (0.002, 0.008), (0.35, 0.35, 0.0), (10, 4, 3), 5, (4, 4))
 # The first velocity may change volumes freely, and the second takes back what it did not need.
 # A third that took back as much again would lose overlap.
 _YIELDING_BULKS = 0.15, 1.5, 0.7
 
 
-def _pace(manner: Manner) -> _Pace:
-    return _YIELDING_PACE if manner.model == "yielding" else _SPECTRAL_PACE
+def _pace(manner: Manner, options: Options) -> _Pace:
+    pace = _YIELDING_PACE if manner.model == "yielding" else _SPECTRAL_PACE
+    if options.preset != "fast":
+        return pace
+    coarse, half = (_HASTE * gain for gain in pace.gains)
+    return pace._replace(gains=(coarse, half), krylov_steps=(7, *pace.krylov_steps[1:]))
 
 
 class _Round(NamedTuple):
@@ -130,16 +138,24 @@ class _Round(NamedTuple):
     least_strain: float = 0.0
 
 
-_ROUNDS = {"fast": [_Round(False, 0.04)], "default": [_Round(True, 0.05)]}
+_ROUNDS = {"fast": [_Round(False, 0.025)], "default": [_Round(True, 0.05)]}
 # Where the shapes differed little, what remains is noise, which more velocities would follow.
 _ROUNDS["accurate"] = [*_ROUNDS["default"], _Round(True, 0.03, 0.5)]
 
 
 def recipe_for(
-    options: Options, manner: Manner, space: Space, optimizer: str, trial: bool = False
+    options: Options,
+    manner: Manner,
+    space: Space,
+    optimizer: str,
+    trial: bool = False,
+    last: float = 1.0,
 ) -> Recipe:
-    """trial: find only the first velocity, on the space's own grid."""
-    grid, pace = space.grid, _pace(manner)
+    """trial: find only the first velocity, on the space's own grid.
+
+    last: the size of the voxels of the last velocity, in those that the options ask for.
+    """
+    grid, pace = space.grid, _pace(manner, options)
     longest, shrinks = grid.longest_side / grid.finest_spacing, [options.shrink]
     while "grid" in options.continuation and longest / (2 * shrinks[0]) >= pace.least_sides[0]:
         shrinks.insert(0, 2 * shrinks[0])
@@ -149,6 +165,8 @@ def recipe_for(
         else _robust(options, manner, shrinks, grid, trial)
     )
     levels = recipe.levels
+    if levels[-1].fresh and levels[-1].shrink == options.shrink < levels[-2].shrink:
+        levels = (*levels[:-1], replace(levels[-1], shrink=last * options.shrink))
     if "scale" in options.continuation:
         widths = [sigma for sigma in (8, 4, 2) if 8 * sigma * shrinks[0] < longest]
         levels = (
@@ -197,7 +215,7 @@ def _robust(
     options: Options, manner: Manner, shrinks: list[int], grid: Grid, trial: bool
 ) -> Recipe:
     """A symmetric problem: one velocity through the coarse grids, then more composed with it."""
-    character, pace, axes = _character(manner), _pace(manner), len(grid.axes)
+    character, pace, axes = _character(manner), _pace(manner, options), len(grid.axes)
     longest, finest, half = grid.longest_side / grid.finest_spacing, shrinks[-1], shrinks[-2:][0]
     if trial or longest / half < pace.least_sides[1]:
         half = finest
@@ -218,7 +236,7 @@ def _robust(
             shrink,
             sigma=pace.sigmas[grade],
             steps=_MOST_STEPS_IN_A_TRIAL if trial else _MOST_STEPS,
-            krylov_steps=pace.krylov_steps[1 if trial else grade],
+            krylov_steps=pace.trial_krylov_steps if trial else pace.krylov_steps[grade],
             tolerance=0.0,
             search=search,
             least_gain=gain / character.patience,
@@ -230,6 +248,8 @@ def _robust(
     levels.append(level(1, half, pace.gains[1]))
     for full, gain, strain in rounds:
         found = level(later, finest if full or too_coarse else half, gain)
+        if pace.later and character.later:
+            found = replace(found, least_gain=pace.later[0] * gain, krylov_steps=pace.later[1])
         levels.append(replace(found, fresh=bool(character.later), least_strain=strain))
     if manner.model == "yielding":
         numbers = itertools.accumulate(int(one.fresh) for one in levels)

@@ -11,6 +11,7 @@ from claire_py.geometry import size_text
 from claire_py.pair.judging import HeldBlocks
 from claire_py.pair.pair import Pair
 from claire_py.solving import guiding
+from claire_py.solving.detail import OVERSAMPLING, oversampled
 from claire_py.solving.planning import Plan, plan_for
 from claire_py.solving.scenes import make_scene, solver_space
 from claire_py.solving.solve import Solution, solve
@@ -63,7 +64,9 @@ class DiffeoStage(Stage):
         fixed = guiding.with_room_for(guides, fixed)
         space, first = solver_space(fixed, moving, so_far.matrix, job.options, velocity)
         options = job.options if job.full is None else replace(job.options, shrink=1)
-        plan = plan_for(options, manner, space, guiding.channel_count(guides))
+        plain = options.preset == "default" and options.shrink == 1 and not guides.images
+        last = OVERSAMPLING if plain and oversampled(fixed.image, moving.image) else 1
+        plan = plan_for(options, manner, space, guiding.channel_count(guides), last)
         scene = make_scene(fixed, moving, so_far, manner.metric, space, first)
         if job.options.along:
             axis = pair.sources[1].file_grid.axis(job.options.along)

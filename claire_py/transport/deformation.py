@@ -9,7 +9,6 @@ import numpy as np
 
 from claire_py.geometry import Array, Box, Grid, move_points
 from claire_py.io.source import Sliceable, blaming
-from claire_py.kernels import threads
 from claire_py.kernels.filters import Taps
 from claire_py.kernels.vectors import combine
 from claire_py.parallel.halo import Halo
@@ -138,8 +137,7 @@ class ComposedMap(Deformation):
         for one in map(fields.__getitem__, others):
             origin = np.rint(move_points(one.grid.to_index, corner)).astype(int)
             combine(1, total, 1, one.after(total, origin=origin), total)
-        threads.copy(total, start.halo.inner(start.padded))
-        start.halo.fill(start.padded)
+        start.halo.pad(total, out=start.padded)
         return start
 
 

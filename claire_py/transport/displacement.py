@@ -90,11 +90,9 @@ def flow_of(velocity: Volume, time: float, squarings: int, periodic: bool = Fals
     del velocity
     combine(dt, total, 0, total, total)
     for _ in range(squarings):
-        threads.copy(total, halo.inner(field.padded))
-        halo.fill(field.padded)
+        halo.pad(total, out=field.padded)
         combine(1, total, 1, field.after(total), total)
-    threads.copy(total, halo.inner(field.padded))
-    halo.fill(field.padded)
+    halo.pad(total, out=field.padded)
     return field
 
 

@@ -1,7 +1,9 @@
 """Semi-Lagrangian transport by a stationary velocity, which is given in voxels per unit time."""
 
+import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -35,28 +37,37 @@ class Flow:
         self.space, self.scheme, self.dt = space, scheme, 1 / scheme.steps
         self._coefficients = coefficients
         self._plans: dict[int, ScatterPlan] = {}
+        self._padded: Array | None = None
         self._growths: dict[int, Array] = {}
 
     def _at(self, offsets: Array, scale: float) -> ScatterPlan:
         return ScatterPlan(self.space.halo, Points(offsets, scale, self.space.layout.origin))
 
     def prepare(
-        self, ways: list[int], conserving: list[int], use: Callable[[Array], None] | None = None
+        self,
+        ways: list[int],
+        conserving: list[int],
+        use: Callable[[Array], None] | None = None,
+        keep: bool = False,
     ) -> "Flow":
         """Trace the departure points, and find the growth of densities that go these ways.
 
-        The velocity is the largest thing here, and is dropped again afterwards.
+        The velocity is the largest thing here, and is dropped again unless asked to `keep` it.
         use: is shown it meanwhile, with ghost layers.
         """
         ways = [way for way in {*ways, *conserving} if way not in self._plans]
         conserving = [way for way in conserving if way not in self._growths]
         if not (ways or conserving or use):
             return self
-        velocity = self.space.velocity(self._coefficients)
-        padded = self.space.halo.pad(velocity)
+        halo, padded, velocity = self.space.halo, self._padded, None
+        if padded is None:
+            padded = halo.pad(velocity := self.space.velocity(self._coefficients))
+        self._padded = padded if keep else None
         if use is not None:
             use(padded)
         for way in sorted(ways):
+            if velocity is None:
+                velocity = threads.copy(halo.inner(padded), self.space.field(3))
             self._plans[way] = self._trace(velocity, padded, -way * self.dt)
         del velocity
         if conserving:
@@ -135,3 +146,31 @@ class Flow:
         for _ in range(self.scheme.steps - 1):
             total = self.carry(total, way, 1) + single
         return total
+
+
+class Standstill(Flow):
+    """The flow of no velocity, which has nothing to trace or interpolate."""
+
+    def prepare(
+        self,
+        ways: list[int],
+        conserving: list[int],
+        use: Callable[[Array], None] | None = None,
+        keep: bool = False,
+    ) -> Flow:
+        if use is not None:
+            use(threads.copy(0, self.space.halo.empty(3, self.space.dtype)))
+        return self
+
+    def step(self, padded: Array, way: int, out: Array, increment: bool = False) -> Array:
+        return threads.copy(padded, out)
+
+    def growth(self, way: int) -> Array:
+        return self._ones
+
+    @cached_property
+    def _ones(self) -> Array:
+        return threads.copy(1, self.space.field(1))
+
+    def path(self, padded: Array, way: int, steps: int, conserve: bool = False) -> Iterator[Array]:
+        return itertools.repeat(padded, steps + 1)

@@ -28,6 +28,7 @@ from claire_py.results import folders
 from claire_py.runtime import memory
 from claire_py.runtime.calls import require_same_call
 from claire_py.runtime.run import Listener, resources, running
+from claire_py.runtime.warming import mention_compiling
 from claire_py.study.series import find_poses, in_batches
 from claire_py.transport.mapping import regrid
 
@@ -72,7 +73,7 @@ def motion(
             require_same_file(world, Path(bvecs))
         with world.together():
             gradients = None if bvecs is None else read_gradients(Path(bvecs), source.frames)
-        run.mention_compiling()
+        mention_compiling(run)
         poses = find_poses(source, reference, run)
         matrices = poses.matrices @ np.linalg.inv(poses.matrices[reference])
         matrices[reference] = np.eye(4)

@@ -39,8 +39,10 @@ from claire_py.results.saving import save_result
 from claire_py.runtime import checkpoint, devices
 from claire_py.runtime.calls import require_same_call
 from claire_py.runtime.checkpoint import Checkpoints
+from claire_py.runtime.heap import keep_freed_memory
 from claire_py.runtime.memory import FILES, TooLargeError, fits
 from claire_py.runtime.run import Listener, Run, running
+from claire_py.runtime.warming import mention_compiling
 from claire_py.solving.planning import choose_optimizer
 from claire_py.solving.presets import finest_shrink
 from claire_py.solving.sizing import coarse_shapes
@@ -52,6 +54,7 @@ from claire_py.workflows.initial import Initial, read_initial
 _COARSE = "coarse grid"
 _TILES = 12  # Bytes a voxel on the disk, for a specimen that fills half of its image.
 _LABEL_PLANES = 8  # As many as 255 labels need.
+_ROOM_TO_SPARE = 4 * FILES
 _INPUTS = (
     "fixed",
     "moving",
@@ -130,6 +133,7 @@ def register(
             for mask, source in zip((fixed_mask, moving_mask), sources, strict=True)
         ]
         _require_feasible(sources, chosen, world)
+        mention_compiling(run, "diffeo" in chosen.stages)
         guided = functools.partial(
             open_guides, sources, run, also or (), guide_labels, landmarks, weights, points_in
         )
@@ -185,6 +189,7 @@ def _attempt(
         full = FullPair.of(sources, [tuple(shape) for shape in shapes], scratch)
         sources = [full.coarse(side, run) for side in (0, 1)]
         masks = [mask and full.mask(mask, side) for side, mask in enumerate(masks)]
+    keep_freed_memory(fits(world, max(s.file_grid.grid.size for s in sources), _ROOM_TO_SPARE))
     pair = Pair(sources, masks, run, devices.choose(options.device, world))
     guides = guided(full)
     job = _job(options, run, sources, started(pair, options, run), guides)
@@ -242,7 +247,6 @@ def _job(
 
 def _registered(pair: Pair, job: Job, identity: Json) -> Finished:
     run = job.run
-    run.mention_compiling()
     if job.checkpoints is not None and job.stopped is not None:
         run.tell("input", f"going on from {job.checkpoints.path}")
     mapping = run_stages(pair, job)

@@ -19,6 +19,7 @@ from claire_py.runtime import memory
 from claire_py.runtime.calls import require_same_call
 from claire_py.runtime.checkpoint import Checkpoints
 from claire_py.runtime.run import Listener, running
+from claire_py.runtime.warming import mention_compiling
 from claire_py.solving.planning import PRECISIONS, plan_for
 from claire_py.stages.diffeo import DiffeoStage
 from claire_py.stages.metric import Choice
@@ -60,7 +61,7 @@ def solve_synthetic(
         choice, checkpoints = Choice(metric="ssd"), Checkpoints(folder, world, identity)
         plan = plan_for(options, choice.manner(options), space)
         job = Job(options, run, None, checkpoints, checkpoints.load() if resume else None)
-        run.mention_compiling()
+        mention_compiling(run)
         scene, stage = synthetic.scene(space), DiffeoStage("diffeo", job)
         unmoved = Mapping(world, space.grid, np.eye(4))
         solution = stage.solve(Continuation(scene, plan.recipe), unmoved)

@@ -22,6 +22,7 @@ from claire_py.results.review import Original
 from claire_py.results.verdict import FAILED
 from claire_py.runtime.calls import require_same_call
 from claire_py.runtime.run import Listener, Run, resources, running
+from claire_py.runtime.warming import mention_compiling
 from claire_py.stored import Json
 from claire_py.study.frame import mean_frame
 from claire_py.study.ledger import Ledger
@@ -71,7 +72,7 @@ def template(
             run.tell("output", "the template is complete already")
             return json.loads((folder / "report.json").read_text())
         ledger = Ledger(folder, world, identity, resume)
-        run.mention_compiling()
+        mention_compiling(run, solver=True)
         if ledger.resumed:
             run.tell("input", f"going on from the registrations that {folder} keeps")
         poses = pose_all(most_typical(looks), teams, ledger, lambda text: run.tell("pose", text))
