@@ -62,15 +62,15 @@ def cut(box: Box, sides: Shape) -> list[Box]:
     )
 
 
-def row_sides(shape: Shape, voxels: int = BLOCK, longest: int = _LONGEST_ROW) -> Shape:
+def row_sides(shape: Shape, voxels: int = 0, longest: int = _LONGEST_ROW) -> Shape:
     """Return the sides of blocks with long rows, which lie in a file in few runs."""
     n0, n1, n2 = shape
-    rows = max(1, voxels // (last := min(n2, longest)))
+    rows = max(1, (voxels or BLOCK) // (last := min(n2, longest)))
     middle = min(n1, rows // min(n0, 2 ** ((rows.bit_length() - 1) // 2)))
     return min(n0, rows // middle), middle, last
 
 
-def compact_sides(shape: Shape, voxels: int = BLOCK) -> Shape:
+def compact_sides(shape: Shape) -> Shape:
     """Return the sides of blocks with little surface."""
     axes = 2 if shape[0] == 1 else 3
-    return row_sides(shape, voxels, 2 ** math.ceil(math.log2(voxels) / axes))
+    return row_sides(shape, BLOCK, 2 ** math.ceil(math.log2(BLOCK) / axes))

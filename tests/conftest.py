@@ -6,6 +6,7 @@ from hypothesis import settings
 import claire_py
 from claire_py.geometry import move_points
 from claire_py.stages.rivals import RivalsStage
+from tests.parallel.hosts import Hosts, UnavailableError
 from tests.support import bend, centred, phantom, rigid, saved
 
 if "PYTEST_XDIST_WORKER" in os.environ:  # The workers fill the cores already.
@@ -18,6 +19,15 @@ settings.load_profile("seeded")
 def no_rivals(monkeypatch):
     """Spare the verdict its search for other poses, which takes most of a small, odd run."""
     monkeypatch.setattr(RivalsStage, "surveyed", lambda *_: [])
+
+
+@pytest.fixture
+def hosts(tmp_path_factory):
+    try:
+        with Hosts(tmp_path_factory.mktemp("hosts")) as made:
+            yield made
+    except UnavailableError as error:
+        pytest.skip(str(error))
 
 
 def true_map(points):

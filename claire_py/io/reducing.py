@@ -19,7 +19,7 @@ from claire_py.parallel.world import World
 
 _READ = 4 * boxes.BLOCK
 _FEWEST = 16  # Voxels that an axis keeps.
-_PROBED_SIDE, _PROBES, _ALIKE, _CLEARLY_CLOSER = 12, 3, 0.5, 0.7
+_PROBED_SIDE, _PROBES, _ALIKE, _CLEARLY_CLOSER = 12, 3, 0.8, 0.7
 
 
 def shape_with(grid: FileGrid, voxel: float) -> Shape:

@@ -9,6 +9,7 @@ import numpy as np
 from claire_py.geometry import FileGrid
 from claire_py.io.hdf5_files import has_entry
 from claire_py.io.raw import RawArray
+from claire_py.io.readers.zarr import is_store
 from claire_py.io.staging import Staging
 from claire_py.io.store import Filed, read_store, write_store
 from claire_py.options import FORMATS
@@ -98,7 +99,9 @@ def write_result(staging: Staging, folder: Path, finished: Finished) -> None:
 
 
 def is_result(path: Path) -> bool:
-    return path.is_dir() or path.suffix == ".h5"
+    if path.is_dir():
+        return (path / NAME).exists() or not is_store(path)
+    return path.suffix == ".h5"
 
 
 def is_stored(path: Path) -> bool:

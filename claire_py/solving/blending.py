@@ -93,7 +93,8 @@ class Blend:
 
     def calm(self, nodes: Array, times: int) -> list[Box]:
         """Return the boxes in which the flow changes. times: how often this was done before."""
-        radius, share = 5.0 + 2 * times, min(1.0, 0.4 + 0.3 * times)
+        # What is taken away must itself fade slowly enough not to fold.
+        radius, share = 5.0 + 2 * times + 2 * self._speeds.max(), min(1.0, 0.3 + 0.2 * times)
         spots = np.c_[nodes, np.full((len(nodes), 2), (radius, share))]
         self._calmed = np.vstack([self._calmed, spots])
         around = radius + self._speeds.max() + _STENCILS
@@ -107,16 +108,18 @@ class Blend:
         total *= _UNIT
         first, radii = boxes.corner(box), self._calmed[:, 3:4]
         near = np.abs(self._calmed[:, :3] - first - np.divide(box_shape(box), 2)) - radii
-        for *node, radius, share in self._calmed[(near <= np.divide(box_shape(box), 2)).all(1)]:
+        spots = self._calmed[(near <= np.divide(box_shape(box), 2)).all(1)]
+        taken = np.zeros(box_shape(box), np.float32)
+        for *node, radius, share in spots:
             spot = boxes.box_of(np.floor(node - radius), np.ceil(node + radius) + 1)
             if part := boxes.common(spot, box) or ():
                 steps = np.ix_(
                     *(np.arange(s.start, s.stop) - n for s, n in zip(part, node, strict=True))
                 )
-                beyond = (2 * np.sqrt(sum(step**2 for step in steps)) / radius - 1).clip(0, 1)
-                kept = 1 - share * np.cos(np.pi / 2 * beyond) ** 2
-                total[last_axes(*boxes.within(part, box))] *= kept.astype(np.float32)
-        return total
+                beyond = (1.5 * np.sqrt(sum(step**2 for step in steps)) / radius - 0.5).clip(0, 1)
+                here = taken[boxes.within(part, box)]
+                np.maximum(here, share * np.cos(np.pi / 2 * beyond) ** 2, out=here)
+        return total * (1 - taken) if len(spots) else total
 
     def flow(self, box: Box, inverse: bool) -> Array:
         """Return the displacement of a box's nodes, in voxels."""

@@ -27,16 +27,29 @@ def room_beside(sources: Sequence[Source], world: World) -> int:
     return memory_per_rank(world, memory.SHARE_OF_A_NODE) - caches
 
 
+def _bytes_a_voxel(options: Options, channels: int) -> int:
+    if "diffeo" not in options.stages:
+        return memory.FILES
+    features = [options.preconditioner, options.solver, *["channel"] * (channels - 1)]
+    features += ["tao"] * (options.optimizer == "tao")
+    return memory.solver_bytes(options.metric, options.precision, *features)
+
+
+def require_some_grid(
+    sources: Sequence[Source], options: Options, channels: int, world: World
+) -> None:
+    """Refuse now what might otherwise be refused only once the pose is known."""
+    voxels = math.prod(largest_box(sources[0].file_grid.grid))
+    if not memory.fits(world, voxels, _bytes_a_voxel(options, channels)):
+        coarse_shapes(sources, options, channels, world)
+
+
 def coarse_shapes(
     sources: Sequence[Source], options: Options, channels: int, world: World
 ) -> list[Shape]:
     """Return them in the files' order of axes. channels: how many images there are to match."""
-    room, per_voxel = room_beside(sources, world), memory.FILES
+    room, per_voxel = room_beside(sources, world), _bytes_a_voxel(options, channels)
     blocks = memory.with_blocks(0, world)
-    if "diffeo" in options.stages:
-        features = [options.preconditioner, options.solver, *["channel"] * (channels - 1)]
-        features += ["tao"] * (options.optimizer == "tao")
-        per_voxel = memory.solver_bytes(options.metric, options.precision, *features)
 
     def need(voxels: float) -> int:
         """Every rank holds all of the map once it is found."""

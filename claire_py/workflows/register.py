@@ -45,7 +45,7 @@ from claire_py.runtime.run import Listener, Run, running
 from claire_py.runtime.warming import mention_compiling
 from claire_py.solving.planning import choose_optimizer
 from claire_py.solving.presets import finest_shrink
-from claire_py.solving.sizing import coarse_shapes
+from claire_py.solving.sizing import coarse_shapes, require_some_grid
 from claire_py.stages.driver import run_stages
 from claire_py.stages.stage import Job
 from claire_py.stored import Json
@@ -133,6 +133,9 @@ def register(
             for mask, source in zip((fixed_mask, moving_mask), sources, strict=True)
         ]
         _require_feasible(sources, chosen, world)
+        channels = 1 + len(also or ()) + _LABEL_PLANES * (guide_labels is not None)
+        if memory is not None:
+            require_some_grid(sources, chosen, channels, world)
         mention_compiling(run, "diffeo" in chosen.stages)
         guided = functools.partial(
             open_guides, sources, run, also or (), guide_labels, landmarks, weights, points_in
@@ -150,7 +153,6 @@ def register(
                 if earlier:
                     raise
         if finished is None:
-            channels = 1 + len(also or ()) + _LABEL_PLANES * (guide_labels is not None)
             shapes = cast(list[Shape] | None, earlier.get(_COARSE))
             finished = attempt(shapes or coarse_shapes(sources, chosen, channels, world))
         colours = None

@@ -9,22 +9,12 @@ import psutil
 import pytest
 
 import claire_py
-from tests.parallel.hosts import Hosts, UnavailableError
 from tests.scenes import section
 from tests.support import refused, report, run, saved, started, steps_in, voxels
 
 pytestmark = pytest.mark.stack
 OPTIONS = {"stages": "affine,diffeo", "optimizer": "builtin"}
 FLAGS = [word for name, value in OPTIONS.items() for word in (f"--{name}", value)]
-
-
-@pytest.fixture
-def hosts(tmp_path_factory):
-    try:
-        with Hosts(tmp_path_factory.mktemp("hosts")) as made:
-            yield made
-    except UnavailableError as error:
-        pytest.skip(str(error))
 
 
 @pytest.fixture(scope="module")

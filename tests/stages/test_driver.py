@@ -21,7 +21,8 @@ def listing(monkeypatch, tmp_path):
     monkeypatch.syspath_prepend(tmp_path)
 
     def add(before, after=()):
-        monkeypatch.setattr(driver, "SEQUENCE", (*SEQUENCE[:-1], *before, SEQUENCE[-1], *after))
+        at = [listed.name for listed in SEQUENCE].index("diffeo")
+        monkeypatch.setattr(driver, "SEQUENCE", (*SEQUENCE[:at], *before, *SEQUENCE[at:], *after))
 
     return add
 
