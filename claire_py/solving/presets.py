@@ -74,7 +74,7 @@ def _character(manner: Manner) -> _Character:
     if character.later and manner.cautious:
         return _CAUTIOUS_CORRELATION
     if character.later and manner.model == "yielding":
-        return character._replace(beta=character.beta * 10 / 3, later=0.8)
+        return character._replace(beta=character.beta * 10 / 3, later=0.6)
     return character
 
 
@@ -102,6 +102,7 @@ class _Pace(NamedTuple):
 
     The sequences go from the coarse grids to half resolution, and on to the finest grid.
     later: for a further velocity, the factor of its least gain, and its Krylov steps.
+    lingering: the least gain falls with this power of the voxel size, as coarse steps cost little.
     """
 
     least_sides: tuple[int, int]
@@ -111,12 +112,13 @@ class _Pace(NamedTuple):
     krylov_steps: tuple[int, int, int]
     trial_krylov_steps: int
     later: tuple[float, int] | None = None
+    lingering: int = 0
 
 
 _SPECTRAL_PACE = _Pace((28, 28), 2.0, (0.01, 0.02), (0.5, 0.5, 0.5), (8, 8, 5), 8)
 # It resists bending alike on every grid, so it can start on a coarser and a sharper one.
 # A sliding border sharpens only a little with each step, and coarse steps are cheap.
-_YIELDING_PACE = _Pace((14, 40), 1.0, (0.002, 0.008), (0.35, 0.35, 0.0), (10, 4, 3), 5, (4, 4))
+_YIELDING_PACE = _Pace((14, 40), 1.0, (0.002, 0.008), (0.35, 0.35, 0.0), (10, 4, 3), 5, (4, 4), 2)
 # The first velocity may change volumes freely, and the second takes back what it did not need.
 # A third that took back as much again would lose overlap.
 _YIELDING_BULKS = 0.15, 1.5, 0.7
@@ -243,7 +245,9 @@ def _robust(
         )
 
     levels = [
-        level(pace.coarse_factor, shrink, pace.gains[0]) for shrink in shrinks if shrink > half
+        level(pace.coarse_factor, shrink, pace.gains[0] * (2 * half / shrink) ** pace.lingering)
+        for shrink in shrinks
+        if shrink > half
     ]
     levels.append(level(1, half, pace.gains[1]))
     for full, gain, strain in rounds:

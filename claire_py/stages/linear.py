@@ -28,11 +28,15 @@ _LANDMARK_SLACK = {False: 0.01, True: 0.05}  # Of the longest side.
 
 @dataclass(frozen=True, kw_only=True)
 class Fitted(Optimised):
-    """start: how the pose was found. fitted_by: `metric`, or "blocks" if they overruled it."""
+    """start: how the pose was found. fitted_by: `metric`, or "blocks" if they overruled it.
+
+    overruled: the matrix of the first fit, if they did.
+    """
 
     metric: str
     start: str
     fitted_by: str | None = None
+    overruled: list[list[float]] | None = None
 
 
 class LinearStage(Stage):
@@ -76,11 +80,13 @@ class LinearStage(Stage):
         judge, everything = pair.judge, len(pair.aligner.fixed) - 1
         thin = judge.world.broadcast(judge.thin(start))
         tries = (metric, everything, seed), ("ngf" if metric == "auto" else metric, 0, start)
+        overruled = None
         for measure, coarsest, origin in tries:
             matrix, record = self._fit(pair, measure, coarsest, origin, thin)
             strays = self._leaves_landmarks(judge, start, matrix)
             if not strays and _credible(judge, start, matrix, metric == "auto"):
-                return matrix, record
+                return matrix, replace(record, overruled=overruled)
+            overruled = overruled or (None if strays else matrix.tolist())
             witnesses = "landmarks" if strays else "blocks"
             self.job.run.tell(
                 self.name, f"the {witnesses} do not bear out the fit by {record.metric}"
@@ -89,7 +95,7 @@ class LinearStage(Stage):
             first = evidence.scales.index(evidence.strongest)
             polished = judge.polished(Polished(start), self.name, first, len(judge.scales))
             start = judge.world.broadcast(polished.matrix)
-        return start, replace(record, fitted_by="blocks", converged=True)
+        return start, replace(record, fitted_by="blocks", converged=True, overruled=overruled)
 
     def _leaves_landmarks(self, judge: Judge, start: Array, fitted: Array) -> bool:
         """Clicks are rough, so a fit that the blocks bear out may go further from them."""

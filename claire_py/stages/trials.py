@@ -108,9 +108,15 @@ class TrialStage(Stage):
         name, given = ("headers", np.eye(4)) if initial is None else ("initial matrix", initial)
         if not judge.differ(matrix, given) and judge.support_apart(given, matrix) > SIGNIFICANT:
             starts.append(_Start(name, given, _DEARER_IF_STILL))
+        if judge.evidence(matrix).support >= _FIRM:
+            return judge.world.broadcast(starts)
+        # With little to go by, the blocks may overrule a good fit, and any fit may mistake
+        # deformation for stretch.
+        for fit in self.job.records.of(Fitted)[-1:]:
+            if fit.overruled and judge.evidence(np.array(fit.overruled)).support >= SIGNIFICANT:
+                starts.append(_Start("overruled fit", np.array(fit.overruled)))
         left, stretches, right = np.linalg.svd(matrix[:3, :3])
-        # With little to go by, an affine fit mistakes deformation for stretch.
-        if judge.evidence(matrix).support < _FIRM and np.ptp(stretches) > 0.1:
+        if np.ptp(stretches) > 0.1:
             centre, turn = judge.points(matrix).mean(0), left @ right
             rigid = homogeneous(turn, move_points(matrix, centre) - turn @ centre)
             starts.append(_Start("rigid part", rigid))
