@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from claire_py.geometry import Array, Grid, move_points
+from claire_py.kernels import threads
 from claire_py.parallel.volume import Volume
 from claire_py.spectral.taps import resampling
 from claire_py.transport.blockwise import surveyed
@@ -14,7 +15,8 @@ from claire_py.transport.deformation import (
     Deformation,
     VelocityMap,
 )
-from claire_py.transport.mapping import Mapping, jacobian, regrid
+from claire_py.transport.mapping import Mapping, jacobian
+from claire_py.transport.paged import taps_between
 
 _LOCAL_REPAIRS = 6
 _SLOWER = 0.85
@@ -79,33 +81,43 @@ def hold_bound(
         if repairs >= _LOCAL_REPAIRS:
             velocities = [velocity.holding(_SLOWER * velocity.block) for velocity in velocities]
         else:
-            if in_blocks:
-                faults = _marked(survey.places, velocities[-1])
-            else:
-                faults = det.holding(near_fault(det.block).astype(np.float32))
-            velocities = [_smoothed_near(faults, one, 1.5 + repairs) for one in velocities]
+            places = survey.places if in_blocks else _places(det, near_fault(det.block))
+            scale = velocities[-1].grid if in_blocks else region
+            length = (1.5 + repairs) * scale.finest_spacing
+            near = _around(places, velocities[-1], 1.5 * length)
+            velocities = [_smoothed(one, near, length) for one in velocities]
         repairs += 1
 
 
-def _marked(points: Array, like: Volume) -> Volume:
-    grid, marks = like.grid, np.zeros(like.grid.shape, np.float32)
-    nodes = np.rint(move_points(grid.to_index, points)).clip(0, np.subtract(grid.shape, 1))
-    marks[tuple(nodes.astype(int).T)] = 1
-    return Volume.share_of(grid, like.world, marks)
+def _places(like: Volume, marks: Array) -> Array:
+    """Return the world's points (n, 3) that any rank has marked."""
+    mine = np.transpose(np.unravel_index(np.flatnonzero(marks), marks.shape)) + like.layout.origin
+    return move_points(like.grid.affine, np.vstack(like.world.collected([mine], like.world.size)))
 
 
-def _blur(volume: Volume, sigmas: Array) -> Volume:
-    sides = zip(volume.grid.shape, sigmas, strict=True)
+def _blur(volume: Volume, length: float) -> Volume:
+    sides = zip(volume.grid.shape, length / volume.grid.spacing, strict=True)
     return volume.filtered([resampling(n, np.arange(n), sigma) for n, sigma in sides])
 
 
-def _smoothed_near(faults: Volume, velocity: Volume, sigma: float) -> Volume:
-    """sigma: in the finest voxels of `faults`. The paths from there lie within a few sigma."""
-    length = sigma * faults.grid.finest_spacing
-    near = _blur(faults, 1.5 * length / faults.grid.spacing)
-    near = _blur(
-        near.holding((near.block > 0).astype(np.float32)), 1.5 * length / faults.grid.spacing
-    )
-    share = regrid(near, velocity.grid, outside=None).block
-    smooth = _blur(velocity, length / velocity.grid.spacing).block
-    return velocity.holding(velocity.block + share * (smooth - velocity.block))
+def _around(points: Array, like: Volume, length: float) -> Volume:
+    """Return 1 within a few lengths of the points, where their paths lie, fading to 0."""
+    shape = np.ceil(like.grid.shape / np.maximum(1, length / like.grid.spacing)).astype(int)
+    grid, marks = like.grid.resized(tuple(shape.tolist())), np.zeros(shape, np.float32)
+    nodes = np.rint(move_points(grid.to_index, points)).clip(0, shape - 1)
+    marks[tuple(nodes.astype(int).T)] = 1
+    near = _blur(Volume.share_of(grid, like.world, marks), length)
+    return _blur(near.holding((near.block > 0).astype(np.float32)), length)
+
+
+def _smoothed(velocity: Volume, share: Volume, length: float) -> Volume:
+    def mix(smooth: Array, rough: Array, shares: Array) -> None:
+        smooth -= rough
+        smooth *= shares
+        smooth += rough
+
+    shares = share.filtered(taps_between(share.grid, velocity.grid, 1), velocity.grid).block
+    out = _blur(velocity, length).block
+    for smooth, rough in zip(out, velocity.block, strict=True):
+        threads.blockwise(mix, smooth, rough, shares)
+    return velocity.holding(out)

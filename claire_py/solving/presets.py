@@ -21,7 +21,6 @@ TRIAL_CELLS = {2: 40_000, 3: 100_000}
 """The size of an image, in 2D and 3D, that shows its shapes but is solved in a moment."""
 
 _LEAST_HALVED_SIDE = 64  # Half of a smaller image holds too little detail to end on.
-_HASTE = 3  # Times the least gain, for `fast`.
 _MOST_STEPS, _MOST_STEPS_IN_A_TRIAL = 30, 10
 
 
@@ -110,26 +109,27 @@ class _Pace(NamedTuple):
     gains: tuple[float, float]
     sigmas: tuple[float, float, float]
     krylov_steps: tuple[int, int, int]
-    trial_krylov_steps: int
     later: tuple[float, int] | None = None
     lingering: int = 0
 
 
-_SPECTRAL_PACE = _Pace((28, 28), 2.0, (0.01, 0.02), (0.5, 0.5, 0.5), (8, 8, 5), 8)
+_SPECTRAL_PACE = _Pace((28, 28), 2.0, (0.01, 0.02), (0.5, 0.5, 0.5), (8, 8, 5))
 # It resists bending alike on every grid, so it can start on a coarser and a sharper one.
 # A sliding border sharpens only a little with each step, and coarse steps are cheap.
-_YIELDING_PACE = _Pace((14, 40), 1.0, (0.002, 0.008), (0.35, 0.35, 0.0), (10, 4, 3), 5, (4, 4), 2)
+_YIELDING_PACE = _Pace((14, 40), 1.0, (0.002, 0.008), (0.35, 0.35, 0.0), (10, 5, 3))
+# The next velocity makes up for what the first one leaves.
+_BRISK_PACE = _YIELDING_PACE._replace(
+    gains=(0.005, 0.02), krylov_steps=(8, 4, 3), later=(4, 4), lingering=2
+)
 # The first velocity may change volumes freely, and the second takes back what it did not need.
 # A third that took back as much again would lose overlap.
 _YIELDING_BULKS = 0.15, 1.5, 0.7
 
 
-def _pace(manner: Manner, options: Options) -> _Pace:
-    pace = _YIELDING_PACE if manner.model == "yielding" else _SPECTRAL_PACE
-    if options.preset != "fast":
-        return pace
-    coarse, half = (_HASTE * gain for gain in pace.gains)
-    return pace._replace(gains=(coarse, half), krylov_steps=(7, *pace.krylov_steps[1:]))
+def _pace(manner: Manner, options: Options, trial: bool) -> _Pace:
+    if manner.model != "yielding":
+        return _SPECTRAL_PACE
+    return _YIELDING_PACE if trial or options.preset == "accurate" else _BRISK_PACE
 
 
 class _Round(NamedTuple):
@@ -155,9 +155,9 @@ def recipe_for(
 ) -> Recipe:
     """trial: find only the first velocity, on the space's own grid.
 
-    last: the size of the voxels of the last velocity, in those that the options ask for.
+    last: how many times as large as usual the voxels of the last velocity may be.
     """
-    grid, pace = space.grid, _pace(manner, options)
+    grid, pace = space.grid, _pace(manner, options, trial)
     longest, shrinks = grid.longest_side / grid.finest_spacing, [options.shrink]
     while "grid" in options.continuation and longest / (2 * shrinks[0]) >= pace.least_sides[0]:
         shrinks.insert(0, 2 * shrinks[0])
@@ -167,8 +167,9 @@ def recipe_for(
         else _robust(options, manner, shrinks, grid, trial)
     )
     levels = recipe.levels
-    if levels[-1].fresh and levels[-1].shrink == options.shrink < levels[-2].shrink:
-        levels = (*levels[:-1], replace(levels[-1], shrink=last * options.shrink))
+    if levels[-1].fresh and options.shrink < levels[-2].shrink:
+        least = last * levels[-1].shrink
+        levels = tuple(replace(one, shrink=max(one.shrink, least)) for one in levels)
     if "scale" in options.continuation:
         widths = [sigma for sigma in (8, 4, 2) if 8 * sigma * shrinks[0] < longest]
         levels = (
@@ -217,7 +218,7 @@ def _robust(
     options: Options, manner: Manner, shrinks: list[int], grid: Grid, trial: bool
 ) -> Recipe:
     """A symmetric problem: one velocity through the coarse grids, then more composed with it."""
-    character, pace, axes = _character(manner), _pace(manner, options), len(grid.axes)
+    character, pace, axes = _character(manner), _pace(manner, options, trial), len(grid.axes)
     longest, finest, half = grid.longest_side / grid.finest_spacing, shrinks[-1], shrinks[-2:][0]
     if trial or longest / half < pace.least_sides[1]:
         half = finest
@@ -238,7 +239,7 @@ def _robust(
             shrink,
             sigma=pace.sigmas[grade],
             steps=_MOST_STEPS_IN_A_TRIAL if trial else _MOST_STEPS,
-            krylov_steps=pace.trial_krylov_steps if trial else pace.krylov_steps[grade],
+            krylov_steps=pace.krylov_steps[1 if trial else grade],
             tolerance=0.0,
             search=search,
             least_gain=gain / character.patience,

@@ -64,7 +64,7 @@ class DiffeoStage(Stage):
         fixed = guiding.with_room_for(guides, fixed)
         space, first = solver_space(fixed, moving, so_far.matrix, job.options, velocity)
         options = job.options if job.full is None else replace(job.options, shrink=1)
-        plain = options.preset == "default" and options.shrink == 1 and not guides.images
+        plain = options.preset != "accurate" and options.shrink == 1 and not guides.images
         last = OVERSAMPLING if plain and oversampled(fixed.image, moving.image) else 1
         plan = plan_for(options, manner, space, guiding.channel_count(guides), last)
         scene = make_scene(fixed, moving, so_far, manner.metric, space, first)
