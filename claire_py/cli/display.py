@@ -34,7 +34,10 @@ def display(quiet: bool) -> Iterator["Listener"]:
             latest[news.stage] = (seconds, news.text)
             live.update(_table(latest, news.stage))
         elif not quiet:
-            click.echo(f"{seconds:7.1f} s  {news.stage:<10} {news.text}")
+            try:
+                click.echo(f"{seconds:7.1f} s  {news.stage:<10} {news.text}")
+            except BrokenPipeError:  # The reader has gone, and the work is still wanted.
+                os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
     with live or contextlib.nullcontext():
         yield listen

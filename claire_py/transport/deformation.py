@@ -162,7 +162,7 @@ class Detail(NamedTuple):
 
     @property
     def paged(self) -> Paged:
-        return Paged(self.grid, self.read, self.unit * self.grid.affine[:3, :3])
+        return Paged(self.grid, self.read, self.unit * self.grid.affine[:3, :3], bounded=True)
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from claire_py import boxes
-from claire_py.geometry import Array, Box, Grid, Shape, box_shape, last_axes
+from claire_py.geometry import Array, Box, Grid, Shape, box_shape, homogeneous, last_axes
 from claire_py.kernels import threads
 from claire_py.kernels.filters import Taps
 from claire_py.kernels.interpolation import Points
@@ -140,8 +140,15 @@ class Paged:
         return out
 
     def _on(self, grid: Grid) -> Array:
-        values = filtered_part(self._fetch, taps_between(self.grid, grid, self.order))
         places = self.grid.to_index @ grid.affine
+        first = np.rint(places[:3, 3])
+        if self.bounded and np.allclose(places, homogeneous(shift=first), 0, 1e-6):
+            wanted = boxes.box_of(first, first + grid.shape)
+            values = np.zeros((3, *grid.shape), np.float32)
+            if part := boxes.common(wanted, boxes.whole(self.grid.shape)):
+                values[last_axes(*boxes.within(part, wanted))] = self.read(part)
+            return values
+        values = filtered_part(self._fetch, taps_between(self.grid, grid, self.order))
         for axis in self.grid.axes if self.bounded else ():
             along = places[axis, 3] + places[axis, axis] * np.arange(grid.shape[axis])
             np.moveaxis(values, 1 + axis, 0)[

@@ -23,6 +23,7 @@ from claire_py.io.source import Source
 from claire_py.io.staging import check_writable, make_folder, require_room, staged
 from claire_py.io.streaming import can_stream, write_stream
 from claire_py.io.writing import least_bytes, losses, suffix_of, write_image
+from claire_py.parallel.allowance import memory_per_rank
 from claire_py.parallel.sameness import require_same, require_same_file
 from claire_py.parallel.world import Communicator, World
 from claire_py.results import container
@@ -30,11 +31,13 @@ from claire_py.results.chain import Chain, as_carried, interpolation_for
 from claire_py.results.result import Map, carried_image, chain_of, listed_maps
 from claire_py.results.streams import carried_type
 from claire_py.runtime.calls import require_same_call
+from claire_py.runtime.heap import keep_freed_memory
 from claire_py.runtime.run import Listener, Run, running
 from claire_py.runtime.stopping import resumable
 from claire_py.stored import Json
 from claire_py.transport.interpolators import KEEP_VALUES
 
+_ROOM_FOR_GAPS = 3 << 30
 _DATA_BESIDE_A_HEADER = (".img", ".hdr", ".raw", ".BRIK")
 
 
@@ -198,7 +201,9 @@ def _write_image(
         work.begin(world.broadcast(identity() if world.leads else {}), resume)
         resumable.set()
         with work.passing(kept_if_interrupted=True), staged(world) as staging:
-            write_stream(staging, target, chain.streamed(image, how, work), work)
+            stream = chain.streamed(image, how, work)
+            keep_freed_memory(memory_per_rank(world) >= _ROOM_FOR_GAPS)
+            write_stream(staging, target, stream, work)
     else:
         require_room(target.parent, need, world)
         frames = chain.carried(image, how)
