@@ -47,7 +47,8 @@ def findings() -> Iterator[tuple[str, str]]:
         petsc = tao.petsc()
         yield (
             "PETSc",
-            f"{'.'.join(map(str, petsc.Sys.getVersion()))}, in {np.dtype(petsc.ScalarType)}",
+            f"{'.'.join(map(str, petsc.Sys.getVersion()))}, in {np.dtype(petsc.ScalarType)}; "
+            "--optimizer tao uses it",
         )
     for line in _gpus():
         yield "GPU", line

@@ -73,7 +73,7 @@ def _character(manner: Manner) -> _Character:
     if character.later and manner.cautious:
         return _CAUTIOUS_CORRELATION
     if character.later and manner.model == "yielding":
-        return character._replace(beta=character.beta * 10 / 3, later=0.6)
+        return character._replace(beta=character.beta * 10 / 3, later=0.9)
     return character
 
 
@@ -100,7 +100,7 @@ class _Pace(NamedTuple):
     """least_sides: in voxels. coarse_factor: of β, below half resolution.
 
     The sequences go from the coarse grids to half resolution, and on to the finest grid.
-    later: for a further velocity, the factor of its least gain, and its Krylov steps.
+    later: for a further velocity, the factors of its β and its least gain, and its Krylov steps.
     lingering: the least gain falls with this power of the voxel size, as coarse steps cost little.
     """
 
@@ -109,7 +109,7 @@ class _Pace(NamedTuple):
     gains: tuple[float, float]
     sigmas: tuple[float, float, float]
     krylov_steps: tuple[int, int, int]
-    later: tuple[float, int] | None = None
+    later: tuple[float, float, int] | None = None
     lingering: int = 0
 
 
@@ -119,7 +119,7 @@ _SPECTRAL_PACE = _Pace((28, 28), 2.0, (0.01, 0.02), (0.5, 0.5, 0.5), (8, 8, 5))
 _YIELDING_PACE = _Pace((14, 40), 1.0, (0.002, 0.008), (0.35, 0.35, 0.0), (10, 5, 3))
 # The next velocity makes up for what the first one leaves.
 _BRISK_PACE = _YIELDING_PACE._replace(
-    gains=(0.005, 0.02), krylov_steps=(8, 4, 3), later=(4, 4), lingering=2
+    gains=(0.005, 0.02), krylov_steps=(8, 4, 3), later=(2 / 3, 4, 4), lingering=2
 )
 # The first velocity may change volumes freely, and the second takes back what it did not need.
 # A third that took back as much again would lose overlap.
@@ -230,6 +230,8 @@ def _robust(
         rounds = [_Round(True, 0.04) for last in rounds[-1:] if last.full or too_coarse]
     elif half == finest:  # Two velocities have had all the detail that there is.
         rounds = rounds[:1]
+    hasty = pace.later if character.later else None
+    later *= hasty[0] if hasty else 1
     beta = options.beta / later if options.beta else usual_beta(manner)
 
     def level(factor: float, shrink: int, gain: float) -> Level:
@@ -253,8 +255,8 @@ def _robust(
     levels.append(level(1, half, pace.gains[1]))
     for full, gain, strain in rounds:
         found = level(later, finest if full or too_coarse else half, gain)
-        if pace.later and character.later:
-            found = replace(found, least_gain=pace.later[0] * gain, krylov_steps=pace.later[1])
+        if hasty:
+            found = replace(found, least_gain=hasty[1] * gain, krylov_steps=hasty[2])
         levels.append(replace(found, fresh=bool(character.later), least_strain=strain))
     if manner.model == "yielding":
         numbers = itertools.accumulate(int(one.fresh) for one in levels)
@@ -283,15 +285,7 @@ def tile_recipe(options: Options, space: Space, coarseness: float) -> Recipe:
     """Return that of a further velocity, for a map that was found on voxels so much larger."""
     manner = Manner("lncc", "yielding")
     whole = recipe_for(replace(options, shrink=1, preset="default"), manner, space, "builtin")
-    later = _character(manner).later or 1
-    last = replace(
-        whole.levels[-1],
-        beta=options.beta or later * usual_beta(manner),
-        shrink=1,
-        search="",
-        fresh=False,
-        bulk=_YIELDING_BULKS[-1],
-    )
+    last = replace(whole.levels[-1], shrink=1, search="", fresh=False, bulk=_YIELDING_BULKS[-1])
     shrinks = [2**n for n in range(math.ceil(math.log2(coarseness) - 0.2))][:0:-1]
     coarser = (replace(last, shrink=n, sigma=_YIELDING_PACE.sigmas[1]) for n in shrinks)
     return replace(whole, levels=(*coarser, last))

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy import ndimage
 
 from claire_py.diffeo.scene import DISTANCES
 from claire_py.distances.local_correlation import KeenCorrelation, LocalCorrelation
@@ -62,3 +63,20 @@ def test_local_correlation_is_blind_to_voxels_without_weight(seed):
     )
     assert distance.value(changed, b) == pytest.approx(distance.value(a, b))
     assert np.allclose(*(distance.derivatives(b, x).gradient for x in (a, changed)))
+
+
+@pytest.mark.parametrize("shape", [(7, 20, 35), (1, 18, 16)])
+def test_local_correlation_is_that_of_scipys_box_filter(shape):
+    space = Setting(shape=shape).space
+    a, b, weights = np.random.default_rng(0).random((3, *shape))
+
+    def mean(x):
+        sums = (ndimage.uniform_filter(y, 5, mode="wrap") for y in (weights * x, weights))
+        return np.divide(*sums)
+
+    def covariance(x, y):
+        return mean(x * y) - mean(x) * mean(y) + 0.06**2
+
+    rho = covariance(a, b) / np.sqrt(covariance(a, a) * covariance(b, b))
+    expected = space.cell * (weights * (1 - rho)).sum()
+    assert LocalCorrelation(space, weights).value(a, b) == pytest.approx(expected, rel=1e-4)

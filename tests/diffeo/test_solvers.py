@@ -86,7 +86,9 @@ def test_auto_takes_two_levels_only_for_stiff_long_waves(monkeypatch):
     assert [level["coarse_products"] > 0 for level in history] == [False, False, False, True]
 
 
-def test_tao_is_not_chosen_beyond_its_indices():
+def test_tao_is_chosen_only_if_it_is_tuned_and_has_the_indices(monkeypatch):
+    assert choose_optimizer(Options(), ALONE) == "builtin"
+    monkeypatch.setenv("PETSC_OPTIONS", "-tao_monitor")
     if np.dtype(tao.petsc().IntType).itemsize == 8:
         pytest.skip("this PETSc has 64-bit indices")
     assert [choose_optimizer(Options(), ALONE, n**3) for n in (894, 895)] == ["tao", "builtin"]

@@ -138,7 +138,8 @@ def test_each_file_of_a_result(registered, in_blocks, monkeypatch, tmp_path, for
     with in_blocks():
         claire_py.load(registered).save(tmp_path / "blocks", format=format, save=stems)
     names = [{path.name for path in (tmp_path / one).iterdir()} for one in ("whole", "blocks")]
-    assert names[0] == names[1] and len(images := [n for n in names[0] if format in n]) == 6
+    images = [name for name in names[0] if format in name]
+    assert names[0] == names[1] and len(images) == 6
     for name in images:
         assert_same(tmp_path / "blocks" / name, tmp_path / "whole" / name, 1e-3)
 

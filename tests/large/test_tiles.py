@@ -58,7 +58,7 @@ def sections(tmp_path_factory):
 def cramped():
     """Make every voxel so dear that these small images do not fit."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setitem(memory._SOLVER, "other", DEAR)
+        patch.setattr(memory, "solver_bytes", lambda *_: DEAR)
         yield {"memory": "1200M"}
 
 
@@ -150,7 +150,7 @@ def test_masks_and_other_options_go_along(sections, cramped, tiled):
         assert error(result) < 1.3 and not result.report["folded_voxels"]
         assert warned == any("only the detail" in line for line in result.report["warnings"])
     bounded = claire_py.register(*sections, det_bound=0.75, **cramped).report
-    assert 0.7 < bounded["det_min"] and bounded["det_max"] < 1.4
+    assert bounded["det_min"] > 0.7 and bounded["det_max"] < 1.4
 
 
 def test_a_blend_that_would_fold_is_slowed_down(tmp_path):
@@ -211,7 +211,7 @@ def test_a_cap_that_is_too_small_names_one_that_holds(volumes, tmp_path):
 CRAMPED = f"""
 from claire_py.cli.main import main
 from claire_py.runtime import memory
-memory._SOLVER["other"] = {DEAR}
+memory.solver_bytes = lambda *_: {DEAR}
 main()
 """
 

@@ -1,5 +1,6 @@
 """Run on two ranks: a user's script that has MPI of its own, and ends it."""
 
+import os
 import sys
 
 import claire_py
@@ -10,6 +11,7 @@ join()
 from mpi4py import MPI  # noqa: E402
 
 assert MPI.Query_thread() == MPI.THREAD_FUNNELED
+os.environ["PETSC_OPTIONS"] = "-tao_nls_pc_type none"  # Or TAO would not be considered.
 images = section(1.5), section(0)
 claire_py.register(*images, stages="rigid", output=sys.argv[1])
 if MPI.COMM_WORLD.rank == 1:

@@ -104,6 +104,7 @@ def test_a_full_disk_keeps_the_last_checkpoint(pair, tmp_path):
 
 
 def test_lean_mode_is_chosen_when_memory_is_short(pair, monkeypatch):
+    monkeypatch.setenv("PETSC_OPTIONS", "-tao_nls_pc_type none")
     need = claire_py.register(*pair, stages="diffeo").report["stages"][0][
         "predicted_bytes_per_rank"
     ]

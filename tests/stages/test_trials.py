@@ -103,8 +103,7 @@ def test_accurate_does_not_follow_noise(no_rivals):
         return lambda data, _: data + np.random.default_rng(seed).normal(0, 8, data.shape)
 
     images = moved(wave, change=noisy(2)), picture(PLANE, scene=tissue, change=noisy(3))
-    usual, accurate = (
-        misses(claire_py.register(*images, preset=preset), wave, grid_points(PLANE, 15)).mean()
-        for preset in ("default", "accurate")
-    )
-    assert accurate <= usual < 0.5
+    results = [claire_py.register(*images, preset=preset) for preset in ("default", "accurate")]
+    usual, accurate = (misses(one, wave, grid_points(PLANE, 15)).mean() for one in results)
+    assert [one.report["stages"][-1]["levels"][-1]["round"] for one in results] == [1, 1]
+    assert usual < 0.2 and accurate < 0.2

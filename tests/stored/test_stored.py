@@ -74,6 +74,15 @@ def test_a_stored_field_gives_the_map_that_it_gave():
     assert np.allclose(found, expected["from_field"], atol=0.01)
 
 
+def test_a_stored_result_of_tiles_gives_the_map_that_it_gave():
+    folder = Path(__file__).parent / "version3/tiled"
+    result, expected = claire_py.load(folder), json.loads((folder / "points.json").read_text())
+    assert result.report["stages"][-1]["solved"] and result.report["coarse_shape"]
+    moved = result.apply_to_points(expected["fixed"], inverse=True)
+    assert np.allclose(moved, expected["moving"], atol=0.005)
+    assert np.allclose(result.apply_to_points(moved), expected["back"], atol=0.005)
+
+
 def test_a_stored_template_resumes(tmp_path):
     folder = shutil.copytree(NEWER / "study", tmp_path / "study")
     kept = {path: path.stat().st_mtime_ns for path in (folder / "checkpoints").iterdir()}
