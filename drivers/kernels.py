@@ -1,10 +1,13 @@
 """The hot loops, each beside a yardstick measured in the same run."""
 
+from unittest import mock
+
 import numpy as np
-from common import best_of, experiments, ours, row, table
-from datasets import MINDBOGGLE
+from common import WORK, best_of, experiments, ours, row, table
+from datasets import MINDBOGGLE, PAIRS
 from scipy import ndimage
 
+import claire_py
 from claire_py.diffeo import synthetic
 from claire_py.geometry import homogeneous
 from claire_py.kernels import stencils, threads, vectors
@@ -21,7 +24,7 @@ def solver():
     """One core, on a real registration's departure points; shares are of that whole command."""
     pair = MINDBOGGLE["s02-s01"]
     report = ours("kernels", "register", pair.fixed, pair.moving, "--stages", "affine,diffeo")
-    maps = read_result(report["folder"], ALONE).mapping.deformations
+    maps = read_result(report["folder"], ALONE).mapping.flows
     space = synthetic.cube(maps[len(maps) // 2].velocity.grid.shape, ALONE)
     shape, coarse = space.grid.shape, maps[0].velocity
     velocity = 2 * np.array(
@@ -80,6 +83,41 @@ def solver():
     print(f"tricubic: {mine:.1f} ns, map_coordinates: {theirs:.0f} ns, ratio {theirs / mine:.1f}.")
 
 
+def _arrays_in(things):
+    for thing in things:
+        if isinstance(thing, np.ndarray):
+            yield thing
+        elif isinstance(thing, tuple | list):
+            yield from _arrays_in(thing)
+
+
+def traffic(pairs="na02,s02-s01"):
+    """PAIRS: a whole command, against a plain copy of the bytes that its kernels are handed."""
+    sizes = []
+
+    def counting(run):
+        def counted(loop, *arguments, **options):
+            enclosed = [cell.cell_contents for cell in getattr(loop, "__closure__", None) or ()]
+            arrays = _arrays_in([*arguments, *enclosed])
+            sizes.append(sum({array.ctypes.data: array.nbytes for array in arrays}.values()))
+            return run(loop, *arguments, **options)
+
+        return counted
+
+    table("Pair", "Seconds", "GB", "A copy, GB/s", "Traffic alone, s", "Ratio")
+    for name in pairs.split(","):
+        files = PAIRS[name].fixed, PAIRS[name].moving
+        seconds = min(ours("traffic", "register", *files)["seconds"] for _ in range(2))
+        sizes.clear()
+        wrapped = {"share": counting(threads.share), "blockwise": counting(threads.blockwise)}
+        with mock.patch.multiple(threads, **wrapped):
+            claire_py.register(*files, output=WORK / "traffic", overwrite=True)
+        a, b = np.ones((2, 400, 400, 400), "f4")
+        speed = 2 * a.nbytes / best_of(5, lambda a=a, b=b: threads.copy(a, b))
+        least = sum(sizes) / speed
+        row(name, seconds, sum(sizes) / 1e9, speed / 1e9, least, seconds / least)
+
+
 def linear_measures(*sizes):
     """SIZES: value, gradient and Hessian, in milliseconds (Rühaak et al.)."""
     table("Size", "Threads", "Trilinear resampling", "SSD", "NGF", "MI")
@@ -98,4 +136,4 @@ def linear_measures(*sizes):
 
 
 if __name__ == "__main__":
-    experiments(__doc__, solver, linear_measures)
+    experiments(__doc__, solver, traffic, linear_measures)

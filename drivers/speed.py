@@ -7,20 +7,32 @@ import sys
 import kernels
 from accuracy import COLUMNS, recorded
 from common import ROOT, WORK, best_of, compile_kernels, experiments, ours, row, table, timed
-from datasets import NIREP, PAIRS
+from datasets import PAIRS, suite
+
+BRIEF = "fast", "default"
 
 
-def against_greedy(pairs="na02,s02-s01"):
-    """PAIRS: the presets and the paper's C2, with accuracy, folds and memory."""
+def against_greedy(pairs="na02,s02-s01", repeats=3):
+    """PAIRS REPEATS: each preset's median run, with accuracy, folds and memory."""
     compile_kernels()
     table("Pair", "Tool", "Of greedy's time", *COLUMNS)
     for name in pairs.split(","):
         seconds = {}
-        for tool in ("greedy", "fast", "default", "accurate", *["c2"] * (name in NIREP)):
-            figures = recorded(tool, name)
+        for tool in ("greedy", "fast", "default", "accurate"):
+            runs = [recorded(tool, name) for _ in range(repeats if tool in BRIEF else 1)]
+            figures = sorted(runs, key=lambda one: one["seconds"])[len(runs) // 2]
             seconds[tool] = figures["seconds"]
             share = seconds[tool] / seconds["greedy"]
             row(name, tool, share, *(figures.get(key, "") for key in COLUMNS))
+
+
+def pictures(preset="fast"):
+    """PRESET: the suite's 2D pairs, start to finish."""
+    compile_kernels()
+    table("Pair", "Seconds", "Aligned")
+    for name, pair in suite("retina", "histology").items():
+        report = ours("picture", "register", pair.fixed, pair.moving, "--preset", preset)
+        row(name, report["seconds"], report["looks_aligned"])
 
 
 def cores(pairs="na02,s02-s01", repeats=2):
@@ -29,7 +41,7 @@ def cores(pairs="na02,s02-s01", repeats=2):
     table("Pair", "Ranks", "Threads", "Optimiser", "Seconds", "Times as fast as one core")
     for name in pairs.split(","):
         words = ("register", PAIRS[name].fixed, PAIRS[name].moving)
-        times = {(1, 1, "tao"): [], (1, 2, "tao"): [], (2, 1, "tao"): [], (1, 2, "builtin"): []}
+        times = {(1, 1, "auto"): [], (1, 2, "auto"): [], (2, 1, "auto"): [], (1, 2, "tao"): []}
         for _ in range(repeats):  # In turns, so that a slow spell of the machine meets them all.
             for (ranks, count, optimizer), seconds in times.items():
                 report = ours(
@@ -37,7 +49,7 @@ def cores(pairs="na02,s02-s01", repeats=2):
                 )
                 seconds.append(report["seconds"])
         for setting, seconds in times.items():
-            row(name, *setting, min(seconds), min(times[1, 1, "tao"]) / min(seconds))
+            row(name, *setting, min(seconds), min(times[1, 1, "auto"]) / min(seconds))
 
 
 def startup():
@@ -54,10 +66,10 @@ def startup():
 
 
 def everything():
-    """All of the above, and the table of kernels."""
-    for experiment in (against_greedy, cores, startup, kernels.solver):
+    """All of the above, and the kernels with their traffic."""
+    for experiment in (against_greedy, pictures, cores, startup, kernels.solver, kernels.traffic):
         experiment()
 
 
 if __name__ == "__main__":
-    experiments(__doc__, against_greedy, cores, startup, everything)
+    experiments(__doc__, against_greedy, pictures, cores, startup, everything)
