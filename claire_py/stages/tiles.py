@@ -113,8 +113,10 @@ class TileStage(Stage):
         source, region = full.sources[side], full.region
         voxel = finest_shrink(self.job.options) * region.finest_spacing
         voxel *= region.growth(coarse.matrix) if side else 1
-        if voxel > 1.5 * source.file_grid.grid.finest_spacing:
-            source = reduced(source, shape_with(source.file_grid, voxel), self.job.run.world).source
+        own = source.file_grid.grid.finest_spacing
+        if (times := round(voxel / own)) > 1:  # Any other factor would blur it unevenly.
+            shape = shape_with(source.file_grid, times * own)
+            source = reduced(source, shape, self.job.run.world).source
         return Side.of(source, pair.subjects[side], pair.sources[side].grey(self.job.run.world))
 
     def _tiling(self, full: FullPair, pair: Pair, fixed: Side, counts: list[int] | None) -> Tiling:
