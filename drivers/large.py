@@ -15,6 +15,7 @@ import claire_py
 from claire_py.parallel.world import ALONE
 from claire_py.results.container import read_result
 
+_TURNS = 2
 # It stands between, since a child is counted with the size of its parent.
 _WATCH = """
 import resource, subprocess, sys
@@ -99,10 +100,12 @@ def apply(sizes="256,512,1024", formats="nii", output="nii", ranks=1):
     for size in map(int, str(sizes).split(",")):
         specimen, warp = Specimen(size), WORK / f"large{size}/warp.nii"
         for format in formats.split(","):
-            figures, theirs = _applied(specimen, format, output, "--memory", "4G", ranks=ranks), []
+            words = specimen, format, output, "--memory", "4G"
+            figures, theirs = min(_applied(*words, ranks=ranks) for _ in range(_TURNS)), []
             if size <= 512 and format == "nii":  # Its field takes 24 bytes a voxel, twice.
                 files = specimen.path("moving"), warp, WORK / "theirs.nii"
-                theirs = map(float, timed(PEERS, "-c", _SIMPLE_ITK, *files))
+                turns = (timed(PEERS, "-c", _SIMPLE_ITK, *files) for _ in range(_TURNS))
+                theirs = map(float, min(turns))
             row(size, format, *figures, *theirs)
 
 

@@ -173,14 +173,18 @@ class Chain:
         fields = (file.field for link, _ in self._steps for file in link.files)
         return [image, *(field for field in fields if isinstance(field, Source))]
 
+    def bytes_in_blocks(self, image: Source) -> int:
+        """Return each rank's peak in `streamed`."""
+        held = sum(link.bytes_held(inverse) for link, inverse in self._steps)
+        held += sum(paging.memory_bytes(source, self.world) for source in self.sources(image))
+        return memory.with_blocks(held, self.world)
+
     def streams(self, image: Source) -> bool:
         """Tell whether to carry the image in blocks. Refuse it if it fits in neither way."""
         world, grids = self.world, [self.output_grid(), *(s.file_grid for s in self.sources(image))]
         if self._periodic or not memory.streams(world, max(one.grid.size for one in grids)):
             return False
-        held = sum(link.bytes_held(inverse) for link, inverse in self._steps)
-        held += sum(paging.memory_bytes(source, world) for source in self.sources(image))
-        need, have = memory.with_blocks(held, world), memory_per_rank(world)
+        need, have = self.bytes_in_blocks(image), memory_per_rank(world)
         if need > have and not memory.fits(world, grids[0].grid.size, memory.FILES):
             raise InputError(
                 f"{bytes_text(have)} of memory is too little to carry {image.name}, even in "

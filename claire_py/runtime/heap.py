@@ -8,6 +8,9 @@ import ctypes
 import functools
 import platform
 
+ROOM_FOR_GAPS = 1.5
+"""Times the predicted peak, which should be allowed if memory is to be kept."""
+
 _TRIM_THRESHOLD, _MMAP_THRESHOLD, _MMAP_MAX = -1, -3, -4
 _KEEPING = {_TRIM_THRESHOLD: -1, _MMAP_MAX: 0}
 # Where glibc's own thresholds settle in a process that uses large arrays.

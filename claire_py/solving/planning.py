@@ -14,11 +14,10 @@ from claire_py.errors import InputError
 from claire_py.options import Options
 from claire_py.parallel.world import World
 from claire_py.runtime import memory
-from claire_py.runtime.heap import keep_freed_memory
+from claire_py.runtime.heap import ROOM_FOR_GAPS, keep_freed_memory
 from claire_py.solving.presets import Manner, recipe_for
 from claire_py.spectral.space import Space
 
-ROOM_FOR_GAPS = 1.5
 PRECISIONS: dict[str, np.dtype] = {"single": np.dtype(np.float32), "double": np.dtype(np.float64)}
 
 

@@ -14,10 +14,10 @@ from claire_py.pair.full import FullPair
 from claire_py.pair.pair import Pair
 from claire_py.pair.subject import index_box
 from claire_py.runtime import memory
-from claire_py.runtime.heap import keep_freed_memory
+from claire_py.runtime.heap import ROOM_FOR_GAPS, keep_freed_memory
 from claire_py.runtime.stopping import stop_requested
 from claire_py.solving.blending import Blend, Details, TileStore
-from claire_py.solving.planning import PRECISIONS, ROOM_FOR_GAPS
+from claire_py.solving.planning import PRECISIONS
 from claire_py.solving.presets import finest_shrink, tile_recipe
 from claire_py.solving.sizing import room_beside
 from claire_py.solving.tiles import Side, TileSolver

@@ -31,13 +31,12 @@ from claire_py.results.chain import Chain, as_carried, interpolation_for
 from claire_py.results.result import Map, carried_image, chain_of, listed_maps
 from claire_py.results.streams import carried_type
 from claire_py.runtime.calls import require_same_call
-from claire_py.runtime.heap import keep_freed_memory
+from claire_py.runtime.heap import ROOM_FOR_GAPS, keep_freed_memory
 from claire_py.runtime.run import Listener, Run, running
 from claire_py.runtime.stopping import resumable
 from claire_py.stored import Json
 from claire_py.transport.interpolators import KEEP_VALUES
 
-_ROOM_FOR_GAPS = 3 << 30
 _DATA_BESIDE_A_HEADER = (".img", ".hdr", ".raw", ".BRIK")
 
 
@@ -201,9 +200,8 @@ def _write_image(
         work.begin(world.broadcast(identity() if world.leads else {}), resume)
         resumable.set()
         with work.passing(kept_if_interrupted=True), staged(world) as staging:
-            stream = chain.streamed(image, how, work)
-            keep_freed_memory(memory_per_rank(world) >= _ROOM_FOR_GAPS)
-            write_stream(staging, target, stream, work)
+            keep_freed_memory(ROOM_FOR_GAPS * chain.bytes_in_blocks(image) < memory_per_rank(world))
+            write_stream(staging, target, chain.streamed(image, how, work), work)
     else:
         require_room(target.parent, need, world)
         frames = chain.carried(image, how)
