@@ -117,10 +117,12 @@ _SPECTRAL_PACE = _Pace((28, 28), 2.0, (0.01, 0.02), (0.5, 0.5, 0.5), (8, 8, 5))
 # It resists bending alike on every grid, so it can start on a coarser and a sharper one.
 # A sliding border sharpens only a little with each step, and coarse steps are cheap.
 _YIELDING_PACE = _Pace((14, 40), 1.0, (0.002, 0.008), (0.35, 0.35, 0.0), (10, 5, 3))
-# The next velocity makes up for what the first one leaves.
-_BRISK_PACE = _YIELDING_PACE._replace(
-    gains=(0.005, 0.02), krylov_steps=(8, 4, 3), later=(2 / 3, 4, 4), lingering=2
-)
+_BRISK_PACE = _YIELDING_PACE._replace(later=(2 / 3, 4, 4), lingering=2)
+_YIELDING_PACES = {
+    "fast": _BRISK_PACE._replace(gains=(0.005, 0.02), krylov_steps=(8, 4, 3)),
+    "default": _BRISK_PACE,
+    "accurate": _YIELDING_PACE,
+}
 # The first velocity may change volumes freely, and the second takes back what it did not need.
 # A third that took back as much again would lose overlap.
 _YIELDING_BULKS = 0.15, 1.5, 0.7
@@ -129,7 +131,7 @@ _YIELDING_BULKS = 0.15, 1.5, 0.7
 def _pace(manner: Manner, options: Options, trial: bool) -> _Pace:
     if manner.model != "yielding":
         return _SPECTRAL_PACE
-    return _YIELDING_PACE if trial or options.preset == "accurate" else _BRISK_PACE
+    return _YIELDING_PACE if trial else _YIELDING_PACES[options.preset]
 
 
 class _Round(NamedTuple):
