@@ -106,7 +106,8 @@ def _around(points: Array, like: Volume, length: float) -> Volume:
     grid, marks = like.grid.resized(tuple(shape.tolist())), np.zeros(shape, np.float32)
     nodes = np.rint(move_points(grid.to_index, points)).clip(0, shape - 1)
     marks[tuple(nodes.astype(int).T)] = 1
-    near = _blur(Volume.share_of(grid, like.world, marks), length)
+    # No wider than the paths need, since all that is smoothed loses overlap.
+    near = _blur(Volume.share_of(grid, like.world, marks), 0.8 * length)
     return _blur(near.holding((near.block > 0).astype(np.float32)), length)
 
 
