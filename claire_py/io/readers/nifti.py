@@ -43,10 +43,13 @@ class _Voxels:
     def _unpacked(self, box: Box, frame: int) -> Array:
         (nx, ny, nz), (x, y, z) = self._shape, box
         out = np.empty(box_shape(box)[::-1], self._dtype)
+        first = self._plain.offset + ((frame * nz + z.start) * ny + y.start) * nx * out.itemsize
+        if self._stream is not None and self._stream.tell() > first:
+            self._close()  # Older versions of isal cannot rewind from within a file.
         stream: Any = self._stream or igzip.open(self._path, "rb")
         self._stream, rows = stream, np.empty((y.stop - y.start, nx), self._dtype)
         for k in range(z.start, z.stop if out.size else 0):
-            stream.seek(self._proxy.offset + ((frame * nz + k) * ny + y.start) * nx * rows.itemsize)
+            stream.seek(first + (k - z.start) * ny * nx * rows.itemsize)
             if stream.readinto(rows.reshape(-1).view(np.uint8)) < rows.nbytes:
                 raise EOFError("it ends too soon")
             out[k - z.start] = rows[:, x]
