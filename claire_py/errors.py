@@ -11,3 +11,7 @@ class InputError(ClaireError, ValueError):
 
 class AlignmentError(ClaireError):
     """A strict registration ended, but its result does not look aligned."""
+
+
+class GpuMemoryError(MemoryError):
+    """A GPU's memory has run out, on this rank and perhaps on no other."""

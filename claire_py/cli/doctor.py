@@ -1,6 +1,5 @@
 """What this installation can do, and what to add."""
 
-import importlib
 import importlib.util
 import platform
 import shutil
@@ -60,14 +59,17 @@ def findings() -> Iterator[tuple[str, str]]:
 
 
 def _gpus() -> list[str]:
-    if obstacle := devices.obstacle():
-        return [f"none: {obstacle}"]
     try:
-        runtime = importlib.import_module("cupy").cuda.runtime
-        found = [runtime.getDeviceProperties(i) for i in range(runtime.getDeviceCount())]
-    except (ImportError, RuntimeError) as error:
-        return [f"none: CuPy does not work ({str(error).strip().splitlines()[0]})"]
-    return [
-        f"{i}: {gpu['name'].decode()}, {gpu['totalGlobalMem'] / 2**30:.0f} GiB"
-        for i, gpu in enumerate(found)
-    ]
+        count = devices.gpu_count()
+    except devices.Obstacle as obstacle:
+        return [f"{'unusable' if obstacle.present else 'none'}: {obstacle}"]
+    return [f"{index}: {_tried(index)}" for index in range(count)]
+
+
+def _tried(index: int) -> str:
+    try:
+        gpu = devices.opened(index)
+        devices.exercise(gpu, transform=True)
+    except devices.Obstacle as obstacle:
+        return f"unusable: {obstacle}"
+    return f"{gpu.model}, {gpu.free_bytes() / 2**30:.0f} GiB free; a kernel and cuFFT ran on it"

@@ -10,7 +10,7 @@ from typing import NoReturn
 import click
 
 from claire_py.cli.signals import end_on_sigterm, last_word
-from claire_py.errors import AlignmentError, ClaireError, InputError
+from claire_py.errors import AlignmentError, ClaireError, GpuMemoryError, InputError
 from claire_py.parallel.launchers import launched_rank
 
 _STATUS = {InputError: 2, AlignmentError: 3}
@@ -61,6 +61,8 @@ def run_program(program: str, work: Callable[[], object]) -> None:
         _fail_alone(
             program, "interrupted; a registration goes on from its last checkpoint with --resume"
         )
+    except GpuMemoryError as error:
+        _fail_alone(program, str(error))
     except MemoryError:
         _fail_alone(program, "out of memory; give --memory less than there is, or use more ranks")
     except Exception as error:

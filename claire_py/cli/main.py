@@ -63,6 +63,7 @@ _POINTS_IN = click.option(
 _MEMORY = click.option(
     "--memory", metavar="SIZE", help="The most for each rank, as in 4G. Default: what there is."
 )
+_DEVICE = _choice("device", "Default: auto, which takes a GPU unless the images are small.")
 _RUNNING = _together(
     _THREADS,
     click.option("--overwrite", is_flag=True, help="Replace an earlier output."),
@@ -188,7 +189,7 @@ def _import_nibabel_alone() -> None:
 @click.option("--mirror", is_flag=True, help="Let the search reflect the moving image.")
 @click.option("--certify", is_flag=True, help="Search until the global bound closes. Slow.")
 @click.option("--strict", is_flag=True, help="Exit with status 3 unless it looks aligned.")
-@_choice("device", "For the linear stages. Default: a GPU if one works.")
+@_DEVICE
 @_SOLVING
 @_MEMORY
 @_RUNNING
@@ -213,6 +214,7 @@ def register(fixed: str, moving: str, output: str, quiet: bool, **options: objec
 @click.option("--labels", is_flag=True, help="Keep values and type exactly.")
 @click.option("--inverse", is_flag=True, help="Carry from fixed to moving space.")
 @_POINTS_IN
+@_DEVICE
 @_MEMORY
 @click.option("--resume", is_flag=True, help="Go on with the blocks that a killed run wrote.")
 @_RUNNING
@@ -233,6 +235,7 @@ def apply(quiet: bool, **options: object) -> None:
 @_choice("preset", "Trades time for accuracy.")
 @click.option("--resume", is_flag=True, help="Go on from the registrations that the folder keeps.")
 @_CHANNEL
+@_DEVICE
 @_RUNNING
 def template(images: tuple[str, ...], output: str, quiet: bool, **options: object) -> None:
     """Build the unbiased average of the images, with a result for each."""
@@ -288,6 +291,7 @@ def info(file: str, as_json: bool, **options: object) -> None:
 @commands.command()
 @click.argument("size", metavar="N", type=int)
 @_FOLDER
+@_DEVICE
 @_SOLVING
 @_RUNNING
 def synthetic(size: int, output: str, quiet: bool, **options: object) -> None:

@@ -56,7 +56,8 @@ class Continuation:
 
     def start_from(self, velocity: Volume) -> None:
         self.space = self._scene.space.resized(velocity.grid.shape)
-        self.point = self.space.from_velocity(velocity.block.astype(self.space.dtype, copy=False))
+        block = velocity.on(self.space.backend).block
+        self.point = self.space.from_velocity(block.astype(self.space.dtype, copy=False))
 
     def snapshot(self) -> tuple[Json, dict[str, Volume]]:
         volumes = {f"round{i}": velocity for i, velocity in enumerate(self._finished)}
@@ -64,6 +65,7 @@ class Continuation:
         return asdict(self.state), volumes | {"velocity": self.velocity()}
 
     def restore(self, state: Json, volumes: dict[str, Volume]) -> None:
+        volumes = {name: volume.on(self.space.backend) for name, volume in volumes.items()}
         queue = [rebuilt(Level, level) for level in cast(list[Json], state["queue"])]
         self.state, self._kept = rebuilt(State, state, queue=queue), volumes.get("kept")
         self._finished = [volumes[f"round{i}"] for i in range(self.state.rounds)]
@@ -87,7 +89,7 @@ class Continuation:
                     state.rounds + 1,
                 )
                 self.point = self.space.zeros()
-            warm = state.step > 0 or bool(self.space.world.max(bool(self.point.any())))
+            warm = state.step > 0 or self.space.norm(self.point) != 0
             state.history.append(self._solve(state.queue[0], warm, on_step))
             level, state.step, state.spent = state.queue.pop(0), 0, None
             if self._witness and not self._witness.uphold([*self._finished, self.velocity()]):

@@ -6,6 +6,7 @@ import numpy as np
 
 from claire_py.geometry import Array, Grid, move_points
 from claire_py.kernels import threads
+from claire_py.kernels.backend import to_host
 from claire_py.parallel.volume import Volume
 from claire_py.spectral.taps import resampling
 from claire_py.transport.blockwise import surveyed
@@ -36,7 +37,7 @@ def within(found: tuple[float, float], bound: float) -> bool:
 
 
 def _mapping(maps: tuple[Deformation, ...], region: Grid) -> Mapping:
-    return Mapping(maps[0].flows[0].velocity.world, region, np.eye(4), maps)
+    return Mapping(maps[0].flows[0].velocity.world, region, np.eye(4), maps, maps[0].backend)
 
 
 def det_range(maps: tuple[Deformation, ...], region: Grid, grid: Grid) -> tuple[float, float]:
@@ -91,7 +92,8 @@ def hold_bound(
 
 def _places(like: Volume, marks: Array) -> Array:
     """Return the world's points (n, 3) that any rank has marked."""
-    mine = np.transpose(np.unravel_index(np.flatnonzero(marks), marks.shape)) + like.layout.origin
+    flat = to_host(np.flatnonzero(marks))
+    mine = np.transpose(np.unravel_index(flat, marks.shape)) + like.layout.origin
     return move_points(like.grid.affine, np.vstack(like.world.collected([mine], like.world.size)))
 
 
@@ -107,7 +109,7 @@ def _around(points: Array, like: Volume, length: float) -> Volume:
     nodes = np.rint(move_points(grid.to_index, points)).clip(0, shape - 1)
     marks[tuple(nodes.astype(int).T)] = 1
     # No wider than the paths need, since all that is smoothed loses overlap.
-    near = _blur(Volume.share_of(grid, like.world, marks), 0.8 * length)
+    near = _blur(Volume.share_of(grid, like.world, marks).on(like.backend), 0.8 * length)
     return _blur(near.holding((near.block > 0).astype(np.float32)), length)
 
 

@@ -6,6 +6,20 @@ from collections.abc import Callable
 import numpy as np
 
 from claire_py.geometry import Array
+from claire_py.kernels import conjugate, threads
+from claire_py.kernels.arrays import copied
+from claire_py.kernels.backend import to_host
+from claire_py.kernels.conjugate import (
+    CURVATURE,
+    ENDED,
+    FIRST,
+    LOG,
+    NEXT,
+    PRODUCTS,
+    SIZE,
+    TAKEN,
+    TURN,
+)
 from claire_py.kernels.vectors import combine
 from claire_py.spectral.space import Space
 
@@ -24,40 +38,58 @@ def conjugate_gradients(
     watch: Callable[[float], None] | None = None,
     coefficients: list[tuple[float, float]] | None = None,
     out: Array | None = None,
+    replayed: Callable[[int], None] | None = None,
 ) -> Array:
     """Solve from zero, overwriting the right-hand side with the residual.
 
     The residual is measured in the preconditioner's norm. Negative curvature ends the solve with
     a direction of descent. gauge: gives the norm instead, which spares a dear preconditioner its
     last use, and lets it vary. That takes one more vector.
+    replayed: lets a GPU record one step and replay it, and look at the tally only now and then.
+    It is told how many more products count than the operator was called for.
     """
-    solution = np.zeros_like(residual) if out is None else combine(0, residual, 0, residual, out)
-    product = np.empty_like(residual)
+    solution = np.zeros_like(residual) if out is None else threads.copy(0, out)
+    product, backend = np.empty_like(residual), space.backend
     direction = precondition(residual, np.empty_like(residual))
     smoothed = np.empty_like(residual) if gauge else product
-    size = space.dot(residual, direction)
-    first = space.dot(residual, gauge(residual, smoothed)) if gauge else size
-    for iteration in range(limit if first > 0 else 0):
-        curvature = space.dot(direction, operator(direction, product))
-        if not curvature > 0:
-            return solution if iteration else combine(1, direction, 0, direction, solution)
-        step = size / curvature
-        combine(1, solution, step, direction, solution)
-        if iteration == limit - 1 and watch is None and coefficients is None:
-            break
-        combine(1, residual, -step, product, residual)
-        previous, size = size, space.dot(residual, (gauge or precondition)(residual, smoothed))
+    tally, calls = backend.zeros((LOG + 3 * limit,), np.float64), 0
+
+    def note(entry: int, x: Array, y: Array) -> None:
+        space.dot_into(x, y, tally[entry : entry + 1])
+
+    def step() -> None:
+        nonlocal calls
+        calls += 1
+        note(CURVATURE, direction, operator(direction, product))
+        conjugate.advance(tally, direction, product, solution, residual)
+        note(NEXT, residual, (gauge or precondition)(residual, smoothed))
+        conjugate.conclude(tally)
+        if not gauge:
+            conjugate.turn(tally, smoothed, direction)
+
+    note(SIZE, residual, direction)
+    if gauge:
+        note(FIRST, residual, gauge(residual, smoothed))
+    conjugate.begin(tally, tolerance, limit, gauge is not None)
+    run, blind = step, 1
+    if replayed and not gauge:
+        run, blind = backend.replayable(step), backend.steps_between_looks(residual.size)
+    seen = to_host(tally) if run is step else np.zeros(LOG)
+    while not seen[ENDED]:
+        for _ in range(min(blind, limit - int(seen[TAKEN]))):
+            run()
+        seen = to_host(tally)
+        if gauge and not seen[ENDED]:
+            note(SIZE, residual, precondition(residual, smoothed))
+            threads.copy(-space.dot(smoothed, product) / seen[CURVATURE], tally[TURN : TURN + 1])
+            conjugate.turn(tally, smoothed, direction)
+    for length, ratio, size in seen[LOG:].reshape(-1, 3)[: int(seen[TAKEN])].tolist():
         if watch is not None:
-            watch(math.sqrt(max(size, 0) / first))
+            watch(math.sqrt(max(size, 0) / seen[FIRST]))
         if coefficients is not None:
-            coefficients.append((step, size / previous))
-        if size <= tolerance**2 * first or iteration == limit - 1:
-            break
-        turn = size / previous
-        if gauge:
-            size = space.dot(residual, precondition(residual, smoothed))
-            turn = -space.dot(smoothed, product) / curvature
-        combine(1, smoothed, turn, direction, direction)
+            coefficients.append((length, ratio))
+    if replayed:
+        replayed(int(seen[PRODUCTS]) - calls)
     return solution
 
 
@@ -67,7 +99,7 @@ def extreme_eigenvalues(
     """Estimate those of the preconditioned operator, from the Lanczos matrix that CG implies."""
     found: list[tuple[float, float]] = []
     conjugate_gradients(
-        space, operator, precondition, start.copy(), 1e-6, steps, coefficients=found
+        space, operator, precondition, copied(start), 1e-6, steps, coefficients=found
     )
     if not found:
         return 1.0, 1.0

@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from claire_py.geometry import Array, move_points
+from claire_py.kernels.arrays import add_at
+from claire_py.kernels.backend import to_host
 from claire_py.spectral.space import Space
 from claire_py.spectral.taps import cubic_bspline
 
@@ -43,7 +45,7 @@ class Springs:
         self._weights = weights[held] / _STATIONS
 
     def _means(self, velocity: Array) -> Array:
-        parts = [part[self._nodes] * self._weights for part in velocity]
+        parts = [to_host(part[self._nodes]) * self._weights for part in velocity]
         sums = [np.bincount(self._owners, part, self._gaps.shape[1]) for part in parts]
         return self._space.world.sum(np.array(sums, float))
 
@@ -57,7 +59,7 @@ class Springs:
     def add_force(self, misses: Array, force: Array) -> None:
         """Add the derivative by the velocity, as a density."""
         for pull, part in zip(self._scales * misses / self._space.cell, force, strict=True):
-            np.add.at(part, self._nodes, (pull[self._owners] * self._weights).astype(part.dtype))
+            add_at(part, self._nodes, pull[self._owners] * self._weights)
 
     def add_product(self, direction: Array, force: Array) -> None:
         self.add_force(self._means(direction), force)

@@ -8,6 +8,7 @@ from claire_py.diffeo.krylov import conjugate_gradients
 from claire_py.diffeo.preconditioners import Spectral, make_preconditioner
 from claire_py.diffeo.settings import Monitor
 from claire_py.geometry import Array
+from claire_py.kernels.arrays import copied
 from claire_py.kernels.vectors import combine
 from claire_py.spectral.space import Space
 
@@ -30,6 +31,9 @@ def minimise(monitor: Monitor, x: Array) -> Array:
             else out
         )
 
+    def count(products: int) -> None:
+        problem.work.products += products
+
     while not monitor.finished(x, objective, space.norm(gradient)):
         tolerance = monitor.krylov_tolerance()
         precondition.update(tolerance)
@@ -40,18 +44,19 @@ def minimise(monitor: Monitor, x: Array) -> Array:
                 space,
                 hessian,
                 precondition,
-                gradient.copy(),
+                copied(gradient),
                 tolerance,
                 settings.krylov_steps,
                 gauge=precondition.gauge,
                 watch=monitor.residuals[-1].append,
+                replayed=count if problem.replayable else None,
             )
-        slope = space.dot(ascent, gradient)
+        slope = space.later_dot(ascent, gradient)
         length = 2 * length if settings.method == "descent" else 1.0
         combine(1, x, -length, ascent, x)
         while True:
             value = problem.objective(x)
-            if value <= objective - 1e-4 * length * slope or settings.line_search == "none":
+            if value <= objective - 1e-4 * length * slope() or settings.line_search == "none":
                 break
             length /= 2
             combine(1, x, length, ascent, x)

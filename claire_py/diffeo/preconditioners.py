@@ -10,6 +10,8 @@ from claire_py.diffeo.problem import Channel, Problem
 from claire_py.diffeo.settings import Settings
 from claire_py.distances.dense import Distance
 from claire_py.geometry import Array
+from claire_py.kernels import threads
+from claire_py.kernels.arrays import copied, limited
 from claire_py.kernels.fourier import fast_length
 from claire_py.kernels.vectors import combine
 from claire_py.parallel.volume import filter_separably
@@ -41,8 +43,7 @@ class Spectral:
 
 class Identity(Spectral):
     def __call__(self, residual: Array, out: Array) -> Array:
-        out[...] = residual
-        return out
+        return threads.copy(residual, out)
 
 
 class TwoLevel(Spectral):
@@ -72,24 +73,27 @@ class TwoLevel(Spectral):
             low, high = extreme_eigenvalues(coarse.space, self._product, self._inner, gradient)
             self._spectrum = (low, 1.1 * high)  # Lanczos approaches from within.
 
+    def _count(self, products: int) -> None:
+        self.problem.work.coarse_products += products
+
     def _product(self, direction: Array, out: Array) -> Array:
-        self.problem.work.coarse_products += 1
+        self._count(1)
         return self._coarse.hessian(direction, out)
 
     def __call__(self, residual: Array, out: Array) -> Array:
         fine, coarse, steps = self.problem.space, self._coarse.space, self._settings.coarse_steps
-        low = np.array(coarse.adopt(residual, fine))
+        low = copied(coarse.adopt(residual, fine))
         smoothed = self.problem.spectral_part.invert(coarse, low, np.empty_like(low), self._shift)
         self._coarse.confine(smoothed)
         if self._by_gradients:
+            count = self._count if self._coarse.replayable else None
             solved = conjugate_gradients(
-                coarse, self._product, self._inner, low, self._tolerance, steps
+                coarse, self._product, self._inner, low, self._tolerance, steps, replayed=count
             )
         else:
             solved = chebyshev(self._product, self._inner, low, self._spectrum, steps)
-        return combine(
-            1, super().__call__(residual, out), 1, fine.adopt(solved - smoothed, coarse), out
-        )
+        change = fine.adopt(combine(1, solved, -1, smoothed, solved), coarse)
+        return combine(1, super().__call__(residual, out), 1, change, out)
 
 
 def _coarsened(problem: Problem, factor: float) -> Problem:
@@ -105,7 +109,7 @@ def _coarsened(problem: Problem, factor: float) -> Problem:
     def coarser(distance: Distance) -> Distance:
         if (weights := distance.weights) is not None:
             taps = periodic_resizing(fine.grid.shape, shape, 1.0)
-            weights = filter_separably(fine.layout, weights, taps).clip(0, 1)
+            weights = limited(filter_separably(fine.layout, weights, taps), 0, 1)
         return type(distance)(space, weights)
 
     # Half as many steps cross as many voxels each.

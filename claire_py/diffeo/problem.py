@@ -11,6 +11,7 @@ from claire_py.diffeo.yielding import Earlier, Yielding
 from claire_py.distances.dense import Derivatives, Distance
 from claire_py.geometry import Array
 from claire_py.kernels import stencils, threads
+from claire_py.kernels.arrays import multiply, total
 from claire_py.spectral.regularisation import Regulariser
 from claire_py.spectral.space import Space
 from claire_py.transport.flow import Flow, Scheme, Standstill
@@ -80,6 +81,17 @@ class Problem:
         """The regulariser, or the operator that is nearest to it at the last point."""
         return self.regulariser if self._yielding is None else self._yielding.uniform
 
+    @property
+    def _local(self) -> bool:
+        """Later velocities are small, so their products need not follow the flow."""
+        return self.earlier is not None and not self.full_newton
+
+    @property
+    def replayable(self) -> bool:
+        """Whether a product is the same kernels each time, with nothing for the host to do."""
+        plain = not (self.springs or self.full_newton or self.scheme.spectral_derivatives)
+        return plain and self.space.world.size == 1
+
     def distance_at_rest(self) -> float:
         inner, springs = self.space.halo.inner, self.springs
         value = sum(w * d.value(inner(m)[0], inner(f)[0]) for f, m, d, w in self.channels)
@@ -88,14 +100,14 @@ class Problem:
     def confine(self, x: Array) -> Array:
         """Project coefficients, in place, on the velocities that go along the one direction."""
         if self.along is not None:
-            x[...] = self.space.part_along(x, self.along)
+            threads.copy(self.space.part_along(x, self.along), x)
         return x
 
     def at_rest(self) -> tuple[float, float]:
         """Return the distance and the norm of the gradient at v = 0, where nothing is carried."""
         space, value = self.space, 0.0
         flow, force = Flow(space, np.empty(0), self.scheme), space.field(3)
-        force[...] = 0
+        threads.copy(0, force)
         for fixed, moving, distance, weight in self.channels:
             ends = space.halo.inner(moving)[0], space.halo.inner(fixed)[0]
             value += weight * distance.value(*ends)
@@ -124,14 +136,13 @@ class Problem:
     def objective(self, x: Array) -> float:
         self.release()
         self.work.objectives += 1
-        self.point = x
+        self.point, self.mismatch = x, 0.0
         stress = self.regulariser.apply(self.space, x, np.empty_like(x))
-        self.penalty = self.space.dot(x, stress) / 2
-        if self.earlier is not None:
-            self.penalty += self.space.dot(self.earlier.total, stress)
+        own = self.space.later_dot(x, stress)
+        cross = self.earlier and self.space.later_dot(self.earlier.total, stress)
         del stress
-        self.mismatch = 0.0
-        kind = Flow if self.penalty or self.space.norm(x) else Standstill
+        # Only a solve's first point is ever at rest, and asking costs a GPU a wait.
+        kind = Flow if self.work.objectives > 1 or own() or self.space.norm(x) else Standstill
         flow = kind(self.space, x, self.scheme).prepare(
             [1, -1] if self.symmetric else [1],
             [],
@@ -149,13 +160,14 @@ class Problem:
             self.mismatch += weight * distance.value(*ends)
             self._branches += branches
             self.ends.append(ends)
+        self.penalty = own() / 2 + (cross() if cross else 0)
+        self.penalty += self._yielding.value if self._yielding else 0
         return self.mismatch + self.penalty
 
     def _weigh(self, velocity: Array) -> None:
         """Add the terms that need the velocity itself, which has ghost layers."""
         if self.regulariser.yields:
             self._yielding = Yielding(self.space, self.regulariser, velocity, self.earlier)
-            self.penalty += self._yielding.value
         if self.springs:
             self._misses = self.springs.misses(self.space.halo.inner(velocity))
             self.mismatch += self.springs.energy(self._misses)
@@ -163,7 +175,7 @@ class Problem:
     def gradient(self, out: Array) -> Array:
         self.work.gradients += 1
         space, derivatives, yielding = self.space, [], self._yielding
-        force = threads.zeros((3, *space.layout.local_shape), space.dtype)
+        force = threads.zeros((3, *space.layout.local_shape), space.dtype, space.backend)
         self._branches[0].flow.prepare(
             [],
             [1, -1] if self.symmetric else [-1],
@@ -174,7 +186,7 @@ class Problem:
             derivatives += [(channel.weight, *side) for side in sides]
         if self.springs:
             self.springs.add_force(self._misses, force)
-        self._buffers = [space.halo.empty(1, space.dtype), space.halo.empty(1, space.dtype)]
+        self._buffers = [space.padded(1), space.padded(1)]
         self._curvatures = []
         for number, branch in enumerate(self._branches):
             weight, sensitivity, curvature = derivatives[number]
@@ -184,8 +196,11 @@ class Problem:
             )
             branch.pull_back(self._buffers, force, add=True, keep=self.full_newton)
             # Twice each image's own term bounds the coupled one, whatever their contrasts.
-            curvature *= weight * (2 if self.symmetric else 1)
-            self._curvatures.append(curvature)
+            factor = weight * (2 if self.symmetric else 1)
+            uniform = isinstance(curvature, float)
+            self._curvatures.append(curvature * factor if uniform else multiply(curvature, factor))
+        if self._local:
+            self._branches[0].flow.release()
         self._with_penalty(force, self.point, out)
         if self.earlier is not None:
             self.regulariser.apply(space, self.earlier.total, out, add=True)
@@ -198,15 +213,12 @@ class Problem:
         for number, (branch, curvature) in enumerate(
             zip(self._branches, self._curvatures, strict=True)
         ):
-            if self.earlier is not None and not self.full_newton:  # Later velocities are small.
+            if self._local:
                 branch.add_local_product(velocity, curvature, self._buffers[0], force, number > 0)
                 continue
             branch.vary(velocity, self._buffers, keep=self.full_newton)
-            change = space.halo.inner(self._buffers[0])
-            if isinstance(curvature, np.ndarray):
-                threads.blockwise(np.multiply, change, curvature, change)
-            elif curvature != 1:
-                change *= curvature
+            if not isinstance(curvature, float) or curvature != 1:
+                multiply(space.halo.inner(self._buffers[0]), curvature)
             branch.pull_back(self._buffers, force, add=number > 0, increment=True)
             if self.full_newton:
                 branch.add_second_order(velocity, force)
@@ -223,9 +235,7 @@ class Problem:
 
     def mean_data_term(self) -> float:
         """Return the mean diagonal of the data's part of the Gauss-Newton Hessian."""
-        total = 0.0
+        mine = 0.0
         for branch, curvature in zip(self._branches, self._curvatures, strict=True):
-            steepness = branch.steepness()
-            steepness *= curvature
-            total += float(steepness.sum(dtype=float)) / (4 if self.symmetric else 1)
-        return self.space.world.sum(total) / self.space.grid.size / len(self.space.grid.axes)
+            mine += total(multiply(branch.steepness(), curvature)) / (4 if self.symmetric else 1)
+        return self.space.world.sum(mine) / self.space.grid.size / len(self.space.grid.axes)

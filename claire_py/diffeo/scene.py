@@ -16,6 +16,7 @@ from claire_py.distances.information import MutualInformation
 from claire_py.distances.intensity import Correlation, SquaredDifference
 from claire_py.distances.local_correlation import KeenCorrelation, LocalCorrelation
 from claire_py.geometry import Array, Grid, Shape
+from claire_py.kernels.arrays import limited, stacked, total
 from claire_py.kernels.fourier import fast_length
 from claire_py.parallel.volume import Volume
 from claire_py.spectral.space import Space
@@ -90,10 +91,10 @@ class Scene:
 
     def _unmixed(self, mask: Volume, space: Space, level: Level) -> Array:
         """A voxel that smoothing has mixed with excluded ones would drag its neighbours."""
-        share = self._reduced(mask, space, level.sigma).clip(0, 1)
+        share = limited(self._reduced(mask, space, level.sigma), 0, 1)
         # Against the usual share, or a thin or a riddled mask would leave nothing.
-        sums = space.world.sum(np.array([x.sum(dtype=float) for x in (share, share * share)]))
-        return (share * float(sums[0] / (sums[1] or 1))).clip(0, 1) ** _PURITY
+        sums = space.world.sum(np.array([total(share), total(share * share)]))
+        return limited(share * float(sums[0] / (sums[1] or 1)), 0, 1) ** _PURITY
 
     def weights(
         self, recipe: Recipe, level: Level, space: Space, start: Array | None
@@ -110,7 +111,7 @@ class Scene:
                 block = (
                     self._unmixed(mask, space, level)
                     if hides
-                    else self._reduced(mask, space, 0.5).clip(0, 1)
+                    else limited(self._reduced(mask, space, 0.5), 0, 1)
                 )
                 block = flow.carry(block, way, steps) if flow and steps else block
                 weights = block if weights is None else weights * block
@@ -128,7 +129,7 @@ class Scene:
 
     def _earlier(self, space: Space) -> Earlier | None:
         if self.strained is not None:
-            return Earlier(self._reduced(self.strained, space, 0.0).clip(0), space.zeros())
+            return Earlier(limited(self._reduced(self.strained, space, 0.0), 0), space.zeros())
         return Earlier.of(self.travelled, space) if self.travelled else None
 
     def problem(
@@ -157,7 +158,8 @@ class Scene:
     def advanced(self, velocity: Volume) -> "Scene":
         """Return the scene after each image has gone half of the way along a velocity."""
         scene, grid = self, self.space.grid
-        halfway = Mapping(self.space.world, grid, np.eye(4), (VelocityMap(velocity, 0.5, True),))
+        half = VelocityMap(velocity, 0.5, True)
+        halfway = Mapping(self.space.world, grid, np.eye(4), (half,), self.space.backend)
         for name, inverse in (("moving", False), ("fixed", True)):
             scene = scene._carried(name, halfway.warp(grid, inverse))
         if (marks := self.landmarks) is not None:
@@ -170,7 +172,7 @@ class Scene:
         image, mask = getattr(self, name), getattr(self, f"{name}_mask")
         parts = [resample(image.holding(p), warp, 3, periodic=True).block for p in image.block]
         moved = {
-            name: image.holding(np.array(parts)),
+            name: image.holding(stacked(parts)),
             f"{name}_mask": mask and resample(mask, warp, 1, periodic=True),
         }
         further = [one._replace(scene=one.scene._carried(name, warp)) for one in self.further]

@@ -6,6 +6,7 @@ from numpy.typing import DTypeLike
 
 from claire_py.diffeo.scene import Scene
 from claire_py.geometry import Array, Grid, Shape
+from claire_py.kernels.backend import CPU, Backend
 from claire_py.parallel.volume import Volume
 from claire_py.parallel.world import World
 from claire_py.spectral.space import Space
@@ -14,20 +15,23 @@ from claire_py.transport.flow import Flow, Scheme
 PAPER, SOLENOIDAL = 4, 3
 
 
-def periodic_space(grid: Grid, world: World, dtype: DTypeLike = np.float32) -> Space:
+def periodic_space(
+    grid: Grid, world: World, dtype: DTypeLike = np.float32, backend: Backend = CPU
+) -> Space:
     """Return the space in which every axis is 2π long, as the C++ program has it."""
-    return Space(grid, world, 2 * np.pi / np.array(grid.shape), np.dtype(dtype))
+    return Space(grid, world, 2 * np.pi / np.array(grid.shape), np.dtype(dtype), backend)
 
 
-def cube(shape: Shape, world: World, dtype: DTypeLike = np.float32) -> Space:
-    return periodic_space(Grid(shape, np.eye(4)[[2, 1, 0, 3]]), world, dtype)
+def cube(
+    shape: Shape, world: World, dtype: DTypeLike = np.float32, backend: Backend = CPU
+) -> Space:
+    return periodic_space(Grid(shape, np.eye(4)[[2, 1, 0, 3]]), world, dtype, backend)
 
 
 def coordinates(space: Space) -> tuple[Array, ...]:
     sides = zip(space.layout.box, space.spacing, strict=True)
-    return np.ix_(
-        *((np.arange(side.start, side.stop) * h).astype(space.dtype) for side, h in sides)
-    )
+    lines = ((np.arange(side.start, side.stop) * h).astype(space.dtype) for side, h in sides)
+    return tuple(map(space.backend.put, np.ix_(*lines)))
 
 
 def velocity(space: Space, number: int = PAPER) -> Array:

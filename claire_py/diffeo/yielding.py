@@ -2,12 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from claire_py.geometry import Array
 from claire_py.kernels import strain
+from claire_py.kernels.arrays import limited
+from claire_py.kernels.vectors import combine
 from claire_py.parallel.volume import Volume, filter_separably
 from claire_py.spectral.regularisation import Regulariser
 from claire_py.spectral.space import Space
@@ -31,27 +34,26 @@ class Earlier(NamedTuple):
     @classmethod
     def of(cls, velocities: Sequence[Volume], space: Space) -> "Earlier":
         """velocities: in voxels, on any grids over the period of `space`."""
-        squares, total = np.zeros(space.layout.local_shape, space.dtype), space.zeros()
+        squares, total = space.backend.zeros(space.layout.local_shape, space.dtype), space.zeros()
         for velocity in velocities:
             own = space.resized(velocity.grid.shape)
             terms = strain.terms_of(own.spacing, _BULK, 0.0, own.dtype)
             found = strain.measure(own.halo.pad(velocity.block), terms, own.field(1)[0])
             part = cls(found, own.from_velocity(velocity.block)).moved(own, space)
-            squares += part.squares
-            total += part.total
+            combine(1, squares, 1, part.squares, squares)
+            combine(1, total, 1, part.total, total)
         return cls(squares, total)
 
     def typical_strain(self, space: Space) -> float:
         """Return the mean strain, weighted by itself so that still background does not count."""
-        sums = np.array([x.sum(dtype=float) for x in (self.squares, np.sqrt(self.squares))])
-        squares, strains = space.world.sum(sums)
+        squares, strains = space.world.sum(strain.sums_of(self.squares))
         return float(squares / (strains or 1))
 
     def moved(self, source: Space, target: Space) -> "Earlier":
         # Strain spreads to the neighbours, which the next velocity must bend too.
         sigmas = np.maximum(1, np.divide(target.grid.shape, source.grid.shape))
         taps = periodic_resizing(source.grid.shape, target.grid.shape, sigmas)
-        squares = filter_separably(source.layout, self.squares, taps).clip(0)
+        squares = limited(filter_separably(source.layout, self.squares, taps), 0)
         return Earlier(squares, target.adopt(self.total, source))
 
 
@@ -67,22 +69,34 @@ class Yielding:
     def __init__(
         self, space: Space, regulariser: Regulariser, velocity: Array, earlier: Earlier | None
     ) -> None:
-        length = _BENDING_VOXELS * space.voxel
+        self._space, self._regulariser = space, regulariser
+        self._length = _BENDING_VOXELS * space.voxel
         law = np.array(
             [regulariser.beta * _USUAL_STRAIN, _YIELD_STRAIN, *_SOFTENING_STRAINS], space.dtype
         )
-        self._terms = strain.terms_of(space.spacing, _BULK, length, space.dtype)
-        self._stiffness = space.halo.empty(1, space.dtype)
+        self._terms = strain.terms_of(space.spacing, _BULK, self._length, space.dtype)
+        self._stiffness = space.padded(1)
         squares = strain.measure(velocity, self._terms, space.field(1)[0])
-        sums = strain.soften(squares, earlier and earlier.squares, law, self._stiffness)
-        energy, softness = space.world.sum(sums).tolist()
+        self._mine = strain.soften(squares, earlier and earlier.squares, law, self._stiffness)
         space.halo.fill(self._stiffness)
-        self.value = space.cell * energy
-        stiffness = space.grid.size / softness
-        self.uniform = replace(
+
+    @cached_property
+    def _sums(self) -> list[float]:
+        """The energy and the softness. All ranks must ask together."""
+        return self._space.world.sum(np.asarray(self._mine)).tolist()
+
+    @property
+    def value(self) -> float:
+        return self._space.cell * self._sums[0]
+
+    @cached_property
+    def uniform(self) -> Regulariser:
+        """The operator with the same stiffness everywhere that is nearest to it."""
+        regulariser, stiffness = self._regulariser, self._space.grid.size / self._sums[1]
+        return replace(
             regulariser,
             stiffness=stiffness,
-            length=_SHORT_WAVES * length,
+            length=_SHORT_WAVES * self._length,
             bulk=regulariser.bulk + _BULK * stiffness / regulariser.beta,
         )
 

@@ -3,10 +3,8 @@
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
-import numpy as np
-
 from claire_py.geometry import Array
-from claire_py.kernels import threads
+from claire_py.kernels.arrays import multiply, total
 from claire_py.spectral.space import Space
 
 
@@ -34,13 +32,11 @@ class Distance(ABC):
         return [self.derivatives(a, b), self.derivatives(b, a)]
 
     def weighted(self, field: Array) -> Array:
-        if self.weights is not None:
-            threads.blockwise(np.multiply, field, self.weights, field)
-        return field
+        return field if self.weights is None else multiply(field, self.weights)
 
     def integral(self, field: Array) -> float:
         """Return the weighted integral of a field, which is overwritten."""
-        return self.space.cell * self.space.world.sum(float(self.weighted(field).sum(dtype=float)))
+        return self.space.cell * self.space.world.sum(total(self.weighted(field)))
 
     def uniform(self, value: float) -> Array | float:
         return value if self.weights is None else value * self.weights

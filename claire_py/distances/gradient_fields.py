@@ -4,6 +4,7 @@ import numpy as np
 
 from claire_py.distances.dense import Derivatives, Distance
 from claire_py.geometry import Array
+from claire_py.kernels.arrays import stacked
 from claire_py.parallel.volume import filter_separably
 from claire_py.spectral.space import Space
 from claire_py.spectral.taps import convolution
@@ -26,7 +27,7 @@ class GradientFields(Distance):
         )
 
     def _gradient(self, image: Array) -> Array:
-        return np.array([self._along(image, axis, [-0.5, 0, 0.5]) for axis in self.space.grid.axes])
+        return stacked([self._along(image, axis, [-0.5, 0, 0.5]) for axis in self.space.grid.axes])
 
     def _terms(self, a: Array, b: Array) -> tuple[Array, ...]:
         ga, gb = self._gradient(a), self._gradient(b)
@@ -44,7 +45,7 @@ class GradientFields(Distance):
             self.weighted(cross * gb - agreement * inverse * ga),
             self.weighted(inverse),
         )
-        gradient, curvature = np.zeros(a.shape, a.dtype), np.zeros(a.shape, a.dtype)
+        gradient, curvature = np.zeros_like(inverse), np.zeros_like(inverse)
         for component, axis in zip(flux, self.space.grid.axes, strict=True):
             gradient += self._along(component, axis, [-0.5, 0, 0.5])
             curvature += self._along(inverse, axis, [0.125, 0, 0.125])

@@ -4,8 +4,8 @@ import numpy as np
 
 from claire_py.distances.dense import Derivatives, Distance
 from claire_py.geometry import Array
-from claire_py.kernels import threads
-from claire_py.kernels.histogram import joint_histogram, slope_along_first
+from claire_py.kernels.arrays import rescaled
+from claire_py.kernels.histogram import by_level, joint_histogram, slope_along_first
 from claire_py.spectral.space import Space
 
 
@@ -42,11 +42,7 @@ class MutualInformation(Distance):
         # The Fisher information that a carries, at each level of b, stands in for the curvature.
         steps = 2 * np.diff(np.sqrt(joint), axis=0) * _SQUEEZE * (self.bins - 3)
         fisher = (steps**2).sum(0) / (joint.sum(0) + 1e-12)
-        levels, curvature = (np.arange(self.bins) - 1) / (self.bins - 3), np.empty_like(gradient)
-        threads.blockwise(
-            lambda x, out: np.copyto(out, np.interp(_within(x), levels, fisher)), b, curvature
-        )
-        return Derivatives(gradient, self.weighted(curvature))
+        return Derivatives(gradient, self.weighted(by_level(_within(b), fisher)))
 
 
 _SQUEEZE = 0.7
@@ -54,4 +50,4 @@ _SQUEEZE = 0.7
 
 def _within(image: Array) -> Array:
     """Make room in the table for bright voxels, and for the overshoot of interpolation."""
-    return _SQUEEZE * image + 0.05
+    return rescaled(image, _SQUEEZE, 0.05)

@@ -34,7 +34,7 @@ class LocalCorrelation(Distance):
     def _moments(self, a: Array, b: Array) -> tuple[Array, Array]:
         """Return both images, and their moments."""
         halo, shape = self.space.halo, self.space.layout.local_shape
-        images = halo.empty(2, self.space.dtype)
+        images = self.space.padded(2)
         for image, place in zip((a, b), halo.inner(images), strict=True):
             threads.copy(image, place)
         halo.fill(images)
@@ -43,17 +43,9 @@ class LocalCorrelation(Distance):
     def value(self, a: Array, b: Array) -> float:
         self._last = None
         self._last = (a, b, *self._moments(a, b))  # The gradient is usually asked for next.
-
-        def summed(rho: Array, weights: Array | None = None) -> float:
-            mismatch = self._mismatch(1 - rho)
-            return float((mismatch if weights is None else mismatch * weights).sum(dtype=float))
-
         rho = self.space.halo.inner(self._last[3])[correlation.RHO]
-        sums = threads.blockwise(summed, rho, *(() if self.weights is None else [self.weights]))
-        return self.space.cell * self.space.world.sum(sum(sums, 0.0))
-
-    def _mismatch(self, lack: Array) -> Array:
-        return lack
+        mine = correlation.mismatch(rho, self.weights, self.keen)
+        return self.space.cell * self.space.world.sum(mine)
 
     def derivatives(self, a: Array, b: Array) -> Derivatives:
         return self.both_derivatives(a, b)[0]
@@ -75,6 +67,3 @@ class KeenCorrelation(LocalCorrelation):
     """
 
     keen = 0.2
-
-    def _mismatch(self, lack: Array) -> Array:
-        return 2 * self.keen * np.log1p(lack / self.keen)

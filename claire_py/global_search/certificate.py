@@ -7,7 +7,7 @@ from claire_py.global_search.atoms import matching_pursuit
 from claire_py.global_search.branching import Outcome, minimise
 from claire_py.global_search.objective import PLANAR, SOLID, Distance
 from claire_py.global_search.poses import Body, upright
-from claire_py.kernels.linear_sums import Device
+from claire_py.kernels.backend import Backend
 from claire_py.parallel.world import World
 
 VOXELS = 1500
@@ -19,7 +19,7 @@ _MOST_TERMS = {2: 2e11, 3: 2e10}
 
 
 def certified(
-    fixed: Body, moving: Body, seed: Array, world: World, device: Device
+    fixed: Body, moving: Body, seed: Array, world: World, backend: Backend
 ) -> tuple[Array, Outcome]:
     """Return the best pose of the same handedness as `seed`, and how far its bound closed."""
     frame = fixed.grid.directions.T
@@ -37,7 +37,7 @@ def certified(
         fixed.density.ravel(),
         PLANAR if fixed.grid.planar else SOLID,
         world,
-        device,
+        backend,
     )
     start = distance.parameters(to_model @ seed @ np.linalg.inv(to_query))
     cells = _MOST_TERMS[len(fixed.grid.axes)] / (fixed.grid.size * _ATOMS)

@@ -11,8 +11,8 @@ import numpy as np
 
 from claire_py.geometry import Array, homogeneous
 from claire_py.global_search.atoms import Atoms
-from claire_py.kernels.bounds import bounding_sums
-from claire_py.kernels.linear_sums import CPU, Device
+from claire_py.kernels.backend import CPU, Backend
+from claire_py.kernels.bounds import atom_distance, bounding_sums
 from claire_py.parallel.world import ALONE, World
 
 SCALES = (0.6, 1.6)
@@ -55,11 +55,11 @@ class Distance:
         values: Array,
         free: tuple[int, ...] = SOLID,
         world: World = ALONE,
-        device: Device = CPU,
+        backend: Backend = CPU,
     ) -> None:
-        self.world, self._device, self._free = world, device, np.eye(7)[list(free)]
-        self._atoms = device.upload(model.table())
-        self._samples = device.upload(np.ascontiguousarray(np.c_[points, values].T, np.float32))
+        self.world, self._free = world, np.eye(7)[list(free)]
+        self._atoms = model.table()
+        self._samples = backend.put(np.ascontiguousarray(np.c_[points, values].T, np.float32))
         self.mass = float(np.abs(values).sum())
         self.radius = math.sqrt(np.abs(values) @ (points**2).sum(1) / self.mass)
         self.upper = self._free @ ([math.sqrt(SCALES[1])] * 4 + [_REACH] * 3)
@@ -100,7 +100,7 @@ class Distance:
     def f(self, eta: Array) -> tuple[float, Array]:
         """Return the distance and a subgradient."""
         (matrix,), (slopes,) = self._entries(eta[None])
-        sums = self._device.atom_distance(self._atoms, matrix.astype(np.float32), self._samples)
+        sums = atom_distance(self._atoms, matrix.astype(np.float32), self._samples)
         sums = self.world.broadcast(sums)
         return float(sums[12]), slopes @ sums[:12]
 

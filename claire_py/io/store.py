@@ -19,6 +19,7 @@ from claire_py.io.raw import RawArray
 from claire_py.io.shared_writes import writes_directly
 from claire_py.io.source import Sliceable, in_use
 from claire_py.io.staging import Staging
+from claire_py.kernels.backend import CPU
 from claire_py.parallel.allowance import memory_per_rank
 from claire_py.parallel.layout import Layout
 from claire_py.parallel.sameness import require_same_file
@@ -82,6 +83,7 @@ def write_store(
         copy = RawArray(path, offset, array.shape, array.dtype)
         copy_sparsely(array, copy, world, writes_directly(path, world))
     for offset, field in zip(offsets, fields.values(), strict=False):
+        field = field.on(CPU)
         if field.world.size != world.size:
             field = Volume.share_of(field.grid, world, field.block)
         for number, component in enumerate(field.block):

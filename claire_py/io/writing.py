@@ -21,6 +21,8 @@ from claire_py.io.source import LPS, ONE_VOLUME, Contents
 from claire_py.io.staging import Staging
 from claire_py.io.whole_files import ITK, PICTURES, TIFF, WRITERS, Gathered
 from claire_py.kernels import threads
+from claire_py.kernels.arrays import negated
+from claire_py.kernels.backend import CPU
 from claire_py.parallel.dealing import at_once
 from claire_py.parallel.volume import Volume
 
@@ -40,7 +42,7 @@ def suffix_of(path: Path) -> str:
 def itk_components(warp: Volume, grid: FileGrid) -> Iterator[Volume]:
     """Yield the components of a RAS displacement as ITK stores them."""
     for axis in range(2 if grid.axial_plane else 3):
-        yield warp.holding(-warp.block[axis] if LPS[axis, axis] < 0 else warp.block[axis])
+        yield warp.holding(negated(warp.block[axis]) if LPS[axis, axis] < 0 else warp.block[axis])
 
 
 def as_field(grid: FileGrid) -> Contents:
@@ -85,6 +87,10 @@ def least_bytes(target: Path, grid: FileGrid, contents: Contents, dtype: DTypeLi
     return plain * (0.005 if np.dtype(dtype).kind != "f" else 0.6 if contents.vectors else 0.1)
 
 
+def _on_host(frame: Volume) -> Volume:
+    return frame.on(CPU)
+
+
 def write_image(
     staging: Staging,
     target: Path,
@@ -97,7 +103,7 @@ def write_image(
 
     labels: a format's coarser levels must not average them.
     """
-    suffix, world, frames = suffix_of(target), staging.world, iter(frames)
+    suffix, world, frames = suffix_of(target), staging.world, map(_on_host, frames)
     if contents.colour and contents.frames == 1 and suffix in _NIFTI:
         parts = list(frames)
         if max(part.range()[1] for part in parts) <= 255:

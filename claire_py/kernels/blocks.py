@@ -4,8 +4,15 @@ import numpy as np
 
 from claire_py.geometry import Array, Shape
 from claire_py.kernels import threads
+from claire_py.kernels.backend import twinned
 from claire_py.kernels.jit import kernel
 from claire_py.kernels.lanes import WIDTH, load, store, zeros
+
+Channels = tuple[Array, Array, Array]
+"""Edges, shade, and the weight that tells where those count."""
+
+FLAT = 1e-3
+"""A squared length below which a block shows nothing."""
 
 _RUNS = 8  # Sums in flight at once, which hides the latency of each addition.
 
@@ -43,16 +50,21 @@ def slide_blocks(
                 to += WIDTH
 
 
+def require_room(blocks: Array, image: Array, origins: Array, window: Shape) -> None:
+    if (origins < 0).any() or (
+        origins + window + blocks.shape[2:] > np.add(image.shape[1:], 1)
+    ).any():
+        raise ValueError("a window reaches beyond the image")
+
+
+@twinned
 def products(blocks: Array, image: Array, origins: Array, window: Shape) -> Array:
     """Return Σ blocks[b] · image, with the block's first voxel at origins[b] + each window index.
 
     blocks: (count, channels, b0, b1, b2). image: (channels, n0, n1, n2), which must hold every
     place. origins: (count, 3). The result has the shape (count, *window).
     """
-    if (origins < 0).any() or (
-        origins + window + blocks.shape[2:] > np.add(image.shape[1:], 1)
-    ).any():
-        raise ValueError("a window reaches beyond the image")
+    require_room(blocks, image, origins, window)
 
     def flat(indices: Array) -> Array:
         return np.ravel_multi_index(tuple(indices), image.shape[-len(indices) :]).ravel()
@@ -67,3 +79,22 @@ def products(blocks: Array, image: Array, origins: Array, window: Shape) -> Arra
     arguments = (weights, flat(np.indices(blocks.shape[1:])), padded, flat(origins.T), runs, out)
     threads.share(slide_blocks, len(blocks), weights.size * len(runs) // 16, *arguments)
     return out[:, : len(starts)].reshape(len(blocks), *window[:2], -1)[..., : window[2]]
+
+
+def energy(channels: Array) -> Array:
+    return np.einsum("c...,c...->...", channels, channels)[None]
+
+
+@twinned
+def correlations(blocks: Channels, image: Channels, origins: Array, window: Shape) -> Channels:
+    """Return, on the host, the correlations of edges and of shades, and the weights' `products`.
+
+    The blocks have length 1, and the image is scaled to that wherever one lies.
+    """
+    support = blocks[2]
+    edges, shade = (
+        products(here, there, origins, window)
+        / np.sqrt(products(support, energy(there), origins, window) + FLAT)
+        for here, there in zip(blocks[:2], image[:2], strict=True)
+    )
+    return edges, shade, products(support, image[2], origins, window)

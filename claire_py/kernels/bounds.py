@@ -1,4 +1,4 @@
-"""Lower bounds on the L1 distance of an atom model from a query, each over a cell of poses.
+"""The L1 distance of an atom model from a query, and lower bounds on it over cells of poses.
 
 Within a cell a sample's image stays in a ball. Each atom's value and curvature are bounded on
 that ball alone, so that far atoms cost nothing and the bound tightens as the cell shrinks.
@@ -10,12 +10,14 @@ import numpy as np
 
 from claire_py.geometry import Array
 from claire_py.kernels import threads
+from claire_py.kernels.backend import twinned
 from claire_py.kernels.jit import inlined, kernel
 from claire_py.kernels.lanes import WIDTH, Lanes, load, ramp, scratch, store, total, widen, zeros
-from claire_py.kernels.voxels import atom_offset, by_entries, decay
+from claire_py.kernels.voxels import atom_offset, atom_terms, by_entries, decay
 
 _SUMS = 15
 _ROOM = _SUMS * WIDTH
+_RUN = 16 * WIDTH  # Samples that are summed in float32.
 _RIDGE = 0.8926  # The greatest of (4s² − 2) exp(−s²), at s² = 1.5.
 
 
@@ -75,6 +77,47 @@ def cell_bounds(
             out[c, a] = total(widen(load(sums, a * WIDTH, WIDTH)))
 
 
+@kernel
+def _atom_sums(
+    start: int, stop: int, atoms: Array, matrix: Array, samples: Array, out: Array
+) -> None:
+    n, sums = samples.shape[1], scratch(samples, _ROOM)
+    for first in range(start, stop, _RUN):
+        for a in range(len(out)):
+            store(sums, a * WIDTH, WIDTH, zeros(sums))
+        for i in range(first, min(stop, first + _RUN), WIDTH):
+            x = (
+                load(samples, i, stop - i),
+                load(samples, n + i, stop - i),
+                load(samples, 2 * n + i, stop - i),
+            )
+            terms = atom_terms(atoms, matrix, x, load(samples, 3 * n + i, stop - i))
+            present = ramp(samples) < stop - i
+            for a in range(len(terms)):
+                store(sums, a * WIDTH, WIDTH, load(sums, a * WIDTH, WIDTH) + present * terms[a])
+        for a in range(len(out)):
+            out[a] += total(widen(load(sums, a * WIDTH, WIDTH)))
+
+
+@twinned
+def atom_distance(atoms: Array, matrix: Array, samples: Array) -> Array:
+    """Sum `atom_terms` over samples, whose rows are three coordinates and the query's value."""
+
+    def atom_sums(start: int, stop: int) -> Array:
+        out = np.zeros(13)
+        _atom_sums(start, stop, atoms, matrix, samples, out)
+        return out
+
+    count = samples.shape[1]
+    return np.sum(threads.share(atom_sums, count, count * len(atoms) // 8), axis=0)
+
+
+def sharpness_of(atoms: Array) -> Array:
+    """Return the most by which each atom's frame stretches a length."""
+    return np.linalg.norm(atoms[:, 4:].reshape(-1, 3, 3), 2, axis=(1, 2)).astype(np.float32)
+
+
+@twinned
 def bounding_sums(atoms: Array, cells: Array, samples: Array) -> Array:
     """Return, for each cell: a plane below the distance, as its 12 slopes by the matrix's entries
     and its height at the centre; a constant below it; and the distance at the centre.
@@ -82,7 +125,7 @@ def bounding_sums(atoms: Array, cells: Array, samples: Array) -> Array:
     A cell is its centre's 3×4 matrix, then a, b, c: a point x moves by at most a |x| + b, of
     which at most c |x| is not linear in the parameters.
     """
-    sharpness = np.linalg.norm(atoms[:, 4:].reshape(-1, 3, 3), 2, axis=(1, 2)).astype(np.float32)
+    sharpness = sharpness_of(atoms)
     out, work = np.empty((len(cells), _SUMS)), len(cells) * samples.shape[1] * len(atoms)
     arguments = (atoms, sharpness, np.ascontiguousarray(cells, np.float32), samples, out)
     threads.share(cell_bounds, len(cells), work, *arguments)

@@ -11,6 +11,7 @@ import numpy as np
 
 from claire_py.geometry import Array, Shape
 from claire_py.kernels import threads
+from claire_py.kernels.backend import twinned
 from claire_py.kernels.jit import inlined, kernel
 from claire_py.kernels.lanes import WIDTH, Lanes, load, store, zeros
 from claire_py.kernels.rows import component_size, neighbour_steps, row_start
@@ -165,10 +166,11 @@ def _by_strips(loop: Callable[..., None], shape: Shape, images: Array, *argument
     threads.share(local_correlation, shape[0] * -(-shape[1] // _STRIP), 4 * math.prod(shape))
 
 
-def _share(images: Array) -> float:
+def voxel_share(images: Array) -> float:
     return float(SIDE) ** (-3 if images.shape[1] > 1 else -2)
 
 
+@twinned
 def moments_of(
     images: Array, shape: Shape, weighing: tuple[Array, Array] | None, floor: float, keen: float
 ) -> Array:
@@ -177,17 +179,29 @@ def moments_of(
     weighing: the weights, with ghost layers, and the inverse of their means.
     floor: joins the variances and the covariance. keen: c of `KeenCorrelation`, or 0.
     """
-    out, terms = np.empty((5, *images.shape[1:]), images.dtype), (_share(images), floor, keen)
+    out, terms = np.empty((5, *images.shape[1:]), images.dtype), (voxel_share(images), floor, keen)
     weighing = weighing or (images[:0], images[0, :0])
     _by_strips(local_moments, shape, images, *weighing, np.array(terms, images.dtype), out)
     return out
 
 
+@twinned
 def derivatives_of(
     images: Array, shape: Shape, weights: Array | None, moments: Array
 ) -> tuple[Array, Array]:
     """Return the gradients and the curvatures, by each of the images."""
     out = np.empty((2, *shape), images.dtype), np.empty((2, *shape), images.dtype)
     weights = images[:0] if weights is None else weights
-    _by_strips(local_derivatives, shape, images, weights, moments, _share(images), *out)
+    _by_strips(local_derivatives, shape, images, weights, moments, voxel_share(images), *out)
     return out
+
+
+@twinned
+def mismatch(rho: Array, weights: Array | None, keen: float) -> float:
+    """Return the weighted sum of 1 − ρ, or of 2 c log(1 + (1 − ρ) / c) if `keen` gives c."""
+
+    def summed(rho: Array, weights: Array | None = None) -> float:
+        lack = 2 * keen * np.log1p((1 - rho) / keen) if keen else 1 - rho
+        return float((lack if weights is None else lack * weights).sum(dtype=float))
+
+    return sum(threads.blockwise(summed, rho, *(() if weights is None else [weights])), 0.0)

@@ -7,6 +7,7 @@ import numpy as np
 
 from claire_py.geometry import Array
 from claire_py.kernels import threads
+from claire_py.kernels.backend import twinned
 from claire_py.kernels.jit import kernel
 from claire_py.kernels.lanes import WIDTH, load, store, transpose_block, zeros
 from claire_py.kernels.workspace import two_buffers
@@ -77,6 +78,7 @@ def _filter_transposed(
         transpose_block(filtered, 0, _LINES, out, first * wanted, wanted, wanted, lines)
 
 
+@twinned
 def filter_along(source: Array, axis: int, taps: Taps) -> Array:
     """Return the filtered array. A negative `axis` counts from the last."""
     shape = list(source.shape)

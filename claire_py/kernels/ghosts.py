@@ -1,12 +1,33 @@
 """Fills the ghost layers that come from a block itself."""
 
+import functools
 import math
+from typing import NamedTuple
 
-from claire_py.geometry import Array
+import numpy as np
+
+from claire_py.geometry import Array, Shape, last_axes
 from claire_py.kernels import threads
+from claire_py.kernels.backend import twinned
+from claire_py.kernels.filters import bounded
 from claire_py.kernels.jit import kernel
 from claire_py.kernels.lanes import WIDTH, load, store
 from claire_py.kernels.rows import component_size, row_start
+
+
+class Rim(NamedTuple):
+    """margins: of each axis. edge: wrap, mirror or clamp.
+
+    first: the axes before it are split among ranks, which send each other those ghost layers.
+    """
+
+    margins: Shape
+    edge: str
+    first: int = 0
+
+    def inner(self, padded: Array) -> Array:
+        sides = zip(self.margins, padded.shape[-3:], strict=True)
+        return padded[last_axes(*(slice(margin, n - margin) for margin, n in sides))]
 
 
 @kernel
@@ -38,16 +59,39 @@ def row_copies(
             store(padded, to - margin + targets[n], 1, load(block, at - margin + sources[n], 1))
 
 
-def copy_rows(block: Array, sources: Array, targets: Array, padded: Array) -> None:
-    """Copy components into a padded block, and fill each row's ghosts while it is at hand."""
-    rows = math.prod(block.shape[:3])
-    threads.share(row_copies, rows, block.size // 2, block, sources, targets, padded)
+@functools.lru_cache(maxsize=256)
+def _own_planes(length: int, margin: int, edge: str) -> tuple[Array, Array]:
+    """Return the planes of a padded axis to copy, and where to."""
+    targets = np.r_[:margin, length - margin : length]
+    return margin + bounded(targets - margin, length - 2 * margin, edge), targets
 
 
-def copy_planes(block: Array, axis: int, sources: Array, targets: Array) -> None:
-    """Copy whole planes across `axis` from one set of indices to another."""
-    outer, inner = math.prod(block.shape[:axis]), math.prod(block.shape[axis + 1 :])
-    slabs = block.reshape((outer, block.shape[axis], inner), copy=False)
-    # Even one element costs a cache line.
-    work = outer * len(sources) * max(inner, WIDTH)
-    threads.share(ghost_copies, outer, work, slabs, sources, targets)
+def _fill_up_to(last: int, padded: Array, rim: Rim) -> None:
+    # Later axes are done first, so their ghost layers go along and fill the corners.
+    for axis in range(last, rim.first - 1, -1):
+        if rim.margins[axis]:
+            outer, length = math.prod(padded.shape[: axis + 1]), padded.shape[axis + 1]
+            inner = math.prod(padded.shape[axis + 2 :])
+            slabs = padded.reshape((outer, length, inner), copy=False)
+            planes = _own_planes(length, rim.margins[axis], rim.edge)
+            work = outer * len(planes[0]) * max(inner, WIDTH)  # One element costs a cache line.
+            threads.share(ghost_copies, outer, work, slabs, *planes)
+
+
+@twinned
+def fill(padded: Array, rim: Rim) -> None:
+    _fill_up_to(2, padded, rim)
+
+
+@twinned
+def pad(block: Array, rim: Rim, padded: Array) -> None:
+    """Copy components into a padded block, and fill its ghost layers."""
+    plain = block.dtype == padded.dtype and block.dtype.kind == "f" and block.size
+    if plain and block.flags.c_contiguous and block.flags.writeable and rim.margins[2]:
+        planes = _own_planes(padded.shape[3], rim.margins[2], rim.edge)
+        rows = math.prod(block.shape[:3])  # Each row's ghosts are filled while it is at hand.
+        threads.share(row_copies, rows, block.size // 2, block, *planes, padded)
+        _fill_up_to(1, padded, rim)
+    else:
+        threads.copy(block, rim.inner(padded))
+        fill(padded, rim)

@@ -7,6 +7,7 @@ import numpy as np
 
 from claire_py.geometry import Array
 from claire_py.kernels import threads
+from claire_py.kernels.backend import twinned
 from claire_py.kernels.jit import kernel
 from claire_py.kernels.voxels import parzen_window
 
@@ -43,6 +44,7 @@ def _flat(a: Array, b: Array, weights: Array | None) -> list[Array]:
     return [a.ravel(), b.ravel(), np.empty(0, a.dtype) if weights is None else weights.ravel()]
 
 
+@twinned
 def joint_histogram(a: Array, b: Array, weights: Array | None, bins: int) -> Array:
     arrays = _flat(a, b, weights)
 
@@ -54,9 +56,18 @@ def joint_histogram(a: Array, b: Array, weights: Array | None, bins: int) -> Arr
     return np.sum(threads.share(histogram, a.size, a.size), axis=0)
 
 
+@twinned
 def slope_along_first(a: Array, b: Array, weights: Array | None, table: Array) -> Array:
     """Return the derivative of Σ table · joint_histogram with respect to each voxel of `a`."""
     out = np.empty(a.shape, a.dtype)
     arguments = (*_flat(a, b, weights), np.ascontiguousarray(table), out.reshape(-1))
     threads.share(table_slope, a.size, a.size, *arguments)
+    return out
+
+
+@twinned
+def by_level(image: Array, values: Array) -> Array:
+    """Return, for each voxel, a value between those of the bins around its intensity."""
+    levels, out = (np.arange(len(values)) - 1) / (len(values) - 3), np.empty_like(image, order="C")
+    threads.blockwise(lambda x, out: np.copyto(out, np.interp(x, levels, values)), image, out)
     return out

@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from claire_py.geometry import Array
+from claire_py.geometry import Array, Shape
 from claire_py.kernels import threads
+from claire_py.kernels.backend import twinned
 from claire_py.kernels.jit import inlined, kernel
 from claire_py.kernels.lanes import (
     WIDTH,
@@ -302,6 +303,7 @@ def _mark_held(
                 out[row * n2 + k + lane] = flags[lane] == 0
 
 
+@twinned
 def interpolate(
     field: Array,
     window: Array,
@@ -330,8 +332,10 @@ def interpolate(
     )
 
 
-def find_strays(window: Array, points: Points) -> Array:
-    """Return the flat indices of the points whose stencil is not in the block."""
+@twinned
+def find_strays(window: Array, values: Array, scale: float, origin: Shape | None) -> Array:
+    """Return the flat indices of the `Points` whose stencil is not in the block."""
+    points = Points(values, scale, origin)
     _, n0, n1, n2 = points.values.shape
     stray = np.empty(n0 * n1 * n2, bool)
     threads.share(_mark_held, n0 * n1, stray.size, window, points.values, points.placement(), stray)

@@ -1,4 +1,4 @@
-"""The CPU's loops over the fixed image for the linear measures. Nothing here grows with it."""
+"""The loops over the fixed image for the linear measures. Nothing here grows with it."""
 
 from collections.abc import Callable
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from claire_py.geometry import Array, Shape
 from claire_py.kernels import threads
-from claire_py.kernels.filters import Taps, filter_along
+from claire_py.kernels.backend import twinned
 from claire_py.kernels.jit import inlined, kernel
 from claire_py.kernels.lanes import (
     WIDTH,
@@ -26,7 +26,6 @@ from claire_py.kernels.lanes import (
 from claire_py.kernels.voxels import (
     TERMS,
     Pair,
-    atom_terms,
     by_entries,
     edge_terms,
     intensity_terms,
@@ -35,6 +34,9 @@ from claire_py.kernels.voxels import (
     parzen_window,
     spline_sample,
 )
+
+Images = tuple[Array, Array, Array, Array]
+"""A `Pair` without its numbers."""
 
 PRODUCTS = TERMS * (TERMS + 1) // 2
 _SUMS = PRODUCTS * WIDTH
@@ -127,26 +129,6 @@ def _joint_histogram(start: int, stop: int, pair: Pair, shape: Shape, out: Array
 
 
 @kernel
-def _atom_sums(
-    start: int, stop: int, atoms: Array, matrix: Array, samples: Array, out: Array
-) -> None:
-    n, sums = samples.shape[1], scratch(samples, _TILE)
-    _flush(sums, out, 0.0)
-    for i in range(start, stop, WIDTH):
-        x = (
-            load(samples, i, stop - i),
-            load(samples, n + i, stop - i),
-            load(samples, 2 * n + i, stop - i),
-        )
-        terms = atom_terms(atoms, matrix, x, load(samples, 3 * n + i, stop - i))
-        present = ramp(samples) < stop - i
-        for a in range(len(terms)):
-            store(sums, a * WIDTH, WIDTH, load(sums, a * WIDTH, WIDTH) + present * terms[a])
-        if (i - start) % _TILE == 0 or i + WIDTH >= stop:
-            _flush(sums, out, 1.0)
-
-
-@kernel
 def _resample(start: int, stop: int, pair: Pair, shape: Shape, out: Array) -> None:
     size = shape[0] * shape[1] * shape[2]
     for row in range(start, stop):
@@ -165,44 +147,22 @@ def _sum(loop: Callable[..., None], size: Shape, pair: Pair, shape: Shape, rows:
     return np.sum(threads.share(linear_sums, len(rows), len(rows) * shape[2]), axis=0)
 
 
-class Device:
-    """Where the linear and global stages compute. This is the CPU; a GPU overrides each loop."""
-
-    name = "cpu"
-
-    def upload(self, array: Array) -> Array:
-        """Announce an array that many calls will read, and that will not change."""
-        return array
-
-    def products(self, pair: Pair, shape: Shape, rows: range, edges: bool) -> Array:
-        """Return the weighted sums of products of two terms: the lower triangle, by rows."""
-        return _sum(
-            _edge_products if edges else _intensity_products, (PRODUCTS,), pair, shape, rows
-        )
-
-    def histogram(self, pair: Pair, shape: Shape, rows: range, bins: int) -> Array:
-        """Return, for each moving and fixed bin, the 12 derivatives of its count and the count."""
-        return _sum(_joint_histogram, (bins, bins, _ENTRIES), pair, shape, rows)[..., :13]
-
-    def resample(self, pair: Pair, shape: Shape) -> Array:
-        """Return the moving image on the fixed grid, and each voxel's weight in the overlap."""
-        out = np.empty((2, *shape), pair[0].dtype)
-        threads.share(_resample, shape[0] * shape[1], out.size, pair, shape, out)
-        return out
-
-    def filter_along(self, source: Array, axis: int, taps: Taps) -> Array:
-        return filter_along(source, axis, taps)
-
-    def atom_distance(self, atoms: Array, matrix: Array, samples: Array) -> Array:
-        """Sum `atom_terms` over samples, whose rows are three coordinates and the query's value."""
-
-        def atom_sums(start: int, stop: int) -> Array:
-            out = np.zeros(13)
-            _atom_sums(start, stop, atoms, matrix, samples, out)
-            return out
-
-        count = samples.shape[1]
-        return np.sum(threads.share(atom_sums, count, count * len(atoms) // 8), axis=0)
+@twinned
+def products(images: Images, numbers: Array, shape: Shape, rows: range, edges: bool) -> Array:
+    """Return the weighted sums of products of two terms: the lower triangle, by rows."""
+    loop = _edge_products if edges else _intensity_products
+    return _sum(loop, (PRODUCTS,), (*images, numbers), shape, rows)
 
 
-CPU = Device()
+@twinned
+def histogram(images: Images, numbers: Array, shape: Shape, rows: range, bins: int) -> Array:
+    """Return, for each moving and fixed bin, the 12 derivatives of its count and the count."""
+    return _sum(_joint_histogram, (bins, bins, _ENTRIES), (*images, numbers), shape, rows)[..., :13]
+
+
+@twinned
+def resample(images: Images, numbers: Array, shape: Shape) -> Array:
+    """Return the moving image on the fixed grid, and each voxel's weight in the overlap."""
+    out = np.empty((2, *shape), images[0].dtype)
+    threads.share(_resample, shape[0] * shape[1], out.size, (*images, numbers), shape, out)
+    return out

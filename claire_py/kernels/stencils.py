@@ -6,8 +6,11 @@ is read, or else its gradient, of shape (3, ...), which some other method has co
 
 from collections.abc import Callable
 
+import numpy as np
+
 from claire_py.geometry import Array, Shape
 from claire_py.kernels import threads
+from claire_py.kernels.backend import twinned
 from claire_py.kernels.jit import inlined, kernel
 from claire_py.kernels.lanes import WIDTH, Lanes, load, ramp, store, zeros
 from claire_py.kernels.rows import component_size, neighbour_steps, row_start
@@ -140,11 +143,13 @@ def _share(loop: Callable[..., None], shape: Shape, *arguments: object) -> None:
     threads.share(loop, rows, rows * shape[2], *arguments)
 
 
+@twinned
 def advect(weight: float, velocity: Array, image: Array, out: Array, *, add: bool) -> None:
     """Write, or add, weight · velocity · ∇image."""
     _share(advection, velocity.shape[1:], float(weight), velocity, image, add, out)
 
 
+@twinned
 def push(
     weight: float,
     density: Array,
@@ -159,10 +164,30 @@ def push(
     _share(body_force, out.shape[1:], float(weight), density, growth, image, add, out)
 
 
+@twinned
+def squared_gradient(image: Array, shape: Shape, weights: tuple[float, ...]) -> Array:
+    """Return the sum of the squares of an image's three derivatives, each with its weight."""
+    gradient, (a, b, c) = np.empty((3, *shape), image.dtype), weights
+    push(1, np.ones((1, *shape), image.dtype), image, gradient, add=False)
+    threads.blockwise(
+        lambda g: np.add(a * g[0] ** 2 + b * g[1] ** 2, c * g[2] ** 2, out=g[0]), gradient
+    )
+    return gradient[0].copy()
+
+
+@twinned
+def grow(rate: float, here: Array, there: Array) -> Array:
+    """Turn a divergence at the departure points, in place, into exp(rate · (there + here))."""
+    threads.blockwise(lambda a, b: np.exp(rate * (a + b), out=a), there, here)
+    return there
+
+
+@twinned
 def divergence(field: Array, shape: Shape, out: Array) -> None:
     _share(_divergence, shape, field, shape, out)
 
 
+@twinned
 def determinant(displacement: Array, to_index: Array, ends: Array, out: Array) -> None:
     """Write det(I + to_index · ∇displacement), by second-order central differences.
 

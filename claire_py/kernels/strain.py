@@ -7,9 +7,11 @@ Fields are in voxels, with ghost layers. First derivatives are forward differenc
 import math
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from claire_py.geometry import Array
 from claire_py.kernels import threads
+from claire_py.kernels.backend import twinned
 from claire_py.kernels.jit import inlined, kernel
 from claire_py.kernels.lanes import WIDTH, Lanes, load, ramp, store, total, widen, zeros
 from claire_py.kernels.rows import component_size, neighbour_steps, row_start
@@ -118,21 +120,31 @@ def elastic_force(
                 store(out, to, count, force + load(out, to, count))
 
 
+@twinned
 def measure(field: Array, terms: Array, out: Array) -> Array:
     """Write the squared strain."""
     threads.share(squared_strain, out.shape[0] * out.shape[1], out.size, field, terms, out)
     return out
 
 
-def soften(squares: Array, earlier: Array | None, law: Array, out: Array) -> Array:
+@twinned
+def soften(squares: Array, earlier: Array | None, law: Array, out: Array) -> ArrayLike:
     """Write the stiffness of `diffeo.yielding`, whose weight, κ, e₀ and e₁ are the `law`.
 
     Return the sums of the energy, and of the stiffness's inverse. `out` has ghost layers.
+    A GPU is awaited only when they become an array.
     """
     rows, before = squares.shape[0] * squares.shape[1], squares[:0] if earlier is None else earlier
     return np.sum(threads.share(softening, rows, squares.size, squares, before, law, out), axis=0)
 
 
+@twinned
+def sums_of(squares: Array) -> Array:
+    """Return the sums of squared strains, and of the strains themselves."""
+    return np.array([x.sum(dtype=float) for x in (squares, np.sqrt(squares))])
+
+
+@twinned
 def resist(field: Array, stiffness: Array, terms: Array, out: Array) -> None:
     """Add the derivative of ½ stiffness · strain² by the field. `stiffness` has ghost layers."""
     rows = out.shape[1] * out.shape[2]

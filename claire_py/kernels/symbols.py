@@ -2,6 +2,7 @@
 
 from claire_py.geometry import Array
 from claire_py.kernels import threads
+from claire_py.kernels.backend import twinned
 from claire_py.kernels.jit import inlined, kernel
 from claire_py.kernels.lanes import WIDTH, Lanes, load, store
 
@@ -53,6 +54,7 @@ def spectral_operator(
             store(out, at + 2 * size, count, z)
 
 
+@twinned
 def apply_symbol(
     source: Array,
     waves: list[Array],

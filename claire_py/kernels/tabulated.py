@@ -1,10 +1,15 @@
-"""Interpolation by any separable kernel, whose weights come from a table."""
+"""Interpolation by any separable kernel, whose weights come from a table, and by vote."""
+
+import itertools
 
 import numpy as np
 
 from claire_py.geometry import Array
 from claire_py.kernels import threads
+from claire_py.kernels.backend import twinned
 from claire_py.kernels.jit import inlined, kernel
+
+_VOTERS = 1 << 15  # Points at a time, which stay in the cache.
 
 
 @inlined
@@ -37,6 +42,7 @@ def tabulated_sums(
         out[p] = total
 
 
+@twinned
 def interpolate_by(table: Array, padded: Array, positions: Array) -> Array:
     """Return the block at positions (3, n), whose stencils must lie within it.
 
@@ -46,3 +52,23 @@ def interpolate_by(table: Array, padded: Array, positions: Array) -> Array:
     out, positions = np.empty(n, padded.dtype), np.ascontiguousarray(positions, float)
     threads.share(tabulated_sums, n, n * table.shape[1] ** 2, padded, table, positions, out)
     return out
+
+
+@twinned
+def vote(padded: Array, positions: Array) -> Array:
+    """Each voxel around a point votes for its label, with its weight in linear interpolation."""
+    corners = np.array(list(itertools.product(range(min(2, len(padded))), (0, 1), (0, 1))))
+    strides = np.array(padded.strides) // padded.itemsize
+
+    def elected(start: int) -> Array:
+        part = positions[:, start : start + _VOTERS]
+        cells = part.astype(int)
+        labels = padded.ravel()[(strides @ cells) + (corners @ strides)[:, None]]
+        winners, split = labels[0], (labels != labels[0]).any(0)
+        labels, fractions = labels[:, split], (part - cells)[:, split]
+        weights = np.abs(1 - corners[..., None] - fractions).prod(1)
+        votes = ((labels[:, None] == labels) * weights).sum(1)
+        winners[split] = np.take_along_axis(labels, votes.argmax(0)[None], 0)[0]
+        return winners
+
+    return np.concatenate(threads.each(elected, range(0, positions.shape[1] or 1, _VOTERS)))

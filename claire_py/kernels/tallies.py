@@ -1,11 +1,58 @@
-"""Adds up images, each shifted by its own whole number of voxels."""
+"""The votes of blocks for places, and their tallies under each way to lay the blocks out."""
+
+from collections.abc import Callable
 
 import numpy as np
 
-from claire_py.geometry import Array, Shape
+from claire_py.geometry import Array, Shape, last_axes
 from claire_py.kernels import threads
+from claire_py.kernels.backend import twinned
+from claire_py.kernels.blocks import energy
 from claire_py.kernels.jit import kernel
 from claire_py.kernels.lanes import WIDTH, load, store
+
+
+@twinned
+def energies(edges: Array, shade: Array, trusted: Array) -> Array:
+    """Return the squared lengths of the edges and of the shade, and the weight."""
+    return np.concatenate([energy(edges), energy(shade), trusted])
+
+
+def _pooled(values: Array, steps: Array) -> Array:
+    for axis in np.flatnonzero(steps > 1):
+        along = np.moveaxis(values, axis - 3, 0)
+        whole = len(along) // 2 * 2
+        values = np.moveaxis(np.maximum(along[:whole:2], along[1:whole:2]), 0, axis - 3)
+    return values
+
+
+@twinned
+def district_odds(
+    edges: Array, shade: Array, boxes: Array, least_cover: float, steps: Array, sharpness: float
+) -> tuple[Array, Array]:
+    """Return the odds of each voter's likeliest place in each district, and which are covered.
+
+    edges, shade: the voters' products at each place. boxes: the sums of `energies` there.
+    steps: the sides of a district, 1 or 2.
+    """
+    covered = boxes[2:] > least_cover
+    edges, shade = (
+        part * (covered / np.sqrt(box + 1e-3))
+        for part, box in zip((edges, shade), boxes, strict=False)
+    )
+    odds = np.exp(sharpness * _pooled(edges + shade * shade, steps))
+    return odds, _pooled(covered, steps).astype(np.float32)
+
+
+@twinned
+def cast_votes(odds: Array, covered: Array) -> Array:
+    """Return each voter's log odds less their mean, so that chance sums to 0."""
+
+    def mean(values: Array) -> Array:
+        return (values * covered).sum((1, 2, 3), keepdims=True) / max(1.0, float(covered.sum()))
+
+    votes = np.log1p(odds / (mean(odds) + 1e-6))
+    return (votes - mean(votes)) * covered
 
 
 @kernel
@@ -32,6 +79,7 @@ def add_shifted(
                         store(out, to + k, count, total)
 
 
+@twinned
 def shifted_sums(images: Array, shifts: Array, window: Shape) -> Array:
     """Return Σ images[i] at x + shifts[layout, i], for each x of the window and each layout.
 
@@ -43,3 +91,9 @@ def shifted_sums(images: Array, shifts: Array, window: Shape) -> Array:
     arguments = (flat, images.shape[1:], shifts, out.reshape(-1), window)
     threads.share(add_shifted, len(shifts), len(shifts) * images.size // 16, *arguments)
     return out
+
+
+@twinned
+def leaders(tallies: Array) -> tuple[Array, Callable[[Shape], int]]:
+    """Return, on the host, the greatest tally of each place, and what tells its layout."""
+    return tallies.max(0), lambda place: int(tallies[last_axes(*place)].argmax())

@@ -1,22 +1,25 @@
 """Runs a kernel's range on this process's threads."""
 
+import contextlib
 import functools
 import itertools
 import threading
 import time
 from collections import defaultdict, deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import TypeVar
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from claire_py.geometry import Array, Shape, last_axes
+from claire_py.kernels.backend import CPU, Backend, twinned
 from claire_py.kernels.crew import Crew
 from claire_py.kernels.denormals import flushed
 
 Item = TypeVar("Item")
 T = TypeVar("T")
+Setting = Callable[[], contextlib.AbstractContextManager[None]]
 
 # Below this many elements, waking a thread costs more than it saves.
 _SMALLEST_SHARE = 30_000
@@ -34,6 +37,7 @@ class _Thread(threading.local):
 
 _count, _thread = 1, _Thread()
 _crew = Crew(0)
+_setting: Setting | None = None
 
 
 def set_count(count: int) -> None:
@@ -47,9 +51,30 @@ def count() -> int:
     return _count
 
 
+@contextlib.contextmanager
+def all_within(setting: Setting) -> Iterator[None]:
+    """Enter a setting that belongs to a thread, such as its GPU, here and in every task."""
+    global _setting
+    before, _setting = _setting, setting
+    try:
+        with setting():
+            yield
+    finally:
+        _setting = before
+
+
 def each(task: Callable[[Item], T], items: Sequence[Item]) -> list[T]:
     """Return `task(item)` for all items, in order; free threads take the next item."""
-    return list(map(task, items)) if _thread.alone else _crew.each(task, items)
+    if _thread.alone:
+        return list(map(task, items))
+    if (setting := _setting) is None:
+        return _crew.each(task, items)
+
+    def within(item: Item) -> T:
+        with setting():
+            return task(item)
+
+    return _crew.each(within, items)
 
 
 def side_by_side(task: Callable[[Item], T], items: Sequence[Item]) -> list[T]:
@@ -111,6 +136,7 @@ def share(
     return results
 
 
+@twinned
 def blockwise(formula: Callable[..., T], *arrays: Array) -> list[T]:
     """Call a NumPy formula on matching blocks of arrays that agree in their last three axes."""
     began = time.perf_counter()
@@ -127,9 +153,10 @@ def blockwise(formula: Callable[..., T], *arrays: Array) -> list[T]:
     return results
 
 
+@twinned
 def copy(source: Array | float, out: Array) -> Array:
     """Set out[...] = source. With no temporaries to keep in the cache, the pieces can be large."""
-    if out.size < 4 * _SMALLEST_SHARE:
+    if out.size < 4 * _SMALLEST_SHARE or out.ndim < 3:
         out[...] = source
         return out
     source, axis = np.broadcast_to(source, out.shape), -3 if out.shape[-3] > 1 else -2
@@ -142,5 +169,5 @@ def copy(source: Array | float, out: Array) -> Array:
     return out
 
 
-def zeros(shape: Shape, dtype: DTypeLike) -> Array:
-    return copy(0, np.empty(shape, dtype))
+def zeros(shape: Shape, dtype: DTypeLike, backend: Backend = CPU) -> Array:
+    return copy(0, backend.empty(shape, dtype))

@@ -1,17 +1,19 @@
-"""What the linear measures compute at one voxel. The CPU and CUDA loops both call these.
+"""What the linear measures compute at one voxel. cuda/source has the same formulas.
 
-A `Real` is a scalar or lanes. Constants are float32, which keeps a GPU out of float64.
+A `Real` is a scalar or lanes. Constants are float32, as the images are.
 Images are flat, with a margin of MARGIN voxels along each axis that is longer than 1.
 A `pair` is (fixed, fixed mask, moving, moving mask, numbers); a mask may be empty.
 Derivatives are by the 12 entries of the matrix from centred fixed indices to moving indices.
 """
 
 import math
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
 from claire_py.geometry import Array
+from claire_py.kernels import ghosts
+from claire_py.kernels.backend import backend_of
 from claire_py.kernels.jit import inlined
 
 Real = Any  # A scalar or Lanes, which only numba tells apart.
@@ -39,12 +41,12 @@ MATRIX, ANCHOR, CENTRE, FIXED_STEPS, MOVING_STEPS, LAST, DIFFERENCE, EDGES, ROWS
 ZERO, HALF, ONE, TWO, THREE, SIXTH = (np.float32(x) for x in (0, 0.5, 1, 2, 3, 1 / 6))
 
 
-def laid_out(
-    image: Array, edge: Literal["reflect", "constant", "edge"] = "reflect"
-) -> tuple[Array, tuple[int, int, int]]:
+def laid_out(image: Array, edge: str = "mirror") -> tuple[Array, tuple[int, int, int]]:
     """Return an image as the formulas read it, and its row of STEPS."""
-    padded = np.pad(image, [(MARGIN * (n > 1),) * 2 for n in image.shape], edge)
-    plane, row = padded[0].size * (len(image) > 1), padded.shape[2]
+    rim = ghosts.Rim(tuple(MARGIN * (n > 1) for n in image.shape), edge)
+    shape = tuple(n + 2 * margin for n, margin in zip(image.shape, rim.margins, strict=True))
+    ghosts.pad(image[None], rim, padded := backend_of(image).empty((1, *shape), image.dtype))
+    plane, row = shape[1] * shape[2] * (len(image) > 1), shape[2]
     return padded.ravel(), (plane, row, MARGIN * (plane + row + 1))
 
 

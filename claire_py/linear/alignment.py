@@ -3,7 +3,6 @@
 import numpy as np
 
 from claire_py.geometry import Array
-from claire_py.kernels.linear_sums import CPU, Device
 from claire_py.linear.descent import Fit, descend
 from claire_py.linear.measures import Measure
 from claire_py.parallel.world import ALONE, World
@@ -16,12 +15,10 @@ _WORTH_SHARING = 30_000
 class Aligner:
     """Holds both pyramids, and the measures that have been set up on them."""
 
-    def __init__(
-        self, fixed: list[Level], moving: list[Level], world: World, device: Device = CPU
-    ) -> None:
+    def __init__(self, fixed: list[Level], moving: list[Level], world: World) -> None:
         fewest = _FEWEST_VOXELS[len(fixed[0].grid.axes)]
         self.fixed = [fixed[0], *(level for level in fixed[1:] if weighted_size(level) >= fewest)]
-        self.moving, self.world, self.device = moving, world, device
+        self.moving, self.world = moving, world
         self._measures: dict[tuple[str, Level, Level, bool], Measure] = {}
 
     def level_near(self, voxels: float) -> Level:
@@ -40,7 +37,7 @@ class Aligner:
             level, other = level.smoothed, other.smoothed
         key = (metric, level, other, alone or level.grid.size < _WORTH_SHARING)
         if key not in self._measures:
-            self._measures[key] = Measure(*key[:3], ALONE if key[3] else self.world, self.device)
+            self._measures[key] = Measure(*key[:3], ALONE if key[3] else self.world)
         return self._measures[key]
 
     def fit(
@@ -51,4 +48,4 @@ class Aligner:
 
 
 def weighted_size(level: Level) -> float:
-    return level.grid.size if level.mask is None else max(1.0, float(level.mask.block.sum()))
+    return max(1.0, level.weight)

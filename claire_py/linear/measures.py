@@ -7,8 +7,8 @@ import numpy as np
 
 from claire_py.distances.information import log_ratios
 from claire_py.geometry import Array, homogeneous
-from claire_py.kernels import voxels
-from claire_py.kernels.linear_sums import CPU, Device
+from claire_py.kernels import linear_sums, voxels
+from claire_py.kernels.arrays import rescaled
 from claire_py.parallel.world import World
 from claire_py.spectral.pyramid import Level
 
@@ -34,49 +34,37 @@ def grey_levels(voxel_count: float) -> int:
 
 def edge_parameter(level: Level) -> float:
     """Return the squared gradient below which NGF sees noise, from the image's own noise."""
+    noise, level = level.noise, level.on_host()
     image, grid = level.image.block, level.grid
     slopes = sum(np.gradient(image, grid.spacing[axis], axis=axis) ** 2 for axis in grid.axes)
     mean = np.average(slopes, weights=None if level.mask is None else level.mask.block + 1e-9)
-    return float(
-        max((level.noise**2 / (2 * grid.spacing[grid.axes] ** 2)).sum(), 0.1 * mean, 1e-30)
-    )
+    return float(max((noise**2 / (2 * grid.spacing[grid.axes] ** 2)).sum(), 0.1 * mean, 1e-30))
 
 
 class Measure:
     """One metric on one pair of levels. Each rank sums over its share of the fixed rows."""
 
     def __init__(
-        self,
-        metric: str,
-        fixed: Level,
-        moving: Level,
-        world: World,
-        device: Device = CPU,
-        bins: int | None = None,
+        self, metric: str, fixed: Level, moving: Level, world: World, bins: int | None = None
     ) -> None:
-        self.metric, self.fixed, self.moving, self.world, self._device = (
-            metric,
-            fixed,
-            moving,
-            world,
-            device,
-        )
+        self.metric, self.fixed, self.moving, self.world = metric, fixed, moving, world
         shape, axes = fixed.grid.shape, fixed.grid.axes
-        self._voxels = fixed.grid.size if fixed.mask is None else float(fixed.mask.block.sum())
+        self._voxels = fixed.weight
         self.bins = bins or grey_levels(self._voxels)
         rows = shape[0] * shape[1]
         self._rows = range(rows * world.rank // world.size, rows * (world.rank + 1) // world.size)
         images = [fixed.image.block, moving.image.block]
         if metric == "mi":
-            images = [_SQUEEZE * image + _LIFT for image in (images[0], moving.spline)]
+            images = [rescaled(image, _SQUEEZE, _LIFT) for image in (images[0], moving.spline)]
         self._numbers = numbers = np.zeros((voxels.ROWS, 4), images[0].dtype)
-        self.arrays = []
+        arrays = []
         for image, level, row in zip(
             images, (fixed, moving), (voxels.FIXED_STEPS, voxels.MOVING_STEPS), strict=True
         ):
             flat, numbers[row, :3] = voxels.laid_out(image)
             mask = flat[:0] if level.mask is None else voxels.laid_out(level.mask.block)[0]
-            self.arrays += [device.upload(array.astype(image.dtype)) for array in (flat, mask)]
+            arrays += [flat, mask.astype(image.dtype, copy=False)]
+        self._images = arrays[0], arrays[1], arrays[2], arrays[3]
         numbers[voxels.CENTRE, :3] = (np.array(shape) - 1) / 2
         numbers[voxels.LAST, :3] = np.array(moving.grid.shape) - 1
         self.from_centred = fixed.grid.affine @ homogeneous(shift=numbers[voxels.CENTRE, :3])
@@ -92,28 +80,32 @@ class Measure:
             entries[..., 0, :] = 0
         return entries
 
-    def _pair(self, matrix: Array, anchor: Array | None = None) -> voxels.Pair:
+    def _numbers_for(self, matrix: Array, anchor: Array | None = None) -> Array:
         self._numbers[voxels.MATRIX : voxels.MATRIX + 3] = self.entries(matrix)
         self._numbers[voxels.ANCHOR : voxels.ANCHOR + 3] = self.entries(
             matrix if anchor is None else anchor
         )
-        fixed, fixed_mask, moving, moving_mask = self.arrays
-        return fixed, fixed_mask, moving, moving_mask, self._numbers
+        return self._numbers
 
     def resampled(self, matrix: Array) -> Array:
         """Return the moving level on the fixed one's grid, and the weights of the overlap."""
-        return self._device.resample(self._pair(matrix), self.fixed.grid.shape)
+        return linear_sums.resample(self._images, self._numbers_for(matrix), self.fixed.grid.shape)
 
     def __call__(self, matrix: Array, anchor: Array | None = None) -> Evaluation:
         """The overlap is that under `anchor`, so that the measure is smooth in `matrix`."""
-        arguments = (self._pair(matrix, anchor), self.fixed.grid.shape, self._rows)
+        arguments = (
+            self._images,
+            self._numbers_for(matrix, anchor),
+            self.fixed.grid.shape,
+            self._rows,
+        )
         if self.metric == "mi":
-            sums = self.world.sum(self._device.histogram(*arguments, self.bins))
+            sums = self.world.sum(linear_sums.histogram(*arguments, self.bins))
             count = sums[..., 12].sum()
         else:
             sums = np.zeros((voxels.TERMS, voxels.TERMS))
             sums[np.tril_indices(voxels.TERMS)] = self.world.sum(
-                self._device.products(*arguments, self.metric == "ngf")
+                linear_sums.products(*arguments, self.metric == "ngf")
             )
             sums += np.tril(sums, -1).T
             count = sums[_ONE, _ONE]

@@ -8,13 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from claire_py.geometry import Array, Grid, Shape, homogeneous, move_points
-from claire_py.kernels.blocks import products
+from claire_py.kernels.backend import CPU, Backend, to_host
+from claire_py.kernels.blocks import FLAT, Channels, correlations
 from claire_py.matching.picture import Picture
 from claire_py.matching.smoothing import windows
 from claire_py.matching.structure import Structure, describe
 
 _THINNEST = 5  # Cells, across which a gradient means something.
-_FLAT = 1e-3
 
 
 class Scale(NamedTuple):
@@ -44,13 +44,12 @@ def likeness(edges: Array, shade: Array) -> Array:
     return edges + shade * shade
 
 
-def energy(channels: Array) -> Array:
-    return np.einsum("c...,c...->...", channels, channels)[None]
-
-
 @dataclass(frozen=True, eq=False)
 class Blocks:
-    """Boxes that don't overlap. parts: their structure, each of length 1, with the block first."""
+    """Boxes that don't overlap. parts: their structure, each of length 1, with the block first.
+
+    backend: where they are sought. Their own arrays are on the host.
+    """
 
     lattice: Grid
     cell: float
@@ -58,6 +57,7 @@ class Blocks:
     corners: Array
     parts: Structure
     strengths: Array
+    backend: Backend = CPU
 
     @classmethod
     def of(cls, picture: Picture, scale: Scale, shifts: Array | None = None) -> "Blocks":
@@ -67,7 +67,8 @@ class Blocks:
         axes = sorted(
             np.argsort(-shape, kind="stable")[: max(2, (shape >= _THINNEST).sum())].tolist()
         )
-        structure = describe(*picture.seen_on(lattice, cell, shifts), lattice.spacing, axes)
+        seen = describe(*picture.seen_on(lattice, cell, shifts), lattice.spacing, axes)
+        structure = Structure(*map(to_host, seen))
         # A small picture gets smaller blocks, and a thin one wider blocks.
         dimension = len(lattice.axes)
         wanted = scale.side**dimension * min(1, structure.trusted.sum() / scale.cells) ** 0.7
@@ -85,11 +86,11 @@ class Blocks:
             np.sqrt((part * part).sum((1, 2, 3, 4), keepdims=True)) for part in (edges, shade)
         ]
         strengths = lengths[0].ravel() / math.sqrt(sides.prod())
-        kept = (trusted.mean((1, 2, 3, 4)) > 0.4) & (strengths > 10 * _FLAT)
+        kept = (trusted.mean((1, 2, 3, 4)) > 0.4) & (strengths > 10 * FLAT)
         parts = Structure(
-            edges[kept] / lengths[0][kept], shade[kept] / (lengths[1][kept] + _FLAT), trusted[kept]
+            edges[kept] / lengths[0][kept], shade[kept] / (lengths[1][kept] + FLAT), trusted[kept]
         )
-        return cls(lattice, cell, axes, corners[kept], parts, strengths[kept])
+        return cls(lattice, cell, axes, corners[kept], parts, strengths[kept], picture.backend)
 
     def __len__(self) -> int:
         return len(self.corners)
@@ -101,6 +102,11 @@ class Blocks:
     @cached_property
     def centres(self) -> Array:
         return move_points(self.lattice.affine, self.corners + (np.array(self.sides) - 1) / 2)
+
+    @cached_property
+    def _served(self) -> Channels:
+        edges, shade, trusted = map(self.backend.put, self.parts)
+        return edges, shade, trusted
 
     def structure_of(
         self, other: Picture, matrix: Array, grid: Grid, shifts: Array | None = None
@@ -122,18 +128,6 @@ class Blocks:
 
         other: on the `surroundings`. Each result has an entry for every block and shift.
         """
-        window = tuple(2 * self.reach(cells) + 1)
-
-        def sums(blocks: Array, image: Array) -> Array:
-            return products(blocks, image, self.corners, window)
-
-        support = self.parts.trusted
-        edges, shade = (
-            sums(here, there) / np.sqrt(sums(support, energy(there)) + _FLAT)
-            for here, there in zip(self.parts[:2], other[:2], strict=True)
-        )
-        return (
-            edges,
-            shade,
-            sums(support, other.trusted) / support.sum((2, 3, 4), keepdims=True)[:, 0],
-        )
+        window = tuple((2 * self.reach(cells) + 1).tolist())
+        edges, shade, cover = correlations(self._served, other, self.corners, window)
+        return edges, shade, cover / self.parts.trusted.sum((2, 3, 4), keepdims=True)[:, 0]

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from claire_py.geometry import Array, Grid
+from claire_py.kernels.backend import to_host
 from claire_py.matching.blocks import lattice_of
 from claire_py.matching.picture import Picture, Sampler
 from claire_py.matching.smoothing import extended, grown
@@ -40,7 +41,8 @@ def _same_edge(
         picture.outlined.seen_on(lattice, cell),
         other.outlined.seen_on(Grid(lattice.shape, matrix @ lattice.affine), growth * cell),
     )
-    a, b = (describe(*view, lattice.spacing, lattice.axes).edges[:, band] for view in views)
+    edges = (describe(*view, lattice.spacing, lattice.axes).edges for view in views)
+    a, b = (to_host(channels)[:, band] for channels in edges)
     return bool((a * b).sum() > _SAME_EDGE * np.sqrt((a * a).sum() * (b * b).sum()))
 
 

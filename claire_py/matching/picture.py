@@ -6,8 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from claire_py.geometry import Array, Grid, homogeneous, move_points
+from claire_py.kernels.backend import CPU, Backend, backend_of, to_host
 from claire_py.kernels.interpolation import Points
-from claire_py.kernels.points import map_points
+from claire_py.kernels.points import inside, map_points
+from claire_py.kernels.structure import unweighted
 from claire_py.matching.outline import extent, row_ends, within_outline
 from claire_py.matching.smoothing import gaussian
 from claire_py.parallel.halo import Halo
@@ -24,20 +26,22 @@ class Sampler:
     """Trilinear values of some channels, anywhere in the world."""
 
     def __init__(self, grid: Grid, channels: Array) -> None:
-        self._grid = grid
+        self._grid, self._backend = grid, backend_of(channels)
         self._halo = Halo(Volume(grid, ALONE, channels).layout, periodic=False)
         self._padded = self._halo.pad(channels, np.float32)
 
     def on(self, grid: Grid, shifts: Array | None = None) -> tuple[Array, Array]:
         """Return the channels at a grid's nodes, plus `shifts`, and which of those are inside."""
-        indices, to_index = np.zeros((3, *grid.shape), np.float32), self._grid.to_index
-        map_points(to_index, indices if shifts is None else shifts, to_index @ grid.affine, indices)
-        return self._values(indices), self._grid.contains(indices)
+        indices, to_index = self._backend.zeros((3, *grid.shape), np.float32), self._grid.to_index
+        shifts = indices if shifts is None else self._backend.put(shifts)
+        map_points(to_index, shifts, to_index @ grid.affine, indices)
+        return self._values(indices), inside(indices, self._grid)
 
     def at(self, points: Array) -> Array:
-        """Return the channels at points (n, 3), as rows."""
+        """Return the channels at points (n, 3), as rows on the host."""
         indices = move_points(self._grid.to_index, points).T[:, None, None]
-        return self._values(np.ascontiguousarray(indices, np.float32))[:, 0, 0].T
+        indices = self._backend.put(np.ascontiguousarray(indices, np.float32))
+        return to_host(self._values(indices))[:, 0, 0].T
 
     def _values(self, indices: Array) -> Array:
         return ScatterPlan(self._halo, Points(indices)).sample(self._padded, order=1)
@@ -46,28 +50,31 @@ class Sampler:
 class Picture:
     """shown: the voxels within the outline. inner: those clear of it. trusted: those that count."""
 
-    def __init__(self, image: Volume, mask: Volume | None, outlined: bool = False) -> None:
-        """outlined: trust the outline too."""
-        self.image, self.mask, self.grid = image, mask, image.grid
+    def __init__(
+        self, image: Volume, mask: Volume | None, outlined: bool = False, backend: Backend = CPU
+    ) -> None:
+        """outlined: trust the outline too. backend: where it is blurred and seen."""
+        image, mask = image.on(CPU), mask and mask.on(CPU)
+        self.image, self.mask, self.grid, self.backend = image, mask, image.grid, backend
         self.trusted = np.ones(self.grid.shape, bool)
         if mask is not None and mask.block.any():
             self.trusted = mask.block > 0.5 * mask.block.max()
         self.shown = self.inner = np.ones_like(self.trusted)
         if not outlined:
             self.shown, self.inner = within_outline(image.block, image.grid)
-            inside = self.trusted & self.inner
+            clear = self.trusted & self.inner
             # A thin or a plain shape has nothing but its outline.
             if (
-                inside.sum() > 0.3 * (self.trusted & self.shown).sum()
-                and image.block[inside].std() > _PLAIN
+                clear.sum() > 0.3 * (self.trusted & self.shown).sum()
+                and image.block[clear].std() > _PLAIN
             ):
-                self.trusted = inside
+                self.trusted = clear
         self._samplers: dict[int, Sampler] = {}
 
     @cached_property
     def outlined(self) -> "Picture":
         """The same, with its outline taken for anatomy."""
-        return Picture(self.image, self.mask, outlined=True)
+        return Picture(self.image, self.mask, True, self.backend)
 
     @cached_property
     def volume(self) -> float:
@@ -112,13 +119,13 @@ class Picture:
         octave = max(-2, round(4 * math.log2(cell / self.grid.finest_spacing)))
         if octave not in self._samplers:
             self._samplers[octave] = self._blurred(2 ** (octave / 4) * self.grid.finest_spacing)
-        (total, weight), inside = self._samplers[octave].on(lattice, shifts)
-        return total / np.maximum(weight, 1e-6), inside & (weight > 0.4)
+        return unweighted(*self._samplers[octave].on(lattice, shifts))
 
     def _blurred(self, cell: float) -> Sampler:
         """What is not trusted has no weight in the blur, so it leaves no edge behind."""
         cells = cell / self.grid.spacing
         steps = np.maximum(1, np.minimum(0.8 * cells, np.array(self.grid.shape) // 8)).astype(int)
         weight = self.trusted.astype(np.float32)
-        both = gaussian(np.array([self.image.block * weight, weight]), _BLUR * cells, steps)
+        both = self.backend.put(np.array([self.image.block * weight, weight]))
+        both = gaussian(both, _BLUR * cells, steps)
         return Sampler(Grid(both.shape[1:], self.grid.affine @ homogeneous(np.diag(steps))), both)

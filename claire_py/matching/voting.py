@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from claire_py.geometry import Array, Grid, about, homogeneous, last_axes, move_points, rotation
+from claire_py.geometry import Array, Grid, about, homogeneous, move_points, rotation
 from claire_py.kernels.blocks import products
-from claire_py.kernels.tallies import shifted_sums
-from claire_py.matching.blocks import Blocks, energy, likeness
+from claire_py.kernels.tallies import cast_votes, district_odds, energies, leaders, shifted_sums
+from claire_py.matching.blocks import Blocks
 from claire_py.matching.picture import Picture
 from claire_py.matching.smoothing import box_sums, gaussian
 
@@ -49,14 +49,6 @@ def around(blocks: Blocks, other: Picture, matrix: Array) -> Grid:
     return lattice.window(first, shape)
 
 
-def _pooled(values: Array, steps: Array) -> Array:
-    for axis in np.flatnonzero(steps > 1):
-        along = np.moveaxis(values, axis - 3, 0)
-        whole = len(along) // 2 * 2
-        values = np.moveaxis(np.maximum(along[:whole:2], along[1:whole:2]), 0, axis - 3)
-    return values
-
-
 def _votes(blocks: Blocks, voters: Array, other: Picture, matrix: Array, grid: Grid) -> Array:
     """Return each voter's log odds for each district, less their mean, so that chance sums to 0."""
     there, window = (
@@ -64,20 +56,13 @@ def _votes(blocks: Blocks, voters: Array, other: Picture, matrix: Array, grid: G
         np.subtract(grid.shape, blocks.sides) + 1,
     )
     origins, steps = np.zeros((len(voters), 3), int), np.where(window > 1, _DISTRICT, 1)
-    covered = box_sums(there.trusted, blocks.sides) > 0.4 * math.prod(blocks.sides)
     edges, shade = (
-        products(here[voters], part, origins, tuple(window))
-        * (covered / np.sqrt(box_sums(energy(part), blocks.sides) + 1e-3))
+        products(here[voters], part, origins, tuple(window.tolist()))
         for here, part in zip(blocks.parts[:2], there[:2], strict=True)
     )
-    covered = _pooled(covered, steps).astype(np.float32)
-    odds = gaussian(np.exp(_SHARPNESS * _pooled(likeness(edges, shade), steps)), 0.6)
-
-    def mean(values: Array) -> Array:
-        return (values * covered).sum((1, 2, 3), keepdims=True) / max(1.0, float(covered.sum()))
-
-    votes = np.log1p(odds / (mean(odds) + 1e-6))
-    return (votes - mean(votes)) * covered
+    boxes, least = box_sums(energies(*there), blocks.sides), 0.4 * math.prod(blocks.sides)
+    odds, covered = district_odds(edges, shade, boxes, least, steps, _SHARPNESS)
+    return cast_votes(gaussian(odds, 0.6), covered)
 
 
 def _adjustments(lattice: Grid, scalable: bool) -> list[Array]:
@@ -107,10 +92,10 @@ def elect(
     layouts = np.rint([(centres - middle) @ (to_district @ a).T for a in adjustments]).astype(int)
     beyond = (poll.overhang * np.abs(layouts).max((0, 1))).astype(int)
     tallies = shifted_sums(votes, layouts - beyond, tuple(votes.shape[1:] + 2 * beyond))
-    best, elected = tallies.max(0), list[Elected]()
+    (best, layout_at), elected = leaders(tallies), list[Elected]()
     while len(elected) < _ELECTED and best.max() > 0:
-        place = np.unravel_index(best.argmax(), best.shape)
-        adjusted = about(middle, adjustments[tallies[last_axes(*place)].argmax()])
+        place = tuple(map(int, np.unravel_index(best.argmax(), best.shape)))
+        adjusted = about(middle, adjustments[layout_at(place)])
         shift = homogeneous(shift=move_points(districts, place - beyond) - middle)
         elected.append(Elected(matrix @ shift @ adjusted, float(best[place])))
         best[tuple(slice(max(0, i - 2), i + 3) for i in place)] = 0

@@ -94,7 +94,7 @@ def _masked(subject: Subject, grid: Grid, found: Cut) -> Subject:
     image = subject.image
 
     def enlarged(values: Array) -> Array:
-        small = Volume.share_of(grid, image.world, values.astype(np.float32))
+        small = Volume.share_of(grid, image.world, values.astype(np.float32)).on(image.backend)
         return regrid(small, subject.grid, outside=None).block
 
     kept = enlarged(found.blank) < 0.5

@@ -45,7 +45,8 @@ def judge_of(subjects: Sequence[Subject], run: Run) -> Judge:
 
     def picture(i: int) -> Picture:
         large = sizes[i] > 20 * sizes[1 - i]
-        return Picture(*reduced(subjects[i], _MOST_BESIDE_A_SMALL_ONE if large else _MOST_VOXELS))
+        image, mask = reduced(subjects[i], _MOST_BESIDE_A_SMALL_ONE if large else _MOST_VOXELS)
+        return Picture(image, mask, backend=image.backend)
 
     here, there = run.each(picture, (0, 1))
     return Judge(here, there, run.world)

@@ -9,7 +9,8 @@ import numpy as np
 from claire_py.errors import InputError
 from claire_py.geometry import Array, Grid, move_points
 from claire_py.io.source import Source
-from claire_py.kernels.linear_sums import CPU, Device
+from claire_py.kernels.arrays import total
+from claire_py.kernels.backend import CPU, to_host
 from claire_py.linear.alignment import Aligner
 from claire_py.matching.judge import Judge
 from claire_py.pair.agreement import Agreement, agreement, shared_information
@@ -28,10 +29,8 @@ class Pair:
     whole: this pair before `within` narrowed it.
     """
 
-    def __init__(
-        self, sources: Sequence[Source], masks: Sequence[Source | None], run: Run, device: Device
-    ) -> None:
-        self.sources, self.masks, self._run, self.device = sources, masks, run, device
+    def __init__(self, sources: Sequence[Source], masks: Sequence[Source | None], run: Run) -> None:
+        self.sources, self.masks, self._run = sources, masks, run
 
     @property
     def whole(self) -> "Pair":
@@ -40,8 +39,8 @@ class Pair:
     @cached_property
     def subjects(self) -> tuple[Subject, Subject]:
         def prepared(i: int) -> Subject:
-            source = self.sources[i]
-            return Subject.of(source.name, source.grey(self._run.world), self.masks[i])
+            source, run = self.sources[i], self._run
+            return Subject.of(source.name, source.grey(run.world), self.masks[i], run.backend)
 
         fixed, moving = self._run.each(prepared, (0, 1))
         return fixed, moving
@@ -61,12 +60,12 @@ class Pair:
     @cached_property
     def aligner(self) -> Aligner:
         """Both images' pyramids, and the linear fits on them."""
-        (fixed, moving), device = self._fitted(), self.device
-        here = pyramid(*fixed.cropped(), device)
-        there = pyramid(moving.image, moving.mask, device, like=here[0])
+        fixed, moving = self._fitted()
+        here = pyramid(*fixed.cropped())
+        there = pyramid(moving.image, moving.mask, like=here[0])
         # Further from the optimum, a background of zeros still says where the anatomy is not.
         here[0], there[0] = within_scan(here[0], fixed), within_scan(there[0], moving)
-        return Aligner(here, there, self._run.world, device)
+        return Aligner(here, there, self._run.world)
 
     def _fitted(self) -> tuple[Subject, Subject]:
         return self.subjects
@@ -95,12 +94,8 @@ class Pair:
             * np.linalg.det(level.grid.affine)
             / np.linalg.det(other.grid.affine)
         )
-        sizes = [
-            side.grid.size if side.mask is None else side.mask.block.sum()
-            for side in (level, other)
-        ]
-        smaller = sizes[0] if level.grid.planar else min(sizes[0], sizes[1] / scale)
-        return bool(covered.sum() > _LEAST_OVERLAP * smaller)
+        smaller = level.weight if level.grid.planar else min(level.weight, other.weight / scale)
+        return bool(total(covered) > _LEAST_OVERLAP * smaller)
 
     def require_overlap(self, matrix: Array) -> None:
         if not self.overlaps(matrix):
@@ -112,21 +107,21 @@ class Pair:
 
     def agreement(self, matrix: Array) -> Agreement:
         level = self.aligner.level_near(40_000 if self.fixed.grid.planar else 150_000)
-        warped, covered = self.aligner.measure("ssd", level, matrix).resampled(matrix)
-        return agreement(level.image, level.image.holding(warped), covered)
+        warped, covered = to_host(self.aligner.measure("ssd", level, matrix).resampled(matrix))
+        return agreement(level.image.on(CPU), level.image.holding(warped), covered)
 
     def likeness(self, matrix: Array) -> float:
         """Return how much one image tells of the other, from 0 to 1, under a rough pose."""
         level = self.aligner.level_near(20_000)
-        warped = self.aligner.measure("ssd", level, matrix).resampled(matrix)[0]
-        return self._run.world.broadcast(shared_information(level.image.block, warped))
+        warped = to_host(self.aligner.measure("ssd", level, matrix).resampled(matrix)[0])
+        return self._run.world.broadcast(shared_information(to_host(level.image.block), warped))
 
 
 class ReadyPair(Pair):
     """Of images that are at hand, and have no files to be read from again."""
 
     def __init__(self, fixed: Subject, moving: Subject, run: Run) -> None:
-        super().__init__((), (None, None), run, CPU)
+        super().__init__((), (None, None), run)
         self._subjects = fixed, moving
 
     @cached_property
@@ -136,7 +131,7 @@ class ReadyPair(Pair):
 
 class _SharedView(Pair):
     def __init__(self, whole: Pair, matrix: Array, run: Run) -> None:
-        super().__init__(whole.sources, whole.masks, run, whole.device)
+        super().__init__(whole.sources, whole.masks, run)
         self._whole, self._matrix, self.judge = whole, matrix, whole.judge
 
     @property

@@ -8,6 +8,7 @@ import numpy as np
 from claire_py.errors import InputError
 from claire_py.geometry import Array, Grid, move_points
 from claire_py.io.source import Source
+from claire_py.kernels.backend import CPU, Backend
 from claire_py.kernels.filters import Taps
 from claire_py.matching.outline import row_ends
 from claire_py.pair.intensities import normalised, window_for
@@ -42,7 +43,11 @@ class Subject:
         return self.image.grid
 
     @classmethod
-    def of(cls, name: str, raw: Volume, mask_source: Source | None) -> "Subject":
+    def of(
+        cls, name: str, raw: Volume, mask_source: Source | None, backend: Backend = CPU
+    ) -> "Subject":
+        """backend: gets the image and the mask, once the host has prepared them."""
+        raw = raw.on(CPU)
         sample = raw.thinned(_SAMPLE).block
         image, valid, peak, zero = normalised(raw, window_for(name, raw, sample))
         mask, lattice = None, image.thinned(_SAMPLE)
@@ -62,6 +67,7 @@ class Subject:
         fingerprint = _digest(raw, sample, mask)
         if valid is not None:
             mask = valid if mask is None else mask.holding(mask.block * valid.block)
+        image, mask = image.on(backend), mask and mask.on(backend)
         return cls(name, image, mask, background, peak, zero, content, cut_off, fingerprint)
 
     def box(self) -> tuple[Array, Array]:

@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from claire_py.geometry import Array, Index, Shape, last_axes
-from claire_py.kernels import threads
+from claire_py.kernels import ghosts
+from claire_py.kernels.backend import CPU, Backend, backend_of
 from claire_py.kernels.filters import bounded
-from claire_py.kernels.ghosts import copy_planes, copy_rows
 from claire_py.parallel.layout import Layout
 from claire_py.parallel.world import Underway
 
@@ -57,7 +57,7 @@ class LineExchange:
 
         def land() -> None:
             for peer, target in targets.items():
-                if not np.may_share_memory(incoming[peer], out):
+                if not isinstance(target[1], slice):  # Then it has come into a copy.
                     out[target] = incoming[peer]
 
         return self.world.start(outgoing, incoming) + Underway(self.world, endings=[land])
@@ -76,9 +76,9 @@ class Halo:
     def margins(self) -> Shape:
         return (0 if self.layout.shape[0] == 1 else self.width, self.width, self.width)
 
-    def empty(self, components: int, dtype: DTypeLike) -> Array:
+    def empty(self, components: int, dtype: DTypeLike, backend: Backend = CPU) -> Array:
         sides = zip(self._inner_box, self.margins, strict=True)
-        return np.empty((components, *(side.stop + margin for side, margin in sides)), dtype)
+        return backend.empty((components, *(side.stop + margin for side, margin in sides)), dtype)
 
     def inner(self, padded: Array) -> Array:
         return padded[last_axes(*self._inner_box)]
@@ -92,35 +92,28 @@ class Halo:
     def pad(self, block: Array, dtype: DTypeLike | None = None, out: Array | None = None) -> Array:
         """Return a copy with ghost layers and a leading component axis."""
         block = block if block.ndim == 4 else block[None]
-        padded = self.empty(len(block), dtype or block.dtype) if out is None else out
-        plain = block.dtype == padded.dtype and block.dtype.kind == "f" and block.size
-        if (
-            plain
-            and block.flags.c_contiguous
-            and block.flags.writeable
-            and self.layout.parts[2] == 1
-        ):
-            copy_rows(block, *self._own_planes[2], padded)
-            self.start_filling(padded, 1).wait()
-            return padded
-        threads.copy(block, self.inner(padded))
-        return self.fill(padded)
+        if out is None:
+            out = self.empty(len(block), dtype or block.dtype, backend_of(block))
+        ghosts.pad(block, self._rim, out)
+        self._start_exchanging(out).wait()
+        return out
 
     def fill(self, padded: Array) -> Array:
         self.start_filling(padded).wait()
         return padded
 
-    def start_filling(self, padded: Array, last: int = 2) -> Underway:
-        """Fill the ghost layers up to an axis, but leave those of the first on their way."""
+    def start_filling(self, padded: Array) -> Underway:
+        """Fill the ghost layers, but leave those of the first axis on their way."""
+        ghosts.fill(padded, self._rim)
+        return self._start_exchanging(padded)
+
+    def _start_exchanging(self, padded: Array) -> Underway:
         underway = Underway(self.layout.world)
         # Later axes are done first, so their ghost layers go along and fill the corners.
-        for axis in range(last, -1 if self.margins[0] else 0, -1):
+        for axis, exchanges in reversed(self._exchanges.items()):
             underway.wait()
-            if self.layout.parts[axis] == 1:
-                copy_planes(padded, axis + 1, *self._own_planes[axis])
-                continue
             inner, region = (padded[(slice(None), *self._inner_box[:n])] for n in (axis + 1, axis))
-            for exchange, slots in self._exchanges[axis]:
+            for exchange, slots in exchanges:
                 underway += exchange.start(inner, region, slots)
         if not self.margins[0]:
             underway.wait()
@@ -130,16 +123,10 @@ class Halo:
         return np.arange(self.width) + after * (self.width + self.layout.local_shape[axis])
 
     @functools.cached_property
-    def _own_planes(self) -> list[tuple[Array, Array]]:
-        """For each axis, if it is not split: the padded planes to copy, and where to."""
-        return [
-            (
-                self.width
-                + np.concatenate([self._ghost_planes(n, a, slice(0, n), 0) for a in _ENDS]),
-                np.concatenate([self._slots(axis, after) for after in _ENDS]),
-            )
-            for axis, n in enumerate(self.layout.shape)
-        ]
+    def _rim(self) -> ghosts.Rim:
+        edge = "wrap" if self.periodic else "mirror" if self.mirrored else "clamp"
+        split = [axis for axis, parts in enumerate(self.layout.parts) if parts > 1]
+        return ghosts.Rim(self.margins, edge, max(split, default=-1) + 1)
 
     @functools.cached_property
     def _exchanges(self) -> dict[int, list[tuple[LineExchange, Array]]]:
@@ -152,9 +139,7 @@ class Halo:
 
     def _ghost_planes(self, n: int, after: bool, side: slice, _part: int) -> Array:
         indices = np.arange(self.width) + (side.stop if after else side.start - self.width)
-        return bounded(
-            indices, n, "wrap" if self.periodic else "mirror" if self.mirrored else "clamp"
-        )
+        return bounded(indices, n, self._rim.edge)
 
     def window(self, dtype: DTypeLike) -> Array:
         """Return where the padded block lies in the grid, as the interpolation kernels take it."""

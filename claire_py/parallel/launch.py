@@ -1,7 +1,9 @@
 """Joins the ranks that were started together."""
 
 import contextlib
+import ctypes
 import functools
+import os
 import sys
 from collections.abc import Callable, Iterator
 from types import ModuleType
@@ -10,6 +12,7 @@ from claire_py.errors import InputError
 from claire_py.parallel import launchers
 from claire_py.parallel.world import ALONE, Communicator, World
 
+_GPU_SWITCHES = ("MPICH_GPU_SUPPORT_ENABLED", "MV2_USE_CUDA")  # Of Cray's MPI and of MVAPICH.
 _worlds: dict[int, World] = {}
 
 
@@ -85,3 +88,15 @@ def abort_all() -> None:
 
 def mpi_library() -> str:
     return " ".join(_started_mpi().Get_library_version().splitlines()[0].split()).strip("\0")
+
+
+def cuda_aware() -> bool:
+    """Tell whether MPI says that it can send from a GPU's memory. If it cannot, it would crash."""
+    if (told := os.environ.get("CLAIRE_PY_CUDA_AWARE_MPI")) is not None:
+        return told == "1"
+    if "1" in map(os.environ.get, _GPU_SWITCHES):
+        return True
+    try:
+        return ctypes.CDLL(_started_mpi().__file__).MPIX_Query_cuda_support() == 1
+    except (OSError, AttributeError):
+        return False

@@ -10,6 +10,7 @@ import numpy as np
 
 from claire_py.geometry import Array, Box, Shape, box_shape, last_axes
 from claire_py.kernels import threads
+from claire_py.kernels.backend import backend_of
 from claire_py.parallel.world import World
 
 
@@ -26,7 +27,8 @@ class Layout:
         """Split the first two axes as evenly as the rank count allows; a plane, by rows."""
         if shape[0] == 1:
             return cls(world, shape, (1, world.size, 1))
-        q = max(q for q in range(1, math.isqrt(world.size) + 1) if world.size % q == 0)
+        most = 1 if world.slabs else math.isqrt(world.size)
+        q = max(q for q in range(1, most + 1) if world.size % q == 0)
         return cls(world, shape, (world.size // q, q, 1))
 
     def resized(self, shape: Shape) -> "Layout":
@@ -96,7 +98,8 @@ def redistribute(block: Array, source: Layout, target: Layout) -> Array:
     """Return this rank's block in `target`. Unequal shapes crop, or pad with zeros, at the end."""
     if source == target or (source.world.size == 1 and source.shape == target.shape):
         return block
-    make = np.empty if source.shape == target.shape else np.zeros
+    backend = backend_of(block)
+    make = backend.empty if source.shape == target.shape else backend.zeros
     out = make(block.shape[:-3] + target.local_shape, block.dtype)
     outgoing = {rank: block[last_axes(*box)] for rank, box in target.overlaps(source.box)}
     incoming = {rank: out[last_axes(*box)] for rank, box in source.overlaps(target.box)}

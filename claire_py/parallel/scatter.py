@@ -8,7 +8,10 @@ import numpy as np
 
 from claire_py.geometry import Array, Shape, last_axes
 from claire_py.kernels import threads
+from claire_py.kernels.arrays import extremes
+from claire_py.kernels.backend import backend_of, to_host
 from claire_py.kernels.interpolation import Points, find_strays, interpolate
+from claire_py.kernels.points import nearest_nodes, values_at
 from claire_py.parallel.halo import GHOST, Halo
 from claire_py.parallel.layout import Layout
 from claire_py.parallel.world import Underway
@@ -20,24 +23,36 @@ class _Errand:
     """Takes positions, of shape (3, n), to the ranks that hold them, and brings answers back."""
 
     def __init__(self, layout: Layout, positions: Array) -> None:
-        self.world = layout.world
-        cells = [np.floor(p).clip(0, n - 1) for p, n in zip(positions, layout.shape, strict=True)]
-        places = [layout.parts_of(axis, cell) for axis, cell in enumerate(cells)]
-        owners = np.ravel_multi_index(places, layout.parts)
-        self.order = np.argsort(owners, kind="stable")
-        peers, counts = np.unique(owners, return_counts=True)
-        self._asked = dict(zip(peers.tolist(), counts.tolist(), strict=True))
+        self.world, self._backend = layout.world, backend_of(positions)
+        self.order, self._asked = self._backend.empty((0,), int), dict[int, int]()
+        if positions.size:
+            owners = _owners(layout, positions)
+            self.order = np.argsort(owners, kind="stable")
+            peers, counts = (to_host(x).tolist() for x in np.unique(owners, return_counts=True))
+            self._asked = dict(zip(peers, counts, strict=True))
         self._asking = self.world.announce(self._asked)
-        self.questions = np.empty((3, sum(self._asking.values())), positions.dtype)
+        self.questions = self._backend.empty((3, sum(self._asking.values())), positions.dtype)
         self.world.exchange(
             _split(positions[:, self.order], self._asked), _split(self.questions, self._asking)
         )
 
     def reply(self, answers: Array) -> tuple[Array, Underway]:
         """Send (components, questions) back; this rank's answers will come sorted as `order`."""
-        replies = np.empty((len(answers), len(self.order)), answers.dtype)
+        replies = self._backend.empty((len(answers), len(self.order)), answers.dtype)
         underway = self.world.start(_split(answers, self._asking), _split(replies, self._asked))
         return replies, underway
+
+
+def _owners(layout: Layout, positions: Array) -> Array:
+    backend = backend_of(positions)
+    owners = backend.zeros(positions.shape[1:], int)
+    for along, n, parts, cuts in zip(
+        positions, layout.shape, layout.parts, layout.cuts, strict=True
+    ):
+        if parts > 1:
+            cells = np.floor(along).clip(0, n - 1)
+            owners = owners * parts + np.searchsorted(backend.put(cuts), cells, "right") - 1
+    return owners
 
 
 def _split(array: Array, counts: dict[int, int]) -> dict[int, Array]:
@@ -48,6 +63,22 @@ def _split(array: Array, counts: dict[int, int]) -> dict[int, Array]:
     }
 
 
+def _strays(halo: Halo, points: Points, flat: Array) -> tuple[Array, Array]:
+    """Return the nodes with these flat indices, and where in the grid their points lie."""
+    (values, scale, origin), backend = points, backend_of(flat)
+    if not len(flat):
+        return backend.empty((3, 0), int), backend.empty((3, 0), values.dtype)
+    _, _, n1, n2 = values.shape
+    nodes = np.stack([flat // (n1 * n2), flat // n2 % n1, flat % n2])
+    positions = scale * values[last_axes(*nodes)].astype(np.float64)
+    if origin is not None:
+        positions += nodes + backend.put(np.c_[list(origin)])
+    sizes = backend.put(np.c_[list(halo.layout.shape)])
+    positions = np.nan_to_num(positions, nan=0, posinf=0, neginf=0)
+    positions = positions % sizes if halo.periodic else positions.clip(0, sizes - 1)
+    return nodes, positions.astype(values.dtype, order="C")
+
+
 class ScatterPlan:
     """Interpolation at fixed points. Making the plan and using it are collective."""
 
@@ -56,15 +87,9 @@ class ScatterPlan:
         self._halo, self._errand = halo, None
         if halo.layout.world.size == 1:
             return
-        strays = np.unravel_index(find_strays(self._window, points), points.values.shape[1:])
-        positions = points.scale * points.values[last_axes(*strays)].astype(np.float64)
-        if points.origin is not None:
-            positions += np.array(strays) + np.c_[list(points.origin)]
-        sizes = np.c_[list(halo.layout.shape)]
-        positions = np.nan_to_num(positions, nan=0, posinf=0, neginf=0)
-        positions = positions % sizes if halo.periodic else positions.clip(0, sizes - 1)
-        self._errand = _Errand(halo.layout, positions.astype(points.values.dtype))
-        self._strays, self._flat = np.array(strays)[:, self._errand.order], dict[Shape, Array]()
+        strays, positions = _strays(halo, points, find_strays(self._window, *points))
+        self._errand = _Errand(halo.layout, positions)
+        self._strays, self._flat = strays[:, self._errand.order], dict[Shape, Array]()
 
     def sample(
         self, padded: Array, out: Array | None = None, *, order: int = 3, fill: bool = False
@@ -73,15 +98,16 @@ class ScatterPlan:
 
         fill: the field's ghost layers are yet to be filled.
         """
-        shape, halo = self.points.values.shape[1:], self._halo
-        result = np.empty((len(padded), *shape), padded.dtype) if out is None else out
+        shape, halo, backend = self.points.values.shape[1:], self._halo, backend_of(padded)
+        result = backend.empty((len(padded), *shape), padded.dtype) if out is None else out
         ghosts = halo.start_filling(padded) if fill else Underway(halo.layout.world)
         if self._errand is None:
             interpolate(padded, self._window, self.points, result, order=order)
             return result
 
         def work(planes: range, underway: Underway) -> None:
-            step = max(1, _SHARE * threads.count() // max(1, shape[1] * shape[2]))
+            at_once = _SHARE * threads.count() * backend.appetite
+            step = max(1, at_once // max(1, shape[1] * shape[2]))
             for first in range(0, len(planes), step):
                 some = planes[first : first + step]
                 interpolate(padded, self._window, self.points, result, order=order, planes=some)
@@ -91,22 +117,23 @@ class ScatterPlan:
         work(early, ghosts)
         ghosts.wait()
         questions = Points(self._errand.questions[:, None, None])
-        answers = np.empty((len(padded), *questions.values.shape[1:]), padded.dtype)
+        answers = backend.empty((len(padded), *questions.values.shape[1:]), padded.dtype)
         interpolate(padded, self._window, questions, answers, order=order)
         replies, underway = self._errand.reply(answers[:, 0, 0])
         work(range(early.start), underway)
         work(range(early.stop, shape[0]), underway)
         underway.wait()
-        for component, values in zip(result, replies, strict=True):
-            component.reshape(-1, copy=False)[self._places(result.shape[1:])] = values
+        assert result.flags.c_contiguous
+        for component, values in zip(result, replies, strict=True) if replies.size else ():
+            component.ravel()[self._places(result.shape[1:])] = values
         return result
 
     def _places(self, shape: Shape) -> Array:
         """Return the strays' flat indices in a block of this shape."""
         if shape not in self._flat:
             margins = np.subtract(shape, self.points.values.shape[1:]) // 2
-            steps = shape[1] * shape[2], shape[2], 1
-            self._flat[shape] = np.dot(steps, self._strays + margins[:, None])
+            i, j, k = (along + int(m) for along, m in zip(self._strays, margins, strict=True))
+            self._flat[shape] = (i * shape[1] + j) * shape[2] + k
         return self._flat[shape]
 
     @functools.cached_property
@@ -115,23 +142,17 @@ class ScatterPlan:
         offsets = self.points.values[0]
         if self.points.origin != self._halo.layout.origin or not offsets.size:
             return range(0)
-        reach = abs(self.points.scale) * max(offsets.max(), -offsets.min()) + GHOST + 2
+        reach = abs(self.points.scale) * np.abs(extremes(offsets[None])).max() + GHOST + 2
         if not 2 * reach < len(offsets):
             return range(0)
         return range(math.ceil(reach), max(math.ceil(reach), len(offsets) // 2))
 
 
 def nearest(layout: Layout, block: Array, positions: Array) -> Array:
-    """Return the values of the voxels nearest to `positions`, of shape (3, ...), bit for bit."""
-    indices = np.empty(positions.shape, np.int32)
-    for out, along, n in zip(indices, positions, layout.shape, strict=True):
-        out[...] = (along + along.dtype.type(0.5)).clip(0, n - 1)
-
-    def pick(mine: Array) -> Array:
-        i, j, k = mine - np.c_[list(layout.origin)].astype(np.int32)
-        return block.ravel().take((i.astype(np.int64) * block.shape[1] + j) * block.shape[2] + k)
-
-    return at_owners(layout, indices.reshape(3, -1), pick).reshape(positions.shape[1:])
+    """Return the values of the voxels nearest to `positions`, (3, n0, n1, n2), bit for bit."""
+    nodes = nearest_nodes(positions, layout.shape).reshape(3, -1)
+    values = at_owners(layout, nodes, lambda mine: values_at(block, mine, layout.origin))
+    return values.reshape(positions.shape[1:])
 
 
 def at_owners(layout: Layout, positions: Array, answer: Callable[[Array], Array]) -> Array:
@@ -140,7 +161,7 @@ def at_owners(layout: Layout, positions: Array, answer: Callable[[Array], Array]
         return answer(positions)
     errand = _Errand(layout, positions)
     answers = answer(errand.questions)
-    values = np.empty(positions.shape[1], answers.dtype)
+    values = backend_of(answers).empty(positions.shape[1:], answers.dtype)
     replies, underway = errand.reply(answers[None])
     underway.wait()
     values[errand.order] = replies[0]

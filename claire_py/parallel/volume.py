@@ -1,24 +1,27 @@
 """An image or a vector field of which each rank holds one block."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from claire_py import boxes
 from claire_py.geometry import Array, Box, Grid, box_shape, homogeneous, last_axes
+from claire_py.kernels import arrays
+from claire_py.kernels.backend import Backend, backend_of, to_host
 from claire_py.kernels.filters import Taps, filter_along
 from claire_py.parallel.halo import LineExchange
-from claire_py.parallel.layout import Layout
+from claire_py.parallel.layout import Layout, redistribute
 from claire_py.parallel.world import ALONE, World
-
-Filter = Callable[[Array, int, Taps], Array]
 
 
 @dataclass(frozen=True, eq=False)
 class Volume:
-    """`block` is this rank's pencil, with or without a leading axis of components."""
+    """`block` is this rank's pencil, with or without a leading axis of components.
+
+    What a method returns lies where the block does, unless it is said to be on the host.
+    """
 
     grid: Grid
     world: World
@@ -28,27 +31,42 @@ class Volume:
     def layout(self) -> Layout:
         return Layout.pencils(self.world, self.grid.shape)
 
+    @property
+    def backend(self) -> Backend:
+        return backend_of(self.block)
+
+    def on(self, backend: Backend) -> "Volume":
+        return self if backend is self.backend else self.holding(backend.put(self.block))
+
+    def at_home(self) -> "Volume":
+        """Return it on the host and in pencils, as all that outlives a run on a GPU must be."""
+        block, plain = to_host(self.block), self.world.plain
+        pencils = Layout.pencils(plain, self.grid.shape)
+        return Volume(self.grid, plain, redistribute(block, self.layout, pencils))
+
     @classmethod
     def share_of(cls, grid: Grid, world: World, whole: Array) -> "Volume":
         box = Layout.pencils(world, grid.shape).box
-        return cls(grid, world, np.ascontiguousarray(whole[last_axes(*box)]))
+        return cls(grid, world, arrays.contiguous(whole[last_axes(*box)]))
 
     def holding(self, block: Array) -> "Volume":
         return replace(self, block=block)
 
     def whole(self) -> Array:
-        return self.layout.assemble(self.block)
+        """Return it on every rank's host."""
+        return self.layout.assemble(to_host(self.block))
 
     def replicated(self) -> "Volume":
-        return Volume(self.grid, ALONE, self.whole())
+        block = self.block if self.world.size == 1 else self.backend.put(self.whole())
+        return Volume(self.grid, ALONE, block)
 
     def part(self, box: Box, rank: int) -> Array | None:
-        """Return a box on that rank, and None on the others."""
+        """Return a box on that rank's host, and None on the others."""
         layout, world = self.layout, self.world
         out = np.empty(box_shape(box), self.block.dtype) if world.rank == rank else None
         mine = boxes.common(box, layout.box)
         world.exchange(
-            {rank: self.block[boxes.within(mine, layout.box)]} if mine else {},
+            {rank: to_host(self.block[boxes.within(mine, layout.box)])} if mine else {},
             {} if out is None else {peer: out[piece] for peer, piece in layout.overlaps(box)},
         )
         return out
@@ -56,15 +74,12 @@ class Volume:
     def range(self) -> tuple[float, float]:
         """Return the smallest and largest values, ignoring NaN."""
         block = self.block if self.block.dtype.kind == "f" else self.block.astype(np.float64)
-        low = np.fmin.reduce(block, axis=None, initial=np.inf)
-        high = np.fmax.reduce(block, axis=None, initial=-np.inf)
-        return self.world.min(float(low)), self.world.max(float(high))
+        low, high = arrays.extremes(block if block.ndim == 4 else block[None]).T
+        return self.world.min(float(low.min())), self.world.max(float(high.max()))
 
-    def filtered(
-        self, taps: Sequence[Taps | None], grid: Grid | None = None, along: Filter = filter_along
-    ) -> "Volume":
+    def filtered(self, taps: Sequence[Taps | None], grid: Grid | None = None) -> "Volume":
         """Apply one filter along each axis; the result lies on `grid`."""
-        block = filter_separably(self.layout, self.block, taps, along)
+        block = filter_separably(self.layout, self.block, taps)
         return Volume(grid or self.grid, self.world, block)
 
     def averaged(self, steps: Array, first: Array | int = 0, end: Array | None = None) -> "Volume":
@@ -79,7 +94,7 @@ class Volume:
         return self.filtered(taps, Grid(tuple(counts.tolist()), affine)).replicated()
 
     def thinned(self, most: int) -> "Volume":
-        """Return every few voxels, at most about `most` of them, whole on every rank."""
+        """Return every few voxels, at most about `most` of them, on every rank's host."""
         shape = np.array(self.grid.shape)
         step = 1
         while math.prod(-(-shape // step)) > most:
@@ -88,19 +103,17 @@ class Volume:
         return self.picked(picks, step)
 
     def picked(self, picks: list[Array], step: int = 1) -> "Volume":
-        """Return the voxels at these evenly spaced indices of each axis, whole on every rank."""
+        """Return the voxels at these evenly spaced indices of each axis, on every rank's host."""
         held = [(p >= s.start) & (p < s.stop) for p, s in zip(picks, self.layout.box, strict=True)]
         local = [p[h] - first for p, h, first in zip(picks, held, self.layout.origin, strict=True)]
         shape = tuple(len(p) for p in picks)
         values = np.zeros(self.block.shape[:-3] + shape, self.block.dtype)
-        values[last_axes(*np.ix_(*held))] = self.block[last_axes(*np.ix_(*local))]
+        values[last_axes(*np.ix_(*held))] = to_host(arrays.picked(self.block, local))
         lattice = homogeneous(step * np.eye(3), [p[0] for p in picks])
         return Volume(Grid(shape, self.grid.affine @ lattice), ALONE, self.world.sum(values))
 
 
-def filter_separably(
-    layout: Layout, block: Array, taps: Sequence[Taps | None], along: Filter = filter_along
-) -> Array:
+def filter_separably(layout: Layout, block: Array, taps: Sequence[Taps | None]) -> Array:
     """Filter a distributed array along each axis; None leaves an axis alone."""
     filters = [(axis, t) for axis, t in enumerate(taps) if t is not None]
 
@@ -115,7 +128,7 @@ def filter_separably(
         )
         if layout.parts[axis] > 1:
             block, these = _fetch(layout, target, axis, block, these)
-        block, layout = along(block, axis - 3, these), target
+        block, layout = filter_along(block, axis - 3, these), target
     return block
 
 
@@ -128,7 +141,7 @@ def _fetch(
     )
     shape = list(block.shape)
     shape[axis - 3] = len(exchange.wanted)
-    planes = np.empty(shape, block.dtype)
+    planes = backend_of(block).empty(tuple(shape), block.dtype)
     exchange.start(block, planes).wait()
     mine = target.box[axis]
     return planes, Taps(np.searchsorted(exchange.wanted, taps.indices[mine]), taps.weights[mine])

@@ -1,6 +1,7 @@
 """The ranks that work on one problem. One process is a world with nothing to exchange."""
 
 import contextlib
+import copy
 import functools
 import itertools
 import os
@@ -15,6 +16,7 @@ import numpy as np
 from claire_py.errors import ClaireError
 from claire_py.geometry import Array
 from claire_py.kernels import threads
+from claire_py.kernels.backend import backend_of
 
 Item = TypeVar("Item")
 T = TypeVar("T")
@@ -43,14 +45,17 @@ def _pieces(array: Array) -> list[Array]:
 
 
 class World:
-    """Collective operations, all non-blocking so that a waiting rank can give up its core."""
+    """Collective operations, all non-blocking so that a waiting rank can give up its core.
+
+    slabs: volumes are cut along one axis only. plain: the same ranks, with pencils.
+    """
 
     def __init__(self, comm: Communicator = None) -> None:
         self.comm = comm
         self.rank: int = 0 if comm is None else comm.rank
         self.size: int = 1 if comm is None else comm.size
         self.traffic, self._parts = Traffic(), dict[int, "World"]()
-        self.node_rank, self.node_size = 0, 1
+        self.node_rank, self.node_size, self.slabs, self.plain = 0, 1, False, self
         self.cores = usable_cores()
         self.node_cores = len(self.cores)
         if self.size > 1:
@@ -65,6 +70,14 @@ class World:
     @property
     def leads(self) -> bool:
         return self.rank == 0
+
+    def in_slabs(self) -> "World":
+        """For GPUs: they are few, and a slab's transform takes one transpose and not two."""
+        if self.size == 1 or self.slabs:
+            return self
+        twin = copy.copy(self)
+        twin.slabs = True
+        return twin
 
     def wait(self, requests: list[Request]) -> None:
         began = time.perf_counter()
@@ -137,22 +150,17 @@ class World:
         requests, landing = [], []
         for peer, target in incoming.items():
             if peer != self.rank and target.size:
-                buffer = target if target.flags.c_contiguous else np.empty_like(target, order="C")
-                landing += [] if buffer is target else [(target, buffer)]
+                buffer, deliver = backend_of(target).inbox(target)
+                landing.append(deliver)
                 requests += [self.comm.Irecv(p, peer, _KNOWN_SIZE) for p in _pieces(buffer)]
         for peer, source in outgoing.items():
             if peer != self.rank and source.size:
-                pieces = _pieces(np.ascontiguousarray(source))
+                pieces = _pieces(backend_of(source).outbox(source))
                 requests += [self.comm.Isend(piece, peer, _KNOWN_SIZE) for piece in pieces]
                 self._count_sent(source.nbytes, len(pieces))
         if self.rank in outgoing:
             incoming[self.rank][...] = outgoing[self.rank]
-
-        def land() -> None:
-            for target, buffer in landing:
-                target[...] = buffer
-
-        return Underway(self, requests, [land])
+        return Underway(self, requests, landing)
 
     def advance(self, requests: list[Request]) -> None:
         began = time.perf_counter()
@@ -223,7 +231,7 @@ class World:
             return self if count == 1 else ALONE
         if count not in self._parts:
             self._parts[count] = World(self.comm.Split(colour, self.rank))
-        return self._parts[count]
+        return self._parts[count].in_slabs() if self.slabs else self._parts[count]
 
 
 @dataclass

@@ -44,7 +44,7 @@ class Guesses:
             (self._fixed, self._pair.aligner.fixed),
             (self._moving, self._pair.aligner.moving),
         ):
-            level = min(levels, key=lambda level: abs(math.log(level.grid.size / voxels)))
+            level = min(levels, key=lambda level: abs(math.log(level.grid.size / voxels))).on_host()
             density = np.abs(level.image.block - subject.background)
             if masked and level.mask is not None:
                 density = (density + 0.05) * level.mask.block

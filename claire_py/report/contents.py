@@ -28,6 +28,14 @@ class Provenance(TypedDict):
     versions: dict[str, str]
 
 
+class GpuUse(TypedDict):
+    """peak_memory_bytes: on the rank that used most. cuda_aware_mpi: only on several ranks."""
+
+    model: str
+    peak_memory_bytes: int
+    cuda_aware_mpi: NotRequired[bool]
+
+
 class Resources(TypedDict):
     seconds: float
     peak_memory_bytes: int
@@ -38,6 +46,7 @@ class Resources(TypedDict):
     traffic: dict[str, float]
     fft: NotRequired[dict[str, str]]
     hosts: NotRequired[int]
+    gpu: NotRequired[GpuUse]
 
 
 class Trace(TypedDict):
@@ -91,6 +100,7 @@ class TemplateReport(CommonReport):
     subjects: list[SubjectFigures]
     left_out: dict[str, str]
     groups: int
+    device: NotRequired[str]
     changes: list[float]
     mean_deformation_voxels: float
     identity: Json

@@ -33,7 +33,7 @@ _FACTS = {
     "peak_memory_bytes": "Peak memory, bytes",
     "ranks": "Ranks",
     "threads": "Threads on each",
-    "device": "Device of the linear stages",
+    "device": "Device",
     "versions": "Versions",
 }
 

@@ -14,6 +14,7 @@ from claire_py.io.scratch import Scratch
 from claire_py.io.source import Source
 from claire_py.io.streaming import Stream
 from claire_py.io.units import bytes_text
+from claire_py.kernels.backend import CPU, Backend
 from claire_py.options import INTERPOLATIONS, choose
 from claire_py.parallel.allowance import memory_per_rank
 from claire_py.parallel.sameness import require_same
@@ -173,11 +174,15 @@ class Chain:
         fields = (file.field for link, _ in self._steps for file in link.files)
         return [image, *(field for field in fields if isinstance(field, Source))]
 
+    @property
+    def bytes_of_maps(self) -> float:
+        """What each rank holds of them in `streamed`."""
+        return sum(link.bytes_held(inverse) for link, inverse in self._steps)
+
     def bytes_in_blocks(self, image: Source) -> int:
         """Return each rank's peak in `streamed`."""
-        held = sum(link.bytes_held(inverse) for link, inverse in self._steps)
-        held += sum(paging.memory_bytes(source, self.world) for source in self.sources(image))
-        return memory.with_blocks(held, self.world)
+        caches = sum(paging.memory_bytes(source, self.world) for source in self.sources(image))
+        return memory.with_blocks(self.bytes_of_maps + caches, self.world)
 
     def streams(self, image: Source) -> bool:
         """Tell whether to carry the image in blocks. Refuse it if it fits in neither way."""
@@ -192,18 +197,22 @@ class Chain:
             )
         return need <= have
 
-    def streamed(self, image: Source, how: str, scratch: Scratch) -> Stream:
+    def streamed(self, image: Source, how: str, scratch: Scratch, backend: Backend = CPU) -> Stream:
         """As `carried`, block by block."""
         for number, file in enumerate(file for link, _ in self._steps for file in link.files):
             assert isinstance(file.field, Source)
             file.field = paging.paged(file.field, scratch, f"field{number}")
         self._connect(image)
+        for link, _ in self._steps:
+            link.prepare_on(backend)
         (last, *others), grid = self._steps[::-1], self.output_grid()
         legs = [
             *last.link.legs(last.inverse, bool(last.target and grid.grid.matches(last.target.grid)))
         ]
         legs += [leg for link, inverse in others for leg in link.legs(inverse, False)]
-        return streams.carried(Route(legs), paging.paged(image, scratch, "input"), grid, how)
+        return streams.carried(
+            Route(legs).on(backend), paging.paged(image, scratch, "input"), grid, how
+        )
 
     def carried_points(self, points: Array) -> Array:
         """Carry points (n, 3), which every rank holds, the way that images go."""

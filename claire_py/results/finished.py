@@ -1,12 +1,13 @@
 """A finished registration as the package holds it. Users get it wrapped in a `Result`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from claire_py.errors import InputError
 from claire_py.geometry import FileGrid
 from claire_py.io.reading import open_image
 from claire_py.io.source import Source
+from claire_py.kernels.backend import CPU
 from claire_py.parallel.volume import Volume
 from claire_py.parallel.world import World
 from claire_py.report.contents import Report
@@ -31,6 +32,13 @@ class Finished:
     @property
     def world(self) -> World:
         return self.mapping.world
+
+    def at_home(self) -> "Finished":
+        """Return it with nothing on a GPU."""
+        if self.mapping.backend is CPU:
+            return self
+        warped = self.warped.at_home() if isinstance(self.warped, Volume) else self.warped
+        return replace(self, mapping=self.mapping.at_home(), warped=warped)
 
     @property
     def in_blocks(self) -> bool:

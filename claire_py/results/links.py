@@ -19,6 +19,7 @@ from claire_py.io.reading import open_image
 from claire_py.io.source import Source
 from claire_py.io.transforms.reading import is_itk_hdf5, read_transform
 from claire_py.io.transforms.transform import Transform
+from claire_py.kernels.backend import Backend
 from claire_py.options import CONVENTIONS
 from claire_py.parallel.sameness import require_same, require_same_file
 from claire_py.parallel.volume import Volume
@@ -73,6 +74,9 @@ class Link(ABC):
         """Return the displacement of the grid that it starts from, if that is at hand."""
         return None
 
+    def prepare_on(self, backend: Backend) -> None:  # noqa: B027
+        """Have `legs` do there whatever is dear."""
+
     def place(self, fixed: FileGrid | None, moving: FileGrid | None) -> None:  # noqa: B027
         """Learn the grids that its neighbours in a chain have for its spaces."""
 
@@ -101,6 +105,9 @@ class ResultLink(Link):
     @cached_property
     def _whole(self) -> Mapping:
         return self.finished.mapping.replicated()
+
+    def prepare_on(self, backend: Backend) -> None:
+        self._whole = self._whole.on(backend)
 
     def legs(self, inverse: bool, own_grid: bool) -> Sequence[Leg]:
         route = self._whole.route(inverse)

@@ -8,6 +8,7 @@ import numpy as np
 
 from claire_py.geometry import Array, FileGrid
 from claire_py.io.source import NO_VOXEL_SIZE, Source
+from claire_py.kernels.backend import CPU, Backend
 from claire_py.matching.judge import Judge
 from claire_py.pair.agreement import Agreement, agreement
 from claire_py.pair.judging import beyond_matrix
@@ -21,7 +22,7 @@ from claire_py.results.verdict import Verdict
 from claire_py.runtime.run import resources
 from claire_py.stages.diffeo import Deformed
 from claire_py.stages.metric import Choice
-from claire_py.stages.records import Optimised, Records
+from claire_py.stages.records import Entry, Optimised, Records
 from claire_py.stages.rivals import Rivals
 from claire_py.stages.stage import Job
 from claire_py.stored import Json
@@ -41,9 +42,9 @@ class Original(NamedTuple):
     oriented: bool = True
 
     @classmethod
-    def of(cls, source: Source, world: World) -> "Original":
+    def of(cls, source: Source, world: World, backend: Backend = CPU) -> "Original":
         oriented = not (source.file_grid.grid.planar and NO_VOXEL_SIZE in source.assumptions)
-        return cls(source.name, source.file_grid, source.grey(world), oriented)
+        return cls(source.name, source.file_grid, source.grey(world).on(backend), oriented)
 
 
 def conclude(
@@ -89,7 +90,8 @@ def conclude(
         "warnings": run.warnings,
         "fixed": fixed.name,
         "moving": moving.name,
-        **resources(run.world, run.seconds),
+        **resources(run.world, run.seconds, run.backend),
+        "device": _devices(records, run.backend),
         "metric": choice.metric,
         "options": asdict(job.options),
         "identity": identity,
@@ -105,6 +107,12 @@ def conclude(
     return Finished(mapping, here.file_grid, there.file_grid, report, there, sheet)
 
 
+def _devices(records: Records, last: Backend) -> str:
+    """Return "cpu", "cuda", or "cuda and cpu" if the stages did not all run on one."""
+    names = {last.name, *(entry.device for entry in records.of(Entry) if entry.device)}
+    return " and ".join(sorted(names, reverse=True))
+
+
 def _det_figures(mapping: Mapping, det: Volume, coarse: bool) -> tuple[float, float, int]:
     """Return the range of det J, and at how many voxels it folds. coarse: `det` shows too few."""
     mirrored = np.linalg.det(mapping.matrix) < 0
@@ -113,7 +121,9 @@ def _det_figures(mapping: Mapping, det: Volume, coarse: bool) -> tuple[float, fl
         return values >= 0 if mirrored else values <= 0
 
     if not coarse:
-        return *det.range(), int(det.world.sum(int(np.count_nonzero(folds(det.block)))))
+        ends = det.range()
+        mine = int(np.count_nonzero(folds(det.block))) if folds(np.array(ends)).any() else 0
+        return *ends, int(det.world.sum(mine))
     if not mapping.deformations:
         return (constant := float(np.linalg.det(mapping.matrix))), constant, 0
     return surveyed(mapping.replicated().route(), mapping.region, det.world, folds)[:3]
@@ -141,7 +151,7 @@ def _effort(records: Records, before: Agreement, after: Agreement) -> tuple[int,
 
 
 def _averaged(image: Volume) -> Volume:
-    """Return means over blocks, whole on every rank, with outliers tamed and NaN removed."""
+    """Return means over blocks, on every rank's host, with outliers tamed and NaN removed."""
     grid, axes = image.grid, len(image.grid.axes)
     side = (grid.spacing * grid.shape)[grid.axes].prod() / _JUDGED_VOXELS[axes]
     steps = (
@@ -149,7 +159,7 @@ def _averaged(image: Volume) -> Volume:
         .clip(1, np.maximum(1, np.array(grid.shape) // 4))
         .astype(int)
     )
-    image = image.averaged(steps)
+    image = image.averaged(steps).on(CPU)
     values = image.block[np.isfinite(image.block)]
     low, high = np.percentile(values, (0.5, 99.9)) if len(values) else (0, 1)
     return image.holding(

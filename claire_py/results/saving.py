@@ -17,6 +17,7 @@ from claire_py.io.source import ONE_VOLUME, Contents, Source
 from claire_py.io.staging import Staging, make_folder, require_room, staged
 from claire_py.io.streaming import Stream, write_stream
 from claire_py.io.writing import as_field, itk_components, write_image
+from claire_py.kernels.arrays import copied, stacked
 from claire_py.kernels.points import map_points
 from claire_py.parallel.volume import Volume
 from claire_py.report.page import render
@@ -70,7 +71,12 @@ def save_result(
             staging.write(folder / "affine.txt", matrices.itk_text(matrix, fixed))
         report = finished.report
         if finished.sheet is not None:
-            report = {**report, **resources(world, report["seconds"] + time.perf_counter() - began)}
+            seconds, backend = (
+                report["seconds"] + time.perf_counter() - began,
+                finished.mapping.backend,
+            )
+            if report.get("device", backend.name).startswith(backend.name):  # Or it is saved anew.
+                report = {**report, **resources(world, seconds, backend)}
             if "report" in stems:
                 staging.write(folder / "report.html", render(report, finished.sheet))
         staging.write(folder / "report.json", json.dumps(report, indent=1) + "\n")
@@ -143,8 +149,8 @@ def _stream_images(
     def velocity() -> Route:
         flow = mapping.flows[0].velocity
         steps = flow.grid.affine[:3, :3]
-        whole = Paged(flow.grid, lambda box: flow.block[last_axes(*box)].copy(), steps, 3, True)
-        return Route([(whole,)])
+        whole = Paged(flow.grid, lambda box: copied(flow.block[last_axes(*box)]), steps, 3, True)
+        return Route([(whole,)]).on(mapping.backend)
 
     write("warped", warped)
     write("warp", lambda: streams.of_warp(mapping.route(), *fields["warp"]))
@@ -165,7 +171,7 @@ def _fsl_warp(warp: Volume, fixed: FileGrid, moving: FileGrid) -> list[Volume]:
 
 def _in_world(velocity: Volume, fixed: FileGrid) -> Volume:
     """Return a velocity in millimetres, on the fixed grid."""
-    parts = np.array(
+    parts = stacked(
         [regrid(velocity.holding(v), fixed.grid, order=3).block for v in velocity.block]
     )
     map_points(velocity.grid.affine, parts, np.zeros((4, 4)), parts)

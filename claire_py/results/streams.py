@@ -8,6 +8,7 @@ from claire_py import boxes
 from claire_py.geometry import Array, Box, FileGrid
 from claire_py.io.source import LPS, ONE_VOLUME, Contents, Source, native
 from claire_py.io.streaming import Stream
+from claire_py.kernels.backend import CPU, to_host
 from claire_py.parallel.volume import Volume
 from claire_py.parallel.world import ALONE
 from claire_py.transport.blockwise import jacobian_on, read_in_pieces
@@ -48,20 +49,20 @@ def carried(route: Route, image: Source, grid: FileGrid, how: str, grey: bool = 
 
             def fetch(near: Box, volume: int = volume) -> Reader:
                 if grey and image.colour:
-                    return reader_for(image.grey(ALONE, near), how)
+                    return reader_for(image.grey(ALONE, near).on(route.backend), how)
                 values = image.inner(near, volume)
                 if how in KEEP_VALUES:
                     values = np.ascontiguousarray(values, dtype)
                 elif not np.can_cast(values.dtype, dtype):
                     values = values.astype(dtype)
-                return reader_for(Volume(own.part(near), ALONE, values), how)
+                return reader_for(Volume(own.part(near), ALONE, values).on(route.backend), how)
 
-            block = read_in_pieces(indices, parts, own, fetch)
+            block = to_host(read_in_pieces(indices, parts, own, fetch))
             yield block if brightest is None else block.clip(0, brightest[volume], out=block)
 
     def with_directions(box: Box) -> Iterator[Array]:
         wider = boxes.grown(box, 1, grid.grid.shape)
-        warp = route.warp(grid.grid.part(wider))
+        warp = route.warp(grid.grid.part(wider)).on(CPU)
         for part in turned_like(image, list(map(warp.holding, volumes(wider))), warp):
             yield part.block[boxes.within(box, wider)]
 
@@ -75,10 +76,12 @@ def of_warp(
     """frames: makes the volumes from any part of the warp."""
 
     def make(box: Box) -> Iterator[Array]:
-        return (frame.block for frame in frames(route.warp(grid.grid.part(box))))
+        return (to_host(frame.block) for frame in frames(route.warp(grid.grid.part(box))))
 
     return Stream(grid, contents, _FLOAT, make)
 
 
 def jacobian(route: Route, grid: FileGrid) -> Stream:
-    return Stream(grid, ONE_VOLUME, _FLOAT, lambda box: [jacobian_on(route, grid.grid, box)])
+    return Stream(
+        grid, ONE_VOLUME, _FLOAT, lambda box: [to_host(jacobian_on(route, grid.grid, box))]
+    )

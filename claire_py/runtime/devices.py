@@ -1,48 +1,178 @@
-"""Chooses each rank's GPU, or the CPU."""
+"""Chooses between the CPU and a GPU for each rank, and says why if a GPU cannot be used."""
 
+import contextlib
 import ctypes
+import functools
+import glob
+import importlib
 import importlib.util
 import os
+import socket
+import sys
+from collections.abc import Callable, Iterator
+
+import numpy as np
 
 from claire_py.errors import InputError
-from claire_py.kernels.linear_sums import CPU, Device
+from claire_py.kernels import vectors
+from claire_py.kernels.cuda.fourier import transform_axes
+from claire_py.kernels.cuda.gpu import Gpu
+from claire_py.options import in_bytes
+from claire_py.parallel import launch
 from claire_py.parallel.world import World
+from claire_py.runtime.gpu_memory import BESIDE
+from claire_py.runtime.run import Run
+
+FEWEST_VOXELS = 250_000
+"""With fewer, the CPU has about finished before a GPU has started."""
+
+_SHARE_OF_FREE = 0.9  # The rest is for cuFFT, the kernels' code, and gaps in the pool.
+_LEAST_ROOM = 2 * BESIDE
+_NO_DEVICE, _STUB_LIBRARY = 100, 34  # The driver's errors that mean no GPU.
+_MAJOR, _MINOR = 75, 76  # The driver's attributes for the compute capability.
+_CUDA_13_DRIVER, _CUDA_13_CAPABILITY = 13000, (7, 5)
 
 
-def obstacle() -> str:
-    """Say why no GPU can be used. The cheap tests come first: CuPy takes a second to import."""
-    if os.environ.get("NUMBA_ENABLE_CUDASIM") == "1":
-        return ""
+class Obstacle(Exception):
+    """Its text is the cause, and the remedy. present: there is a GPU, which cannot be used."""
+
+    def __init__(self, text: str, present: bool = True) -> None:
+        super().__init__(text)
+        self.present = present
+
+
+def emulating() -> bool:
+    return os.environ.get("CLAIRE_PY_EMULATE_GPU") == "1"
+
+
+def _driver() -> ctypes.CDLL:
     try:
-        driver, count = ctypes.CDLL("libcuda.so.1"), ctypes.c_int()
+        driver = ctypes.CDLL("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1")
     except OSError:
-        return "there is no NVIDIA driver"
-    if driver.cuInit(0) or driver.cuDeviceGetCount(ctypes.byref(count)) or not count.value:
-        return "the NVIDIA driver shows no GPU"
-    if not all(map(importlib.util.find_spec, ("cupy", "numba_cuda"))):
-        return "CuPy or numba-cuda is missing (pip install 'claire-py[gpu]')"
-    return ""
+        if glob.glob("/dev/nvidia[0-9]*"):
+            raise Obstacle(
+                "the NVIDIA driver's libcuda.so.1 does not load; install the driver, "
+                "or start the container with --gpus all or --nv"
+            ) from None
+        raise Obstacle("there is no NVIDIA driver", present=False) from None
+    if (status := driver.cuInit(0)) in (_NO_DEVICE, _STUB_LIBRARY):
+        raise Obstacle("the NVIDIA driver shows no GPU", present=False)
+    if status:
+        raise Obstacle(f"the NVIDIA driver fails with error {status}; see what nvidia-smi says")
+    return driver
 
 
-def choose(name: str, world: World) -> Device:
-    if name == "cpu":
-        return CPU
-    device = CPU
-    with world.together():
-        if not (cause := obstacle()):
-            try:
-                from claire_py.kernels.cuda.device import Gpu
-
-                device = Gpu(world.node_rank)
-            except (
-                Exception
-            ) as error:  # The driver, CuPy and the compiler each have their own kinds.
-                cause = f"the GPU does not work ({str(error).strip().splitlines()[0]})"
-        if cause and name == "cuda":
-            raise InputError(f"--device cuda cannot run: {cause}; use --device cpu")
-    return device
+def _asked(call: Callable[..., int], *arguments: int) -> int:
+    call(ctypes.byref(answer := ctypes.c_int()), *arguments)
+    return answer.value
 
 
-def used(device: Device, world: World) -> str:
-    """Return "cuda" if every rank ended on its GPU, "cpu" if none did, and otherwise both."""
-    return {0: "cpu", world.size: "cuda"}.get(int(world.sum(device.name == "cuda")), "cuda and cpu")
+def gpu_count() -> int:
+    """It asks only the driver, since CuPy takes half a second to import."""
+    if emulating():
+        return 1
+    if not (count := _asked(_driver().cuDeviceGetCount)):
+        raise Obstacle("the NVIDIA driver shows no GPU", present=False)
+    return count
+
+
+def _remedy() -> str:
+    if emulating():
+        return "the emulation needs a C++17 compiler, as c++ or in CXX"
+    driver = _driver()
+    capability = tuple(_asked(driver.cuDeviceGetAttribute, part, 0) for part in (_MAJOR, _MINOR))
+    new = _asked(driver.cuDriverGetVersion) >= _CUDA_13_DRIVER and capability >= _CUDA_13_CAPABILITY
+    return f"pip install 'claire-py[{'gpu' if new else 'gpu-cuda12'}]', and no other build of CuPy"
+
+
+@contextlib.contextmanager
+def _explaining() -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:  # The driver, CuPy and the compiler each have their own kinds.
+        cause = next(filter(None, map(str.strip, str(error).splitlines())), type(error).__name__)
+        full = isinstance(error, MemoryError) or "out of memory" in cause or "busy" in cause
+        remedy = "end the other programs on it" if full else _remedy()
+        raise Obstacle(f"it does not work ({cause}); {remedy}") from error
+
+
+@functools.cache
+def _opened(library: str, cufft: str, index: int) -> Gpu:
+    return Gpu(importlib.import_module(library), importlib.import_module(cufft), index)
+
+
+def opened(index: int) -> Gpu:
+    if emulating():
+        name = "claire_py.kernels.cuda.emulation"
+        return _opened(name, f"{name}.cufft", index)
+    if not importlib.util.find_spec("cupy"):
+        raise Obstacle(f"CuPy is not installed; {_remedy()}")
+    with _explaining():
+        return _opened("cupy", "cupy.cuda.cufft", index)
+
+
+def exercise(gpu: Gpu, transform: bool = False) -> None:
+    """Run a kernel, and check its result. transform: cuFFT too, which takes longer to start."""
+    with _explaining(), gpu.session(_LEAST_ROOM):
+        field = gpu.put(np.arange(27, dtype=np.float32).reshape(1, 3, 3, 3))
+        if transform:  # It keeps the sum of squares.
+            transform_axes(field, out := np.empty_like(field), (0, 1, 2), False, -1, [1.0])
+            field = out
+        if not abs(float(vectors.dot(field, field)) - 6201) < 0.1:
+            raise ArithmeticError("a kernel gave a wrong sum")
+
+
+def _room(gpu: Gpu, world: World) -> int:
+    """Return the bytes that every rank may use. Ranks on one GPU share what is free on it."""
+    places = world.collected([(socket.gethostname(), gpu.place)], world.size)
+    room = int(_SHARE_OF_FREE * gpu.free_bytes()) // places.count(places[world.rank])
+    try:
+        most = in_bytes("memory", os.environ.get("CLAIRE_PY_GPU_MEMORY") or None)
+    except InputError as error:
+        raise InputError(str(error).replace("--memory", "CLAIRE_PY_GPU_MEMORY")) from None
+    return int(world.min(min(room, most or room)))
+
+
+def _on_all_ranks(world: World) -> tuple[Gpu, int]:
+    """Return this rank's GPU and its room, or raise on all ranks the obstacle of the first."""
+    gpu, failure = None, None
+    try:
+        exercise(gpu := opened(world.node_rank % gpu_count()))
+    except Obstacle as obstacle:
+        failure = str(obstacle), obstacle.present
+    if (first := int(world.min(world.rank if failure else world.size))) < world.size:
+        present = bool(world.max(failure is None or failure[1]))
+        text, _ = world.broadcast(failure, first) or ("", False)
+        raise Obstacle(f"on rank {first}, {text}" if first else text, present)
+    assert gpu is not None
+    if (room := _room(gpu, world)) < _LEAST_ROOM:
+        raise Obstacle(
+            f"only {room >> 20} MiB of its memory is free for each rank; "
+            "end the other programs on it, or start fewer ranks"
+        )
+    return gpu, room
+
+
+def choose(run: Run, name: str, voxels: float, keeps_to_cpu: Callable[[], str] = str) -> None:
+    """Give the run a GPU until its end, and slabs, if `name` and the work call for one.
+
+    keeps_to_cpu: names any part of the work that has no GPU path, so that all of it stays.
+    """
+    if name == "cpu" or (name == "auto" and voxels < FEWEST_VOXELS):
+        return
+    try:
+        gpu, room = _on_all_ranks(run.world)
+    except Obstacle as obstacle:
+        if name == "cuda":
+            remedy = "" if obstacle.present else "; use --device cpu"
+            raise InputError(f"--device cuda cannot use a GPU: {obstacle}{remedy}") from obstacle
+        if obstacle.present:
+            run.warn(f"the CPU does the work, though there is a GPU: {obstacle}")
+        return
+    if part := keeps_to_cpu():
+        run.warn(f"the CPU does the work, since {part} does not run on a GPU")
+        return
+    gpu.direct = run.world.size > 1 and bool(run.world.min(launch.cuda_aware()))
+    run.at_end.enter_context(gpu.session(room))
+    run.backend, run.world = gpu, run.world.in_slabs()
+    run.tell("input", f"the device is {gpu.model}")

@@ -11,6 +11,9 @@ from claire_py.parallel.world import World
 INTERPRETER = 350 << 20
 # Bytes a voxel in single precision, rounded up from the peaks that the drivers print.
 FILES, MAP = 75, 90
+BESIDE_A_GPU = 40
+"""What the host holds of a solve that runs on a GPU: a checkpoint, as it is written."""
+
 _SOLVER = {"ssd": 170, "other": 260}
 _EXTRAS = {"two-level": 45, "newton": 70, "lbfgs": 130, "channel": 70}
 _TAO_VECTORS, _CONVERTED_VECTORS = 10, 3

@@ -10,12 +10,14 @@ from threadpoolctl import threadpool_limits
 
 from claire_py.io.staging import await_commits
 from claire_py.kernels import threads
+from claire_py.kernels.backend import CPU, Backend
+from claire_py.kernels.cuda.gpu import Gpu
 from claire_py.options import in_bytes, require
 from claire_py.parallel import allowance, launch, transposes
 from claire_py.parallel.world import Communicator, Traffic, World
 from claire_py.report.contents import Resources
 from claire_py.runtime.heap import keep_freed_memory
-from claire_py.spectral import transform
+from claire_py.spectral import slab_transform, transform
 
 Item = TypeVar("Item")
 T = TypeVar("T")
@@ -39,6 +41,7 @@ class Run:
     began: float = field(default_factory=time.perf_counter)
     warnings: list[str] = field(default_factory=list)
     at_end: contextlib.ExitStack = field(default_factory=contextlib.ExitStack)
+    backend: Backend = CPU
 
     @property
     def seconds(self) -> float:
@@ -80,17 +83,17 @@ def running(
             await_commits()  # After a failure, the last checkpoint may still be on its way.
 
 
-def fft_methods(world: World) -> dict[str, str]:
+def fft_methods(world: World, backend: Backend = CPU) -> dict[str, str]:
     return {
-        "transforms": transform.METHOD,
+        "transforms": transform.METHOD if backend is CPU else slab_transform.METHOD,
         "transposes": transposes.METHOD if world.size > 1 else "none, on one rank",
     }
 
 
-def resources(world: World, seconds: float) -> Resources:
+def resources(world: World, seconds: float, backend: Backend = CPU) -> Resources:
     """Return what the run has used so far. Kernel times and traffic are the first rank's."""
     peak = allowance.peak_memory()
-    return {
+    used: Resources = {
         "seconds": world.max(seconds),
         "peak_memory_bytes": int(world.sum(peak)),
         "largest_rank_memory_bytes": int(world.max(peak)),
@@ -98,6 +101,11 @@ def resources(world: World, seconds: float) -> Resources:
         "threads": threads.count(),
         "kernel_seconds": dict(sorted(threads.seconds.items(), key=lambda item: -item[1])),
         "traffic": asdict(world.traffic),
-        "fft": fft_methods(world),
+        "fft": fft_methods(world, backend),
         "hosts": int(world.sum(world.node_rank == 0)),
     }
+    if isinstance(backend, Gpu):
+        used["gpu"] = {"model": backend.model, "peak_memory_bytes": int(world.max(backend.peak))}
+        if world.size > 1:
+            used["gpu"]["cuda_aware_mpi"] = backend.direct
+    return used

@@ -16,6 +16,8 @@ from claire_py.io.raw import RawArray, Sparse
 from claire_py.io.scratch import Scratch
 from claire_py.io.shared_writes import writes_directly
 from claire_py.io.staging import explaining
+from claire_py.kernels.arrays import copied, extremes
+from claire_py.kernels.backend import CPU, Backend, to_host
 from claire_py.parallel.volume import Volume
 from claire_py.parallel.world import ALONE
 from claire_py.solving.tiling import Tiling
@@ -79,7 +81,8 @@ class TileStore:
 class Blend:
     """The sum of the tiles' velocities, which is slowed down around any faults."""
 
-    def __init__(self, store: TileStore, speeds: Array) -> None:
+    def __init__(self, store: TileStore, speeds: Array, backend: Backend = CPU) -> None:
+        self._backend = backend
         self.grid, self._store, self._speeds = store.tiling.grid, store, speeds
         self._calmed = np.empty((0, 5))  # A node, a radius, and how much is taken away.
 
@@ -124,11 +127,11 @@ class Blend:
     def flow(self, box: Box, inverse: bool) -> Array:
         """Return the displacement of a box's nodes, in voxels."""
         if not (reach := self.reach(box)):
-            return np.zeros((3, *box_shape(box)), np.float32)
+            return self._backend.zeros((3, *box_shape(box)), np.float32)
         wider = boxes.grown(box, reach, self.grid.shape)
-        velocity = Volume(self.grid.part(wider), ALONE, self._velocity(wider))
+        velocity = Volume(self.grid.part(wider), ALONE, self._velocity(wider)).on(self._backend)
         field = flow_of(velocity, 1.0 if inverse else -1.0, SQUARINGS_IF_SMALL)
-        return field.halo.inner(field.padded)[last_axes(*boxes.within(box, wider))].copy()
+        return copied(field.halo.inner(field.padded)[last_axes(*boxes.within(box, wider))])
 
 
 class Details:
@@ -138,7 +141,7 @@ class Details:
         self._coarse, self._region, self._scratch = coarse, region, scratch
         field = coarse.displacement(region)
         # The inverse has its detail where the coarse map takes the tiles.
-        far = [max(part.max(), -part.min()) for part in field.padded] * field.grid.spacing
+        far = np.abs(extremes(field.padded)).max(1) * field.grid.spacing
         margins = np.ceil(far / grid.spacing).astype(int)
         grids = grid, grid.window(-margins, grid.shape + 2 * margins)
         self._arrays = [
@@ -157,7 +160,7 @@ class Details:
             for array in self._arrays if world.leads else ():
                 RawArray.created(array.path, b"", array.shape, _SHORT)
         field = self._coarse.displacement(self._region)
-        route = Route([(field, self.map.details[0].paged)])
+        route = Route([(field, self.map.details[0].paged)]).on(field.backend)
         for calmings in range(_CALMINGS):
             self._fill(0, functools.partial(_added, blend, field), changed)
             found = surveyed(route, self._region, world, lambda d: (d < bound) | (d * bound > 1))
@@ -169,7 +172,7 @@ class Details:
         del field, route
         back, grid = self._coarse.displacement(self._region, True), self.map.details[1].grid
         flow = Paged(blend.grid, lambda box: blend.flow(box, True), blend.grid.affine[:3, :3])
-        undo = Route([(back,)])
+        flow, undo = flow.served_by(back.backend), Route([(back,)], back.backend)
         self._fill(1, lambda box: flow.at(undo.indices(grid.part(box), blend.grid)), None)
         return calmings
 
@@ -181,7 +184,9 @@ class Details:
             blocks = [box for box in blocks if any(boxes.common(box, one) for one in near)]
         direct = writes_directly(array.path, scratch.world)
         with explaining(array.path):
-            fill(canvas, blocks, lambda box: _short(make(box)), scratch.world, direct, news)
+            fill(
+                canvas, blocks, lambda box: _short(to_host(make(box))), scratch.world, direct, news
+            )
             with scratch.world.together(), open(array.path, "r+b") as file:
                 os.fsync(file.fileno())
 

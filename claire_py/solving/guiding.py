@@ -9,6 +9,7 @@ from claire_py.diffeo.landmarks import Landmarks
 from claire_py.diffeo.scene import Further, Scene
 from claire_py.geometry import Array
 from claire_py.io.source import Source
+from claire_py.kernels.arrays import stacked
 from claire_py.pair.guides import Guides, Images, Marks
 from claire_py.pair.judging import HeldBlocks
 from claire_py.pair.labels import bit_planes, planes_for
@@ -76,20 +77,20 @@ def _subjects(
     if not here.grid.matches(so_far.region):
         here = regrid(here, so_far.region, outside=np.nan)
     return (
-        Subject.of(images.fixed.name, here, masks[0]),
-        Subject.of(images.moving.name, there, masks[1]),
+        Subject.of(images.fixed.name, here, masks[0], so_far.backend),
+        Subject.of(images.moving.name, there, masks[1], so_far.backend),
     )
 
 
 def _label_scene(scene: Scene, images: Images, labels: Array, so_far: Mapping) -> Scene:
     space, sides = scene.space, []
-    unmoved = Mapping(space.world, so_far.region, np.eye(4))
+    unmoved = Mapping(space.world, so_far.region, np.eye(4), backend=space.backend)
     for source, mapping in ((images.fixed, unmoved), (images.moving, so_far)):
         carried, planes = (
             laid_on(space.grid, mapping),
-            list(bit_planes(source, labels, space.world)),
+            [plane.on(space.backend) for plane in bit_planes(source, labels, space.world)],
         )
-        block = np.array([carried(plane, 1, None).block for plane in planes], space.dtype)
+        block = stacked([carried(plane, 1, None).block for plane in planes], space.dtype)
         seen = carried(planes[0].holding(np.ones_like(planes[0].block)), 1, 0)
         sides.append((seen.holding(block), seen.holding(seen.block.astype(space.dtype))))
     (fixed, fixed_mask), (moving, moving_mask) = sides

@@ -11,9 +11,10 @@ from claire_py.diffeo import tao
 from claire_py.diffeo.recipe import Recipe
 from claire_py.diffeo.scene import coarser_shape
 from claire_py.errors import InputError
+from claire_py.kernels.backend import CPU, Backend
 from claire_py.options import Options
 from claire_py.parallel.world import World
-from claire_py.runtime import memory
+from claire_py.runtime import gpu_memory, memory
 from claire_py.runtime.heap import ROOM_FOR_GAPS, keep_freed_memory
 from claire_py.solving.presets import Manner, recipe_for
 from claire_py.spectral.space import Space
@@ -25,6 +26,7 @@ class Plan(NamedTuple):
     recipe: Recipe
     lean: bool
     bytes_per_rank: int
+    gpu_bytes: int | None = None
 
 
 def choose_optimizer(options: Options, world: World, voxels: float = 0) -> str:
@@ -52,24 +54,38 @@ def plan_for(
     world, voxels = space.world, math.prod(coarser_shape(space, options.shrink))
     optimizer = choose_optimizer(options, world, voxels)
 
-    def per_voxel() -> int:
+    def features() -> list[str]:
         # Where coarse grids come first, "auto" never takes two levels on the finest.
         cold = manner.metric == "ssd" and "grid" not in options.continuation
         preconditioner = options.preconditioner.replace("auto", "two-level" * cold)
-        features = [optimizer, preconditioner, options.solver] + ["channel"] * (channels - 1)
-        return memory.solver_bytes(manner.metric, options.precision, *features)
+        return [optimizer, preconditioner, options.solver] + ["channel"] * (channels - 1)
 
-    lean = options.lean or not memory.fits(world, voxels, per_voxel())
+    def per_voxel() -> int:
+        if space.backend is not CPU:
+            return memory.BESIDE_A_GPU
+        return memory.solver_bytes(manner.metric, options.precision, *features())
+
+    def on_gpu() -> tuple[Backend, World, int, int]:
+        return space.backend, world, voxels, gpu_memory.solver_bytes(manner.metric, *features())
+
+    lean = options.lean or not (
+        memory.fits(world, voxels, per_voxel()) and gpu_memory.fits(*on_gpu())
+    )
     if lean and options.optimizer == "auto":
         optimizer = "builtin"
     if lean and options.preconditioner == "auto":
         options = replace(options, preconditioner="shifted")
-    need = memory.require(
-        world,
-        voxels,
-        per_voxel(),
-        "the diffeo stage",
-        f", or solve on a coarser grid with --shrink {2 * options.shrink}",
-    )
+    what = "the diffeo stage", f", or solve on a coarser grid with --shrink {2 * options.shrink}"
+    need = memory.require(world, voxels, per_voxel(), *what)
+    gpu_bytes = gpu_memory.require(*on_gpu(), *what)
     keep_freed_memory(not lean and memory.fits(world, ROOM_FOR_GAPS * voxels, per_voxel()))
-    return Plan(recipe_for(options, manner, space, optimizer, last=last), lean, need)
+    return Plan(recipe_for(options, manner, space, optimizer, last=last), lean, need, gpu_bytes)
+
+
+def keeps_to_cpu(options: Options, world: World) -> str:
+    """Return what among the options cannot run on a GPU, if anything."""
+    if "diffeo" not in options.stages:
+        return ""
+    if options.precision == "double":
+        return "--precision double"
+    return "TAO" if choose_optimizer(options, world) == "tao" else ""

@@ -37,9 +37,8 @@ def solver_space(
         first = np.rint(move_points(grid.to_index, stopped.grid.affine[:3, 3])).astype(int)
         shape = np.rint(stopped.grid.spacing * stopped.grid.shape / grid.spacing).astype(int)
     spacing = grid.spacing * 2 * math.pi / grid.longest_side
-    return Space(
-        grid.window(first, shape), fixed.image.world, spacing, PRECISIONS[options.precision]
-    ), first
+    image, dtype = fixed.image, PRECISIONS[options.precision]
+    return Space(grid.window(first, shape), image.world, spacing, dtype, image.backend), first
 
 
 def largest_box(grid: Grid) -> Shape:
@@ -66,12 +65,9 @@ def make_scene(
     carried = laid_on(grid, so_far)
 
     def channels(volume: Volume, subject: Subject) -> Volume:
-        scale = (
-            subject.peak if metric == "ssd" else 1.0
-        )  # The paper's β is for intensities in [0, 1].
-        return Volume(
-            grid, space.world, (volume.block / scale).astype(space.dtype, copy=False)[None]
-        )
+        # The paper's β is for intensities in [0, 1].
+        block = volume.block / subject.peak if metric == "ssd" else volume.block
+        return Volume(grid, space.world, block.astype(space.dtype, copy=False)[None])
 
     def mask_of(subject: Subject) -> Volume | None:
         block = (

@@ -11,10 +11,11 @@ from claire_py.io.paging import memory_bytes
 from claire_py.io.reducing import coarser_grid, shape_with
 from claire_py.io.source import Source
 from claire_py.io.units import bytes_text
+from claire_py.kernels.backend import CPU, Backend
 from claire_py.options import Options
 from claire_py.parallel.allowance import memory_per_rank
 from claire_py.parallel.world import World
-from claire_py.runtime import memory
+from claire_py.runtime import gpu_memory, memory
 from claire_py.solving.scenes import largest_box
 
 _COPIES = 8  # Bytes a voxel of the two coarse images, which are kept.
@@ -27,28 +28,33 @@ def room_beside(sources: Sequence[Source], world: World) -> int:
     return memory_per_rank(world, memory.SHARE_OF_A_NODE) - caches
 
 
-def _bytes_a_voxel(options: Options, channels: int) -> int:
+def _bytes_a_voxel(options: Options, channels: int, backend: Backend) -> tuple[int, int]:
+    """Return those on the host, and on a GPU."""
     if "diffeo" not in options.stages:
-        return memory.FILES
+        return memory.FILES, gpu_memory.FILES
     features = [options.preconditioner, options.solver, *["channel"] * (channels - 1)]
     features += ["tao"] * (options.optimizer == "tao")
-    return memory.solver_bytes(options.metric, options.precision, *features)
+    host = memory.solver_bytes(options.metric, options.precision, *features)
+    return host if backend is CPU else memory.FILES, gpu_memory.solver_bytes(
+        options.metric, *features
+    )
 
 
 def require_some_grid(
-    sources: Sequence[Source], options: Options, channels: int, world: World
+    sources: Sequence[Source], options: Options, channels: int, world: World, backend: Backend = CPU
 ) -> None:
     """Refuse now what might otherwise be refused only once the pose is known."""
     voxels = math.prod(largest_box(sources[0].file_grid.grid))
-    if not memory.fits(world, voxels, _bytes_a_voxel(options, channels)):
-        coarse_shapes(sources, options, channels, world)
+    if not memory.fits(world, voxels, _bytes_a_voxel(options, channels, backend)[0]):
+        coarse_shapes(sources, options, channels, world, backend)
 
 
 def coarse_shapes(
-    sources: Sequence[Source], options: Options, channels: int, world: World
+    sources: Sequence[Source], options: Options, channels: int, world: World, backend: Backend = CPU
 ) -> list[Shape]:
     """Return them in the files' order of axes. channels: how many images there are to match."""
-    room, per_voxel = room_beside(sources, world), _bytes_a_voxel(options, channels)
+    room = room_beside(sources, world)
+    per_voxel, on_gpu = _bytes_a_voxel(options, channels, backend)
     blocks = memory.with_blocks(0, world)
 
     def need(voxels: float) -> int:
@@ -56,11 +62,21 @@ def coarse_shapes(
         solving = memory.predicted(voxels, per_voxel + _COPIES * channels, world.size)
         return max(solving, blocks + int(voxels * memory.MAP))
 
+    def fits_gpu(voxels: float) -> bool:
+        whole_map = gpu_memory.most_voxels(backend, 2 * gpu_memory.MAP)  # Tiles need the rest.
+        return voxels <= whole_map and gpu_memory.fits(backend, world, voxels, on_gpu)
+
     def solvable(grid: FileGrid) -> bool:
-        return need(math.prod(largest_box(grid.grid))) <= room
+        voxels = math.prod(largest_box(grid.grid))
+        return need(voxels) <= room and fits_gpu(voxels)
 
     least = _FEWEST_VOXELS[len(sources[0].file_grid.grid.axes)]
     shapes = [_finest(source.file_grid, options.shrink, solvable, least) for source in sources]
+    if None in shapes and not fits_gpu(2 * least):
+        raise InputError(
+            f"{gpu_memory.room_text(backend)}, which is too little for any grid; "
+            "end the other programs on it, or use --device cpu"
+        )
     if None in shapes:
         allowed = memory_per_rank(world)
         wanted = memory.rounded_up(need(2 * least) + allowed - room)

@@ -8,6 +8,7 @@ import numpy as np
 from claire_py.diffeo.continuation import Continuation
 from claire_py.diffeo.folds import maps_of
 from claire_py.geometry import Array, Grid
+from claire_py.kernels.backend import to_host
 from claire_py.matching.evidence import Evidence
 from claire_py.matching.judge import Judge
 from claire_py.options import Options
@@ -65,7 +66,7 @@ class Trials:
 
         def tried(entrant: tuple[Array, Manner]) -> Outcome:
             (matrix, manner), options = entrant, Options()
-            linear = Mapping(ALONE, fixed.grid, matrix)
+            linear = Mapping(ALONE, fixed.grid, matrix, backend=fixed.image.backend)
             space, first = solver_space(fixed, moving, matrix, options)
             recipe = recipe_for(options, manner, space, "builtin", trial=True)
             scene = make_scene(fixed, moving, linear, manner.metric, space, first)
@@ -78,6 +79,8 @@ class Trials:
             lost = last.get("undone") or not volume
             cost = np.inf if lost else last["objective"][-1] / volume
             residual = alone.residual(matrix, deformed.move)
-            return Outcome(cost, residual, matrix, fixed.grid, velocity.grid, velocity.block)
+            return Outcome(
+                cost, residual, matrix, fixed.grid, velocity.grid, to_host(velocity.block)
+            )
 
         return judge.world.shared(tried, entrants)

@@ -6,7 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from claire_py.geometry import Array, Grid, homogeneous
-from claire_py.kernels.linear_sums import CPU, Device
+from claire_py.kernels import arrays, vectors
+from claire_py.kernels.backend import CPU, to_host
 from claire_py.parallel.volume import Volume
 from claire_py.spectral.taps import convolution, resampling, spline_halving, spline_prefilter
 
@@ -31,9 +32,27 @@ class Level:
         return float(np.exp(np.log(self.grid.spacing[self.grid.axes]).mean()))
 
     @cached_property
+    def weight(self) -> float:
+        """How many voxels count."""
+        return self.grid.size if self.mask is None else float(self.mask.block.sum())
+
+    @property
+    def deviation(self) -> float:
+        """The standard deviation of the image."""
+        block = arrays.contiguous(self.image.block)
+        squares, mean = vectors.dot(block, block), arrays.total(block) / block.size
+        return max(0.0, float(squares) / block.size - mean**2) ** 0.5
+
+    def on_host(self) -> "Level":
+        if self.image.backend is CPU:
+            return self
+        return Level(self.image.on(CPU), self.mask and self.mask.on(CPU))
+
+    @cached_property
     def noise(self) -> float:
         """The standard deviation of the noise, from second differences outside flat background."""
-        rough = np.abs(np.diff(self.image.block[:: 1 + len(self.image.block) // 16], 2, axis=2))
+        planes = to_host(self.image.block[:: 1 + len(self.image.block) // 16])
+        rough = np.abs(np.diff(planes, 2, axis=2))
         rough = rough[rough > 1e-5]
         return float(np.median(rough)) / (0.6745 * 6**0.5) if len(rough) else 0.0
 
@@ -47,7 +66,7 @@ class Level:
     def spline(self) -> Array:
         return self.image.filtered([spline_prefilter(n) for n in self.grid.shape]).block
 
-    def halved(self, device: Device = CPU) -> "Level | None":
+    def halved(self) -> "Level | None":
         """Halve the axes with the shortest voxels, so that levels become isotropic."""
         shape, spacing = np.array(self.grid.shape), self.grid.spacing
         long_enough = shape >= 2 * _SHORTEST_SIDE
@@ -63,18 +82,14 @@ class Level:
             convolution(n, np.array([0.25, 0.5, 0.25]), "mirror", 2) if c else None
             for n, c in sides
         ]
-        image = self.image.filtered(
-            [spline_halving(n) if c else None for n, c in sides], grid, device.filter_along
-        )
+        image = self.image.filtered([spline_halving(n) if c else None for n, c in sides], grid)
         return Level(image, self.mask and self.mask.filtered(tent, grid))
 
     def replicated(self) -> "Level":
         return Level(self.image.replicated(), self.mask and self.mask.replicated())
 
 
-def pyramid(
-    image: Volume, mask: Volume | None, device: Device = CPU, like: Level | None = None
-) -> list[Level]:
+def pyramid(image: Volume, mask: Volume | None, like: Level | None = None) -> list[Level]:
     """Return the levels from the finest to the coarsest.
 
     like: a level to be matched; the finest may be up to four times larger to be as fine as it.
@@ -84,14 +99,14 @@ def pyramid(
     def largest() -> int:
         return LARGEST_LEVEL * (4 if like is not None and level.voxel > 0.7 * like.voxel else 1)
 
-    while level.grid.size > largest() and (coarser := level.halved(device)):
+    while level.grid.size > largest() and (coarser := level.halved()):
         level = coarser
     levels = [level.replicated()]
-    while (coarser := levels[-1].halved(device)) and coarser.grid.size >= _SMALLEST_LEVEL[
+    while (coarser := levels[-1].halved()) and coarser.grid.size >= _SMALLEST_LEVEL[
         len(image.grid.axes)
     ]:
         levels.append(coarser)
-    noisy = levels[0].noise >= _MOST_NOISE * levels[0].image.block.std()
+    noisy = levels[0].noise >= _MOST_NOISE * levels[0].deviation
     return [levels[0].smoothed if noisy else levels[0], *levels[1:]]
 
 

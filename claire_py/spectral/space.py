@@ -7,17 +7,21 @@ not kept: no derivative is symmetric on them.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
 from claire_py.geometry import Array, Grid, Shape
-from claire_py.kernels import vectors
+from claire_py.kernels import threads, vectors
+from claire_py.kernels.arrays import contiguous, stacked
+from claire_py.kernels.backend import CPU, Backend
 from claire_py.kernels.points import map_points
 from claire_py.parallel.halo import Halo
 from claire_py.parallel.layout import Layout, redistribute
 from claire_py.parallel.world import World
+from claire_py.spectral.slab_transform import SlabTransform
 from claire_py.spectral.transform import Transform
 
 
@@ -29,6 +33,7 @@ class Space:
     world: World
     spacing: Array
     dtype: np.dtype
+    backend: Backend = CPU
 
     @cached_property
     def layout(self) -> Layout:
@@ -66,13 +71,29 @@ class Space:
         return replace(self, grid=self.grid.resized(shape), spacing=spacing)
 
     def zeros(self) -> Array:
-        return np.zeros((3, *self.modes.local_shape), self.dtype)
+        return self.backend.zeros((3, *self.modes.local_shape), self.dtype)
 
     def field(self, components: int) -> Array:
-        return np.empty((components, *self.layout.local_shape), self.dtype)
+        return self.backend.empty((components, *self.layout.local_shape), self.dtype)
+
+    def padded(self, components: int) -> Array:
+        """Return room for a field with ghost layers."""
+        return self.halo.empty(components, self.dtype, self.backend)
 
     def dot(self, x: Array, y: Array) -> float:
-        return self.world.sum(vectors.dot(x, y))
+        return self.world.sum(float(vectors.dot(x, y)))
+
+    def later_dot(self, x: Array, y: Array) -> Callable[[], float]:
+        """Begin a `dot`, and return what ends it. A GPU has often delivered it by then."""
+        part = vectors.dot(x, y)
+        return cache(lambda: self.world.sum(float(part)))
+
+    def dot_into(self, x: Array, y: Array, out: Array) -> None:
+        """Write it to an array of one float64. On one GPU, nothing waits for that."""
+        if self.world.size == 1:
+            vectors.dot_into(x, y, out)
+        else:
+            threads.copy(self.dot(x, y), out)
 
     def norm(self, x: Array) -> float:
         return math.sqrt(self.dot(x, x))
@@ -82,39 +103,38 @@ class Space:
         return redistribute(coefficients, source.modes, self.modes)
 
     @cached_property
-    def _transform(self) -> Transform:
-        return Transform(self.layout, self.modes, self.grid.axes, self.dtype)
+    def _transform(self) -> Transform | SlabTransform:
+        if self.backend is CPU:
+            return Transform(self.layout, self.modes, self.grid.axes, self.dtype)
+        return SlabTransform(self.layout, self.modes, self.grid.axes)
 
     def analyse(self, image: Array) -> Array:
-        out = np.empty(self.modes.local_shape, self.dtype)
-        image = np.ascontiguousarray(image)
-        return self._transform(
-            image, out, False, -1, math.sqrt(self.cell), self._transform.scratch()
-        )
+        out = self.backend.empty((1, *self.modes.local_shape), self.dtype)
+        self._transform.components(contiguous(image)[None], out, False, -1, [math.sqrt(self.cell)])
+        return out[0]
 
     def synthesise(self, coefficients: Array) -> Array:
-        out = self.field(1)[0]
-        return self._transform(
-            coefficients, out, True, -1, self.cell**-0.5, self._transform.scratch()
+        out = self.field(1)
+        self._transform.components(coefficients[None], out, True, -1, [self.cell**-0.5])
+        return out[0]
+
+    def _transform_vectors(self, source: Array, out: Array, inverse: bool, scales: Array) -> Array:
+        if first := self.grid.axes[0]:
+            threads.copy(0, out[0])
+        self._transform.components(
+            source[first:], out[first:], inverse, first, scales[first:].tolist()
         )
+        return out
 
     def velocity(self, coefficients: Array, out: Array | None = None) -> Array:
         """Return the vector field in voxels."""
-        out, scratch = self.field(3) if out is None else out, self._transform.scratch()
-        if self.grid.planar:
-            out[0] = 0
-        for a in self.grid.axes:
-            scale = self.cell**-0.5 / self.spacing[a]
-            self._transform(coefficients[a], out[a], True, a, scale, scratch)
-        return out
+        out = self.field(3) if out is None else out
+        return self._transform_vectors(coefficients, out, True, self.cell**-0.5 / self.spacing)
 
     def _analyse_vectors(self, field: Array, scales: Array, out: Array | None) -> Array:
-        out, scratch = self.zeros() if out is None else out, self._transform.scratch()
-        if self.grid.planar:
-            out[0] = 0
-        for a in self.grid.axes:
-            self._transform(field[a], out[a], False, a, math.sqrt(self.cell) * scales[a], scratch)
-        return out
+        if out is None:
+            out = self.backend.empty((3, *self.modes.local_shape), self.dtype)
+        return self._transform_vectors(field, out, False, math.sqrt(self.cell) * scales)
 
     def from_velocity(self, field: Array) -> Array:
         """Undo `velocity`."""
@@ -137,18 +157,16 @@ class Space:
         """Return the derivatives per voxel."""
         coefficients = self.analyse(image)
         scales = (self.spacing**2).astype(self.dtype)
-        waves = np.ix_(*self.waves)
-        return self.velocity(
-            np.array([-k * s * coefficients for k, s in zip(waves, scales, strict=True)])
-        )
+        factors = (-k * s for k, s in zip(np.ix_(*self.waves), scales, strict=True))
+        return self.velocity(stacked([self.backend.put(k) * coefficients for k in factors]))
 
     def divergence(self, coefficients: Array) -> Array:
-        k0, k1, k2 = np.ix_(*self.waves)
+        k0, k1, k2 = map(self.backend.put, np.ix_(*self.waves))
         return self.synthesise(k0 * coefficients[0] + k1 * coefficients[1] + k2 * coefficients[2])
 
     def smooth(self, image: Array, sigma: Array | float) -> Array:
         """Convolve with a Gaussian whose standard deviation is `sigma` voxels."""
         coefficients = self.analyse(image)
         for k, width in zip(np.ix_(*self.waves), sigma * self.spacing, strict=True):
-            coefficients *= np.exp(-0.5 * (k * float(width)) ** 2)
+            coefficients *= self.backend.put(np.exp(-0.5 * (k * float(width)) ** 2))
         return self.synthesise(coefficients)

@@ -27,13 +27,21 @@ class Transform:
             if axis in axes:
                 self._passes.append((axis, before, before.resized(tuple(shape))))
 
-    def scratch(self) -> list[Array]:
+    def components(
+        self, source: Array, out: Array, inverse: bool, turned: int, scales: Sequence[float]
+    ) -> None:
+        """Component c has the turned basis along the axis `turned` + c, unless that is negative."""
+        scratch = self._scratch()
+        for c, scale in enumerate(scales):
+            self._one(source[c], out[c], inverse, turned + c if turned >= 0 else -1, scale, scratch)
+
+    def _scratch(self) -> list[Array]:
         """Return room for all that lies between. Keeping it would add to the solver's peak."""
         size = max(math.prod(before.local_shape) for _, before, _ in self._passes)
         layouts = len({before.parts for _, before, _ in self._passes})
         return list(np.empty((len(self._passes) + layouts - 2, size), self._dtype))
 
-    def __call__(
+    def _one(
         self,
         source: Array,
         out: Array,

@@ -43,6 +43,7 @@ class Deformed(Optimised):
     predicted_bytes_per_rank: int
     repairs: int
     start: str
+    predicted_gpu_bytes: int | None = None
 
 
 class DiffeoStage(Stage):
@@ -118,6 +119,7 @@ class DiffeoStage(Stage):
         return so_far.after(*bounded.maps, warp=bounded.warp), Deformed(
             stage=self.name,
             seconds=solution.seconds,
+            device=self.device,
             levels=solution.levels,
             converged=solution.converged,
             metric=recipe.metric,
@@ -132,4 +134,5 @@ class DiffeoStage(Stage):
             predicted_bytes_per_rank=plan.bytes_per_rank,
             repairs=bounded.repairs,
             start=start,
+            predicted_gpu_bytes=plan.gpu_bytes,
         )

@@ -15,7 +15,7 @@ def run_stages(pair: Pair, job: Job) -> Mapping:
     """Return the whole map, and leave the records in the job."""
     stopped = job.stopped
     matrix = np.eye(4) if stopped is None else np.array(stopped.earlier["matrix"])
-    so_far = Mapping(job.run.world, pair.fixed.grid, matrix)
+    so_far = Mapping(job.run.world, pair.fixed.grid, matrix, backend=job.run.backend)
     for listed in SEQUENCE:
         stage: Stage = pkgutil.resolve_name(listed.stage)(listed.name, job)
         if not stage.wanted():

@@ -41,7 +41,7 @@ class GuideStage(Stage):
         if images.labels is not None:
             return "ssd"
         if metric == "auto":
-            other = Pair(images[:2], pair.masks, run, pair.device)
+            other = Pair(images[:2], pair.masks, run)
             found = other.agreement(matrix), other.judge.evidence(matrix)
             metric = run.world.broadcast(contrast_and_metric(*found, misled=False))[1]
             run.tell(self.name, f"{images.fixed.name} and {images.moving.name} suit {metric}")

@@ -57,10 +57,14 @@ class Record:
 
 @dataclass(frozen=True, kw_only=True)
 class Entry(Record):
-    """The record of a stage that users ask for, which the report lists under `stages`."""
+    """The record of a stage that users ask for, which the report lists under `stages`.
+
+    device: where it ran, "cpu" or "cuda". Older checkpoints do not say.
+    """
 
     stage: str
     seconds: float
+    device: str | None = None
 
     @classmethod
     def found_in(cls, earlier: Json, stage: str) -> Json | None:

@@ -51,6 +51,7 @@ class SearchStage(Stage):
             return Searched(
                 stage=self.name,
                 seconds=run.seconds - began,
+                device=self.device,
                 pose=pose,
                 tried=contest.tried,
                 route=pose.route,
@@ -73,7 +74,7 @@ class SearchStage(Stage):
         run, options, judge = self.job.run, self.job.options, pair.judge
         fixed, moving = scout.guesses.bodies(certificate.VOXELS)
         run.tell(self.name, "bounding all poses, which takes up to some minutes")
-        matrix, bound = certificate.certified(fixed, moving, pose.matrix, run.world, pair.device)
+        matrix, bound = certificate.certified(fixed, moving, pose.matrix, run.world, run.backend)
         if not bound.certified:
             run.warn(f"the global bound did not close; its gap is {bound.gap:.0%}")
         if options.models[0] == "rigid":

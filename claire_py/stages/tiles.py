@@ -13,7 +13,7 @@ from claire_py.io.reducing import reduced, shape_with
 from claire_py.pair.full import FullPair
 from claire_py.pair.pair import Pair
 from claire_py.pair.subject import index_box
-from claire_py.runtime import memory
+from claire_py.runtime import gpu_memory, memory
 from claire_py.runtime.heap import ROOM_FOR_GAPS, keep_freed_memory
 from claire_py.runtime.stopping import stop_requested
 from claire_py.solving.blending import Blend, Details, TileStore
@@ -91,7 +91,7 @@ class TileStage(Stage):
             with world.together():
                 speeds = np.array([store.speed(tile) for tile in range(count)])
             bound = job.records.last(Deformed).det_bound
-            repairs = details.write(Blend(store, speeds), bound)
+            repairs = details.write(Blend(store, speeds, coarse.backend), bound)
             remember(solved=int(np.count_nonzero(speeds)), repairs=repairs)
             if world.leads:
                 store.discard()
@@ -102,6 +102,7 @@ class TileStage(Stage):
         return so_far, Tiled(
             stage=self.name,
             seconds=job.run.seconds - began,
+            device=self.device,
             shape=list(sides[0].source.file_grid.grid.shape),
             tile_shape=list(tiling.shape),
             tiles=count,
@@ -127,7 +128,11 @@ class TileStage(Stage):
         room = room_beside(full.originals, world) - memory.INTERPRETER
         room -= _BESIDE_THE_TILES * math.prod(full.shapes[0])
         most = room / memory.solver_bytes("lncc", self.job.options.precision)
-        tiling = Tiling.over(lattice, box, min(most, _MOST_VOXELS))
+        beside = gpu_memory.MAP * math.prod(full.shapes[0])
+        on_gpu = gpu_memory.most_voxels(
+            self.job.run.backend, gpu_memory.solver_bytes("lncc"), beside
+        )
+        tiling = Tiling.over(lattice, box, min(most, on_gpu, _MOST_VOXELS))
         tiling = Tiling(tiling.grid, tuple(counts)) if counts else tiling
         keep_freed_memory(ROOM_FOR_GAPS * math.prod(tiling.shape) < most)
         return tiling

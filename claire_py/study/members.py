@@ -14,6 +14,7 @@ from claire_py.geometry import Array, FileGrid
 from claire_py.io import parts
 from claire_py.io.reading import ImageLike, open_image, require_choice, to_register
 from claire_py.io.source import Source
+from claire_py.kernels.backend import CPU, Backend
 from claire_py.pair.intensities import window_of
 from claire_py.pair.subject import Subject
 from claire_py.parallel.sameness import DiscordError, require_same
@@ -39,8 +40,10 @@ class Member:
     def source(self, world: World) -> Source:
         return to_register(open_image(self.image, world, self.stem), self.channel)
 
-    def subject(self, world: World) -> Subject:
-        subject = self._subject or Subject.of(self.name, self.source(world).grey(world), None)
+    def subject(self, world: World, backend: Backend = CPU) -> Subject:
+        subject = self._subject or Subject.of(
+            self.name, self.source(world).grey(world), None, backend
+        )
         self._subject = subject if self.kept else None
         return subject
 

@@ -30,13 +30,14 @@ def finish(
     member: Member, posed: Posed, rounds: Rounds, template: Original, folder: Path, identity: Json
 ) -> Json:
     """Write the subject's result; return its figures, and a small picture of it."""
-    world, fixed = rounds.teams.world, rounds.fixed
-    run, subject, linear = Run(world), member.subject(world), rounds.linear(member)
+    world, backend, fixed = rounds.teams.world, rounds.teams.backend, rounds.fixed
+    run, linear = Run(world, backend=backend), rounds.linear(member)
+    subject = member.subject(world, backend)
     job, (mapping, record) = Job(rounds.options, run), rounds.final(member)
     run.began -= record.seconds
     run.warnings += member.warnings
     job.records += [Choice(**MANNER._asdict()), Rivals(poses=posed.poses), record]
-    own = Original.of(member.source(world), world)
+    own = Original.of(member.source(world), world, backend)
     finished = conclude(mapping, [template, own], judge_of([fixed, subject], run), job, identity)
     finished.report["stages"][:0] = posed.stages
     warped, warp = finished.warped_volume(), finished.warp()

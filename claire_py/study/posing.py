@@ -11,7 +11,7 @@ from claire_py.options import Options
 from claire_py.pair.judging import small_copy
 from claire_py.pair.pair import ReadyPair
 from claire_py.pair.subject import Subject
-from claire_py.parallel.world import ALONE, World
+from claire_py.parallel.world import ALONE
 from claire_py.pose.contest import Pose, StoredPose
 from claire_py.results.verdict import ALIGNED, FAILED, Verdict
 from claire_py.runtime.run import Run
@@ -46,14 +46,15 @@ class Posed:
         return replace(self, matrix=(self.matrix @ first).tolist(), poses=moved)
 
 
-def _registered(reference: Member, member: Member, world: World, hearing: str) -> Entry:
+def _registered(reference: Member, member: Member, teams: Teams, hearing: str) -> Entry:
+    world = teams.world
     most = _CELLS[hearing][len(member.grid.grid.axes)]
-    copies = [small_copy(one.subject(world), most) for one in (reference, member)]
+    copies = [small_copy(one.subject(world, teams.backend), most) for one in (reference, member)]
     return world.shared(lambda both: _found(*both), [copies])[0]
 
 
 def _found(reference: Subject, member: Subject) -> Entry:
-    job = Job(Options(stages=("global", "affine")), Run(ALONE))
+    job = Job(Options(stages=("global", "affine")), Run(ALONE, backend=reference.image.backend))
     pair = ReadyPair(reference, member, job.run)
     try:
         matrix = run_stages(pair, job).matrix
@@ -81,7 +82,7 @@ def pose_all(
             key, world = (hearing, reference.stem, member.stem), teams.world
             return rebuilt(
                 Posed,
-                ledger.note(key, world, lambda: _registered(reference, member, world, hearing)),
+                ledger.note(key, world, lambda: _registered(reference, member, teams, hearing)),
             )
 
         found = {}

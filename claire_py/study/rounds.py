@@ -11,6 +11,7 @@ from claire_py.diffeo.folds import maps_of
 from claire_py.diffeo.history import Solved
 from claire_py.diffeo.recipe import Recipe
 from claire_py.geometry import Array, Grid, homogeneous, polar
+from claire_py.kernels.arrays import stacked
 from claire_py.kernels.points import map_points
 from claire_py.options import Options
 from claire_py.pair.subject import Subject
@@ -66,11 +67,15 @@ class Rounds:
         return len(self.changes)
 
     def linear(self, member: Member) -> Mapping:
-        return Mapping(self.teams.world, self.grid, self._matrices[member])
+        return Mapping(
+            self.teams.world, self.grid, self._matrices[member], backend=self.teams.backend
+        )
 
     def _entry(self, member: Member) -> tuple[_Solved, list[Volume]]:
         noted, fields = self.ledger.read((f"round {self.done}", member.stem), self.teams.world)
-        return cast(_Solved, noted), [fields[f"velocity{i}"] for i in range(len(fields))]
+        return cast(_Solved, noted), [
+            fields[f"velocity{i}"].on(self.teams.backend) for i in range(len(fields))
+        ]
 
     def solution(self, member: Member) -> Solution:
         """Return the last round's, less the mean of all subjects' velocities."""
@@ -82,7 +87,9 @@ class Rounds:
         """Return the subject's whole map, held within the det bound, and the record of it."""
         if member in self._kept:
             return self._kept.pop(member)
-        stage = DiffeoStage("diffeo", Job(self.options, Run(self.teams.world)))
+        stage = DiffeoStage(
+            "diffeo", Job(self.options, Run(self.teams.world, backend=self.teams.backend))
+        )
         return stage.bounded(
             self.solution(member), Plan(self.recipe, False, 0), self.linear(member)
         )
@@ -128,7 +135,7 @@ class Rounds:
         return replace(self.recipe, levels=tuple(levels))
 
     def _solved(self, member: Member, recipe: Recipe) -> Entry:
-        subject, linear = member.subject(self.teams.world), self.linear(member)
+        subject, linear = member.subject(self.teams.world, self.teams.backend), self.linear(member)
         scene = make_scene(self.fixed, subject, linear, MANNER.metric, self._space, self._first)
         solver, levels, seconds = Continuation(scene, recipe), list[Solved](), 0.0
         if self.done:
@@ -146,7 +153,7 @@ class Rounds:
         little between rounds, so what the earlier ones have shown of it is taken off too.
         """
         spaces = [self._space.resized(tuple(shape)) for shape in shapes]
-        sums = [np.zeros((3, *space.layout.local_shape), np.float32) for space in spaces]
+        sums = [space.backend.zeros((3, *space.layout.local_shape), np.float32) for space in spaces]
         with self.teams.together():
             for _, velocities in self.teams.own(self._entry, list(self._matrices)):
                 for total, velocity in zip(sums, velocities, strict=True):
@@ -157,19 +164,19 @@ class Rounds:
         ]
         self._lag = lag = self._lag.holding(self._lag.block + self.drift.block)
         first = self._means[0]
-        steps = np.array(
+        steps = stacked(
             [regrid(lag.holding(part), first.grid, outside=None).block for part in lag.block]
         )
         map_points(-first.grid.to_index, steps, np.zeros((4, 4)), first.block, add=True)
 
     def _average(self, map_of: Callable[[Member], Mapping]) -> None:
         """Take the mean of the subjects that cover each voxel, or else of their backgrounds."""
-        world, count = self.teams.world, len(self._matrices)
-        still = Mapping(world, self.grid, np.eye(4)).on_region()
+        world, backend, count = self.teams.world, self.teams.backend, len(self._matrices)
+        still = Mapping(world, self.grid, np.eye(4), backend=backend).on_region()
         nodes = self.grid.affine @ homogeneous(shift=still.layout.origin)
 
         def carried(member: Member) -> tuple[Array, Array, float, Array]:
-            subject, matrix = member.subject(world), self._matrices[member]
+            subject, matrix = member.subject(world, backend), self._matrices[member]
             warp = map_of(member).on_region()
             values = resample(subject.image, warp, 3, outside=np.nan).block.clip(0, subject.peak)
             share = resample(subject.mask, warp).block if subject.mask else np.float32(1)
@@ -190,4 +197,4 @@ class Rounds:
             still.holding(mean),
             self.teams.added(still.holding(drift / count)),
         )
-        self.fixed = Subject.of("the template", self.average, None)
+        self.fixed = Subject.of("the template", self.average, None, backend)

@@ -9,9 +9,10 @@ import numpy as np
 from claire_py.errors import ClaireError
 from claire_py.geometry import last_axes
 from claire_py.kernels import threads
+from claire_py.kernels.backend import CPU, to_host
 from claire_py.parallel.allowance import memory_per_rank
 from claire_py.parallel.volume import Volume
-from claire_py.runtime import memory
+from claire_py.runtime import gpu_memory, memory
 from claire_py.runtime.heap import keep_freed_memory
 from claire_py.runtime.run import Run
 from claire_py.runtime.stopping import stop_requested
@@ -28,20 +29,25 @@ class Teams:
 
     def __init__(self, run: Run, subjects: int, voxels: int) -> None:
         self._all, per_voxel = run.world, memory.solver_bytes("lncc", "single")
+        self.backend, on_gpu = run.backend, gpu_memory.solver_bytes("lncc") + _SUMS
+        per_voxel = per_voxel if self.backend is CPU else memory.FILES
         memory.require(self._all, voxels, per_voxel, "the template")
+        gpu_memory.require(self.backend, self._all, voxels, on_gpu, "the template")
+        fitting = gpu_memory.most_voxels(self.backend, on_gpu) / voxels  # Subjects on one GPU.
         ranks, allowed = self._all.size, memory_per_rank(self._all)
         self.count = min(subjects, ranks)
         while self.count > 1 and (
             memory.predicted(voxels, per_voxel, ranks // self.count) + _SUMS * voxels > allowed
+            or fitting * (ranks // self.count) < 1
         ):
             self.count -= 1
         self._mine = self._all.rank * self.count // ranks
         self._leaders = [-(-group * ranks // self.count) for group in range(self.count)]
         self.world = self._all.split(self._mine, self.count)
         room = allowed // (2 * memory.predicted(voxels, per_voxel, 1))
-        lanes = np.clip(room, 1, threads.count()) if self.world.size == 1 else 1
+        lanes = np.clip(min(room, fitting / 2), 1, threads.count()) if self.world.size == 1 else 1
         self._lanes = int(self._all.min(int(lanes)))
-        self.roomy = 4 * _KEPT * voxels * subjects < allowed
+        self.roomy = 4 * _KEPT * voxels * subjects < min(allowed, fitting * on_gpu * voxels)
         keep_freed_memory(room > 0)
 
     def own(self, task: Callable[[Item], T], items: Sequence[Item]) -> Iterator[T]:
@@ -68,8 +74,8 @@ class Teams:
         if self.count == 1:
             return part
         whole = np.zeros(part.block.shape[:-3] + part.grid.shape, part.block.dtype)
-        whole[last_axes(*part.layout.box)] = part.block
-        return Volume.share_of(part.grid, self.world, self._all.sum(whole))
+        whole[last_axes(*part.layout.box)] = to_host(part.block)
+        return Volume.share_of(part.grid, self.world, self._all.sum(whole)).on(part.backend)
 
     @property
     def first(self) -> bool:

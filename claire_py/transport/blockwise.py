@@ -7,10 +7,12 @@ import numpy as np
 
 from claire_py import boxes
 from claire_py.geometry import Array, Box, Grid, last_axes, move_points
+from claire_py.kernels.arrays import extremes
+from claire_py.kernels.backend import backend_of, to_host
+from claire_py.kernels.points import counted_from
 from claire_py.parallel.dealing import dealt
 from claire_py.parallel.world import World
 from claire_py.transport.mapping import Reader, jacobian
-from claire_py.transport.paged import counted_from
 from claire_py.transport.route import Route
 
 _CELL = 4  # Voxels, of which one stands for all that are at fault.
@@ -23,10 +25,10 @@ def read_in_pieces(
     fetch: Callable[[Box], Reader],
 ) -> Array:
     """Return an image at indices of its grid, and 0 beyond it. parts: as `pieces` gives them."""
-    out = None
+    out, backend = None, backend_of(indices)
     for part, box in parts:
         reader, these = fetch(box), indices[last_axes(*part)]
-        values = np.empty(these.shape[1:], reader.dtype)
+        values = backend.empty(these.shape[1:], reader.dtype)
         reader.fill(counted_from(box, these), values)
         for axis in grid.axes:
             if box[axis].start == 0:
@@ -35,7 +37,7 @@ def read_in_pieces(
                 values[these[axis] >= grid.shape[axis] - 0.5] = 0
         if these.shape == indices.shape:
             return values
-        out = np.empty(indices.shape[1:], reader.dtype) if out is None else out
+        out = backend.empty(indices.shape[1:], reader.dtype) if out is None else out
         out[part] = values
     assert out is not None
     return out
@@ -60,10 +62,10 @@ def surveyed(route: Route, grid: Grid, world: World, at_fault: Callable[[Array],
 
     def survey(box: Box) -> Survey:
         det = jacobian_on(route, grid, box)
-        faults = at_fault(det)
-        found = np.argwhere(faults) if faults.any() else np.empty((0, 3), int)
+        faults, ((low, high),) = at_fault(det), extremes(det[None])
+        found = to_host(np.argwhere(faults)) if faults.any() else np.empty((0, 3), int)
         firsts = np.unique(found // _CELL, axis=0, return_index=True)[1]
-        return Survey(det.min(), det.max(), len(found), found[firsts] + boxes.corner(box))
+        return Survey(low, high, len(found), found[firsts] + boxes.corner(box))
 
     blocks = boxes.cut(boxes.whole(grid.shape), boxes.compact_sides(grid.shape))
     mine = dealt(world, survey, blocks)

@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from claire_py.geometry import Array, Box, Grid, move_points
 from claire_py.io.source import Sliceable, blaming
+from claire_py.kernels.backend import Backend
 from claire_py.kernels.filters import Taps
 from claire_py.kernels.vectors import combine
 from claire_py.parallel.halo import Halo
@@ -20,6 +22,8 @@ from claire_py.transport.route import Leg
 
 SQUARINGS, SQUARINGS_IF_SMALL = 4, 2
 _MOST_FINER = 4
+
+Change = Callable[[Volume], Volume]
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,8 +47,19 @@ class Deformation(ABC):
         """Return the map or its inverse, for use within `region`."""
 
     @abstractmethod
+    def changed(self, change: Change) -> "Deformation":
+        """Return the same map, with each of its fields held in another way."""
+
+    @property
+    def backend(self) -> Backend:
+        return self.flows[0].velocity.backend
+
+    def on(self, backend: Backend) -> "Deformation":
+        return self if backend is self.backend else self.changed(lambda field: field.on(backend))
+
     def replicated(self) -> "Deformation":
         """Return it whole on every rank."""
+        return self.changed(Volume.replicated)
 
     def displacement(self, region: Grid, inverse: bool = False) -> Displacement:
         """As `evaluated`. The last one is kept until `release`."""
@@ -76,8 +91,8 @@ class VelocityMap(Deformation):
     def flows(self) -> "tuple[VelocityMap, ...]":
         return (self,)
 
-    def replicated(self) -> "VelocityMap":
-        return replace(self, velocity=self.velocity.replicated())
+    def changed(self, change: Change) -> "VelocityMap":
+        return replace(self, velocity=change(self.velocity))
 
     def evaluated(self, region: Grid, inverse: bool) -> Displacement:
         return flow_of(
@@ -114,8 +129,8 @@ class ComposedMap(Deformation):
     def flows(self) -> tuple[VelocityMap, ...]:
         return self.steps
 
-    def replicated(self) -> "ComposedMap":
-        copies = {step: step.replicated() for step in dict.fromkeys(self.steps)}
+    def changed(self, change: Change) -> "ComposedMap":
+        copies = {step: step.changed(change) for step in dict.fromkeys(self.steps)}
         return ComposedMap(tuple(copies[step] for step in self.steps))
 
     def evaluated(self, region: Grid, inverse: bool) -> Displacement:
@@ -176,6 +191,9 @@ class DetailedMap(Deformation):
     def flows(self) -> tuple[VelocityMap, ...]:
         return self.coarse.flows
 
+    def changed(self, change: Change) -> "DetailedMap":
+        return DetailedMap(self.coarse.changed(change), self.details)
+
     def replicated(self) -> "DetailedMap":
         return self
 
@@ -196,8 +214,12 @@ class SplineMap(Deformation):
     def voxels(self) -> int:
         return _MOST_FINER**3 * self.coefficients.grid.size
 
-    def replicated(self) -> "SplineMap":
-        return SplineMap(self.coefficients.replicated())
+    @property
+    def backend(self) -> Backend:
+        return self.coefficients.backend
+
+    def changed(self, change: Change) -> "SplineMap":
+        return SplineMap(change(self.coefficients))
 
     def evaluated(self, region: Grid, inverse: bool) -> Displacement:
         grid = self.coefficients.grid
@@ -226,8 +248,12 @@ class FieldMap(Deformation):
     def voxels(self) -> int:
         return self.steps.grid.size
 
-    def replicated(self) -> "FieldMap":
-        return FieldMap(self.steps.replicated())
+    @property
+    def backend(self) -> Backend:
+        return self.steps.backend
+
+    def changed(self, change: Change) -> "FieldMap":
+        return FieldMap(change(self.steps))
 
     def evaluated(self, region: Grid, inverse: bool) -> Displacement:
         halo = Halo(self.steps.layout, periodic=False)

@@ -1,11 +1,13 @@
 """A displacement at the nodes of a grid: how it is read, integrated and inverted."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from claire_py.geometry import Array, Box, Grid, last_axes
-from claire_py.kernels import stencils, threads
+from claire_py.kernels import stencils
+from claire_py.kernels.arrays import contiguous, copied
+from claire_py.kernels.backend import Backend, backend_of, to_host
 from claire_py.kernels.interpolation import Points
 from claire_py.kernels.points import map_points
 from claire_py.kernels.vectors import combine
@@ -32,8 +34,15 @@ class Displacement:
     def to_world(self) -> Array:
         return self.grid.affine[:3, :3]
 
+    @property
+    def backend(self) -> Backend:
+        return backend_of(self.padded)
+
+    def served_by(self, backend: Backend) -> "Displacement":
+        return self if backend is self.backend else replace(self, padded=backend.put(self.padded))
+
     def at(self, indices: Array, order: int = 3) -> Array:
-        indices = np.ascontiguousarray(indices, self.padded.dtype)
+        indices = self.backend.put(contiguous(indices, self.padded.dtype))
         return ScatterPlan(self.halo, Points(indices)).sample(self.padded, order=order)
 
     def on(self, grid: Grid, world: World) -> Array:
@@ -43,16 +52,16 @@ class Displacement:
         if layout.world.size > 1:
             return filter_separably(layout, inner, taps_between(self.grid, grid, 3, edge))
         if not (grid := own_part(grid, world)).size:
-            return np.empty((3, *grid.shape), inner.dtype)
+            return self.backend.empty((3, *grid.shape), inner.dtype)
 
         def read(box: Box) -> Array:
-            return threads.copy(part := inner[last_axes(*box)], np.empty(part.shape, part.dtype))
+            return copied(inner[last_axes(*box)])
 
         return filtered_part(read, taps_between(self.grid, grid, 3, edge))
 
     def between(self, indices: Array, order: int = 3) -> Array:
-        """Return u at a list of indices, of shape (3, n)."""
-        return self.at(indices[:, None, None], order)[:, 0, 0]
+        """Return u on the host, at a list of indices, of shape (3, n)."""
+        return to_host(self.at(indices[:, None, None], order))[:, 0, 0]
 
     def after(
         self, offsets: Array, scale: float = 1.0, order: int = 3, origin: Array | None = None
@@ -72,12 +81,12 @@ class Displacement:
         return Displacement(grid, halo, halo.pad(values))
 
     def holding(self, block: Array) -> "Displacement":
-        return Displacement(self.grid, self.halo, self.halo.pad(block))
+        return Displacement(self.grid, self.halo, self.halo.pad(self.backend.put(block)))
 
 
 def jacobian_determinant(halo: Halo, padded: Array, to_index: Array) -> Array:
     """Return det J by central differences, one-sided at the grid's faces."""
-    out = np.empty(halo.layout.local_shape, padded.dtype)
+    out = backend_of(padded).empty(halo.layout.local_shape, padded.dtype)
     stencils.determinant(padded, to_index[:3, :3], halo.ends, out)
     return out
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from claire_py.geometry import Array
 from claire_py.kernels import stencils, threads
+from claire_py.kernels.arrays import contiguous, multiply
 from claire_py.kernels.interpolation import Points
 from claire_py.kernels.vectors import combine
 from claire_py.parallel.scatter import ScatterPlan
@@ -74,14 +75,12 @@ class Flow:
             spread = self.divergence(padded)
             for way in conserving:
                 growth = self._plans[way].sample(spread, order=self.scheme.velocity_order)
-                rate = -way * self.dt / 2
-                threads.blockwise(
-                    lambda a, b, rate=rate: np.exp(rate * (a + b), out=a),
-                    growth,
-                    self.space.halo.inner(spread),
-                )
-                self._growths[way] = growth
+                self._growths[way] = stencils.grow(-way * self.dt / 2, halo.inner(spread), growth)
         return self
+
+    def release(self) -> None:
+        """Free all that `prepare` can make again."""
+        self._plans, self._growths, self._padded = {}, {}, None
 
     def _trace(self, velocity: Array, padded: Array, dt: float) -> ScatterPlan:
         order = self.scheme.velocity_order
@@ -98,9 +97,9 @@ class Flow:
         """Return the divergence of a vector field; both have ghost layers."""
         halo = self.space.halo
         if self.scheme.spectral_derivatives:
-            coefficients = self.space.from_velocity(np.ascontiguousarray(halo.inner(padded)))
+            coefficients = self.space.from_velocity(contiguous(halo.inner(padded)))
             return halo.pad(self.space.divergence(coefficients))
-        out = halo.empty(1, padded.dtype)
+        out = self.space.padded(1)
         stencils.divergence(padded, self.space.layout.local_shape, out)
         return halo.fill(out)
 
@@ -126,7 +125,7 @@ class Flow:
         for _ in range(steps):
             padded = self._plans[way].sample(padded, np.empty_like(padded), order=self.scheme.order)
             if conserve:
-                self.space.halo.inner(padded)[...] *= self.growth(way)
+                multiply(self.space.halo.inner(padded), self.growth(way))
             yield self.space.halo.fill(padded)
 
     def carry(
@@ -136,7 +135,7 @@ class Flow:
         halo, end = self.space.halo, block
         for padded in self.path(halo.pad(block), way, steps or self.scheme.steps, conserve):
             end = halo.inner(padded)
-        return np.ascontiguousarray(end).reshape(block.shape)
+        return contiguous(end).reshape(block.shape)
 
     def displacement(self, way: int = 1) -> Array:
         """Return u, in voxels, such that carrying an image samples it at x + u(x)."""
@@ -159,7 +158,7 @@ class Standstill(Flow):
         keep: bool = False,
     ) -> Flow:
         if use is not None:
-            use(threads.copy(0, self.space.halo.empty(3, self.space.dtype)))
+            use(threads.copy(0, self.space.padded(3)))
         return self
 
     def step(self, padded: Array, way: int, out: Array, increment: bool = False) -> Array:

@@ -1,14 +1,13 @@
 """The ways in which users may have an image read between its voxels."""
 
 import functools
-import itertools
 from collections.abc import Callable
 
 import numpy as np
 
 from claire_py.geometry import Array
-from claire_py.kernels import threads
-from claire_py.kernels.tabulated import interpolate_by
+from claire_py.kernels.arrays import copied, keep_finite
+from claire_py.kernels.tabulated import interpolate_by, vote
 from claire_py.parallel.halo import Halo
 from claire_py.parallel.scatter import at_owners
 from claire_py.parallel.volume import Volume
@@ -21,7 +20,6 @@ REACH = {"nearest": 1, "linear": 1, "vote": 1, "sinc": 5, "cubic": 2 + PREFILTER
 
 _FRACTIONS = 4096
 _SINC_RADIUS, _KAISER = REACH["sinc"], 7.5
-_VOTERS = 1 << 15  # Points at a time, which stay in the cache.
 
 
 def _windowed_sinc(x: Array) -> Array:
@@ -41,8 +39,9 @@ def reader_for(image: Volume, how: str, periodic: bool = False) -> Reader:
     if how in ("nearest", "linear"):
         return reader_of(image, int(how == "linear"), periodic)
     if how == "vote":
-        return _near_each_point(image, 1, _vote)
-    image = image.holding(np.nan_to_num(image.block.astype(np.float32), False, 0, 0, 0))
+        return _near_each_point(image, 1, vote)
+    image = image.holding(copied(image.block, np.float32))
+    keep_finite(image.block)
     weight, radius = _KERNELS[how]
     if how == "cubic":
         image = image.filtered([spline_prefilter(n) for n in image.grid.shape])
@@ -54,8 +53,8 @@ def reader_for(image: Volume, how: str, periodic: bool = False) -> Reader:
 def _near_each_point(image: Volume, radius: int, read: Callable[[Array, Array], Array]) -> Reader:
     """read(block, positions) may look as far as `radius` from each position."""
     halo = Halo(image.layout, periodic=False, width=radius, mirrored=True)
-    padded, last = halo.pad(image.block)[0], np.c_[list(image.grid.shape)] - 1
-    shift = np.c_[np.subtract(halo.margins, image.layout.origin)]
+    padded, last = halo.pad(image.block)[0], image.backend.put(np.c_[list(image.grid.shape)] - 1)
+    shift = image.backend.put(np.c_[np.subtract(halo.margins, image.layout.origin)])
 
     def fill(indices: Array, out: Array) -> None:
         positions = np.nan_to_num(indices.reshape(3, -1)).clip(0, last)
@@ -63,22 +62,3 @@ def _near_each_point(image: Volume, radius: int, read: Callable[[Array, Array], 
         out[...] = values.reshape(out.shape)
 
     return Reader(fill, padded.dtype)
-
-
-def _vote(padded: Array, positions: Array) -> Array:
-    """Each voxel around a point votes for its label, with its weight in linear interpolation."""
-    corners = np.array(list(itertools.product(range(min(2, len(padded))), (0, 1), (0, 1))))
-    strides = np.array(padded.strides) // padded.itemsize
-
-    def elected(start: int) -> Array:
-        part = positions[:, start : start + _VOTERS]
-        cells = part.astype(int)
-        labels = padded.ravel()[(strides @ cells) + (corners @ strides)[:, None]]
-        winners, split = labels[0], (labels != labels[0]).any(0)
-        labels, fractions = labels[:, split], (part - cells)[:, split]
-        weights = np.abs(1 - corners[..., None] - fractions).prod(1)
-        votes = ((labels[:, None] == labels) * weights).sum(1)
-        winners[split] = np.take_along_axis(labels, votes.argmax(0)[None], 0)[0]
-        return winners
-
-    return np.concatenate(threads.each(elected, range(0, positions.shape[1] or 1, _VOTERS)))

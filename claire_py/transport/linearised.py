@@ -7,7 +7,7 @@ costs one interpolation for each time step.
 import numpy as np
 
 from claire_py.geometry import Array
-from claire_py.kernels import stencils, threads
+from claire_py.kernels import stencils
 from claire_py.transport.flow import Flow
 
 
@@ -79,10 +79,10 @@ class Transported:
         """Do `vary` and `pull_back` as if the flow were still, which needs no interpolation."""
         time, slope = float(self._weights.sum()), self.slopes[-1]
         stencils.advect(time, direction, slope, work, add=False)
-        if isinstance(curvature, np.ndarray):
-            stencils.push(time, work, slope, force, add=add, growth=curvature[None])
-        else:
+        if isinstance(curvature, float):
             stencils.push(time * curvature, work, slope, force, add=add)
+        else:
+            stencils.push(time, work, slope, force, add=add, growth=curvature[None])
 
     def add_second_order(self, direction: Array, force: Array) -> None:
         """Add the terms of the full Hessian that Gauss-Newton drops: those with the adjoint."""
@@ -106,10 +106,5 @@ class Transported:
     def steepness(self) -> Array:
         """Return the squared gradient of the end, in the solver's unit of length."""
         space = self.flow.space
-        gradient, ones = space.field(3), np.ones_like(self._states[0])
-        stencils.push(1, ones, self.slopes[-1], gradient, add=False)
-        a, b, c = (float(h) ** -2 for h in space.spacing)
-        threads.blockwise(
-            lambda g: np.add(a * g[0] ** 2 + b * g[1] ** 2, c * g[2] ** 2, out=g[0]), gradient
-        )
-        return gradient[0].copy()
+        weights = tuple(float(h) ** -2 for h in space.spacing)
+        return stencils.squared_gradient(self.slopes[-1], space.layout.local_shape, weights)

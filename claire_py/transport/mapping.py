@@ -9,8 +9,10 @@ from numpy.typing import DTypeLike
 
 from claire_py.geometry import Array, Grid, homogeneous, move_points
 from claire_py.kernels import threads
+from claire_py.kernels.arrays import copied, keep_finite
+from claire_py.kernels.backend import CPU, Backend
 from claire_py.kernels.interpolation import Points
-from claire_py.kernels.points import map_points
+from claire_py.kernels.points import blank_outside, map_points
 from claire_py.parallel.halo import Halo
 from claire_py.parallel.layout import Layout
 from claire_py.parallel.scatter import ScatterPlan, nearest
@@ -26,12 +28,14 @@ class Mapping:
     """A fixed point passes through the deformations, in order, and then through the matrix.
 
     region: the fixed grid, within which the deformations are needed.
+    backend: holds the deformations, and the warps that are made from them.
     """
 
     world: World
     region: Grid
     matrix: Array
     deformations: tuple[Deformation, ...] = ()
+    backend: Backend = CPU
     _kept: list[Volume] = field(default_factory=list, init=False, repr=False)
 
     @property
@@ -47,7 +51,8 @@ class Mapping:
 
         warp: theirs on the region, if it is at hand. It is used up.
         """
-        longer = replace(self, deformations=(*deformations, *self.deformations))
+        added = (deformation.on(self.backend) for deformation in deformations)
+        longer = replace(self, deformations=(*added, *self.deformations))
         if warp is not None and not self.deformations:
             longer._kept.append(_followed_by(self.matrix, warp))
         return longer
@@ -67,14 +72,28 @@ class Mapping:
         """Return it whole on every rank, each of which can then work on blocks of its own."""
         if self.world.size == 1:
             return self
-        copies = {d: d.replicated() for d in dict.fromkeys(self.deformations)}
-        return Mapping(
-            ALONE, self.region, self.matrix, tuple(map(copies.__getitem__, self.deformations))
-        )
+        return replace(self._with(lambda one: one.replicated()), world=ALONE)
+
+    def on(self, backend: Backend) -> "Mapping":
+        if backend is self.backend:
+            return self
+        return replace(self._with(lambda one: one.on(backend)), backend=backend)
+
+    def at_home(self) -> "Mapping":
+        """As `Volume.at_home`."""
+        changed = self._with(lambda one: one.changed(Volume.at_home))
+        home = replace(changed, world=self.world.plain, backend=CPU)
+        home._kept.extend(map(Volume.at_home, self._kept))
+        return home
+
+    def _with(self, change: Callable[[Deformation], Deformation]) -> "Mapping":
+        copies = {one: change(one) for one in dict.fromkeys(self.deformations)}
+        return replace(self, deformations=tuple(map(copies.__getitem__, self.deformations)))
 
     def route(self, inverse: bool = False) -> Route:
         legs = [deformation.leg(self.region, inverse) for deformation in self.deformations]
-        return Route([np.linalg.inv(self.matrix), *legs[::-1]] if inverse else [*legs, self.matrix])
+        legs = [np.linalg.inv(self.matrix), *legs[::-1]] if inverse else [*legs, self.matrix]
+        return Route(legs).on(self.backend)
 
     def warp(self, grid: Grid, inverse: bool = False, dtype: DTypeLike = np.float32) -> Volume:
         """Return how far the map, or its inverse, moves each node of `grid`, in the world."""
@@ -124,13 +143,13 @@ def reader_of(image: Volume, order: int, periodic: bool = False) -> Reader:
     if not order:
 
         def pick(indices: Array, out: Array) -> None:
-            out[...] = nearest(image.layout, image.block, indices)
+            threads.copy(nearest(image.layout, image.block, indices), out)
 
         return Reader(pick, image.block.dtype)
     halo = Halo(image.layout, periodic)
     padded = halo.pad(image.block, np.result_type(image.block.dtype, np.float32))
     if image.block.dtype.kind == "f":
-        threads.blockwise(lambda part: np.copyto(part, 0, where=~np.isfinite(part)), padded)
+        keep_finite(padded)
 
     def blend(indices: Array, out: Array) -> None:
         ScatterPlan(halo, Points(indices)).sample(padded, out[None], order=order)
@@ -149,17 +168,13 @@ def resample(
 def resample_by(reader: Reader, grid: Grid, warp: Volume, outside: float | None = 0.0) -> Volume:
     """grid: of the reader's image."""
     (fill, dtype, index_type), to_index = reader, grid.to_index
-    out = np.empty(warp.layout.local_shape, dtype)
-
-    def blank(indices: Array, values: Array) -> None:
-        values[~grid.contains(indices)] = outside
-
-    for planes, shift in slabs(warp.layout):
-        indices = threads.copy(part := warp.block[:, planes], np.empty(part.shape, index_type))
+    out = warp.backend.empty(warp.layout.local_shape, dtype)
+    for planes, shift in slabs(warp.layout, warp.backend):
+        indices = copied(warp.block[:, planes], index_type)
         map_points(to_index, indices, to_index @ warp.grid.affine @ shift, indices)
         fill(indices, out[planes])
         if outside is not None:
-            threads.blockwise(blank, indices, out[planes])
+            blank_outside(indices, grid, out[planes], outside)
     return warp.holding(out)
 
 
@@ -171,9 +186,8 @@ def regrid(
     outside: float | None = 0.0,
 ) -> Volume:
     """Resample onto another grid, whose points `matrix` takes into the image."""
-    still = np.broadcast_to(
-        np.float32(0), (3, *Layout.pencils(image.world, grid.shape).local_shape)
-    )
+    shape = (3, *Layout.pencils(image.world, grid.shape).local_shape)
+    still = np.broadcast_to(image.backend.zeros((1,), np.float32), shape)
     placed = grid if matrix is None else Grid(grid.shape, matrix @ grid.affine)
     return Volume(
         grid, image.world, resample(image, Volume(placed, image.world, still), order, outside).block

@@ -2,15 +2,18 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from claire_py import boxes
 from claire_py.geometry import Array, Box, Grid, Shape, box_shape, homogeneous, last_axes
 from claire_py.kernels import threads
+from claire_py.kernels.arrays import contiguous, extremes
+from claire_py.kernels.backend import CPU, Backend, to_host
 from claire_py.kernels.filters import Taps
 from claire_py.kernels.interpolation import Points
+from claire_py.kernels.points import blank_outside, counted_from
 from claire_py.parallel.halo import Halo
 from claire_py.parallel.layout import Layout
 from claire_py.parallel.scatter import ScatterPlan
@@ -26,8 +29,7 @@ _CELL = 64
 
 def _reach(indices: Array, shape: Shape, margin: int) -> Box:
     last = np.subtract(shape, 1)
-    low = np.floor([part.min() for part in indices]).clip(0, last)
-    high = np.floor([part.max() for part in indices]).clip(0, last)
+    low, high = np.floor(extremes(indices).T).clip(0, last)
     return boxes.grown(boxes.box_of(low, high + 1), margin, shape)
 
 
@@ -61,12 +63,6 @@ def pieces(
             return
     for half in splits[int(np.argmin(sizes))]:
         yield from pieces(indices, shape, margin, half)
-
-
-def counted_from(box: Box, indices: Array) -> Array:
-    return np.subtract(
-        indices, boxes.corner(box).reshape(3, 1, 1, 1).astype(indices.dtype), order="C"
-    )
 
 
 def taps_between(own: Grid, grid: Grid, order: int, edge: str = "clamp") -> list[Taps | None]:
@@ -106,24 +102,28 @@ class Paged:
     to_world: Array
     order: int = 3
     bounded: bool = False
+    backend: Backend = CPU
+
+    def served_by(self, backend: Backend) -> "Paged":
+        return replace(self, backend=backend)
 
     def _fetch(self, box: Box) -> Array:
-        return np.ascontiguousarray(self.read(box), np.float32)
+        return contiguous(self.backend.put(self.read(box)), np.float32)
 
     def at(self, indices: Array) -> Array:
-        indices, order = indices.astype(np.float32, copy=False), None
+        indices, order = self.backend.put(indices.astype(np.float32, copy=False)), None
         if indices.shape[1:3] == (1, 1):  # A list of points, which may lie anywhere.
-            order = np.lexsort(indices[::-1, 0, 0] // _CELL)
-            indices = indices[..., order]
-        out = np.zeros(indices.shape, np.float32)
+            order = np.lexsort(to_host(indices)[::-1, 0, 0] // _CELL)
+            indices = contiguous(indices[..., order])
+        out = self.backend.zeros(indices.shape, np.float32)
         for part, box in pieces(indices, self.grid.shape, 2):
             if (block := self._fetch(box)).any():
                 halo = Halo(Layout.pencils(ALONE, box_shape(box)), periodic=False)
                 plan = ScatterPlan(halo, Points(counted_from(box, indices[last_axes(*part)])))
                 out[last_axes(*part)] = plan.sample(halo.pad(block), order=self.order)
         if self.bounded:
-            out *= self.grid.contains(indices)
-        return out if order is None else out[..., np.argsort(order)]
+            blank_outside(indices, self.grid, out, 0)
+        return out if order is None else contiguous(out[..., np.argsort(order)])
 
     def on(self, grid: Grid, world: World) -> Array:
         """Return it at this rank's nodes of a grid whose axes are parallel to its own."""
@@ -131,7 +131,7 @@ class Paged:
         density = max(1, math.prod((grid.spacing / self.grid.spacing)[self.grid.axes]))
         if 0 < density * grid.size <= _MOST_FETCHED:
             return self._on(grid)
-        out = np.empty((3, *grid.shape), np.float32)
+        out = self.backend.empty((3, *grid.shape), np.float32)
         sides = boxes.row_sides(
             np.maximum(grid.shape, 1).tolist(), math.ceil(boxes.BLOCK / density)
         )
@@ -144,14 +144,14 @@ class Paged:
         first = np.rint(places[:3, 3])
         if self.bounded and np.allclose(places, homogeneous(shift=first), 0, 1e-6):
             wanted = boxes.box_of(first, first + grid.shape)
-            values = np.zeros((3, *grid.shape), np.float32)
+            values = self.backend.zeros((3, *grid.shape), np.float32)
             if part := boxes.common(wanted, boxes.whole(self.grid.shape)):
-                values[last_axes(*boxes.within(part, wanted))] = self.read(part)
+                values[last_axes(*boxes.within(part, wanted))] = self.backend.put(self.read(part))
             return values
         values = filtered_part(self._fetch, taps_between(self.grid, grid, self.order))
         for axis in self.grid.axes if self.bounded else ():
             along = places[axis, 3] + places[axis, axis] * np.arange(grid.shape[axis])
-            np.moveaxis(values, 1 + axis, 0)[
-                (along < -0.5) | (along >= self.grid.shape[axis] - 0.5)
-            ] = 0
+            beyond = np.flatnonzero((along < -0.5) | (along >= self.grid.shape[axis] - 0.5))
+            if len(beyond):
+                values[(*[slice(None)] * (1 + axis), beyond)] = 0
         return values

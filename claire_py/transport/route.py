@@ -11,6 +11,8 @@ from numpy.typing import DTypeLike
 from claire_py import boxes
 from claire_py.geometry import Array, Grid, homogeneous, move_points
 from claire_py.kernels import threads
+from claire_py.kernels.arrays import copied
+from claire_py.kernels.backend import CPU, Backend, backend_of, to_host
 from claire_py.kernels.points import map_points
 from claire_py.parallel.layout import Layout
 from claire_py.parallel.volume import Volume
@@ -29,6 +31,9 @@ class Field(Protocol):
     @property
     def to_world(self) -> Array: ...
 
+    def served_by(self, backend: Backend) -> "Field":
+        """Return it with its values there."""
+
     def at(self, indices: Array) -> Array: ...
 
     def on(self, grid: Grid, world: World) -> Array:
@@ -39,12 +44,12 @@ Leg = Array | tuple[Field, ...] | Callable[[Array], Array]
 """A matrix; displacements that add up; or any function of points (n, 3)."""
 
 
-def slabs(layout: Layout) -> Iterator[tuple[slice, Array]]:
+def slabs(layout: Layout, backend: Backend = CPU) -> Iterator[tuple[slice, Array]]:
     """Yield runs of this rank's planes, as many on every rank, and their shift to grid indices.
 
     All the points of one may have to travel.
     """
-    blocks = math.prod(layout.shape) // layout.world.size // boxes.BLOCK
+    blocks = math.prod(layout.shape) // layout.world.size // (boxes.BLOCK * backend.appetite)
     count = max(1, min(-(-layout.shape[0] // layout.parts[0]), blocks))
     cuts = [layout.local_shape[0] * i // count for i in range(count + 1)]
     for first, last in zip(cuts, cuts[1:], strict=False):  # noqa: RUF007
@@ -82,10 +87,11 @@ class _Places:
             for field, values in zip(leg, found, strict=True):
                 self.add(field, values)
         else:
-            shape = self.steps.shape
+            shape, steps = self.steps.shape, to_host(self.steps)
             nodes = move_points(self.nodes, np.indices(shape[1:]).reshape(3, -1).T)
-            points = leg(nodes + self.steps.reshape(3, -1).T @ self.basis.T)
-            self.basis, self.steps[...] = np.eye(3), (points - nodes).T.reshape(shape)
+            points = leg(nodes + steps.reshape(3, -1).T @ self.basis.T)
+            steps = (points - nodes).T.reshape(shape).astype(steps.dtype)
+            self.basis, self.steps[...] = np.eye(3), backend_of(self.steps).put(steps)
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,6 +99,13 @@ class Route:
     """Where its fields are spread over ranks, all of them must use it together."""
 
     legs: Sequence[Leg]
+    backend: Backend = CPU
+
+    def on(self, backend: Backend) -> "Route":
+        def moved(leg: Leg) -> Leg:
+            return tuple(one.served_by(backend) for one in leg) if isinstance(leg, tuple) else leg
+
+        return Route(list(map(moved, self.legs)), backend)
 
     def warp(self, grid: Grid, world: World = ALONE, dtype: DTypeLike = np.float32) -> Volume:
         """Return how far it moves each node, in the world."""
@@ -116,12 +129,12 @@ class Route:
                 start.add(field, field.on(placed, world))
             legs.pop(0)
         else:
-            start = _Places(nodes, np.eye(3), threads.zeros(shape, dtype))
-        out, parts = start.steps, list(slabs(layout))
+            start = _Places(nodes, np.eye(3), threads.zeros(shape, dtype, self.backend))
+        out, parts = start.steps, list(slabs(layout, self.backend))
         if all(isinstance(leg, np.ndarray) for leg in legs):
             parts = [(slice(None), homogeneous(shift=layout.origin))]
         for planes, shift in parts:
-            steps = out if len(parts) == 1 else out[:, planes].copy()
+            steps = out if len(parts) == 1 else copied(out[:, planes])
             places = _Places(nodes @ shift, start.basis, steps)
             for leg in legs:
                 places.follow(leg)
@@ -144,4 +157,4 @@ class Route:
 
 def _moves(field: Field, points: Array) -> Array:
     indices = move_points(field.grid.to_index, points).T[:, None, None]
-    return field.at(indices)[:, 0, 0].T @ field.to_world.T
+    return to_host(field.at(indices))[:, 0, 0].T @ field.to_world.T

@@ -23,13 +23,17 @@ from claire_py.io.source import Source
 from claire_py.io.staging import check_writable, make_folder, require_room, staged
 from claire_py.io.streaming import can_stream, write_stream
 from claire_py.io.writing import least_bytes, losses, suffix_of, write_image
+from claire_py.kernels.backend import CPU, Backend
+from claire_py.options import CHOICES, choose
 from claire_py.parallel.allowance import memory_per_rank
+from claire_py.parallel.dealing import BLOCK_BYTES, at_once
 from claire_py.parallel.sameness import require_same, require_same_file
 from claire_py.parallel.world import Communicator, World
 from claire_py.results import container
 from claire_py.results.chain import Chain, as_carried, interpolation_for
 from claire_py.results.result import Map, carried_image, chain_of, listed_maps
 from claire_py.results.streams import carried_type
+from claire_py.runtime import devices, gpu_memory
 from claire_py.runtime.calls import require_same_call
 from claire_py.runtime.heap import ROOM_FOR_GAPS, keep_freed_memory
 from claire_py.runtime.run import Listener, Run, running
@@ -37,6 +41,7 @@ from claire_py.runtime.stopping import resumable
 from claire_py.stored import Json
 from claire_py.transport.interpolators import KEEP_VALUES
 
+_WHOLE = "carrying an image that is not written in blocks"
 _DATA_BESIDE_A_HEADER = (".img", ".hdr", ".raw", ".BRIK")
 
 
@@ -51,6 +56,7 @@ def apply(
     labels: bool = False,
     inverse: bool = False,
     points_in: str | None = None,
+    device: str = "auto",
     threads: int | None = None,
     memory: str | int | None = None,
     resume: bool = False,
@@ -65,12 +71,14 @@ def apply(
     input: an image, or the path of a point table, a surface, a neuron or tracts.
     points_in: "ras", "lps" or "voxels", for points that do not say.
     output: the file to write. Without it, the image is returned.
+    device: "auto", "cpu" or "cuda", for an image that is written in blocks.
     memory: the most that each rank may use, as in "4G". A large image is written in blocks.
     resume: go on with the blocks that a killed run has written.
     """
     with running(comm, threads, progress, memory) as run:
         require_same_call(run.world, "apply", locals(), ("map", "input", "then", "like"))
         world, how = run.world, interpolation_for(interpolation, labels)
+        choose("device", device, CHOICES["device"])
         path = Path(input) if isinstance(input, str | os.PathLike) else None
         kind = shapes.kind_of(path) if path else None
         require_same(world, "the kind of input", kind and kind.title, "give all ranks the same")
@@ -81,6 +89,7 @@ def apply(
                 raise InputError("there is nothing to resume without an output; name it")
             if kind:
                 raise InputError(f"{path} is {kind.title}; name an output for it")
+            devices.choose(run, device, 0, lambda: _WHOLE)
             return carried_image(chain_of(map, then, like, inverse, world), input, how, labels)
         target = Path(output)
         if kind is None:
@@ -94,6 +103,7 @@ def apply(
         _claim(target, world, overwrite)
         chain = chain_of(map, then, like, inverse, world)
         if path and kind:
+            devices.choose(run, device, 0, lambda: "carrying points")
             notes = _write_shape(chain, kind, path, points_in, target)
         else:
             image = open_image(input, world, on=chain.source, in_blocks=True)
@@ -108,7 +118,7 @@ def apply(
                 }
                 return given | {"--interpolation": [how, labels], "--inverse": inverse}
 
-            notes = _write_image(chain, image, how, target, run, identity, resume)
+            notes = _write_image(chain, image, how, target, run, identity, resume, device)
         for note in [*notes, *chain.assumptions]:
             run.warn(note)
         return None
@@ -179,6 +189,19 @@ def _write_shape(
     return warnings
 
 
+def _keeps_to_cpu(dtype: np.dtype) -> str:
+    return "" if dtype.kind in "biuf" and dtype.itemsize <= 8 else f"carrying {dtype} values"
+
+
+def _with_room(run: Run, chain: Chain) -> Backend:
+    """Return the run's back end, unless the maps are too large for it."""
+    need = chain.bytes_of_maps + at_once(run.world) * BLOCK_BYTES
+    if need <= gpu_memory.most_voxels(run.backend, 1):
+        return run.backend
+    run.warn(f"{gpu_memory.room_text(run.backend)}, which is too little; the CPU does the work")
+    return CPU
+
+
 def _write_image(
     chain: Chain,
     image: Source,
@@ -187,6 +210,7 @@ def _write_image(
     run: Run,
     identity: Callable[[], Json],
     resume: bool,
+    device: str,
 ) -> list[str]:
     """Return the warnings. identity: gives what a resumed run must share with this one."""
     world, grid, dtype = chain.world, chain.output_grid(), carried_type(image, how)
@@ -197,13 +221,16 @@ def _write_image(
         if suffix_of(target) == ".nii.gz":
             need += least_bytes(target.with_suffix(""), grid, image, dtype)
         require_room(target.parent, need - work.bytes_held(), world)
+        devices.choose(run, device, grid.grid.size, lambda: _keeps_to_cpu(dtype))
+        backend = _with_room(run, chain)
         work.begin(world.broadcast(identity() if world.leads else {}), resume)
         resumable.set()
         with work.passing(kept_if_interrupted=True), staged(world) as staging:
             keep_freed_memory(ROOM_FOR_GAPS * chain.bytes_in_blocks(image) < memory_per_rank(world))
-            write_stream(staging, target, chain.streamed(image, how, work), work)
+            write_stream(staging, target, chain.streamed(image, how, work, backend), work)
     else:
         require_room(target.parent, need, world)
+        devices.choose(run, device, 0, lambda: _WHOLE)
         frames = chain.carried(image, how)
         make_folder(target.parent, world)
         with staged(world) as staging:

@@ -36,14 +36,14 @@ from claire_py.results.finished import Finished
 from claire_py.results.result import Map, Result
 from claire_py.results.review import Original, conclude
 from claire_py.results.saving import save_result
-from claire_py.runtime import checkpoint, devices
+from claire_py.runtime import checkpoint, devices, gpu_memory
 from claire_py.runtime.calls import require_same_call
 from claire_py.runtime.checkpoint import Checkpoints
 from claire_py.runtime.heap import keep_freed_memory
 from claire_py.runtime.memory import FILES, TooLargeError, fits
 from claire_py.runtime.run import Listener, Run, running
 from claire_py.runtime.warming import mention_compiling
-from claire_py.solving.planning import choose_optimizer
+from claire_py.solving.planning import choose_optimizer, keeps_to_cpu
 from claire_py.solving.presets import finest_shrink
 from claire_py.solving.sizing import coarse_shapes, require_some_grid
 from claire_py.stages.driver import run_stages
@@ -134,8 +134,11 @@ def register(
         ]
         _require_feasible(sources, chosen, world)
         channels = 1 + len(also or ()) + _LABEL_PLANES * (guide_labels is not None)
+        largest = max(source.file_grid.grid.size for source in (*sources, *filter(None, masks)))
+        devices.choose(run, chosen.device, largest, lambda: keeps_to_cpu(chosen, world))
+        world, backend = run.world, run.backend
         if memory is not None:
-            require_some_grid(sources, chosen, channels, world)
+            require_some_grid(sources, chosen, channels, world, backend)
         mention_compiling(run, "diffeo" in chosen.stages)
         guided = functools.partial(
             open_guides, sources, run, also or (), guide_labels, landmarks, weights, points_in
@@ -144,17 +147,20 @@ def register(
         files = _Files(folder, format, save, resume)
         attempt = functools.partial(_attempt, sources, masks, guided, started, chosen, files, run)
         earlier = folders.stored_identity(folder, world) if folder and resume else {}
-        largest = max(source.file_grid.grid.size for source in (*sources, *filter(None, masks)))
-        finished = None
-        if _COARSE not in earlier and (earlier or fits(world, largest, FILES)):
+        finished, held = None, gpu_memory.fits(backend, world, largest, gpu_memory.FILES)
+        if _COARSE not in earlier and (earlier or (fits(world, largest, FILES) and held)):
             try:
                 finished = attempt(None)
-            except TooLargeError:  # Only the pose tells how much room the solve needs.
+            except TooLargeError as error:  # Only the pose tells how much room the solve needs.
                 if earlier:
                     raise
+                held = not isinstance(error, gpu_memory.TooLargeForGpuError)
         if finished is None:
+            if not held:
+                news = "too little for the whole pair; it gets a coarse copy, and then tiles"
+                run.tell("input", f"{gpu_memory.room_text(backend)}, {news}")
             shapes = cast(list[Shape] | None, earlier.get(_COARSE))
-            finished = attempt(shapes or coarse_shapes(sources, chosen, channels, world))
+            finished = attempt(shapes or coarse_shapes(sources, chosen, channels, world, backend))
         colours = None
         if isinstance(moving, np.ndarray) and sources[1].colour:
             colours = as_pictures((fixed, moving.copy()), opened)[1]
@@ -192,7 +198,7 @@ def _attempt(
         sources = [full.coarse(side, run) for side in (0, 1)]
         masks = [mask and full.mask(mask, side) for side, mask in enumerate(masks)]
     keep_freed_memory(fits(world, max(s.file_grid.grid.size for s in sources), _ROOM_TO_SPARE))
-    pair = Pair(sources, masks, run, devices.choose(options.device, world))
+    pair = Pair(sources, masks, run)
     guides = guided(full)
     job = _job(options, run, sources, started(pair, options, run), guides)
     job.full = full
@@ -201,7 +207,7 @@ def _attempt(
         if resume and folders.finished(folder, world, identity):
             run.tell("output", "the result is complete already")
             scratch.clear()
-            return container.read_result(folder, world)
+            return container.read_result(folder, world.plain)
         job.checkpoints = Checkpoints(folder, world, identity)
         job.stopped = job.checkpoints.load() if resume else None
     finished = _registered(pair, job, identity)
@@ -209,7 +215,7 @@ def _attempt(
         run.tell("output", f"writing to {folder}")
         del pair, sources, masks, guides, job, full
         save_result(finished, folder, format, save, True, scratch)
-    return finished
+    return finished.at_home()
 
 
 def _require_room(
@@ -253,10 +259,8 @@ def _registered(pair: Pair, job: Job, identity: Json) -> Finished:
         run.tell("input", f"going on from {job.checkpoints.path}")
     mapping = run_stages(pair, job)
     # Reading the images again is cheaper than holding them through the solve.
-    originals = run.each(lambda source: Original.of(source, run.world), pair.sources)
-    finished = conclude(mapping, originals, pair.judge, job, identity)
-    finished.report["device"] = devices.used(pair.device, run.world)
-    return finished
+    originals = run.each(lambda source: Original.of(source, run.world, run.backend), pair.sources)
+    return conclude(mapping, originals, pair.judge, job, identity)
 
 
 def _accepted(result: Result, strict: bool) -> Result:

@@ -15,12 +15,12 @@ from claire_py.results import folders
 from claire_py.results.result import Result, load
 from claire_py.results.review import Original, conclude
 from claire_py.results.saving import save_result
-from claire_py.runtime import memory
+from claire_py.runtime import devices, gpu_memory, memory
 from claire_py.runtime.calls import require_same_call
 from claire_py.runtime.checkpoint import Checkpoints
 from claire_py.runtime.run import Listener, running
 from claire_py.runtime.warming import mention_compiling
-from claire_py.solving.planning import PRECISIONS, plan_for
+from claire_py.solving.planning import PRECISIONS, keeps_to_cpu, plan_for
 from claire_py.stages.diffeo import DiffeoStage
 from claire_py.stages.metric import Choice
 from claire_py.stages.stage import Job
@@ -57,13 +57,16 @@ def solve_synthetic(
         identity = options.decisive() | {"N": size}
         if resume and folders.finished(folder, world, identity):
             return load(folder)
-        space = synthetic.cube((size,) * 3, world, PRECISIONS[options.precision])
+        devices.choose(run, options.device, size**3, lambda: keeps_to_cpu(options, run.world))
+        world, backend = run.world, run.backend
+        gpu_memory.require(backend, world, size**3, gpu_memory.FILES, f"N = {size}")
+        space = synthetic.cube((size,) * 3, world, PRECISIONS[options.precision], backend)
         choice, checkpoints = Choice(metric="ssd"), Checkpoints(folder, world, identity)
         plan = plan_for(options, choice.manner(options), space)
         job = Job(options, run, None, checkpoints, checkpoints.load() if resume else None)
         mention_compiling(run)
         scene, stage = synthetic.scene(space), DiffeoStage("diffeo", job)
-        unmoved = Mapping(world, space.grid, np.eye(4))
+        unmoved = Mapping(world, space.grid, np.eye(4), backend=backend)
         solution = stage.solve(Continuation(scene, plan.recipe), unmoved)
         mapping, record = stage.bounded(solution, plan, unmoved, periodic=True)
         job.records += [choice, record]
@@ -76,7 +79,7 @@ def solve_synthetic(
             )
         ]
         del scene, space
-        judge = judge_of([Subject.of(one.name, one.image, None) for one in originals], run)
+        judge = judge_of([Subject.of(one.name, one.image, None, backend) for one in originals], run)
         finished = conclude(mapping, originals, judge, job, identity)
         save_result(finished, folder, format, save, overwrite=True)
-        return Result(finished)
+        return Result(finished.at_home())

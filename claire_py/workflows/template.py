@@ -13,6 +13,7 @@ from claire_py.errors import InputError
 from claire_py.io.reading import ImageLike
 from claire_py.io.staging import staged
 from claire_py.io.writing import write_image
+from claire_py.kernels.backend import CPU
 from claire_py.options import Options, require
 from claire_py.parallel.world import Communicator
 from claire_py.report.contents import SubjectFigures, TemplateReport, provenance
@@ -20,6 +21,7 @@ from claire_py.report.study import cuts, render_study
 from claire_py.results import folders
 from claire_py.results.review import Original
 from claire_py.results.verdict import FAILED
+from claire_py.runtime import devices
 from claire_py.runtime.calls import require_same_call
 from claire_py.runtime.run import Listener, Run, resources, running
 from claire_py.runtime.warming import mention_compiling
@@ -42,6 +44,7 @@ def template(
     rounds: int = 3,
     preset: str = "default",
     channel: int | None = None,
+    device: str = "auto",
     threads: int | None = None,
     resume: bool = False,
     overwrite: bool = False,
@@ -55,12 +58,14 @@ def template(
     """
     with running(comm, threads, progress) as run:
         require_same_call(run.world, "template", locals(), ("images",))
-        world, folder, options = run.world, Path(output), Options(preset=preset)
+        world, folder, options = run.world, Path(output), Options(preset=preset, device=device)
         require("rounds", rounds, 0, whole=True)
         folders.claim(folder, world, overwrite=overwrite, resume=resume)
         members, left_out = open_members(images, world, channel)
         _require_two(members, left_out)
-        teams = Teams(run, len(members), max(member.grid.grid.size for member in members))
+        sizes = [member.grid.grid.size for member in members]
+        devices.choose(run, device, sum(sizes))
+        world, teams = run.world, Teams(run, len(members), max(sizes))
         looks = _looked_at(members, teams, left_out)
         identity = {
             "command": "template",
@@ -101,7 +106,8 @@ def template(
         odd = sum(bool(one["outlier"]) for one in subjects)
         report: TemplateReport = {
             **provenance(),
-            **resources(world, run.seconds),
+            **resources(world, run.seconds, run.backend),
+            "device": run.backend.name,
             "verdict": f"the template averages {len(subjects)} subjects"
             + f", with {odd} flagged" * bool(odd)
             + f", and leaves out {len(left_out)}" * bool(left_out),
@@ -194,7 +200,7 @@ def _save(
             stored = json.loads((folder / "report.json").read_text())
             earlier = [Path(one["name"]).name for one in stored["subjects"]]
         earlier = world.broadcast([*earlier, *report["left_out"]])
-        page = render_study(report, cuts(average.image, average.grid), pictures)
+        page = render_study(report, cuts(average.image.on(CPU), average.grid), pictures)
         with staged(world) as staging:
             write_image(staging, folder / NAME, [average.image], average.grid)
             staging.write(folder / "report.html", page)

@@ -3,8 +3,8 @@
 from unittest import mock
 
 import numpy as np
-
 from claire_py.kernels.cuda.device import Gpu
+
 from claire_py.kernels.linear_sums import CPU
 from claire_py.linear.measures import Measure
 from claire_py.parallel.world import ALONE

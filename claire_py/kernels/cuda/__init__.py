@@ -1,1 +1,1 @@
-"""The linear and global stages' loops on a GPU. Only `runtime.devices` imports this."""
+"""The CUDA side of the back end. Each module has the twins of its namesake in `kernels`."""

@@ -1,0 +1,50 @@
+"""The channels of `matching.structure`, from an image on a lattice."""
+
+import itertools
+from collections.abc import Callable
+
+import numpy as np
+
+from claire_py.geometry import Array
+from claire_py.kernels.backend import twinned
+
+FAINTEST = 1e-3
+"""Of the image's mean square: what is fainter is not scaled up to full strength."""
+
+
+@twinned
+def unweighted(both: Array, inside: Array) -> tuple[Array, Array]:
+    """Return an image from its weighted values and its weights, and where those are enough."""
+    total, weight = both
+    return total / np.maximum(weight, 1e-6), inside & (weight > 0.4)
+
+
+@twinned
+def channels_of(
+    image: Array, trusted: Array, steps: Array, axes: list[int], smooth: Callable[[Array], Array]
+) -> tuple[Array, Array, Array]:
+    """Return the edges, the shade and the weight. smooth: takes means around each cell."""
+    weight = trusted.astype(np.float32)
+    spread = 1 / (smooth(weight) + np.float32(1e-6))
+
+    def local_mean(weighted: Array) -> Array:
+        means = smooth(weighted)
+        means *= spread
+        return means
+
+    def scale(square: Array, own: float) -> Array:
+        square = square * weight
+        floor = FAINTEST * float(square.sum()) / max(1.0, float(weight.sum())) + 1e-10
+        return weight / (own * square + local_mean(square) + floor)
+
+    slopes = [np.gradient(image, np.float32(steps[axis]), axis=axis) for axis in axes]
+    squares = [slope * slope for slope in slopes]
+    channels = [2 * a * b for a, b in itertools.combinations(slopes, 2)] + [squares[0] - squares[1]]
+    if len(axes) == 3:
+        channels.append((squares[0] + squares[1] - 2 * squares[2]) * 3**-0.5)
+    edges = np.array(channels)
+    edges *= scale(sum(squares[1:], squares[0]), 1.0)
+    edges -= local_mean(edges)
+    edges *= weight
+    detail = image - local_mean(image * weight)
+    return edges, (detail * np.sqrt(scale(detail * detail, 0.3)))[None], weight[None]

@@ -1,0 +1,66 @@
+"""Predicts the peak memory of each rank's GPU. On the CPU, everything here fits."""
+
+import math
+
+from claire_py.io.units import bytes_text
+from claire_py.kernels.backend import Backend
+from claire_py.kernels.cuda.gpu import Gpu
+from claire_py.parallel.world import World
+from claire_py.runtime.memory import TooLargeError
+
+BESIDE = 48 << 20
+"""For the judge's pictures, and for tables."""
+
+# Bytes a voxel, rounded up from the peaks that drivers/gpu.py prints.
+FILES, MAP = 64, 60
+_SOLVER = {"ssd": 170, "other": 200}
+_EXTRAS = {"two-level": 45, "newton": 70, "lbfgs": 130, "channel": 70}
+_GHOST_LAYERS = 6
+_MOST_VOXELS = 3 << 29  # Kernels index a component, with its ghost layers, in 32 bits.
+
+
+class TooLargeForGpuError(TooLargeError):
+    """It does not fit on the GPU as a whole."""
+
+
+def solver_bytes(metric: str, *features: str) -> int:
+    return _SOLVER.get(metric, _SOLVER["other"]) + sum(_EXTRAS.get(one, 0) for one in features)
+
+
+def _share(voxels: float, ranks: int) -> float:
+    """Return a rank's voxels. Ghost layers are a larger part of a thinner slab."""
+    planes = max(voxels ** (1 / 3) / ranks, 1)
+    return voxels / ranks * (1 + 0.5 * _GHOST_LAYERS / planes * (ranks > 1))
+
+
+def most_voxels(backend: Backend, per_voxel: int, held: float = 0) -> float:
+    """Return how many fit on one rank, beside so many bytes."""
+    if not isinstance(backend, Gpu):
+        return math.inf
+    return (backend.room - BESIDE - held) / per_voxel
+
+
+def fits(backend: Backend, world: World, voxels: float, per_voxel: int) -> bool:
+    if not isinstance(backend, Gpu):
+        return True
+    return _share(voxels, world.size) <= min(most_voxels(backend, per_voxel), _MOST_VOXELS)
+
+
+def room_text(backend: Backend) -> str:
+    assert isinstance(backend, Gpu)
+    return f"the GPU has {bytes_text(backend.room)} for this rank"
+
+
+def require(
+    backend: Backend, world: World, voxels: float, per_voxel: int, what: str, alternative: str = ""
+) -> int | None:
+    """Return the predicted peak, if there is a GPU."""
+    if not isinstance(backend, Gpu):
+        return None
+    need = BESIDE + int(_share(voxels, world.size) * per_voxel)
+    if not fits(backend, world, voxels, per_voxel):
+        raise TooLargeForGpuError(
+            f"{what} needs about {bytes_text(need)}, and {room_text(backend)}; "
+            f"use more GPUs, or --device cpu{alternative}"
+        )
+    return need
