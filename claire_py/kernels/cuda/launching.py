@@ -91,9 +91,14 @@ def _packer(parameter: str) -> Callable[[Foreign], object]:
         return functools.partial(_pointer, _NUMBERS[kind[:-1]])
     if table := re.fullmatch(r"(\w+)<(\d+)>", kind):
         return functools.partial(_table, _TABLES[table[1]], int(table[2]))
-    shape = functools.partial(_table, np.int32, 3)
-    others = {"Field": _field, "Words": _words, "Shape": shape, "Pair": _pair, "Sums": _sums}
-    return (_NUMBERS | others)[kind]  # type: ignore[operator]
+    packers: dict[str, Callable[[Foreign], object]] = {
+        "Field": _field,
+        "Words": _words,
+        "Shape": functools.partial(_table, np.int32, 3),
+        "Pair": _pair,
+        "Sums": _sums,
+    }
+    return packers.get(kind) or _NUMBERS[kind]
 
 
 def bits_of(value: float, dtype: np.dtype) -> int:

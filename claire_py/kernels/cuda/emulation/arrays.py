@@ -96,10 +96,13 @@ def _signature(names: str) -> inspect.Signature:
 class ndarray(NDArrayOperatorsMixin):
     """emulated: its values, which only the emulation may touch."""
 
-    def __init__(self, emulated: Array, memory: object = None) -> None:
-        if memory is None and ALLOCATOR.malloc is None:
-            raise RuntimeError("this thread has not entered the GPU's session")
-        self.emulated, self.memory = emulated, memory or ALLOCATOR.malloc(emulated.nbytes)  # type: ignore[misc]
+    def __init__(self, emulated: Array, memory: Any = None) -> None:
+        if memory is None:
+            if ALLOCATOR.malloc is None:
+                raise RuntimeError("this thread has not entered the GPU's session")
+            memory = ALLOCATOR.malloc(emulated.nbytes)
+            memory.values = emulated  # They last as long as the memory, which a graph may hold.
+        self.emulated, self.memory = emulated, memory
         self.shape, self.strides, self.dtype = emulated.shape, emulated.strides, emulated.dtype
         self.ndim, self.size = emulated.ndim, emulated.size
         self.itemsize, self.nbytes = emulated.itemsize, emulated.nbytes

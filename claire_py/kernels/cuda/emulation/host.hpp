@@ -10,7 +10,8 @@
 
 #include <tuple>
 
-#define __global__
+// Hidden, or a function of the C library with the same name would be called instead.
+#define __global__ __attribute__((visibility("hidden")))
 #define __device__
 #define __shared__ static
 
