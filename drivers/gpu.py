@@ -1,67 +1,182 @@
-"""On a machine with a GPU: check it against the CPU, and time it beside the papers' figures.
+"""The GPU beside the CPU. With CLAIRE_PY_EMULATE_GPU=1, `calls` and `memory` need no GPU."""
 
-python drivers/gpu.py
-"""
+import math
+import time
 
-import sys
-
+import nibabel
 import numpy as np
-from common import ROOT, best_of, mean_apart, row, table
+from common import DATA, WORK, best_of, experiments, ours, row, table
+from gpu_calls import counting
+from scipy import ndimage
 
 import claire_py
 from claire_py.diffeo import synthetic
 from claire_py.geometry import homogeneous
-from claire_py.kernels.linear_sums import CPU
+from claire_py.kernels.bounds import atom_distance
+from claire_py.kernels.interpolation import Points
 from claire_py.linear.measures import Measure
+from claire_py.parallel.scatter import ScatterPlan
 from claire_py.parallel.world import ALONE
 from claire_py.runtime import devices
+from claire_py.runtime.run import running
 from claire_py.spectral.pyramid import Level
 
+BRAINS = {
+    "nirep": ("na01", "na02", "na01_seg", "na02_seg"),
+    "mindboggle": ("s01_t1", "s02_t1", "s01_dkt31", "s02_dkt31"),
+}
+DEVICES = ("cuda", "cpu")
 
-def compare(name, works, paper=""):
-    gpu, cpu = (np.asarray(work()) for work in works)
-    difference = float(np.abs(gpu - cpu).max() / np.abs(cpu).max())
-    row(name, difference, *(1e3 * best_of(3, work) for work in works), paper)
-    return difference < 1e-3
+
+def files_of(name):
+    return [DATA / name / f"{stem}.nii.gz" for stem in BRAINS[name]]
 
 
-def main():
-    if obstacle := devices.obstacle():
-        sys.exit(f"gpu.py: {obstacle}")
-    both, agree = (devices.choose("cuda", ALONE), CPU), []
-    scene, matrix = synthetic.scene(synthetic.cube((256,) * 3, ALONE)), homogeneous(shift=0.4)
+def dice(result, name):
+    return claire_py.evaluate(result, labels=files_of(name)[2:])["dice_mean"]
+
+
+def stage_seconds(report, name):
+    return next(stage["seconds"] for stage in report["stages"] if stage["stage"] == name)
+
+
+def calls(name="nirep"):
+    """[SET]: launches and waits of a default run. A real GPU needs nvidia-cuda-cupti."""
+    options = {"device": "cuda", "threads": 1, "output": WORK / "calls", "overwrite": True}
+    with counting() as counted:
+        result = claire_py.register(*files_of(name)[:2], **options)
+    table("GPU", "Launches", "Waits", "Newton steps", "Hessian products", "Mean Dice")
+    work = (result.report[key] for key in ("newton_iterations", "hessian_matvecs"))
+    row(result.report["gpu"]["model"], counted.launches, counted.waits, *work, dice(result, name))
+
+
+def brains(*names):
+    """[SET...]: whole commands, and second calls from Python, on both devices."""
+    table(
+        "Set",
+        "Device",
+        "Command, s",
+        "Its diffeo stage",
+        "Second call, s",
+        "Its diffeo stage",
+        "Mean Dice",
+    )
+    for name in names or BRAINS:
+        pair = files_of(name)[:2]
+        for device in DEVICES:
+            claire_py.register(*pair, device=device)
+            began, second = time.perf_counter(), claire_py.register(*pair, device=device).report
+            seconds = time.perf_counter() - began
+            whole = ours("gpu", "register", *pair, "--device", device)
+            times = whole["seconds"], stage_seconds(whole, "diffeo")
+            times += seconds, stage_seconds(second, "diffeo")
+            row(name, device, *times, dice(whole["folder"], name))
+
+
+def textured_pair(side):
+    """Return two images whose content fills them, which is the most that a solve can need."""
+    random = np.random.default_rng(0)
+    scene = ndimage.gaussian_filter(random.normal(size=(side,) * 3).astype("f4"), 1.0)
+    scene += 4 * ndimage.gaussian_filter(random.normal(size=scene.shape).astype("f4"), 4.0)
+    nodes = np.indices(scene.shape, "f4")
+    bent = ndimage.map_coordinates(
+        scene, nodes + 1.5 * np.sin(nodes[[1, 2, 0]] / 9), order=1, mode="nearest"
+    )
+    return [nibabel.Nifti1Image(image, np.eye(4)) for image in (scene, bent)]
+
+
+def memory(side=192):
+    """[SIDE]: the GPU's peak beside the prediction, for each way to solve."""
+    pair, ssd = textured_pair(side), {"metric": "ssd", "beta": 1e-2}
+    ways = {
+        "default": {},
+        "accurate": {"preset": "accurate"},
+        "ssd": ssd | {"preconditioner": "shifted"},
+        "ssd, two-level": ssd | {"preconditioner": "two-level"},
+        "ssd, newton": ssd | {"solver": "newton"},
+        "ssd, lbfgs": ssd | {"solver": "lbfgs"},
+        "ncc": {"metric": "ncc"},
+        "ngf": {"metric": "ngf"},
+        "mi": {"metric": "mi"},
+        "a further pair": {"also": [pair]},
+    }
+    table("Options", "Peak, MiB", "Predicted, MiB", "Peak for each voxel of the solver, bytes")
+    for name, options in ways.items():
+        report = claire_py.register(*pair, stages="diffeo", device="cuda", **options).report
+        stage, peak = report["stages"][-1], report["gpu"]["peak_memory_bytes"]
+        voxels = max(math.prod(level["shape"]) for level in stage["levels"])
+        row(name, peak >> 20, stage["predicted_gpu_bytes"] >> 20, peak // voxels)
+
+
+def loop(count=100):
+    """[COUNT]: the GPU's free memory, while a program registers pairs and keeps their results."""
+    results = []
+    table("Pairs", "Free on the GPU, MiB")
+    for number in range(1, count + 1):
+        pair = textured_pair(24 + number % 5)
+        results.append(
+            claire_py.register(*pair, stages="diffeo", metric="ssd", beta=0.1, device="cuda")
+        )
+        if number in (1, 5) or number % 25 == 0:
+            row(number, devices.opened(0).free_bytes() >> 20)
+
+
+def sizes(*sides):
+    """[SIDE...]: whole commands on small pairs, which show where a GPU begins to pay."""
+    table("Voxels", "GPU, s", "CPU, s")
+    for side in sides or (32, 48, 64, 96, 128):
+        paths = [WORK / f"{role}.nii" for role in ("fixed", "moving")]
+        for image, path in zip(textured_pair(side), paths, strict=True):
+            nibabel.save(image, path)
+        row(
+            side**3,
+            *(ours("gpu", "register", *paths, "--device", one)["seconds"] for one in DEVICES),
+        )
+
+
+def _operations(backend):
+    space = synthetic.cube((256,) * 3, ALONE, backend=backend)
+    scene, velocity = synthetic.scene(space), synthetic.velocity(space)
+    plan = ScatterPlan(space.halo, Points(velocity, 0.12, (0, 0, 0)))  # Up to five voxels.
+    padded, out = space.halo.pad(scene.moving.block), space.field(1)
+    yield "Tricubic interpolation", lambda: plan.sample(padded, out), ""
+    yield "Trilinear interpolation", lambda: plan.sample(padded, out, order=1), ""
+    yield "A velocity's FFT, and back", lambda: space.velocity(space.from_velocity(velocity)), ""
     levels = [Level(image.holding(image.block[0]), None) for image in (scene.fixed, scene.moving)]
-    table("Work", "Relative difference", "GPU, ms", "CPU, ms", "The paper's GPU, ms")
     for metric, paper in (("ssd", ""), ("ngf", 127), ("mi", "")):
-        measures = [Measure(metric, *levels, ALONE, device) for device in both]
-        agree.append(
-            compare(f"{metric} at 256³", [lambda m=m: m(matrix).hessian for m in measures], paper)
+        measure = Measure(metric, *levels, ALONE)
+        yield (
+            f"Linear {metric}, with derivatives",
+            lambda m=measure: m(homogeneous(shift=0.4)),
+            paper,
         )
     random = np.random.default_rng(0)
-    arrays = [
-        both[0].upload(random.normal(0, 0.5, shape).astype("f4"))
+    atoms, matrix, samples = (
+        random.normal(0, 0.5, shape).astype("f4")
         for shape in ((50, 13), (3, 4), (4, 128 * 128 * 10))
-    ]
-    agree.append(
-        compare(
-            "DC at 128×128×10, 50 atoms", [lambda d=d: d.atom_distance(*arrays) for d in both], 390
-        )
     )
-    files = sorted((ROOT / "claire_py/demo_data").glob("*.nii.gz"))
-    reports = [
-        claire_py.register(*files, stages="affine", metric="ngf", device=device)
-        for device in ("cuda", "cpu")
-    ]
-    apart = mean_apart(*(result.affine for result in reports), random.uniform(-60, 60, (99, 3)))
-    row(
-        "NGF registration of the demo pair",
-        f"{apart:.3g} mm",
-        *(1e3 * r.report["stages"][0]["seconds"] for r in reports),
-        "330 at 256³",
-    )
-    if not all(agree) or apart > 0.1 or both[0].name != "cuda":
-        sys.exit("gpu.py: the GPU disagrees with the CPU, or ran out of memory")
+    samples = backend.put(samples)
+    yield "Distance of 50 atoms, at 128×128×10", lambda: atom_distance(atoms, matrix, samples), 390
+
+
+def kernels():
+    """Single operations at 256³, beside the papers' GPUs."""
+    times = {}
+    for device, repeats in zip(DEVICES, (20, 1), strict=True):
+        with running() as run:
+            devices.choose(run, device, math.inf)
+            for name, work, paper in _operations(run.backend):
+
+                def repeated(work=work, repeats=repeats, backend=run.backend):
+                    for _ in range(repeats):
+                        work()
+                    backend.get(backend.zeros((1,), "f4"))
+
+                times.setdefault((name, paper), []).append(1e3 * best_of(4, repeated) / repeats)
+    table("Operation", "GPU, ms", "CPU, ms", "The paper's GPU, ms")
+    for (name, paper), both in times.items():
+        row(name, *both, paper)
 
 
 if __name__ == "__main__":
-    main()
+    experiments(__doc__, calls, brains, memory, loop, sizes, kernels)

@@ -1,11 +1,15 @@
+import contextlib
 import os
 
 import pytest
 from hypothesis import settings
 
 import claire_py
+from claire_py import boxes
 from claire_py.geometry import move_points
+from claire_py.runtime import memory
 from claire_py.stages.rivals import RivalsStage
+from claire_py.transport import paged
 from tests.parallel.hosts import Hosts, UnavailableError
 from tests.support import bend, centred, phantom, rigid, saved
 
@@ -19,6 +23,21 @@ settings.load_profile("seeded")
 def no_rivals(monkeypatch):
     """Spare the verdict its search for other poses, which takes most of a small, odd run."""
     monkeypatch.setattr(RivalsStage, "surveyed", lambda *_: [])
+
+
+@pytest.fixture
+def in_blocks(monkeypatch):
+    """Within it, any image counts as large, and a small one has many blocks."""
+
+    @contextlib.contextmanager
+    def small_blocks():
+        with monkeypatch.context() as patch:
+            patch.setattr(memory, "_MOST_CARRIED_WHOLE", 0)
+            patch.setattr(boxes, "BLOCK", 4096)
+            patch.setattr(paged, "_MOST_FETCHED", 20_000)
+            yield
+
+    return small_blocks
 
 
 @pytest.fixture

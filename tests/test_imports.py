@@ -38,7 +38,7 @@ EDGES = {
         "kernels/voxels.py",
         "kernels/denormals.py",
     ],
-    "CuPy": ["kernels/cuda/device.py"],
+    "CuPy": ["kernels/cuda/gpu.py", "kernels/cuda/emulation/arrays.py"],
     "petsc4py": ["diffeo/tao.py"],
     "mpi4py": ["parallel/world.py"],
     "nibabel": ["io/readers/nifti.py", "io/nifti_header.py"],

@@ -20,14 +20,14 @@ from claire_py.kernels.cuda.gpu import Gpu
 from claire_py.options import in_bytes
 from claire_py.parallel import launch
 from claire_py.parallel.world import World
-from claire_py.runtime.gpu_memory import BESIDE
+from claire_py.runtime import gpu_memory
 from claire_py.runtime.run import Run
 
 FEWEST_VOXELS = 250_000
 """With fewer, the CPU has about finished before a GPU has started."""
 
 _SHARE_OF_FREE = 0.9  # The rest is for cuFFT, the kernels' code, and gaps in the pool.
-_LEAST_ROOM = 2 * BESIDE
+_LEAST_ROOM = 2 * gpu_memory.BESIDE
 _NO_DEVICE, _STUB_LIBRARY = 100, 34  # The driver's errors that mean no GPU.
 _MAJOR, _MINOR = 75, 76  # The driver's attributes for the compute capability.
 _CUDA_13_DRIVER, _CUDA_13_CAPABILITY = 13000, (7, 5)
@@ -97,18 +97,17 @@ def _explaining() -> Iterator[None]:
 
 
 @functools.cache
-def _opened(library: str, cufft: str, index: int) -> Gpu:
-    return Gpu(importlib.import_module(library), importlib.import_module(cufft), index)
+def _opened(library: str, index: int) -> Gpu:
+    return Gpu(importlib.import_module(library), index)
 
 
 def opened(index: int) -> Gpu:
     if emulating():
-        name = "claire_py.kernels.cuda.emulation"
-        return _opened(name, f"{name}.cufft", index)
+        return _opened("claire_py.kernels.cuda.emulation", index)
     if not importlib.util.find_spec("cupy"):
         raise Obstacle(f"CuPy is not installed; {_remedy()}")
     with _explaining():
-        return _opened("cupy", "cupy.cuda.cufft", index)
+        return _opened("cupy", index)
 
 
 def exercise(gpu: Gpu, transform: bool = False) -> None:
@@ -142,8 +141,9 @@ def _on_all_ranks(world: World) -> tuple[Gpu, int]:
         failure = str(obstacle), obstacle.present
     if (first := int(world.min(world.rank if failure else world.size))) < world.size:
         present = bool(world.max(failure is None or failure[1]))
-        text, _ = world.broadcast(failure, first) or ("", False)
-        raise Obstacle(f"on rank {first}, {text}" if first else text, present)
+        text, own = world.broadcast(failure, first) or ("", False)
+        text = f"on rank {first}, {text}" if first else text
+        raise Obstacle(text if own or not present else f"{text}; give each rank a GPU", present)
     assert gpu is not None
     if (room := _room(gpu, world)) < _LEAST_ROOM:
         raise Obstacle(
@@ -153,10 +153,17 @@ def _on_all_ranks(world: World) -> tuple[Gpu, int]:
     return gpu, room
 
 
-def choose(run: Run, name: str, voxels: float, keeps_to_cpu: Callable[[], str] = str) -> None:
+def choose(
+    run: Run,
+    name: str,
+    voxels: float,
+    keeps_to_cpu: Callable[[], str] = str,
+    whole: tuple[float, int] = (0, 1),
+) -> None:
     """Give the run a GPU until its end, and slabs, if `name` and the work call for one.
 
     keeps_to_cpu: names any part of the work that has no GPU path, so that all of it stays.
+    whole: the voxels, and the bytes for each, of work that cannot be cut into tiles.
     """
     if name == "cpu" or (name == "auto" and voxels < FEWEST_VOXELS):
         return
@@ -171,6 +178,13 @@ def choose(run: Run, name: str, voxels: float, keeps_to_cpu: Callable[[], str] =
         return
     if part := keeps_to_cpu():
         run.warn(f"the CPU does the work, since {part} does not run on a GPU")
+        return
+    gpu.room = room
+    if name == "auto" and not gpu_memory.fits(gpu, run.world, *whole):
+        run.warn(
+            f"the CPU does the work, since {gpu_memory.room_text(gpu)}, which is too little; "
+            "use a larger GPU, or several"
+        )
         return
     gpu.direct = run.world.size > 1 and bool(run.world.min(launch.cuda_aware()))
     run.at_end.enter_context(gpu.session(room))

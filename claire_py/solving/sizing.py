@@ -40,6 +40,19 @@ def _bytes_a_voxel(options: Options, channels: int, backend: Backend) -> tuple[i
     )
 
 
+def whole_on_gpu(
+    sources: Sequence[Source], options: Options, channels: int, world: World
+) -> tuple[int, int]:
+    """Return the most voxels of a solve without tiles, and the bytes that a GPU needs for each.
+
+    There are none if the host could not hold that solve either.
+    """
+    grid = sources[0].file_grid.grid
+    voxels = math.prod(largest_box(grid)) // options.shrink ** len(grid.axes)
+    host, gpu = _bytes_a_voxel(options, channels, CPU)
+    return voxels * memory.fits(world, voxels, host), gpu
+
+
 def require_some_grid(
     sources: Sequence[Source], options: Options, channels: int, world: World, backend: Backend = CPU
 ) -> None:

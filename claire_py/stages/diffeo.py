@@ -119,7 +119,7 @@ class DiffeoStage(Stage):
         return so_far.after(*bounded.maps, warp=bounded.warp), Deformed(
             stage=self.name,
             seconds=solution.seconds,
-            device=self.device,
+            device=so_far.backend.name,
             levels=solution.levels,
             converged=solution.converged,
             metric=recipe.metric,

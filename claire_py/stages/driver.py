@@ -7,6 +7,7 @@ import numpy as np
 
 from claire_py.options import SEQUENCE
 from claire_py.pair.pair import Pair
+from claire_py.stages.records import Entry
 from claire_py.stages.stage import Job, Stage
 from claire_py.transport.mapping import Mapping
 
@@ -24,6 +25,8 @@ def run_stages(pair: Pair, job: Job) -> Mapping:
             so_far = record.replayed(so_far)
         else:
             so_far, record = stage.run(pair, so_far)
+            if isinstance(record, Entry) and record.device is None:
+                record = replace(record, device=job.run.backend.name)
         job.records.append(record)
         pair = record.narrowed(pair)
     pair.release()

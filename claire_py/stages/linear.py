@@ -132,7 +132,6 @@ class LinearStage(Stage):
         return matrix, Fitted(
             stage=model,
             seconds=0.0,
-            device=self.device,
             levels=traces,
             converged=fit.converged,
             metric=chosen,

@@ -51,7 +51,6 @@ class SearchStage(Stage):
             return Searched(
                 stage=self.name,
                 seconds=run.seconds - began,
-                device=self.device,
                 pose=pose,
                 tried=contest.tried,
                 route=pose.route,

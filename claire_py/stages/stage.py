@@ -46,10 +46,6 @@ class Stage(ABC):
     def __init__(self, name: str, job: Job) -> None:
         self.name, self.job = name, job
 
-    @property
-    def device(self) -> str:
-        return self.job.run.backend.name
-
     def wanted(self) -> bool:
         """A stage that --stages does not offer always runs."""
         return self.name in self.job.options.stages or self.name not in STAGES

@@ -102,7 +102,6 @@ class TileStage(Stage):
         return so_far, Tiled(
             stage=self.name,
             seconds=job.run.seconds - began,
-            device=self.device,
             shape=list(sides[0].source.file_grid.grid.shape),
             tile_shape=list(tiling.shape),
             tiles=count,

@@ -22,6 +22,8 @@ T = TypeVar("T")
 
 _SUMS = 24  # Bytes a voxel that every rank holds while groups add up their fields.
 _KEPT = 30  # Of each subject: its image, and its last map.
+GPU_BYTES = gpu_memory.solver_bytes("lncc") + 2 * _SUMS
+"""For each voxel of the template: a solve, and the average with its sums."""
 
 
 class Teams:
@@ -29,11 +31,11 @@ class Teams:
 
     def __init__(self, run: Run, subjects: int, voxels: int) -> None:
         self._all, per_voxel = run.world, memory.solver_bytes("lncc", "single")
-        self.backend, on_gpu = run.backend, gpu_memory.solver_bytes("lncc") + _SUMS
+        self.backend = run.backend
         per_voxel = per_voxel if self.backend is CPU else memory.FILES
         memory.require(self._all, voxels, per_voxel, "the template")
-        gpu_memory.require(self.backend, self._all, voxels, on_gpu, "the template")
-        fitting = gpu_memory.most_voxels(self.backend, on_gpu) / voxels  # Subjects on one GPU.
+        gpu_memory.require(self.backend, self._all, voxels, GPU_BYTES, "the template")
+        fitting = gpu_memory.most_voxels(self.backend, GPU_BYTES) / voxels  # Subjects on one GPU.
         ranks, allowed = self._all.size, memory_per_rank(self._all)
         self.count = min(subjects, ranks)
         while self.count > 1 and (
@@ -47,7 +49,7 @@ class Teams:
         room = allowed // (2 * memory.predicted(voxels, per_voxel, 1))
         lanes = np.clip(min(room, fitting / 2), 1, threads.count()) if self.world.size == 1 else 1
         self._lanes = int(self._all.min(int(lanes)))
-        self.roomy = 4 * _KEPT * voxels * subjects < min(allowed, fitting * on_gpu * voxels)
+        self.roomy = 4 * _KEPT * voxels * subjects < min(allowed, fitting * GPU_BYTES * voxels)
         keep_freed_memory(room > 0)
 
     def own(self, task: Callable[[Item], T], items: Sequence[Item]) -> Iterator[T]:

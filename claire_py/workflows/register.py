@@ -45,7 +45,7 @@ from claire_py.runtime.run import Listener, Run, running
 from claire_py.runtime.warming import mention_compiling
 from claire_py.solving.planning import choose_optimizer, keeps_to_cpu
 from claire_py.solving.presets import finest_shrink
-from claire_py.solving.sizing import coarse_shapes, require_some_grid
+from claire_py.solving.sizing import coarse_shapes, require_some_grid, whole_on_gpu
 from claire_py.stages.driver import run_stages
 from claire_py.stages.stage import Job
 from claire_py.stored import Json
@@ -53,6 +53,7 @@ from claire_py.workflows.initial import Initial, read_initial
 
 _COARSE = "coarse grid"
 _TILES = 12  # Bytes a voxel on the disk, for a specimen that fills half of its image.
+_TILED_METRICS = ("auto", "lncc", "ncc")
 _LABEL_PLANES = 8  # As many as 255 labels need.
 _ROOM_TO_SPARE = 4 * FILES
 _INPUTS = (
@@ -135,7 +136,11 @@ def register(
         _require_feasible(sources, chosen, world)
         channels = 1 + len(also or ()) + _LABEL_PLANES * (guide_labels is not None)
         largest = max(source.file_grid.grid.size for source in (*sources, *filter(None, masks)))
-        devices.choose(run, chosen.device, largest, lambda: keeps_to_cpu(chosen, world))
+        earlier = folders.stored_identity(folder, world) if folder and resume else {}
+        plain = channels == 1 and landmarks is None and not chosen.along
+        tiled = plain and chosen.metric in _TILED_METRICS and (not earlier or _COARSE in earlier)
+        uncut = (0, 1) if tiled else whole_on_gpu(sources, chosen, channels, world)
+        devices.choose(run, chosen.device, largest, lambda: keeps_to_cpu(chosen, world), uncut)
         world, backend = run.world, run.backend
         if memory is not None:
             require_some_grid(sources, chosen, channels, world, backend)
@@ -146,7 +151,6 @@ def register(
         started = functools.partial(read_initial, initial, initial_format, sources)
         files = _Files(folder, format, save, resume)
         attempt = functools.partial(_attempt, sources, masks, guided, started, chosen, files, run)
-        earlier = folders.stored_identity(folder, world) if folder and resume else {}
         finished, held = None, gpu_memory.fits(backend, world, largest, gpu_memory.FILES)
         if _COARSE not in earlier and (earlier or (fits(world, largest, FILES) and held)):
             try:
@@ -224,7 +228,7 @@ def _require_room(
     world, (fixed, moving), need = scratch.world, (one.file_grid for one in sources), 0.0
     if in_blocks:
         need += sum(disk_bytes(source, world) for source in sources)
-        tiled = "diffeo" in options.stages and options.metric in ("auto", "lncc", "ncc")
+        tiled = "diffeo" in options.stages and options.metric in _TILED_METRICS
         need += tiled * _TILES * fixed.grid.size / finest_shrink(options) ** len(fixed.grid.axes)
     if files.folder is not None:
         need += folders.disk_bytes(

@@ -57,7 +57,10 @@ def solve_synthetic(
         identity = options.decisive() | {"N": size}
         if resume and folders.finished(folder, world, identity):
             return load(folder)
-        devices.choose(run, options.device, size**3, lambda: keeps_to_cpu(options, run.world))
+        whole = size**3, gpu_memory.solver_bytes("ssd", options.preconditioner, options.solver)
+        devices.choose(
+            run, options.device, size**3, lambda: keeps_to_cpu(options, run.world), whole
+        )
         world, backend = run.world, run.backend
         gpu_memory.require(backend, world, size**3, gpu_memory.FILES, f"N = {size}")
         space = synthetic.cube((size,) * 3, world, PRECISIONS[options.precision], backend)

@@ -32,7 +32,7 @@ from claire_py.study.members import Look, Member, most_typical, open_members
 from claire_py.study.outcome import finish, flag_outliers, mean_length
 from claire_py.study.posing import Posed, pose_all
 from claire_py.study.rounds import Rounds
-from claire_py.study.teams import Teams
+from claire_py.study.teams import GPU_BYTES, Teams
 
 NAME = "template.nii.gz"
 
@@ -64,7 +64,7 @@ def template(
         members, left_out = open_members(images, world, channel)
         _require_two(members, left_out)
         sizes = [member.grid.grid.size for member in members]
-        devices.choose(run, device, sum(sizes))
+        devices.choose(run, device, sum(sizes), whole=(max(sizes), GPU_BYTES))
         world, teams = run.world, Teams(run, len(members), max(sizes))
         looks = _looked_at(members, teams, left_out)
         identity = {

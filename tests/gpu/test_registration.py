@@ -107,7 +107,7 @@ VARIANTS = {
     },
     "newton": {"metric": "ssd", "beta": 0.01, "model": "h2", "solver": "newton"},
     "lbfgs": {"metric": "ncc", "model": "elastic", "solver": "lbfgs", "preset": "fast"},
-    "ngf": {"metric": "ngf", "stages": "rigid,diffeo", "beta": 0.01},
+    "ngf": {"metric": "ngf", "stages": "rigid,diffeo", "beta": 0.3},
     "mi": {"metric": "mi", "stages": "affine,diffeo", "beta": 1.0},
     "masks": {"fixed_mask": disc(22), "moving_mask": disc(25), "preconditioner": "two-level"},
     "along": {"along": "j", "stages": "rigid,diffeo"},

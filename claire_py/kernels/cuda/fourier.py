@@ -3,8 +3,6 @@
 import math
 from collections.abc import Sequence
 
-import numpy as np
-
 from claire_py.geometry import Array
 from claire_py.kernels import threads
 from claire_py.kernels.arrays import copied
@@ -41,14 +39,14 @@ def transform_axes(
     roles = [_HALVED if a == axes[-1] else _WHOLE * (a in axes) for a in range(3)]
     half = tuple(n // 2 + 1 if role == _HALVED else n for n, role in zip(shape, roles, strict=True))
     factors = [scale / math.sqrt(math.prod(lengths)) for scale in (*scales, 0, 0)[:3]]
-    spectrum = gpu.empty((len(real), *half, 2), np.float32)
     awkward = address(real) % 8 or not real.flags.c_contiguous  # cuFFT aligns all as complex.
-    if inverse:
-        target = gpu.empty(real.shape, real.dtype) if awkward else real
-        _PACK.over(half, source, half, roles, turned, factors, spectrum)
-        gpu.real_transform(target, spectrum, lengths, inner, True)
-        if awkward:
-            threads.copy(target, real)
-    else:
-        gpu.real_transform(copied(real) if awkward else real, spectrum, lengths, inner, False)
-        _UNPACK.over(out.shape, spectrum, half, roles, turned, factors, out)
+    with gpu.spectrum(2 * len(real) * math.prod(half)) as spectrum:
+        if inverse:
+            target = gpu.empty(real.shape, real.dtype) if awkward else real
+            _PACK.over(half, source, half, roles, turned, factors, spectrum)
+            gpu.real_transform(target, spectrum, lengths, inner, True)
+            if awkward:
+                threads.copy(target, real)
+        else:
+            gpu.real_transform(copied(real) if awkward else real, spectrum, lengths, inner, False)
+            _UNPACK.over(out.shape, spectrum, half, roles, turned, factors, out)

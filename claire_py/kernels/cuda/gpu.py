@@ -31,8 +31,8 @@ MOST_TERMS = 128
 
 _BLOCKS_IN_A_SUM = 4  # For each multiprocessor.
 _SLOTS_AT_ONCE = 16
-_KEPT_TABLES, _KEPT_PLANS = 256, 8
-_WORTH_NOTING = 1 << 18  # Bytes. The peak is not looked at for less.
+_KEPT_TABLES, _KEPT_PLANS = 256, 9
+_WORTH_NOTING = 1000  # The pool is not asked for its size after an array this much smaller.
 _SMALL_STEP, _SMALL_STEPS_IN_A_WAIT = 1 << 21, 4
 
 _current: "Gpu | None" = None
@@ -65,7 +65,7 @@ class _Thread(threading.local):
 
 
 class Gpu(Backend):
-    """cupy, cufft: those modules. Arrays live only within a `session`.
+    """cupy: that module. Arrays live only within a `session`.
 
     direct: MPI reads and writes the GPU's memory. room: the bytes that a session may use.
     peak: the most that the last one did use.
@@ -74,8 +74,9 @@ class Gpu(Backend):
     name = "cuda"
     appetite = 16
 
-    def __init__(self, cupy: Foreign, cufft: Foreign, index: int) -> None:
-        self._cupy, self._cufft, self._device = cupy, cufft, cupy.cuda.Device(index)
+    def __init__(self, cupy: Foreign, index: int) -> None:
+        self._cupy, self._device = cupy, cupy.cuda.Device(index)
+        self._cufft = cupy.cuda.cufft  # An import would not find the library in its wheel.
         facts = cupy.cuda.runtime.getDeviceProperties(index)
         self.model: str = facts["name"].decode()
         self.place = tuple(facts[name] for name in ("pciDomainID", "pciBusID", "uuid"))
@@ -138,7 +139,7 @@ class Gpu(Backend):
         else:
             with self._stream:  # The pool keeps each stream's memory apart.
                 memory = self._held(self._pool.malloc(size))
-        if size >= _WORTH_NOTING:
+        if size * _WORTH_NOTING > self.peak:
             self.peak = max(self.peak, self._pool.used_bytes())
         return memory
 
@@ -246,6 +247,14 @@ class Gpu(Backend):
 
     def steps_between_looks(self, size: int) -> int:
         return _SMALL_STEPS_IN_A_WAIT if size <= _SMALL_STEP else 1
+
+    @contextlib.contextmanager
+    def spectrum(self, size: int) -> Iterator[Array]:
+        """Lend room for so many float32. All transforms share it, those in graphs too."""
+        with self._turn:
+            yield self._remembered(
+                self._plans, _KEPT_PLANS, size, lambda: self.empty((size,), "f4")
+            )
 
     def real_transform(
         self, real: Array, spectrum: Array, lengths: Shape, inner: int, inverse: bool

@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import math
 import threading
 from collections.abc import Callable, Iterator
 from types import SimpleNamespace
@@ -56,6 +57,12 @@ class Allocator(threading.local):
 ALLOCATOR = Allocator()
 
 
+def _allocated(size: int) -> Any:
+    if ALLOCATOR.malloc is None:
+        raise RuntimeError("this thread has not entered the GPU's session")
+    return ALLOCATOR.malloc(size)
+
+
 def _bare(given: Any, arrays: list["ndarray"]) -> Any:
     if isinstance(given, ndarray):
         arrays.append(given)
@@ -98,9 +105,7 @@ class ndarray(NDArrayOperatorsMixin):
 
     def __init__(self, emulated: Array, memory: Any = None) -> None:
         if memory is None:
-            if ALLOCATOR.malloc is None:
-                raise RuntimeError("this thread has not entered the GPU's session")
-            memory = ALLOCATOR.malloc(emulated.nbytes)
+            memory = _allocated(emulated.nbytes)
             memory.values = emulated  # They last as long as the memory, which a graph may hold.
         self.emulated, self.memory = emulated, memory
         self.shape, self.strides, self.dtype = emulated.shape, emulated.strides, emulated.dtype
@@ -199,7 +204,9 @@ class ndarray(NDArrayOperatorsMixin):
 
 def empty(shape: Shape, dtype: DTypeLike = float) -> ndarray:
     """Its bits are all 1, which is NaN, so that a kernel that reads it too early shows."""
-    array = ndarray(np.empty(shape, dtype))
+    memory = _allocated(math.prod(shape) * np.dtype(dtype).itemsize)
+    memory.values = np.empty(shape, dtype)
+    array = ndarray(memory.values, memory)
     array.emulated.reshape(-1).view(np.uint8)[...] = 1 if array.dtype == bool else 255
     return array
 

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from types import SimpleNamespace
 from typing import ClassVar, Self
 
+from claire_py.kernels.cuda.emulation import cufft as cufft
 from claire_py.kernels.cuda.emulation.arrays import ALLOCATOR
 from claire_py.kernels.cuda.emulation.stream import CAPTURE, COUNTS, enqueue, spend
 
@@ -67,13 +68,10 @@ class _Memory:
 
 class MemoryPool:
     def __init__(self) -> None:
-        self._sizes, self._limit = dict[int, int](), _BYTES
-
-    def set_limit(self, size: int) -> None:
-        self._limit = size
+        self._sizes: dict[int, int] = {}
 
     def malloc(self, size: int) -> object:
-        if self.used_bytes() + size > self._limit:
+        if self.used_bytes() + size > _BYTES:
             raise OutOfMemoryError(f"Out of memory allocating {size:,} bytes")
         return _Memory(self._sizes, size)
 
@@ -107,6 +105,4 @@ def _properties(device: int) -> dict[str, object]:
 
 
 memory = SimpleNamespace(OutOfMemoryError=OutOfMemoryError)
-runtime = SimpleNamespace(
-    getDeviceCount=lambda: 1, getDeviceProperties=_properties, memGetInfo=lambda: (_BYTES, _BYTES)
-)
+runtime = SimpleNamespace(getDeviceProperties=_properties, memGetInfo=lambda: (_BYTES, _BYTES))
