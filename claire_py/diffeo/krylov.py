@@ -1,7 +1,7 @@
 """Iterative solvers for symmetric operators that are given as functions (x, out) → out."""
 
-import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,21 +9,24 @@ from claire_py.geometry import Array
 from claire_py.kernels import conjugate, threads
 from claire_py.kernels.arrays import copied
 from claire_py.kernels.backend import to_host
-from claire_py.kernels.conjugate import (
-    CURVATURE,
-    ENDED,
-    FIRST,
-    LOG,
-    NEXT,
-    PRODUCTS,
-    SIZE,
-    TAKEN,
-    TURN,
-)
+from claire_py.kernels.conjugate import Entry
 from claire_py.kernels.vectors import combine
 from claire_py.spectral.space import Space
 
 Operator = Callable[[Array, Array], Array]
+
+
+class Solve(NamedTuple):
+    """slope: the solution's product with the right-hand side.
+
+    log: each step's length, the ratio of the residual's squared norms, and its relative norm.
+    unseen: how many more products count than the operator was called for.
+    """
+
+    solution: Array
+    slope: float
+    log: Array
+    unseen: int
 
 
 def conjugate_gradients(
@@ -35,24 +38,21 @@ def conjugate_gradients(
     limit: int,
     *,
     gauge: Operator | None = None,
-    watch: Callable[[float], None] | None = None,
-    coefficients: list[tuple[float, float]] | None = None,
     out: Array | None = None,
-    replayed: Callable[[int], None] | None = None,
-) -> Array:
+    replay: bool = False,
+) -> Solve:
     """Solve from zero, overwriting the right-hand side with the residual.
 
     The residual is measured in the preconditioner's norm. Negative curvature ends the solve with
     a direction of descent. gauge: gives the norm instead, which spares a dear preconditioner its
     last use, and lets it vary. That takes one more vector.
-    replayed: lets a GPU record one step and replay it, and look at the tally only now and then.
-    It is told how many more products count than the operator was called for.
+    replay: a GPU may record one step and repeat it, and look at the tally only now and then.
     """
     solution = np.zeros_like(residual) if out is None else threads.copy(0, out)
     product, backend = np.empty_like(residual), space.backend
     direction = precondition(residual, np.empty_like(residual))
     smoothed = np.empty_like(residual) if gauge else product
-    tally, calls = backend.zeros((LOG + 3 * limit,), np.float64), 0
+    tally, calls = backend.zeros((Entry.LOG + 3 * limit,), np.float64), 0
 
     def note(entry: int, x: Array, y: Array) -> None:
         space.dot_into(x, y, tally[entry : entry + 1])
@@ -60,50 +60,43 @@ def conjugate_gradients(
     def step() -> None:
         nonlocal calls
         calls += 1
-        note(CURVATURE, direction, operator(direction, product))
+        note(Entry.CURVATURE, direction, operator(direction, product))
         conjugate.advance(tally, direction, product, solution, residual)
-        note(NEXT, residual, (gauge or precondition)(residual, smoothed))
+        note(Entry.NEXT, residual, (gauge or precondition)(residual, smoothed))
         conjugate.conclude(tally)
         if not gauge:
             conjugate.turn(tally, smoothed, direction)
 
-    note(SIZE, residual, direction)
+    note(Entry.SIZE, residual, direction)
     if gauge:
-        note(FIRST, residual, gauge(residual, smoothed))
+        note(Entry.FIRST, residual, gauge(residual, smoothed))
     conjugate.begin(tally, tolerance, limit, gauge is not None)
     run, blind = step, 1
-    if replayed and not gauge:
+    if replay and not gauge:
         run, blind = backend.replayable(step), backend.steps_between_looks(residual.size)
-    seen = to_host(tally) if run is step else np.zeros(LOG)
-    while not seen[ENDED]:
-        for _ in range(min(blind, limit - int(seen[TAKEN]))):
+    seen = to_host(tally) if run is step else np.zeros(Entry.LOG)
+    while not seen[Entry.ENDED]:
+        for _ in range(min(blind, limit - int(seen[Entry.TAKEN]))):
             run()
         seen = to_host(tally)
-        if gauge and not seen[ENDED]:
-            note(SIZE, residual, precondition(residual, smoothed))
-            threads.copy(-space.dot(smoothed, product) / seen[CURVATURE], tally[TURN : TURN + 1])
+        if gauge and not seen[Entry.ENDED]:
+            note(Entry.SIZE, residual, precondition(residual, smoothed))
+            share = -space.dot(smoothed, product) / seen[Entry.CURVATURE]
+            threads.copy(share, tally[Entry.TURN :][:1])
             conjugate.turn(tally, smoothed, direction)
-    for length, ratio, size in seen[LOG:].reshape(-1, 3)[: int(seen[TAKEN])].tolist():
-        if watch is not None:
-            watch(math.sqrt(max(size, 0) / seen[FIRST]))
-        if coefficients is not None:
-            coefficients.append((length, ratio))
-    if replayed:
-        replayed(int(seen[PRODUCTS]) - calls)
-    return solution
+    log = seen[Entry.LOG :].reshape(-1, 3)[: int(seen[Entry.TAKEN])]
+    log[:, 2] = np.sqrt(log[:, 2].clip(0) / seen[Entry.FIRST])
+    return Solve(solution, float(seen[Entry.SLOPE]), log, int(seen[Entry.PRODUCTS]) - calls)
 
 
 def extreme_eigenvalues(
     space: Space, operator: Operator, precondition: Operator, start: Array, steps: int = 10
 ) -> tuple[float, float]:
     """Estimate those of the preconditioned operator, from the Lanczos matrix that CG implies."""
-    found: list[tuple[float, float]] = []
-    conjugate_gradients(
-        space, operator, precondition, copied(start), 1e-6, steps, coefficients=found
-    )
-    if not found:
+    log = conjugate_gradients(space, operator, precondition, copied(start), 1e-6, steps).log
+    if not len(log):
         return 1.0, 1.0
-    lengths, turns = np.array(found).T
+    lengths, turns, _ = log.T
     diagonal = 1 / lengths + np.r_[0, (turns / lengths)[:-1]]
     beside = (np.sqrt(turns.clip(0)) / lengths)[:-1]
     values = np.linalg.eigvalsh(np.diag(diagonal) + np.diag(beside, -1))

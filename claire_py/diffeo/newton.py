@@ -8,7 +8,6 @@ from claire_py.diffeo.krylov import conjugate_gradients
 from claire_py.diffeo.preconditioners import Spectral, make_preconditioner
 from claire_py.diffeo.settings import Monitor
 from claire_py.geometry import Array
-from claire_py.kernels.arrays import copied
 from claire_py.kernels.vectors import combine
 from claire_py.spectral.space import Space
 
@@ -31,32 +30,30 @@ def minimise(monitor: Monitor, x: Array) -> Array:
             else out
         )
 
-    def count(products: int) -> None:
-        problem.work.products += products
-
     while not monitor.finished(x, objective, space.norm(gradient)):
         tolerance = monitor.krylov_tolerance()
         precondition.update(tolerance)
         if settings.method in ("lbfgs", "descent"):
             ascent = _quasi_newton(space, precondition, pairs, gradient)
+            slope = space.dot(ascent, gradient)
         else:
-            ascent = conjugate_gradients(
+            ascent, slope, log, unseen = conjugate_gradients(
                 space,
                 hessian,
                 precondition,
-                copied(gradient),
+                gradient,
                 tolerance,
                 settings.krylov_steps,
                 gauge=precondition.gauge,
-                watch=monitor.residuals[-1].append,
-                replayed=count if problem.replayable else None,
+                replay=problem.replayable,
             )
-        slope = space.later_dot(ascent, gradient)
+            monitor.residuals[-1] += log[:, 2].tolist()
+            problem.work.products += unseen
         length = 2 * length if settings.method == "descent" else 1.0
         combine(1, x, -length, ascent, x)
         while True:
             value = problem.objective(x)
-            if value <= objective - 1e-4 * length * slope() or settings.line_search == "none":
+            if value <= objective - 1e-4 * length * slope or settings.line_search == "none":
                 break
             length /= 2
             combine(1, x, length, ascent, x)
@@ -66,12 +63,12 @@ def minimise(monitor: Monitor, x: Array) -> Array:
         if monitor.gains_too_little(objective, value):  # No step will follow its gradient.
             monitor.finished(x, value, monitor.gradients[-1])
             return x
-        previous = gradient.copy() if settings.method == "lbfgs" else None
-        problem.gradient(gradient)
-        if previous is not None and space.dot(ascent, previous - gradient) > 0:
-            pairs.append((-length * ascent, gradient - previous))
-        objective = value
+        secant = (-length * ascent, gradient.copy()) if settings.method == "lbfgs" else None
         del ascent
+        problem.gradient(gradient)
+        if secant is not None and space.dot(secant[0], change := gradient - secant[1]) > 0:
+            pairs.append((secant[0], change))
+        objective = value
     return x
 
 

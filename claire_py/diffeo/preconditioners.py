@@ -73,11 +73,8 @@ class TwoLevel(Spectral):
             low, high = extreme_eigenvalues(coarse.space, self._product, self._inner, gradient)
             self._spectrum = (low, 1.1 * high)  # Lanczos approaches from within.
 
-    def _count(self, products: int) -> None:
-        self.problem.work.coarse_products += products
-
     def _product(self, direction: Array, out: Array) -> Array:
-        self._count(1)
+        self.problem.work.coarse_products += 1
         return self._coarse.hessian(direction, out)
 
     def __call__(self, residual: Array, out: Array) -> Array:
@@ -86,10 +83,11 @@ class TwoLevel(Spectral):
         smoothed = self.problem.spectral_part.invert(coarse, low, np.empty_like(low), self._shift)
         self._coarse.confine(smoothed)
         if self._by_gradients:
-            count = self._count if self._coarse.replayable else None
-            solved = conjugate_gradients(
-                coarse, self._product, self._inner, low, self._tolerance, steps, replayed=count
+            replay = self._coarse.replayable
+            solved, _, _, unseen = conjugate_gradients(
+                coarse, self._product, self._inner, low, self._tolerance, steps, replay=replay
             )
+            self.problem.work.coarse_products += unseen
         else:
             solved = chebyshev(self._product, self._inner, low, self._spectrum, steps)
         change = fine.adopt(combine(1, solved, -1, smoothed, solved), coarse)

@@ -175,15 +175,15 @@ class Problem:
     def gradient(self, out: Array) -> Array:
         self.work.gradients += 1
         space, derivatives, yielding = self.space, [], self._yielding
+        for ends, channel in zip(self.ends, self.channels, strict=True):
+            sides = self._derivatives(channel.distance, ends)
+            derivatives += [(channel.weight, *side) for side in sides]
         force = threads.zeros((3, *space.layout.local_shape), space.dtype, space.backend)
         self._branches[0].flow.prepare(
             [],
             [1, -1] if self.symmetric else [-1],
             None if yielding is None else lambda velocity: yielding.add_force(velocity, force),
         )
-        for ends, channel in zip(self.ends, self.channels, strict=True):
-            sides = self._derivatives(channel.distance, ends)
-            derivatives += [(channel.weight, *side) for side in sides]
         if self.springs:
             self.springs.add_force(self._misses, force)
         self._buffers = [space.padded(1), space.padded(1)]
@@ -197,10 +197,12 @@ class Problem:
             branch.pull_back(self._buffers, force, add=True, keep=self.full_newton)
             # Twice each image's own term bounds the coupled one, whatever their contrasts.
             factor = weight * (2 if self.symmetric else 1)
-            uniform = isinstance(curvature, float)
-            self._curvatures.append(curvature * factor if uniform else multiply(curvature, factor))
+            self._curvatures.append(
+                curvature * factor if isinstance(curvature, float) else multiply(curvature, factor)
+            )
         if self._local:
             self._branches[0].flow.release()
+            del self._buffers[1:]
         self._with_penalty(force, self.point, out)
         if self.earlier is not None:
             self.regulariser.apply(space, self.earlier.total, out, add=True)

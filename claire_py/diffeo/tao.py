@@ -156,14 +156,10 @@ class _ThreadedGradients:
     def solve(self, ksp: Any, right: Any, out: Any) -> None:
         calls, (tolerance, _, _, limit) = self._calls, ksp.getTolerances()
 
-        def watch(residual: float) -> None:
-            ksp.its += 1
-            ksp.monitor(ksp.its, residual)
-
         ksp.its = 0
         ksp.monitor(0, 1.0)
         with calls.written(out) as values:
-            conjugate_gradients(
+            found = conjugate_gradients(
                 calls.space,
                 calls.product,
                 calls.precondition,
@@ -171,9 +167,11 @@ class _ThreadedGradients:
                 tolerance,
                 limit,
                 gauge=calls.precondition.gauge,
-                watch=watch,
                 out=values,
             )
+        for residual in found.log[:, 2].tolist():
+            ksp.its += 1
+            ksp.monitor(ksp.its, residual)
         # Products do not read the point, so its array has held the residual and spared one.
         threads.copy(calls.read(self._solution), calls.point)
         ksp.setConvergedReason(ksp.ConvergedReason.CONVERGED_ITS)

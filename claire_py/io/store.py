@@ -26,7 +26,7 @@ from claire_py.parallel.sameness import require_same_file
 from claire_py.parallel.volume import Volume
 from claire_py.parallel.world import World
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 T = TypeVar("T")
 
 

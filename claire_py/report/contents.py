@@ -9,7 +9,7 @@ from claire_py.matching.evidence import EvidenceSummary
 from claire_py.stored import Json
 from claire_py.version import VERSION
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _LIBRARIES = (
     "numpy",
     "numba",

@@ -53,7 +53,8 @@ class Side:
         with copy.world.together():
             parts = [source.grey(ALONE, boxes.box_of(at, at + sides)).block for at in firsts]
         window = window_for(source.name, copy, np.concatenate(parts))
-        mask = coarse.mask and Sampler(coarse.grid, coarse.mask.replicated().block[None])
+        whole = coarse.mask and coarse.mask.replicated()
+        mask = None if whole is None else Sampler(coarse.grid, whole.block[None])
         return cls(source, window, mask, None if coarse.cut_off else coarse.background)
 
     def seen(self, route: Route, grid: Grid, order: int) -> tuple[Array, Array]:

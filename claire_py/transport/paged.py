@@ -153,5 +153,5 @@ class Paged:
             along = places[axis, 3] + places[axis, axis] * np.arange(grid.shape[axis])
             beyond = np.flatnonzero((along < -0.5) | (along >= self.grid.shape[axis] - 0.5))
             if len(beyond):
-                values[(*[slice(None)] * (1 + axis), beyond)] = 0
+                values[last_axes(beyond, *[slice(None)] * (2 - axis))] = 0
         return values

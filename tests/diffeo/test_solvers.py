@@ -152,10 +152,14 @@ def test_krylov_methods_on_a_known_spectrum():
 
     assert extreme_eigenvalues(SPACE, operator, identity, ones) == pytest.approx((1, 9), rel=0.1)
     np.testing.assert_allclose(
-        conjugate_gradients(SPACE, operator, identity, ones.copy(), 1e-9, 99), 1 / diagonal, 1e-6
+        conjugate_gradients(SPACE, operator, identity, ones.copy(), 1e-9, 99).solution,
+        1 / diagonal,
+        1e-6,
     )
     np.testing.assert_allclose(
         chebyshev(operator, identity, ones.copy(), (1, 9), 20), 1 / diagonal, 1e-5
     )
-    diagonal -= 20
-    assert conjugate_gradients(SPACE, operator, identity, ones.copy(), 1e-9, 99) @ ones > 0
+    for shift, limit in ((0, 3), (2, 99), (20, 99)):  # Convex, so only at first, and not at all.
+        diagonal -= shift
+        found = conjugate_gradients(SPACE, operator, identity, ones.copy(), 1e-9, limit)
+        assert found.slope == pytest.approx(found.solution @ ones) and found.slope > 0

@@ -8,6 +8,8 @@ import claire_py
 from claire_py.errors import GpuMemoryError
 from claire_py.kernels.cuda.emulation.stream import COUNTS
 from claire_py.runtime import devices, gpu_memory
+from claire_py.solving.tiling import Tiling
+from claire_py.workflows import register
 from claire_py.workflows.synthetic import solve_synthetic
 from tests.scenes import tissue
 from tests.support import bend, centred, phantom, report, rigid, saved, voxels, world_points
@@ -33,18 +35,23 @@ def sections(shape=(250, 260)):
     ]
 
 
-def test_what_does_not_fit_goes_to_tiles_on_the_gpu(where, cramped, no_rivals, tmp_path):
-    heard, points = [], np.random.default_rng(0).uniform(-80, 80, (300, 3)) * (1, 1, 0)
-    options = {"stages": "diffeo", "metric": "lncc", "output": tmp_path, "progress": heard.append}
-    result = claire_py.register(*sections(), device="cuda", **options)
+def test_what_does_not_fit_goes_to_tiles_on_the_gpu(
+    where, cramped, no_rivals, monkeypatch, tmp_path
+):
+    heard, options = [], {"stages": "diffeo", "metric": "lncc", "save": "warp,inverse_warp,warped"}
+    monkeypatch.setattr(Tiling, "over", lambda *given, over=Tiling.over: over(*given[:2], 25_000))
+    claire_py.register(
+        *sections(), device="cuda", output=tmp_path / "cuda", progress=heard.append, **options
+    )
     assert [news for news in heard if "the GPU has 400" in news.text and "tiles" in news.text]
-    tiles = report(tmp_path)["stages"][-1]
+    tiles = (found := report(tmp_path / "cuda"))["stages"][-1]
     assert tiles["stage"] == "tiles" and tiles["solved"] > 1 and tiles["device"] == "cuda"
-    found = result.apply_to_points(points, inverse=True)
-    assert np.linalg.norm(found - rippled(points), axis=1).mean() < 0.15
-    assert np.linalg.norm(result.apply_to_points(found) - points, axis=1).mean() < 0.05
-    written = voxels(tmp_path / "warp.nii.gz")
-    np.testing.assert_allclose(written, claire_py.load(tmp_path).warp.dataobj, atol=2e-3)
+    monkeypatch.setattr(register, "fits", lambda *_: False)
+    monkeypatch.setattr(register, "coarse_shapes", lambda *_: [found["coarse_shape"]] * 2)
+    claire_py.register(*sections(), device="cpu", output=tmp_path / "cpu", **options)
+    for stem, tolerance in (("warp", 0.02), ("inverse_warp", 0.02), ("warped", 0.1)):
+        ours, theirs = (voxels(tmp_path / one / f"{stem}.nii.gz") for one in ("cuda", "cpu"))
+        assert np.abs(ours - theirs).mean() < tolerance
 
 
 def test_auto_takes_the_cpu_for_what_cannot_be_cut(where, cramped, monkeypatch, tmp_path):

@@ -73,13 +73,13 @@ def test_the_stand_in_has_nothing_that_the_installed_cupy_lacks():
             root = getattr(root, name)
         return root
 
-    calls = (
-        "empty zeros RawModule RawModule.get_function ndarray.get ndarray.set cuda.Device "
-        "cuda.using_allocator cuda.Stream cuda.Stream.synchronize cuda.Stream.begin_capture "
-        "cuda.Stream.end_capture cuda.Graph.launch cuda.MemoryPool.malloc cuda.MemoryPool.used_bytes "
-        "cuda.MemoryPool.free_all_blocks cuda.PinnedMemoryPool.malloc "
-        "cuda.PinnedMemoryPool.free_all_blocks cuda.runtime.getDeviceProperties cuda.runtime.memGetInfo"
-    )
+    calls = """
+        empty zeros RawModule RawModule.get_function ndarray.get ndarray.set cuda.Device
+        cuda.using_allocator cuda.Stream cuda.Stream.synchronize cuda.Stream.begin_capture
+        cuda.Stream.end_capture cuda.Graph.launch cuda.MemoryPool.malloc cuda.MemoryPool.used_bytes
+        cuda.MemoryPool.free_all_blocks cuda.PinnedMemoryPool.malloc cuda.runtime.memGetInfo
+        cuda.PinnedMemoryPool.free_all_blocks cuda.runtime.getDeviceProperties
+    """
     for path in calls.split():
         ours, theirs = (parameters(find(root, path)) for root in (emulation, cupy))
         assert ours[:1] == theirs[: len(ours[:1])] and set(ours) <= set(theirs), path

@@ -39,7 +39,7 @@ def test_a_stored_result_gives_the_map_that_it_gave(stored):
 def test_a_stored_report_keeps_its_fields(stored, registered):
     old = report(stored / "finished")
     assert claire_py.load(stored / "finished").report["stages"] == old["stages"]
-    assert old.keys() <= report(registered).keys()
+    assert old.keys() <= report(registered).keys() | {"gpu"}
 
 
 def test_a_stored_checkpoint_resumes(stored):
@@ -53,6 +53,9 @@ def test_a_stored_checkpoint_resumes(stored):
         progress=lambda news: heard.append(news.stage),
     )
     assert "affine" not in heard and "diffeo" in heard
+    assert ("device" in result.report["stages"][0]) == (
+        report(stored / "finished")["format_version"] > 3
+    )
     finished = claire_py.load(stored / "finished")
     assert result.report["stages"][-1]["model"] == finished.report["stages"][-1]["model"]
     assert np.allclose(result.apply_to_points(POINTS), finished.apply_to_points(POINTS), atol=0.5)

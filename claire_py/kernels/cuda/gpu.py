@@ -177,7 +177,8 @@ class Gpu(Backend):
             if key not in kept:
                 if len(kept) >= most:
                     kept.popitem(last=False)
-                kept[key] = make()
+                with self._stream:  # Now, even if a graph is being captured.
+                    kept[key] = make()
             kept.move_to_end(key)
             return self._held(kept[key])
 

@@ -13,7 +13,7 @@ from claire_py.geometry import Array, Shape
 from claire_py.kernels.cuda.gpu import Foreign, Gpu, Pending, address, current
 
 SOURCES = Path(__file__).with_name("source")
-SIGNATURE = re.compile(r'extern "C" __global__ void (\w+)\(([^)]*)\)')
+SIGNATURE = re.compile(r'extern "C" __global__ void\s+(\w+)\(([^)]*)\)')
 THREADS = 256
 
 _INCLUDE = re.compile(r'#include "(.+)"')
@@ -32,7 +32,8 @@ _TABLES = {"Ints": np.int32, "Floats": np.float32, "Doubles": np.float64}
 @functools.cache
 def source_of(name: str) -> str:
     """Return it with its headers in place, since CuPy's cache would not notice changes in those."""
-    text = (SOURCES / name).read_text(encoding="utf-8")
+    # The comments go, as CuPy writes the source in the locale's encoding.
+    text = re.sub("//.*", "", (SOURCES / name).read_text(encoding="utf-8"))
     return _INCLUDE.sub(lambda found: source_of(found[1]), text)
 
 
@@ -86,7 +87,7 @@ def _sums(out: int) -> Array:
 
 
 def _packer(parameter: str) -> Callable[[Foreign], object]:
-    kind = parameter.strip().removeprefix("const ").rpartition(" ")[0]
+    kind = " ".join(parameter.split()).removeprefix("const ").rpartition(" ")[0]
     if kind.endswith("*"):
         return functools.partial(_pointer, _NUMBERS[kind[:-1]])
     if table := re.fullmatch(r"(\w+)<(\d+)>", kind):

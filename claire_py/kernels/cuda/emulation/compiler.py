@@ -17,7 +17,7 @@ from claire_py.kernels.cuda.emulation.arrays import ndarray
 from claire_py.kernels.cuda.emulation.stream import enqueue
 from claire_py.kernels.jit import cache_directory
 
-_KERNEL = re.compile(r"__global__ void (\w+)\(")
+_KERNEL = re.compile(r"__global__ void\s+(\w+)\(")
 _FLAGS = [
     "-O2",
     "-shared",

@@ -28,7 +28,10 @@ inline float greater(float a, float b) { return a > b || b != b ? a : b; }
 #define fminf lesser
 #define fmaxf greater
 
-template <class T> inline T __ldg(const T* at) { return *at; }
+template <class T>
+inline T __ldg(const T* at) {
+    return *at;
+}
 inline long long __float2ll_rn(float x) { return llrintf(x); }
 inline void __threadfence() {}
 inline void atomicAdd(unsigned long long* at, unsigned long long value) { *at += value; }
@@ -75,7 +78,8 @@ void serve() {
 
 __attribute__((noinline)) void resume(int thread) {
     running = fibres + thread;
-    threadIdx = {thread % blockDim.x, thread / blockDim.x % blockDim.y, thread / blockDim.x / blockDim.y};
+    threadIdx = {thread % blockDim.x, thread / blockDim.x % blockDim.y,
+                 thread / blockDim.x / blockDim.y};
     if (_setjmp(scheduler)) return;
     if (running->made) _longjmp(running->place, 1);
     static ucontext_t start;
@@ -120,12 +124,15 @@ void run_as_fibres() {
 }
 
 // sizes: of the grid and of a block, then how many arguments there are, and the bytes of each.
-template <auto kernel, class... Parameters> int emulate(void (*)(Parameters...), const int* sizes, const char* bytes) {
+template <auto kernel, class... Parameters>
+int emulate(void (*)(Parameters...), const int* sizes, const char* bytes) {
     static std::tuple<Parameters...> arguments;
     static bool known, meets;
     const int* size = sizes + 7;
-    if (sizes[6] != sizeof...(Parameters) || ((*size++ != sizeof(Parameters)) || ...)) return WRONG_ARGUMENTS;
-    std::apply([&](auto&... one) { ((memcpy(&one, bytes, sizeof one), bytes += sizeof one), ...); }, arguments);
+    if (sizes[6] != sizeof...(Parameters) || ((*size++ != sizeof(Parameters)) || ...))
+        return WRONG_ARGUMENTS;
+    std::apply([&](auto&... one) { ((memcpy(&one, bytes, sizeof one), bytes += sizeof one), ...); },
+               arguments);
     memcpy(&gridDim, sizes, sizeof gridDim), memcpy(&blockDim, sizes + 3, sizeof blockDim);
     body = [] { std::apply(kernel, arguments); };
     met = strayed = false;
@@ -139,12 +146,15 @@ template <auto kernel, class... Parameters> int emulate(void (*)(Parameters...),
                 }
                 for (threadIdx.z = 0; threadIdx.z < blockDim.z; ++threadIdx.z)
                     for (threadIdx.y = 0; threadIdx.y < blockDim.y; ++threadIdx.y)
-                        for (threadIdx.x = 0; threadIdx.x < blockDim.x; ++threadIdx.x) std::apply(kernel, arguments);
+                        for (threadIdx.x = 0; threadIdx.x < blockDim.x; ++threadIdx.x)
+                            std::apply(kernel, arguments);
             }
     return strayed ? STRAY_BARRIER : NONE;
 }
 
 }  // namespace
 
-#define EMULATE(name) \
-    extern "C" int emulate_##name(const int* sizes, const char* bytes) { return emulate<name>(name, sizes, bytes); }
+#define EMULATE(name)                                                    \
+    extern "C" int emulate_##name(const int* sizes, const char* bytes) { \
+        return emulate<name>(name, sizes, bytes);                        \
+    }

@@ -5,7 +5,8 @@
 extern "C" __global__ void copy(Words source, Words out) {
     Node n(out.shape);
     if (n.outside()) return;
-    for (int c = 0; c < out.components; ++c) out.set(c, n.i, n.j, n.k, source.get(c, n.i, n.j, n.k));
+    for (int c = 0; c < out.components; ++c)
+        out.set(c, n.i, n.j, n.k, source.get(c, n.i, n.j, n.k));
 }
 
 extern "C" __global__ void fill(long long bits, Words out) {
@@ -39,7 +40,8 @@ extern "C" __global__ void pad(Words block, int edge, int first, int in_place, W
     Shape inner = block.shape;
     int i = n.i - (n.of.n0 - inner.n0) / 2, j = n.j - (n.of.n1 - inner.n1) / 2;
     int k = n.k - (n.of.n2 - inner.n2) / 2;
-    bool ghost0 = i < 0 || i >= inner.n0, ghost1 = j < 0 || j >= inner.n1, ghost2 = k < 0 || k >= inner.n2;
+    bool ghost0 = i < 0 || i >= inner.n0, ghost1 = j < 0 || j >= inner.n1,
+         ghost2 = k < 0 || k >= inner.n2;
     if ((ghost0 && first > 0) || (ghost1 && first > 1)) return;
     if (in_place && !(ghost0 || ghost1 || ghost2)) return;
     i = bounded(i, inner.n0, edge), j = bounded(j, inner.n1, edge), k = bounded(k, inner.n2, edge);
@@ -51,7 +53,8 @@ extern "C" __global__ void scale(Field x, Field factors, float gain, float offse
     Node n(out.shape);
     if (n.outside()) return;
     if (factors) gain *= *factors.at(n);
-    for (int c = 0; c < out.components; ++c) out.at(n)[c * out.next] = gain * x.at(n)[c * x.next] + offset;
+    for (int c = 0; c < out.components; ++c)
+        out.at(n)[c * out.next] = gain * x.at(n)[c * x.next] + offset;
 }
 
 extern "C" __global__ void limit(Field x, float low, float high, Field out) {

@@ -11,16 +11,23 @@ struct Run {
     Node place;
 
     __device__ Run(long long item, Shape window)
-        : block(item / runs(window).size()), window(window), place(runs(window), item % runs(window).size()) {
+        : block(item / runs(window).size()),
+          window(window),
+          place(runs(window), item % runs(window).size()) {
         first = place.k * RUN;
 #pragma unroll
         for (int r = 0; r < RUN; ++r) offsets[r] = min(first + r, window.n2 - 1);
     }
 
-    __device__ static Shape runs(Shape window) { return {window.n0, window.n1, (window.n2 + RUN - 1) / RUN}; }
+    __device__ static Shape runs(Shape window) {
+        return {window.n0, window.n1, (window.n2 + RUN - 1) / RUN};
+    }
 
-    // Call use(r, weight, value) with the address of each weight of a block, and the value beneath it.
-    template <class Use> __device__ void slide(const float* weights, Shape sides, const float* corner, const Field& image, Use use) const {
+    // Call use(r, weight, value) with the address of each weight of a block, and the value beneath
+    // it.
+    template <class Use>
+    __device__ void slide(const float* weights, Shape sides, const float* corner,
+                          const Field& image, Use use) const {
         corner += place.i * image.plane + place.j * image.row;
         for (int i = 0; i < sides.n0; ++i)
             for (int j = 0; j < sides.n1; ++j) {
@@ -43,8 +50,8 @@ __device__ inline const float* corner_of(const Field& image, const int* origins,
     return image.at(origins[3 * block], origins[3 * block + 1], origins[3 * block + 2]);
 }
 
-extern "C" __global__ void slide_blocks(long long items, const float* blocks, Shape sides, Field image,
-                                        const int* origins, Shape window, float* out) {
+extern "C" __global__ void slide_blocks(long long items, const float* blocks, Shape sides,
+                                        Field image, const int* origins, Shape window, float* out) {
     for (long long item = first_item(); item < items; item += item_step()) {
         Run run(item, window);
         float sums[RUN] = {};
@@ -57,8 +64,10 @@ extern "C" __global__ void slide_blocks(long long items, const float* blocks, Sh
 }
 
 // The product with an image, over the length of the image on the support of the block.
-extern "C" __global__ void correlate_blocks(long long items, const float* blocks, const float* supports, Shape sides,
-                                            Field image, const int* origins, Shape window, float flat, float* out) {
+extern "C" __global__ void correlate_blocks(long long items, const float* blocks,
+                                            const float* supports, Shape sides, Field image,
+                                            const int* origins, Shape window, float flat,
+                                            float* out) {
     for (long long item = first_item(); item < items; item += item_step()) {
         Run run(item, window);
         float sums[RUN] = {}, energies[RUN] = {};
@@ -67,7 +76,8 @@ extern "C" __global__ void correlate_blocks(long long items, const float* blocks
             const float* first = blocks + (run.block * image.components + c) * sides.size();
             run.slide(first, sides, corner_of(image, origins, run.block) + c * image.next, image,
                       [&](int r, const float* weight, float value) {
-                          sums[r] += *weight * value, energies[r] += support[weight - first] * value * value;
+                          sums[r] += *weight * value,
+                              energies[r] += support[weight - first] * value * value;
                       });
         }
 #pragma unroll
@@ -81,14 +91,16 @@ extern "C" __global__ void energies(Field edges, Field shade, Field trusted, Fie
     Node n(out.shape);
     if (n.outside()) return;
     float sum = 0, *to = out.at(n);
-    for (int c = 0; c < edges.components; ++c) sum += edges.at(n)[c * edges.next] * edges.at(n)[c * edges.next];
+    for (int c = 0; c < edges.components; ++c)
+        sum += edges.at(n)[c * edges.next] * edges.at(n)[c * edges.next];
     to[0] = sum, to[out.next] = *shade.at(n) * *shade.at(n), to[2 * out.next] = *trusted.at(n);
 }
 
 // The odds of each voter's likeliest place in each district, and whether any is covered.
 // boxes: the sums of `energies` under a block. steps: the sides of a district.
-extern "C" __global__ void district_odds(Field edges, Field shade, Field boxes, float least_cover, Ints<3> steps,
-                                         float sharpness, Field odds, Field covered) {
+extern "C" __global__ void district_odds(Field edges, Field shade, Field boxes, float least_cover,
+                                         Ints<3> steps, float sharpness, Field odds,
+                                         Field covered) {
     Node n(odds.shape);
     int voter = n.i / n.of.n0;
     n.i %= n.of.n0;
@@ -108,10 +120,12 @@ extern "C" __global__ void district_odds(Field edges, Field shade, Field boxes, 
 }
 
 // All of the block's threads get the mean of a function over the districts that are covered.
-template <class Value> __device__ inline float covered_mean(int size, const float* covered, Value value) {
+template <class Value>
+__device__ inline float covered_mean(int size, const float* covered, Value value) {
     __shared__ double totals[2];
     double terms[2] = {};
-    for (int i = threadIdx.x; i < size; i += blockDim.x) terms[0] += value(i) * covered[i], terms[1] += covered[i];
+    for (int i = threadIdx.x; i < size; i += blockDim.x)
+        terms[0] += value(i) * covered[i], terms[1] += covered[i];
     double total = block_total<Plus>(terms);
     if (threadIdx.x < 2) totals[threadIdx.x] = total;
     __syncthreads();
@@ -136,7 +150,8 @@ extern "C" __global__ void add_shifted(Field images, const int* shifts, Field ou
     float sum = 0;
     for (int c = 0; c < images.components; ++c, shift += 3) {
         Node from(images.shape, n.i + shift[0], n.j + shift[1], n.k + shift[2]);
-        if (from.i >= 0 && from.j >= 0 && from.k >= 0 && !from.outside()) sum += images.at(from)[c * images.next];
+        if (from.i >= 0 && from.j >= 0 && from.k >= 0 && !from.outside())
+            sum += images.at(from)[c * images.next];
     }
     out.at(n)[layout * out.next] = sum;
 }

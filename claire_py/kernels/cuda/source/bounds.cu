@@ -5,8 +5,10 @@
 constexpr int ATOM = 13, CELL = 15, BOUNDS = 15;
 constexpr float RIDGE = 0.8926f;
 
-template <class Matrix> __device__ inline Vector moved(const Matrix& m, Vector x) {
-    return {m[0] * x.x + m[1] * x.y + m[2] * x.z + m[3], m[4] * x.x + m[5] * x.y + m[6] * x.z + m[7],
+template <class Matrix>
+__device__ inline Vector moved(const Matrix& m, Vector x) {
+    return {m[0] * x.x + m[1] * x.y + m[2] * x.z + m[3],
+            m[4] * x.x + m[5] * x.y + m[6] * x.z + m[7],
             m[8] * x.x + m[9] * x.y + m[10] * x.z + m[11]};
 }
 
@@ -18,7 +20,8 @@ struct Residual {
     // Return the squared distance from the atom, in the frame in which that is round.
     __device__ float add(const float* atom, Vector y) {
         float d0 = y.x - atom[1], d1 = y.y - atom[2], d2 = y.z - atom[3];
-        float u = atom[4] * d0 + atom[5] * d1 + atom[6] * d2, v = atom[7] * d0 + atom[8] * d1 + atom[9] * d2;
+        float u = atom[4] * d0 + atom[5] * d1 + atom[6] * d2,
+              v = atom[7] * d0 + atom[8] * d1 + atom[9] * d2;
         float w = atom[10] * d0 + atom[11] * d1 + atom[12] * d2;
         float square = u * u + v * v + w * w, height = atom[0] * expf(-square);
         value += height;
@@ -34,13 +37,15 @@ struct Residual {
 #pragma unroll
         for (int row = 0; row < 3; ++row) {
             float* to = sums + 4 * row;
-            to[0] += rows[row] * x.x, to[1] += rows[row] * x.y, to[2] += rows[row] * x.z, to[3] += rows[row];
+            to[0] += rows[row] * x.x, to[1] += rows[row] * x.y, to[2] += rows[row] * x.z,
+                to[3] += rows[row];
         }
     }
 };
 
 // samples: rows of three coordinates, and of the query's values.
-extern "C" __global__ void atom_sums(const float* atoms, int count, Floats<12> matrix, const float* samples, int n, Sums sums) {
+extern "C" __global__ void atom_sums(const float* atoms, int count, Floats<12> matrix,
+                                     const float* samples, int n, Sums sums) {
     float totals[13] = {};
     for (long long i = first_item(); i < n; i += item_step()) {
         Vector x = vector_at(samples + i, n), y = moved(matrix, x);
@@ -53,29 +58,37 @@ extern "C" __global__ void atom_sums(const float* atoms, int count, Floats<12> m
 }
 
 // A block for each cell.
-extern "C" __global__ void cell_bounds(const float* atoms, const float* sharpness, int count, const float* cells,
-                                       const float* samples, int n, double* out) {
+extern "C" __global__ void cell_bounds(const float* atoms, const float* sharpness, int count,
+                                       const float* cells, const float* samples, int n,
+                                       double* out) {
     const float* cell = cells + blockIdx.x * CELL;
     float totals[BOUNDS] = {};
     for (int i = threadIdx.x; i < n; i += blockDim.x) {
         Vector x = vector_at(samples + i, n), y = moved(cell, x);
-        float length = sqrtf(x.x * x.x + x.y * x.y + x.z * x.z), radius = cell[12] * length + cell[13];
+        float length = sqrtf(x.x * x.x + x.y * x.y + x.z * x.z),
+              radius = cell[12] * length + cell[13];
         Residual residual = {-samples[3 * n + i], {0, 0, 0}};
         float low = residual.value, high = low, bent = 0;
         for (int k = 0; k < count; ++k) {
-            float distance = sqrtf(residual.add(atoms + k * ATOM, y)), reach = sharpness[k] * radius;
-            float nearest = fmaxf(distance - reach, 0.0f), furthest = distance + reach, weight = atoms[k * ATOM];
+            float distance = sqrtf(residual.add(atoms + k * ATOM, y)),
+                  reach = sharpness[k] * radius;
+            float nearest = fmaxf(distance - reach, 0.0f), furthest = distance + reach,
+                  weight = atoms[k * ATOM];
             nearest *= nearest;
             float most = expf(-nearest), least = expf(-furthest * furthest);
             low += fminf(weight * least, weight * most);
             high += fmaxf(weight * least, weight * most);
-            bent += fabsf(weight) * fmaxf(fmaxf(4 * nearest - 2, 2.0f) * most, nearest < 1.5f ? RIDGE : 0) * reach * reach;
+            bent += fabsf(weight) *
+                    fmaxf(fmaxf(4 * nearest - 2, 2.0f) * most, nearest < 1.5f ? RIDGE : 0) * reach *
+                    reach;
         }
         Vector g = residual.slope;
-        float tangent = fabsf(residual.value) - 0.5f * bent - 2 * sqrtf(g.x * g.x + g.y * g.y + g.z * g.z) * cell[14] * length;
+        float tangent = fabsf(residual.value) - 0.5f * bent -
+                        2 * sqrtf(g.x * g.x + g.y * g.y + g.z * g.z) * cell[14] * length;
         float interval = fmaxf(fmaxf(low, -high), 0.0f);
         if (tangent > interval) residual.add_entries(x, totals);
-        totals[12] += fmaxf(tangent, interval), totals[13] += interval, totals[14] += fabsf(residual.value);
+        totals[12] += fmaxf(tangent, interval), totals[13] += interval,
+            totals[14] += fabsf(residual.value);
     }
     double total = block_total<Plus>(totals);
     if (threadIdx.x < BOUNDS) out[blockIdx.x * BOUNDS + threadIdx.x] = total;

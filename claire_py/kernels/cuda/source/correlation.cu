@@ -6,7 +6,8 @@
 constexpr int SIDE = 5, REACH = SIDE / 2;
 enum Moment { MEAN_A, MEAN_B, PULL_A, PULL_B, RHO };
 
-template <int K> struct Box {
+template <int K>
+struct Box {
     float squares[SIDE][K] = {};
 
     // Forget the oldest square, and return room for the next.
@@ -26,8 +27,8 @@ template <int K> struct Box {
 };
 
 // terms: the share of each voxel, the floor of the variances, and c of the keen correlation.
-extern "C" __global__ void local_moments(Shape shape, int run, Field images, Field weights, Field spread,
-                                         Floats<3> terms, Field out) {
+extern "C" __global__ void local_moments(Shape shape, int run, Field images, Field weights,
+                                         Field spread, Floats<3> terms, Field out) {
     Node n(shape);
     int first = n.i * run, end = min(first + run, shape.n0), reach = images.plane ? REACH : 0;
     n.i = first;
@@ -44,7 +45,8 @@ extern "C" __global__ void local_moments(Shape shape, int run, Field images, Fie
                 int at = j * images.row + k;
                 float a = __ldg(centre + at), b = __ldg(centre + images.next + at), wa = a, wb = b;
                 if (weight) wa *= __ldg(weight + at), wb *= __ldg(weight + at);
-                sums[0] += wa, sums[1] += wb, sums[2] += wa * a, sums[3] += wb * b, sums[4] += wa * b;
+                sums[0] += wa, sums[1] += wb, sums[2] += wa * a, sums[3] += wb * b,
+                    sums[4] += wa * b;
             }
         }
         n.i = i - reach;
@@ -52,7 +54,8 @@ extern "C" __global__ void local_moments(Shape shape, int run, Field images, Fie
         float scale = terms[0], floor = terms[1], keen = terms[2], counting = 1, *to = out.at(n);
         if (weights) scale *= *spread.at(n), counting = *spread.at(n) * *weights.at(n);
         float a = scale * box[0], b = scale * box[1];
-        float inverse_a = 1 / (scale * box[2] - a * a + floor), inverse_b = 1 / (scale * box[3] - b * b + floor);
+        float inverse_a = 1 / (scale * box[2] - a * a + floor),
+              inverse_b = 1 / (scale * box[3] - b * b + floor);
         float rho = (scale * box[4] - a * b + floor) * sqrtf(inverse_a * inverse_b);
         if (keen) counting *= 2 * keen / (keen + 1 - rho);
         to[MEAN_A * out.next] = a;
@@ -63,8 +66,8 @@ extern "C" __global__ void local_moments(Shape shape, int run, Field images, Fie
     }
 }
 
-extern "C" __global__ void local_derivatives(int run, Field images, Field weights, Field moments, float share,
-                                             Field gradients, Field curvatures) {
+extern "C" __global__ void local_derivatives(int run, Field images, Field weights, Field moments,
+                                             float share, Field gradients, Field curvatures) {
     Node n(gradients.shape);
     int first = n.i * run, end = min(first + run, n.of.n0), reach = images.plane ? REACH : 0;
     n.i = first;
@@ -79,10 +82,12 @@ extern "C" __global__ void local_derivatives(int run, Field images, Field weight
 #pragma unroll
             for (int k = -REACH; k <= REACH; ++k) {
                 float a = __ldg(row + k), b = __ldg(row + MEAN_B * moments.next + k);
-                float pa = __ldg(row + PULL_A * moments.next + k), pb = __ldg(row + PULL_B * moments.next + k);
+                float pa = __ldg(row + PULL_A * moments.next + k),
+                      pb = __ldg(row + PULL_B * moments.next + k);
                 float rho = __ldg(row + RHO * moments.next + k), shared = sqrtf(pa * pb);
                 sums[OWN] += rho * pa, sums[REST] += shared * b - rho * pa * a, sums[PULL] += pa;
-                sums[OWN + 1] += rho * pb, sums[REST + 1] += shared * a - rho * pb * b, sums[PULL + 1] += pb;
+                sums[OWN + 1] += rho * pb, sums[REST + 1] += shared * a - rho * pb * b,
+                    sums[PULL + 1] += pb;
                 sums[CROSS] += shared;
             }
         }

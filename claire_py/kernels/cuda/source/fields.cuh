@@ -7,14 +7,18 @@ struct Shape {
 };
 
 // Small tables of the host's, which travel with the launch.
-template <class T, int N> struct Table {
+template <class T, int N>
+struct Table {
     T values[N];
 
     __device__ T operator[](int i) const { return values[i]; }
 };
-template <int N> using Ints = Table<int, N>;
-template <int N> using Floats = Table<float, N>;
-template <int N> using Doubles = Table<double, N>;
+template <int N>
+using Ints = Table<int, N>;
+template <int N>
+using Floats = Table<float, N>;
+template <int N>
+using Doubles = Table<double, N>;
 
 struct Node {
     Shape of;
@@ -28,7 +32,10 @@ struct Node {
           k(blockIdx.x * blockDim.x + threadIdx.x) {}
 
     __device__ Node(Shape shape, int flat)
-        : of(shape), i(flat / shape.n2 / shape.n1), j(flat / shape.n2 % shape.n1), k(flat % shape.n2) {}
+        : of(shape),
+          i(flat / shape.n2 / shape.n1),
+          j(flat / shape.n2 % shape.n1),
+          k(flat % shape.n2) {}
 
     __device__ Node(Shape shape, int i, int j, int k) : of(shape), i(i), j(j), k(k) {}
 
@@ -93,5 +100,7 @@ __device__ inline float clamp(float x, float low, float high) { return fminf(fma
 __device__ inline int clamp(int x, int low, int high) { return min(max(x, low), high); }
 
 // For a launch along one axis, in which a thread may have several items.
-__device__ inline long long first_item() { return (long long)blockIdx.x * blockDim.x + threadIdx.x; }
+__device__ inline long long first_item() {
+    return (long long)blockIdx.x * blockDim.x + threadIdx.x;
+}
 __device__ inline long long item_step() { return (long long)gridDim.x * blockDim.x; }

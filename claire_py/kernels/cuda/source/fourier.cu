@@ -1,4 +1,5 @@
-// Between cuFFT's half spectrum and the real coefficients of kernels/fourier.py, and operators on those.
+// Between cuFFT's half spectrum and the real coefficients of kernels/fourier.py, and operators on
+// those.
 #include "fields.cuh"
 
 // What the transform does along an axis. It keeps half of the spectrum along its last.
@@ -7,7 +8,9 @@ enum Role { UNTOUCHED, WHOLE, HALVED };
 struct Complex {
     float re, im;
 
-    __device__ Complex operator*(Complex z) const { return {re * z.re - im * z.im, re * z.im + im * z.re}; }
+    __device__ Complex operator*(Complex z) const {
+        return {re * z.re - im * z.im, re * z.im + im * z.re};
+    }
     __device__ Complex conjugate() const { return {re, -im}; }
 };
 
@@ -42,7 +45,8 @@ __device__ inline Terms coefficients_of(int place, int n, int kept, int role, bo
     int k = negative ? n - place : place;
     if (2 * k >= kept) return {0, 0, 0, {}, {}};
     Complex cosine = amplitude(1, turned), sine = amplitude(2, turned);
-    return {2, 2 * k - 1, 2 * k, negative ? cosine : cosine.conjugate(), negative ? sine : sine.conjugate()};
+    return {2, 2 * k - 1, 2 * k, negative ? cosine : cosine.conjugate(),
+            negative ? sine : sine.conjugate()};
 }
 
 __device__ inline float of_component(const Floats<3>& values, int c) {
@@ -50,25 +54,28 @@ __device__ inline float of_component(const Floats<3>& values, int c) {
 }
 
 // Component c has the turned basis along the axis `turned` + c, unless `turned` is negative.
-extern "C" __global__ void from_spectrum(const float* spectrum, Shape half, Ints<3> roles, int turned,
-                                         Floats<3> scales, Field out) {
+extern "C" __global__ void from_spectrum(const float* spectrum, Shape half, Ints<3> roles,
+                                         int turned, Floats<3> scales, Field out) {
     Node n(out.shape);
     if (n.outside()) return;
     for (int c = 0; c < out.components; ++c) {
         int axis = turned < 0 ? -1 : turned + c;
-        Terms p = frequencies_of(n.i, half.n0, roles[0], axis == 0), q = frequencies_of(n.j, half.n1, roles[1], axis == 1);
+        Terms p = frequencies_of(n.i, half.n0, roles[0], axis == 0),
+              q = frequencies_of(n.j, half.n1, roles[1], axis == 1);
         Terms r = frequencies_of(n.k, half.n2, roles[2], axis == 2);
         const Complex* values = (const Complex*)spectrum + (long long)c * half.size();
         float sum = 0;
         for (int a = 0; a < p.count; ++a)
             for (int b = 0; b < q.count; ++b)
-                sum += (p.factor(a) * q.factor(b) * r.of_first * values[Node(half, p.index(a), q.index(b), r.first).flat()]).re;
+                sum += (p.factor(a) * q.factor(b) * r.of_first *
+                        values[Node(half, p.index(a), q.index(b), r.first).flat()])
+                           .re;
         out.at(n)[c * out.next] = of_component(scales, c) * sum;
     }
 }
 
-extern "C" __global__ void to_spectrum(Field source, Shape half, Ints<3> roles, int turned, Floats<3> scales,
-                                       float* spectrum) {
+extern "C" __global__ void to_spectrum(Field source, Shape half, Ints<3> roles, int turned,
+                                       Floats<3> scales, float* spectrum) {
     Node n(half);
     if (n.outside()) return;
     for (int c = 0; c < source.components; ++c) {
@@ -85,17 +92,20 @@ extern "C" __global__ void to_spectrum(Field source, Shape half, Ints<3> roles, 
                     sum.re += factor.re * value, sum.im += factor.im * value;
                 }
         float scale = of_component(scales, c);
-        ((Complex*)spectrum)[(long long)c * half.size() + n.flat()] = {scale * sum.re, scale * sum.im};
+        ((Complex*)spectrum)[(long long)c * half.size() + n.flat()] = {scale * sum.re,
+                                                                       scale * sum.im};
     }
 }
 
-template <int ROW> __device__ inline float cubic(const Floats<8>& terms, float x) {
-    return terms[4 * ROW] + x * (terms[4 * ROW + 1] + x * (terms[4 * ROW + 2] + x * terms[4 * ROW + 3]));
+template <int ROW>
+__device__ inline float cubic(const Floats<8>& terms, float x) {
+    return terms[4 * ROW] +
+           x * (terms[4 * ROW + 1] + x * (terms[4 * ROW + 2] + x * terms[4 * ROW + 3]));
 }
 
 // waves: the wave numbers along each axis, one axis after the other.
-extern "C" __global__ void spectral_operator(Field source, const float* waves, Floats<8> terms, int invert,
-                                             int solenoidal, int add, Field out) {
+extern "C" __global__ void spectral_operator(Field source, const float* waves, Floats<8> terms,
+                                             int invert, int solenoidal, int add, Field out) {
     Node n(out.shape);
     if (n.outside()) return;
     float a = waves[n.i], b = waves[n.of.n0 + n.j], c = waves[n.of.n0 + n.of.n1 + n.k];
@@ -107,7 +117,8 @@ extern "C" __global__ void spectral_operator(Field source, const float* waves, F
     }
     if (solenoidal) along = 0;
     Vector v = vector_at(source.at(n), source.next), before = {0, 0, 0};
-    float extra = (along - across) * ((a * v.x + b * v.y + c * v.z) / (square + constant)), *to = out.at(n);
+    float extra = (along - across) * ((a * v.x + b * v.y + c * v.z) / (square + constant)),
+          *to = out.at(n);
     if (add) before = vector_at(to, out.next);
     to[0] = across * v.x + a * extra + before.x;
     to[out.next] = across * v.y + b * extra + before.y;

@@ -2,7 +2,8 @@
 #include "fields.cuh"
 #include "splines.cuh"
 
-extern "C" __global__ void count(Field a, Field b, Field weights, int bins, int copies, float unit, long long* tables) {
+extern "C" __global__ void count(Field a, Field b, Field weights, int bins, int copies, float unit,
+                                 long long* tables) {
     Node n(a.shape);
     if (n.outside()) return;
     float weight = unit * (weights ? *weights.at(n) : 1);
@@ -12,11 +13,14 @@ extern "C" __global__ void count(Field a, Field b, Field weights, int bins, int 
 #pragma unroll
     for (int p = 0; p < 4; ++p) {
 #pragma unroll
-        for (int q = 0; q < 4; ++q) count_in(corner + p * bins + q, weight * row.spline.weights[p] * column.spline.weights[q]);
+        for (int q = 0; q < 4; ++q)
+            count_in(corner + p * bins + q,
+                     weight * row.spline.weights[p] * column.spline.weights[q]);
     }
 }
 
-extern "C" __global__ void add_copies(long long size, int copies, const long long* tables, long long* out) {
+extern "C" __global__ void add_copies(long long size, int copies, const long long* tables,
+                                      long long* out) {
     for (long long i = first_item(); i < size; i += item_step()) {
         long long total = 0;
         for (int copy = 0; copy < copies; ++copy) total += tables[copy * size + i];
@@ -24,7 +28,8 @@ extern "C" __global__ void add_copies(long long size, int copies, const long lon
     }
 }
 
-extern "C" __global__ void table_slope(Field a, Field b, Field weights, int bins, const float* table, Field out) {
+extern "C" __global__ void table_slope(Field a, Field b, Field weights, int bins,
+                                       const float* table, Field out) {
     Node n(a.shape);
     if (n.outside()) return;
     float weight = weights ? *weights.at(n) : 1, slope = 0;
@@ -34,7 +39,8 @@ extern "C" __global__ void table_slope(Field a, Field b, Field weights, int bins
 #pragma unroll
         for (int p = 0; p < 4; ++p) {
 #pragma unroll
-            for (int q = 0; q < 4; ++q) slope += corner[p * bins + q] * row.spline.slopes[p] * column.spline.weights[q];
+            for (int q = 0; q < 4; ++q)
+                slope += corner[p * bins + q] * row.spline.slopes[p] * column.spline.weights[q];
         }
         slope *= row.gain;
     }

@@ -10,7 +10,8 @@ struct Place {
     bool held;
 };
 
-template <int AXIS> __device__ inline Place place_along(float offset, int node, const Ints<15>& window) {
+template <int AXIS>
+__device__ inline Place place_along(float offset, int node, const Ints<15>& window) {
     constexpr int at = AXIS * COLUMNS;
     offset = clamp(offset, float(window[at + LOWEST] - node), float(window[at + HIGHEST] - node));
     float whole = floorf(offset);
@@ -26,7 +27,8 @@ template <int AXIS> __device__ inline Place place_along(float offset, int node, 
 struct Point {
     Place a, b, c;
 
-    __device__ Point(const Field& points, float scale, const Ints<4>& origin, const Ints<15>& window, const Node& n) {
+    __device__ Point(const Field& points, float scale, const Ints<4>& origin,
+                     const Ints<15>& window, const Node& n) {
         Vector p = vector_at(points.at(n.i, n.j, n.k), points.next);
         a = place_along<0>(scale * p.x, origin[3] * (origin[0] + n.i), window);
         b = place_along<1>(scale * p.y, origin[3] * (origin[1] + n.j), window);
@@ -46,19 +48,21 @@ struct Cubic {
     }
 };
 
-__device__ inline float blend_sheet(const float* __restrict__ corner, int row, const Cubic& b, const Cubic& c) {
+__device__ inline float blend_sheet(const float* __restrict__ corner, int row, const Cubic& b,
+                                    const Cubic& c) {
     float sheet = 0;
 #pragma unroll
     for (int j = 0; j < 4; ++j) {
         const float* line = corner + j * row;
-        sheet += b.w[j] * (c.w[0] * __ldg(line) + c.w[1] * __ldg(line + 1) + c.w[2] * __ldg(line + 2) + c.w[3] * __ldg(line + 3));
+        sheet += b.w[j] * (c.w[0] * __ldg(line) + c.w[1] * __ldg(line + 1) +
+                           c.w[2] * __ldg(line + 2) + c.w[3] * __ldg(line + 3));
     }
     return sheet;
 }
 
 // first: the plane of the points at which the launch begins.
-extern "C" __global__ void tricubic(Field field, Ints<15> window, Field points, float scale, Ints<4> origin,
-                                    int first, int end, Field out) {
+extern "C" __global__ void tricubic(Field field, Ints<15> window, Field points, float scale,
+                                    Ints<4> origin, int first, int end, Field out) {
     Node n(points.shape);
     n.i += first;
     if (n.outside() || n.i >= end) return;
@@ -70,7 +74,8 @@ extern "C" __global__ void tricubic(Field field, Ints<15> window, Field points, 
             const float* corner = field.at(p.a.cell, p.b.cell, p.c.cell) + component * field.next;
             if (field.plane) {
 #pragma unroll
-                for (int i = 0; i < 4; ++i) value += a.w[i] * blend_sheet(corner + i * field.plane, field.row, b, c);
+                for (int i = 0; i < 4; ++i)
+                    value += a.w[i] * blend_sheet(corner + i * field.plane, field.row, b, c);
             } else {
                 value = blend_sheet(corner, field.row, b, c);
             }
@@ -79,14 +84,16 @@ extern "C" __global__ void tricubic(Field field, Ints<15> window, Field points, 
     }
 }
 
-__device__ inline float blend_square(const float* __restrict__ corner, int row, float down, float across) {
-    float a = __ldg(corner), b = __ldg(corner + 1), c = __ldg(corner + row), d = __ldg(corner + row + 1);
+__device__ inline float blend_square(const float* __restrict__ corner, int row, float down,
+                                     float across) {
+    float a = __ldg(corner), b = __ldg(corner + 1), c = __ldg(corner + row),
+          d = __ldg(corner + row + 1);
     float near = a + across * (b - a), far = c + across * (d - c);
     return near + down * (far - near);
 }
 
-extern "C" __global__ void trilinear(Field field, Ints<15> window, Field points, float scale, Ints<4> origin,
-                                     int first, int end, Field out) {
+extern "C" __global__ void trilinear(Field field, Ints<15> window, Field points, float scale,
+                                     Ints<4> origin, int first, int end, Field out) {
     Node n(points.shape);
     n.i += first;
     if (n.outside() || n.i >= end) return;
@@ -94,15 +101,19 @@ extern "C" __global__ void trilinear(Field field, Ints<15> window, Field points,
     for (int component = 0; component < field.components; ++component) {
         float value = 0;
         if (p.held()) {
-            const float* corner = field.at(p.a.cell + 1, p.b.cell + 1, p.c.cell + 1) + component * field.next;
+            const float* corner =
+                field.at(p.a.cell + 1, p.b.cell + 1, p.c.cell + 1) + component * field.next;
             value = blend_square(corner, field.row, p.b.fraction, p.c.fraction);
-            value += p.a.fraction * (blend_square(corner + field.plane, field.row, p.b.fraction, p.c.fraction) - value);
+            value +=
+                p.a.fraction *
+                (blend_square(corner + field.plane, field.row, p.b.fraction, p.c.fraction) - value);
         }
         out.at(n)[component * out.next] = value;
     }
 }
 
-extern "C" __global__ void mark_strays(Ints<15> window, Field points, float scale, Ints<4> origin, bool* out) {
+extern "C" __global__ void mark_strays(Ints<15> window, Field points, float scale, Ints<4> origin,
+                                       bool* out) {
     Node n(points.shape);
     if (n.outside()) return;
     out[n.flat()] = !Point(points, scale, origin, window, n).held();

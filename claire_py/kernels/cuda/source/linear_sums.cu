@@ -39,12 +39,14 @@ struct Voxel {
     float weight;
 
     __device__ Voxel(const Pair& pair, const Node& n)
-        : at(pair.place(FIXED_STEPS, n.i, n.j, n.k)), x{n.i - pair(CENTRE, 0), n.j - pair(CENTRE, 1), n.k - pair(CENTRE, 2)} {
+        : at(pair.place(FIXED_STEPS, n.i, n.j, n.k)),
+          x{n.i - pair(CENTRE, 0), n.j - pair(CENTRE, 1), n.k - pair(CENTRE, 2)} {
         Coordinate a(pair, ANCHOR, 0, x), b(pair, ANCHOR, 1, x), c(pair, ANCHOR, 2, x);
         weight = a.inside * b.inside * c.inside;
         if (pair.fixed_mask) weight *= pair.fixed_mask[at];
         if (pair.moving_mask)
-            weight *= pair.moving_mask[pair.place(MOVING_STEPS, int(a.held + 0.5f), int(b.held + 0.5f), int(c.held + 0.5f))];
+            weight *= pair.moving_mask[pair.place(MOVING_STEPS, int(a.held + 0.5f),
+                                                  int(b.held + 0.5f), int(c.held + 0.5f))];
     }
 };
 
@@ -57,25 +59,31 @@ struct Square {
     float value, down, across;
 
     __device__ Square(const float* at, int row, float t1, float t2) {
-        float a = at[0], b = at[1], c = at[row], d = at[row + 1], near = a + t2 * (b - a), far = c + t2 * (d - c);
-        value = near + t1 * (far - near), down = far - near, across = (b - a) + t1 * ((d - c) - (b - a));
+        float a = at[0], b = at[1], c = at[row], d = at[row + 1], near = a + t2 * (b - a),
+              far = c + t2 * (d - c);
+        value = near + t1 * (far - near), down = far - near,
+        across = (b - a) + t1 * ((d - c) - (b - a));
     }
 };
 
 __device__ inline Sample linear_sample(const Pair& pair, Vector x) {
     Coordinate a(pair, MATRIX, 0, x), b(pair, MATRIX, 1, x), c(pair, MATRIX, 2, x);
-    const float* corner = pair.moving + pair.place(MOVING_STEPS, int(a.held), int(b.held), int(c.held));
+    const float* corner =
+        pair.moving + pair.place(MOVING_STEPS, int(a.held), int(b.held), int(c.held));
     int plane = int(pair(MOVING_STEPS, 0)), row = int(pair(MOVING_STEPS, 1));
-    Square near(corner, row, b.fraction(), c.fraction()), far(corner + plane, row, b.fraction(), c.fraction());
+    Square near(corner, row, b.fraction(), c.fraction()),
+        far(corner + plane, row, b.fraction(), c.fraction());
     float t = a.fraction();
-    return {near.value + t * (far.value - near.value),
-            {a.inside * (far.value - near.value), b.inside * (near.down + t * (far.down - near.down)),
-             c.inside * (near.across + t * (far.across - near.across))}};
+    return {
+        near.value + t * (far.value - near.value),
+        {a.inside * (far.value - near.value), b.inside * (near.down + t * (far.down - near.down)),
+         c.inside * (near.across + t * (far.across - near.across))}};
 }
 
 __device__ inline Sample spline_sample(const Pair& pair, Vector x) {
     Coordinate a(pair, MATRIX, 0, x), b(pair, MATRIX, 1, x), c(pair, MATRIX, 2, x);
-    const float* corner = pair.moving + pair.place(MOVING_STEPS, int(a.held) - 1, int(b.held) - 1, int(c.held) - 1);
+    const float* corner =
+        pair.moving + pair.place(MOVING_STEPS, int(a.held) - 1, int(b.held) - 1, int(c.held) - 1);
     int plane = int(pair(MOVING_STEPS, 0)), row = int(pair(MOVING_STEPS, 1));
     Spline p(a.fraction()), q(b.fraction()), r(c.fraction());
     float value = 0, g0 = 0, g1 = 0, g2 = 0;
@@ -90,9 +98,11 @@ __device__ inline Sample spline_sample(const Pair& pair, Vector x) {
                 float coefficient = corner[i * plane + j * row + k];
                 line += r.weights[k] * coefficient, slope += r.slopes[k] * coefficient;
             }
-            sheet += q.weights[j] * line, down += q.slopes[j] * line, across += q.weights[j] * slope;
+            sheet += q.weights[j] * line, down += q.slopes[j] * line,
+                across += q.weights[j] * slope;
         }
-        value += p.weights[i] * sheet, g0 += p.slopes[i] * sheet, g1 += p.weights[i] * down, g2 += p.weights[i] * across;
+        value += p.weights[i] * sheet, g0 += p.slopes[i] * sheet, g1 += p.weights[i] * down,
+            g2 += p.weights[i] * across;
     }
     return {value, {a.inside * g0, b.inside * g1, c.inside * g2}};
 }
@@ -102,11 +112,13 @@ __device__ inline void by_entries(float slope, Vector x, float* out) {
     out[0] = slope * x.x, out[1] = slope * x.y, out[2] = slope * x.z, out[3] = slope;
 }
 
-__device__ inline void intensity_terms(const Pair& pair, const Voxel& voxel, float (&terms)[TERMS]) {
+__device__ inline void intensity_terms(const Pair& pair, const Voxel& voxel,
+                                       float (&terms)[TERMS]) {
     Sample sample = linear_sample(pair, voxel.x);
 #pragma unroll
     for (int row = 0; row < 3; ++row) by_entries(sample.slopes[row], voxel.x, terms + 4 * row);
-    terms[12] = sample.value - pair.fixed[voxel.at], terms[13] = pair.fixed[voxel.at], terms[14] = 1;
+    terms[12] = sample.value - pair.fixed[voxel.at], terms[13] = pair.fixed[voxel.at],
+    terms[14] = 1;
 }
 
 __device__ inline void edge_terms(const Pair& pair, const Voxel& voxel, float (&terms)[TERMS]) {
@@ -116,7 +128,8 @@ __device__ inline void edge_terms(const Pair& pair, const Voxel& voxel, float (&
     for (int axis = 0; axis < 3; ++axis) {
         int step = axis == 2 ? 1 : int(pair(FIXED_STEPS, axis));
         float scale = pair(DIFFERENCE, axis), d0 = axis == 0, d1 = axis == 1, d2 = axis == 2;
-        Sample a = linear_sample(pair, {x.x + d0, x.y + d1, x.z + d2}), b = linear_sample(pair, {x.x - d0, x.y - d1, x.z - d2});
+        Sample a = linear_sample(pair, {x.x + d0, x.y + d1, x.z + d2}),
+               b = linear_sample(pair, {x.x - d0, x.y - d1, x.z - d2});
         f[axis] = scale * (pair.fixed[voxel.at + step] - pair.fixed[voxel.at - step]);
         m[axis] = scale * (a.value - b.value);
 #pragma unroll
@@ -133,7 +146,8 @@ __device__ inline void edge_terms(const Pair& pair, const Voxel& voxel, float (&
     for (int axis = 0; axis < 3; ++axis) c[axis] = scale * f[axis] - r / moving * m[axis];
 #pragma unroll
     for (int row = 0; row < 3; ++row) {
-        by_entries(c[0] * less[0][row] + c[1] * less[1][row] + c[2] * less[2][row], x, terms + 4 * row);
+        by_entries(c[0] * less[0][row] + c[1] * less[1][row] + c[2] * less[2][row], x,
+                   terms + 4 * row);
 #pragma unroll
         for (int axis = 0; axis < 3; ++axis) terms[4 * row + axis] += c[axis] * more[axis][row];
     }
@@ -141,7 +155,8 @@ __device__ inline void edge_terms(const Pair& pair, const Voxel& voxel, float (&
 }
 
 // The weighted sums of products of two terms: the lower triangle, by rows.
-template <bool EDGES_COUNT> __device__ inline void products(const Pair& pair, Shape shape, int first, int end, Sums sums) {
+template <bool EDGES_COUNT>
+__device__ inline void products(const Pair& pair, Shape shape, int first, int end, Sums sums) {
     float totals[PRODUCTS] = {}, terms[TERMS];
     for (long long item = first + first_item(); item < end; item += item_step()) {
         Voxel voxel(pair, Node(shape, item));
@@ -151,13 +166,15 @@ template <bool EDGES_COUNT> __device__ inline void products(const Pair& pair, Sh
 #pragma unroll
         for (int a = 0; a < TERMS; ++a) {
 #pragma unroll
-            for (int b = 0; b <= a; ++b) totals[a * (a + 1) / 2 + b] += voxel.weight * terms[a] * terms[b];
+            for (int b = 0; b <= a; ++b)
+                totals[a * (a + 1) / 2 + b] += voxel.weight * terms[a] * terms[b];
         }
     }
     add_up(totals, sums);
 }
 
-extern "C" __global__ void intensity_products(Pair pair, Shape shape, int first, int end, Sums sums) {
+extern "C" __global__ void intensity_products(Pair pair, Shape shape, int first, int end,
+                                              Sums sums) {
     products<false>(pair, shape, first, end, sums);
 }
 
@@ -166,8 +183,8 @@ extern "C" __global__ void edge_products(Pair pair, Shape shape, int first, int 
 }
 
 // units: how many whole numbers make 1, in a derivative and in a count.
-extern "C" __global__ void joint_histogram(Pair pair, Shape shape, int first, int end, int bins, int copies,
-                                           Floats<2> units, long long* tables) {
+extern "C" __global__ void joint_histogram(Pair pair, Shape shape, int first, int end, int bins,
+                                           int copies, Floats<2> units, long long* tables) {
     for (long long item = first + first_item(); item < end; item += item_step()) {
         Voxel voxel(pair, Node(shape, item));
         if (!voxel.weight) continue;
@@ -175,8 +192,11 @@ extern "C" __global__ void joint_histogram(Pair pair, Shape shape, int first, in
         Window moving(sample.value, bins), fixed(pair.fixed[voxel.at], bins);
         float entries[12];
 #pragma unroll
-        for (int row = 0; row < 3; ++row) by_entries(units[0] * moving.gain * sample.slopes[row], voxel.x, entries + 4 * row);
-        long long* corner = tables + ((threadIdx.x % copies * bins + moving.first) * bins + fixed.first) * BIN_ENTRIES;
+        for (int row = 0; row < 3; ++row)
+            by_entries(units[0] * moving.gain * sample.slopes[row], voxel.x, entries + 4 * row);
+        long long* corner =
+            tables +
+            ((threadIdx.x % copies * bins + moving.first) * bins + fixed.first) * BIN_ENTRIES;
 #pragma unroll
         for (int a = 0; a < 4; ++a) {
 #pragma unroll
@@ -184,7 +204,8 @@ extern "C" __global__ void joint_histogram(Pair pair, Shape shape, int first, in
                 long long* bin = corner + (a * bins + b) * BIN_ENTRIES;
                 float width = voxel.weight * fixed.spline.weights[b];
 #pragma unroll
-                for (int e = 0; e < 12; ++e) count_in(bin + e, width * moving.spline.slopes[a] * entries[e]);
+                for (int e = 0; e < 12; ++e)
+                    count_in(bin + e, width * moving.spline.slopes[a] * entries[e]);
                 count_in(bin + 12, units[1] * width * moving.spline.weights[a]);
             }
         }

@@ -2,7 +2,8 @@
 #include "fields.cuh"
 
 // The nodes' part is in float64, which keeps the digits of small steps far from the origin.
-extern "C" __global__ void affine_points(Floats<9> linear, Field vectors, Doubles<12> nodes, int add, Field out) {
+extern "C" __global__ void affine_points(Floats<9> linear, Field vectors, Doubles<12> nodes,
+                                         int add, Field out) {
     Node n(out.shape);
     if (n.outside()) return;
     Vector v = vector_at(vectors.at(n), vectors.next);
@@ -10,7 +11,8 @@ extern "C" __global__ void affine_points(Floats<9> linear, Field vectors, Double
 #pragma unroll
     for (int a = 0; a < 3; ++a) {
         float value = linear[3 * a] * v.x + linear[3 * a + 1] * v.y + linear[3 * a + 2] * v.z;
-        value += float(nodes[4 * a] * n.i + nodes[4 * a + 1] * n.j + nodes[4 * a + 2] * n.k + nodes[4 * a + 3]);
+        value += float(nodes[4 * a] * n.i + nodes[4 * a + 1] * n.j + nodes[4 * a + 2] * n.k +
+                       nodes[4 * a + 3]);
         to[a * out.next] = add ? to[a * out.next] + value : value;
     }
 }
@@ -33,7 +35,9 @@ extern "C" __global__ void blank_outside(Field indices, Shape grid, long long bi
     for (int c = 0; c < values.components; ++c) values.set(c, n.i, n.j, n.k, bits);
 }
 
-__device__ inline int nearest_node(float index, int n) { return int(clamp(index + 0.5f, 0.0f, n - 1.0f)); }
+__device__ inline int nearest_node(float index, int n) {
+    return int(clamp(index + 0.5f, 0.0f, n - 1.0f));
+}
 
 extern "C" __global__ void nearest_nodes(Field positions, Shape grid, int* out) {
     Node n(positions.shape);
@@ -49,5 +53,7 @@ extern "C" __global__ void values_at(Words block, const int* nodes, Ints<3> orig
     Node n(out.shape);
     if (n.outside()) return;
     long long size = n.of.n2;
-    out.set(0, 0, 0, n.k, block.get(0, nodes[n.k] - origin[0], nodes[n.k + size] - origin[1], nodes[n.k + 2 * size] - origin[2]));
+    out.set(0, 0, 0, n.k,
+            block.get(0, nodes[n.k] - origin[0], nodes[n.k + size] - origin[1],
+                      nodes[n.k + 2 * size] - origin[2]));
 }

@@ -31,5 +31,6 @@ struct Window {
 
 // Whole numbers add up alike in any order. There are several tables, so that threads seldom queue.
 __device__ inline void count_in(long long* bin, float scaled) {
-    if (long long whole = __float2ll_rn(scaled)) atomicAdd((unsigned long long*)bin, (unsigned long long)whole);
+    if (long long whole = __float2ll_rn(scaled))
+        atomicAdd((unsigned long long*)bin, (unsigned long long)whole);
 }

@@ -11,7 +11,8 @@ __device__ inline Vector gradient(const Field& image, const Node& n) {
     return {derivative(at, image.plane), derivative(at, image.row), derivative(at, 1)};
 }
 
-extern "C" __global__ void advection(float weight, Field velocity, Field image, int add, Field out) {
+extern "C" __global__ void advection(float weight, Field velocity, Field image, int add,
+                                     Field out) {
     Node n(velocity.shape);
     if (n.outside()) return;
     Vector g = gradient(image, n), v = vector_at(velocity.at(n), velocity.next);
@@ -19,7 +20,8 @@ extern "C" __global__ void advection(float weight, Field velocity, Field image, 
     *out.at(n) = add ? *out.at(n) + value : value;
 }
 
-extern "C" __global__ void body_force(float weight, Field density, Field growth, Field image, int add, Field out) {
+extern "C" __global__ void body_force(float weight, Field density, Field growth, Field image,
+                                      int add, Field out) {
     Node n(out.shape);
     if (n.outside()) return;
     float value = *density.at(n), *to = out.at(n);
@@ -44,7 +46,8 @@ extern "C" __global__ void divergence(Field field, Shape shape, Field out) {
     Node n(shape);
     if (n.outside()) return;
     const float* at = field.at(n);
-    *out.at(n) = derivative(at, field.plane) + derivative(at + field.next, field.row) + derivative(at + 2 * field.next, 1);
+    *out.at(n) = derivative(at, field.plane) + derivative(at + field.next, field.row) +
+                 derivative(at + 2 * field.next, 1);
 }
 
 extern "C" __global__ void growth(float rate, Field here, Field there) {
@@ -53,11 +56,14 @@ extern "C" __global__ void growth(float rate, Field here, Field there) {
     *there.at(n) = expf(rate * (*there.at(n) + *here.at(n)));
 }
 
-__device__ inline Vector column(const float* at, long long next, int step, bool one_sided, const Floats<9>& m) {
+__device__ inline Vector column(const float* at, long long next, int step, bool one_sided,
+                                const Floats<9>& m) {
     Vector ahead = vector_at(at + step, next), behind = vector_at(at - step, next);
     float scale = one_sided ? 1.0f : 0.5f;
-    float x = scale * (ahead.x - behind.x), y = scale * (ahead.y - behind.y), z = scale * (ahead.z - behind.z);
-    return {m[0] * x + m[1] * y + m[2] * z, m[3] * x + m[4] * y + m[5] * z, m[6] * x + m[7] * y + m[8] * z};
+    float x = scale * (ahead.x - behind.x), y = scale * (ahead.y - behind.y),
+          z = scale * (ahead.z - behind.z);
+    return {m[0] * x + m[1] * y + m[2] * z, m[3] * x + m[4] * y + m[5] * z,
+            m[6] * x + m[7] * y + m[8] * z};
 }
 
 extern "C" __global__ void determinant(Field field, Floats<9> to_index, Ints<6> ends, Field out) {
@@ -68,5 +74,6 @@ extern "C" __global__ void determinant(Field field, Floats<9> to_index, Ints<6> 
     Vector b = column(at, field.next, field.row, n.j == ends[2] || n.j == ends[3], to_index);
     Vector c = column(at, field.next, 1, n.k == ends[4] || n.k == ends[5], to_index);
     a.x += 1, b.y += 1, c.z += 1;
-    *out.at(n) = a.x * (b.y * c.z - c.y * b.z) - b.x * (a.y * c.z - c.y * a.z) + c.x * (a.y * b.z - b.y * a.z);
+    *out.at(n) = a.x * (b.y * c.z - c.y * b.z) - b.x * (a.y * c.z - c.y * a.z) +
+                 c.x * (a.y * b.z - b.y * a.z);
 }

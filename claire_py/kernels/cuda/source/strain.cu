@@ -7,13 +7,15 @@ enum Term { SQUARE = 0, INVERSE = 3, BULK = 6, BENDING = 7 };
 __device__ inline float ahead(const float* at, int step) { return at[step] - at[0]; }
 
 __device__ inline float spread(const Field& field, const float* at) {
-    return ahead(at, field.plane) + ahead(at + field.next, field.row) + ahead(at + 2 * field.next, 1);
+    return ahead(at, field.plane) + ahead(at + field.next, field.row) +
+           ahead(at + 2 * field.next, 1);
 }
 
 __device__ inline float laplacian(const Field& field, const float* at, const Floats<8>& terms) {
     float twice = 2 * at[0];
     return terms[INVERSE] * (at[-field.plane] + at[field.plane] - twice) +
-           terms[INVERSE + 1] * (at[-field.row] + at[field.row] - twice) + terms[INVERSE + 2] * (at[-1] + at[1] - twice);
+           terms[INVERSE + 1] * (at[-field.row] + at[field.row] - twice) +
+           terms[INVERSE + 2] * (at[-1] + at[1] - twice);
 }
 
 extern "C" __global__ void squared_strain(Field field, Floats<8> terms, Field out) {
@@ -23,15 +25,18 @@ extern "C" __global__ void squared_strain(Field field, Floats<8> terms, Field ou
 #pragma unroll
     for (int component = 0; component < 3; ++component) {
         const float* at = field.at(n) + component * field.next;
-        float a = ahead(at, field.plane), b = ahead(at, field.row), c = ahead(at, 1), bend = laplacian(field, at, terms);
-        float slope = terms[INVERSE] * a * a + terms[INVERSE + 1] * b * b + terms[INVERSE + 2] * c * c;
+        float a = ahead(at, field.plane), b = ahead(at, field.row), c = ahead(at, 1),
+              bend = laplacian(field, at, terms);
+        float slope =
+            terms[INVERSE] * a * a + terms[INVERSE + 1] * b * b + terms[INVERSE + 2] * c * c;
         square += terms[SQUARE + component] * (slope + terms[BENDING] * bend * bend);
     }
     *out.at(n) = square;
 }
 
 // law: the weight, κ, e₀ and e₁.
-extern "C" __global__ void softening(Field squares, Field earlier, Floats<4> law, Field out, Sums sums) {
+extern "C" __global__ void softening(Field squares, Field earlier, Floats<4> law, Field out,
+                                     Sums sums) {
     double totals[2] = {};
     for (long long item = first_item(); item < squares.shape.size(); item += item_step()) {
         Node n(squares.shape, item);
@@ -57,11 +62,12 @@ extern "C" __global__ void strain_sums(Field squares, Sums sums) {
 }
 
 // What the two faces across one axis leave, but for the voxel's own bending.
-__device__ inline float net_stress(const Field& field, const float* at, int step, const float* stiffness,
-                                   const Floats<8>& terms) {
+__device__ inline float net_stress(const Field& field, const float* at, int step,
+                                   const float* stiffness, const Floats<8>& terms) {
     float before = stiffness[-step], after = stiffness[step];
     float pull = before * ahead(at - step, step) - stiffness[0] * ahead(at, step);
-    return pull + terms[BENDING] * (before * laplacian(field, at - step, terms) + after * laplacian(field, at + step, terms));
+    return pull + terms[BENDING] * (before * laplacian(field, at - step, terms) +
+                                    after * laplacian(field, at + step, terms));
 }
 
 // The field and the stiffness have the same margins.
@@ -79,7 +85,8 @@ extern "C" __global__ void elastic_force(Field field, Field stiffness, Floats<8>
         stress += terms[INVERSE] * net_stress(field, at, field.plane, own, terms);
         stress += terms[INVERSE + 1] * net_stress(field, at, field.row, own, terms);
         stress += terms[INVERSE + 2] * net_stress(field, at, 1, own, terms);
-        forces[component] = terms[SQUARE + component] * stress + terms[BULK] * (own[-step] * spread(field, here - step) - pressure);
+        forces[component] = terms[SQUARE + component] * stress +
+                            terms[BULK] * (own[-step] * spread(field, here - step) - pressure);
     }
     float* to = out.at(n);
     if (field.plane) to[0] += forces[0];

@@ -22,13 +22,16 @@ struct Greatest {
 };
 
 // The first lane gets the total.
-template <class Join> __device__ inline double warp_total(double value) {
-    for (int gap = WARP / 2; gap; gap /= 2) value = Join::of(value, __shfl_down_sync(ALL_LANES, value, gap));
+template <class Join>
+__device__ inline double warp_total(double value) {
+    for (int gap = WARP / 2; gap; gap /= 2)
+        value = Join::of(value, __shfl_down_sync(ALL_LANES, value, gap));
     return value;
 }
 
 // Thread k gets the block's total of term k.
-template <class Join, class T, int K> __device__ inline double block_total(const T (&terms)[K]) {
+template <class Join, class T, int K>
+__device__ inline double block_total(const T (&terms)[K]) {
     __shared__ double warps[MOST_WARPS][K];
 #pragma unroll
     for (int k = 0; k < K; ++k) {
@@ -43,7 +46,8 @@ template <class Join, class T, int K> __device__ inline double block_total(const
 }
 
 // Every thread of the launch calls it. The block that comes last adds up those of all.
-template <class Join = Plus, class T, int K> __device__ inline void add_up(const T (&terms)[K], Sums sums) {
+template <class Join = Plus, class T, int K>
+__device__ inline void add_up(const T (&terms)[K], Sums sums) {
     __shared__ bool last;
     double mine = block_total<Join>(terms);
     if (threadIdx.x < K) {

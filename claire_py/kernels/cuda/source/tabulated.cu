@@ -10,8 +10,8 @@ struct Stencil {
           weights(table + taps * int((position - int(position)) * (rows - 1) + 0.5)) {}
 };
 
-extern "C" __global__ void tabulated_sums(long long count, Field padded, const double* table, int rows, int taps,
-                                          const double* positions, float* out) {
+extern "C" __global__ void tabulated_sums(long long count, Field padded, const double* table,
+                                          int rows, int taps, const double* positions, float* out) {
     for (long long p = first_item(); p < count; p += item_step()) {
         Stencil a(positions[p], table, rows, taps), b(positions[count + p], table, rows, taps);
         Stencil c(positions[2 * count + p], table, rows, taps);
