@@ -1,5 +1,5 @@
 #!/bin/bash
-# One GPU for each rank. It runs the global and linear stages; the diffeo stage uses the cores.
+# One GPU for each rank, for a pair that is too large for a single one.
 #   sbatch gpu_nodes.sbatch FIXED MOVING DIR [options of register]
 #SBATCH --job-name=claire-py
 #SBATCH --nodes=1
