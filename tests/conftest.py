@@ -1,4 +1,5 @@
 import contextlib
+import math
 import os
 
 import pytest
@@ -7,7 +8,7 @@ from hypothesis import settings
 import claire_py
 from claire_py import boxes
 from claire_py.geometry import move_points
-from claire_py.runtime import memory
+from claire_py.runtime import devices, memory
 from claire_py.stages.rivals import RivalsStage
 from claire_py.transport import paged
 from tests.parallel.hosts import Hosts, UnavailableError
@@ -17,6 +18,14 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # The workers fill the cores already.
     os.environ.setdefault("OMP_NUM_THREADS", "1")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def cpu_unless_asked():
+    """On a machine with a GPU, only the tests in tests/gpu use it."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(devices, "FEWEST_VOXELS", math.inf)
+        yield
 
 
 @pytest.fixture

@@ -14,11 +14,12 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from claire_py.errors import InputError
-from claire_py.kernels import vectors
+from claire_py.kernels import arrays, vectors
 from claire_py.kernels.cuda.fourier import transform_axes
 from claire_py.kernels.cuda.gpu import Gpu
 from claire_py.options import in_bytes
 from claire_py.parallel import launch
+from claire_py.parallel.allowance import memory_per_rank
 from claire_py.parallel.world import World
 from claire_py.runtime import gpu_memory
 from claire_py.runtime.run import Run
@@ -28,6 +29,7 @@ FEWEST_VOXELS = 250_000
 
 _SHARE_OF_FREE = 0.9  # The rest is for cuFFT, the kernels' code, and gaps in the pool.
 _LEAST_ROOM = 2 * gpu_memory.BESIDE
+_LEAST_ON_THE_HOST = 2 << 30
 _NO_DEVICE, _STUB_LIBRARY = 100, 34  # The driver's errors that mean no GPU.
 _MAJOR, _MINOR = 75, 76  # The driver's attributes for the compute capability.
 _CUDA_13_DRIVER, _CUDA_13_CAPABILITY = 13000, (7, 5)
@@ -111,9 +113,15 @@ def opened(index: int) -> Gpu:
 
 
 def exercise(gpu: Gpu, transform: bool = False) -> None:
-    """Run a kernel, and check its result. transform: cuFFT too, which takes longer to start."""
+    """Check kernels of ours, in a graph, and one of CuPy's. transform: cuFFT too, which is slow."""
     with _explaining(), gpu.session(_LEAST_ROOM):
-        field = gpu.put(np.arange(27, dtype=np.float32).reshape(1, 3, 3, 3))
+        field = -gpu.put(np.arange(27, dtype=np.float32).reshape(1, 3, 3, 3) / 4)
+
+        def double() -> None:
+            arrays.multiply(field, 2.0)
+
+        for replay in [gpu.replayable(double)] * 2:
+            replay()
         if transform:  # It keeps the sum of squares.
             transform_axes(field, out := np.empty_like(field), (0, 1, 2), False, -1, [1.0])
             field = out
@@ -132,11 +140,17 @@ def _room(gpu: Gpu, world: World) -> int:
     return int(world.min(min(room, most or room)))
 
 
-def _on_all_ranks(world: World) -> tuple[Gpu, int]:
+def _on_all_ranks(world: World, cramped: bool) -> tuple[Gpu, int]:
     """Return this rank's GPU and its room, or raise on all ranks the obstacle of the first."""
     gpu, failure = None, None
     try:
-        exercise(gpu := opened(world.node_rank % gpu_count()))
+        index = world.node_rank % gpu_count()
+        if cramped:
+            raise Obstacle(
+                "CUDA's libraries might break the limit on the host's memory; "
+                f"allow each rank {_LEAST_ON_THE_HOST >> 30}G, or use --device cuda"
+            )
+        exercise(gpu := opened(index))
     except Obstacle as obstacle:
         failure = str(obstacle), obstacle.present
     if (first := int(world.min(world.rank if failure else world.size))) < world.size:
@@ -168,7 +182,8 @@ def choose(
     if name == "cpu" or (name == "auto" and voxels < FEWEST_VOXELS):
         return
     try:
-        gpu, room = _on_all_ranks(run.world)
+        cramped = name == "auto" and memory_per_rank(run.world) < _LEAST_ON_THE_HOST
+        gpu, room = _on_all_ranks(run.world, cramped)
     except Obstacle as obstacle:
         if name == "cuda":
             remedy = "" if obstacle.present else "; use --device cpu"

@@ -13,6 +13,7 @@ from claire_py.diffeo.problem import Channel, Problem
 from claire_py.diffeo.synthetic import cube
 from claire_py.distances.local_correlation import LocalCorrelation
 from claire_py.kernels import threads
+from claire_py.kernels.backend import CPU
 from claire_py.kernels.jit import cache_directory
 from claire_py.parallel.allowance import memory_per_rank
 from claire_py.parallel.volume import Volume
@@ -36,7 +37,7 @@ def mention_compiling(run: Run, solver: bool = False) -> None:
         run.tell("input", "compiling kernels for this CPU, which only the first run does")
         spare = threads.count() > 1 and memory_per_rank(ALONE) >= _ROOM_FOR_TWO
         python = Path(sys.executable or "").name.lower().startswith("python")
-        if solver and spare and python and run.world.size == 1:
+        if solver and spare and python and run.world.size == 1 and run.backend is CPU:
             _start_helper(run)
 
 

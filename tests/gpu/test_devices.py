@@ -88,6 +88,12 @@ def test_auto_takes_the_gpu_unless_the_pair_is_small(where, monkeypatch, no_riva
         assert (report["device"], report["warnings"]) == (device, [])
 
 
+def test_auto_keeps_within_a_tight_cap_on_the_host(emulated, monkeypatch, no_rivals):
+    monkeypatch.setattr(devices, "FEWEST_VOXELS", 0)
+    report = claire_py.register(*PAIR, stages="rigid", memory="900M").report
+    assert report["device"] == "cpu" and "allow each rank 2G" in report["warnings"][0]
+
+
 def test_a_gpu_that_is_full_is_an_obstacle(emulated, monkeypatch):
     for size, words in (("50M", "only 50 MiB"), ("much", "CLAIRE_PY_GPU_MEMORY cannot be 'much'")):
         monkeypatch.setenv("CLAIRE_PY_GPU_MEMORY", size)

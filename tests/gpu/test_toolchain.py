@@ -78,7 +78,7 @@ def test_the_stand_in_has_nothing_that_the_installed_cupy_lacks():
         cuda.using_allocator cuda.Stream cuda.Stream.synchronize cuda.Stream.begin_capture
         cuda.Stream.end_capture cuda.Graph.launch cuda.MemoryPool.malloc cuda.MemoryPool.used_bytes
         cuda.MemoryPool.free_all_blocks cuda.PinnedMemoryPool.malloc cuda.runtime.memGetInfo
-        cuda.PinnedMemoryPool.free_all_blocks cuda.runtime.getDeviceProperties
+        cuda.PinnedMemoryPool.free_all_blocks cuda.runtime.getDeviceProperties cuda.Device.use
     """
     for path in calls.split():
         ours, theirs = (parameters(find(root, path)) for root in (emulation, cupy))

@@ -86,8 +86,13 @@ class Gpu(Backend):
         self._modules: dict[str, Foreign] = {}
         self._turn = threading.RLock()
 
+    def _selected(self) -> Foreign:
+        if self._device.id:  # To go back to the first GPU would give every rank a context there.
+            self._device.use()
+        return self._cupy.cuda.Device(self._device.id)
+
     def free_bytes(self) -> int:
-        with self._device:
+        with self._selected():
             return self._cupy.cuda.runtime.memGetInfo()[0]
 
     @contextlib.contextmanager
@@ -121,7 +126,7 @@ class Gpu(Backend):
         self._stream.synchronize()
         for kept in (self._tables, self._plans, self._slots, self._all_slots, self._leaving):
             kept.clear()
-        vars(self).pop("partials", None), vars(self).pop("arrived", None)
+        self.partials = self.arrived = np.empty(0)
         if self._pool.used_bytes():
             gc.collect()
         self._pool.free_all_blocks()
@@ -130,7 +135,7 @@ class Gpu(Backend):
     @contextlib.contextmanager
     def _entered(self) -> Iterator[None]:
         cuda = self._cupy.cuda
-        with cuda.Device(self._device.id), self._stream, cuda.using_allocator(self._allocate):
+        with self._selected(), self._stream, cuda.using_allocator(self._allocate):
             yield
 
     def _allocate(self, size: int) -> Foreign:

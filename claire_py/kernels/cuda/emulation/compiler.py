@@ -2,9 +2,12 @@
 
 import ctypes
 import hashlib
+import math
+import operator
 import os
 import platform
 import re
+import shlex
 import subprocess
 import tempfile
 from collections.abc import Callable
@@ -36,10 +39,11 @@ def _built(code: str, options: tuple[str, ...]) -> ctypes.PyDLL:
     """It keeps the GIL, so that kernels run one at a time, as they do in a stream."""
     entries = "".join(f"\nEMULATE({name})" for name in _KERNEL.findall(code))
     text = Path(__file__).with_name("host.hpp").read_text(encoding="utf-8") + code + entries
-    name = f"emulated-{hashlib.sha256((text + repr(_FLAGS)).encode()).hexdigest()[:16]}.so"
+    compiler = shlex.split(os.environ.get("CXX") or "c++")
+    name = f"emulated-{hashlib.sha256(repr((text, compiler, _FLAGS)).encode()).hexdigest()[:16]}.so"
     with tempfile.TemporaryDirectory(dir=cache_directory()) as work:
         if not (library := (cache_directory() or Path(work)) / name).exists():
-            command = [os.environ.get("CXX", "c++"), *options, *_FLAGS, "-x", "c++", "-"]
+            command = [*compiler, *options, *_FLAGS, "-x", "c++", "-"]
             new = Path(work) / "new.so"
             done = subprocess.run([*command, "-o", new], input=text.encode(), capture_output=True)
             if done.returncode:
@@ -67,11 +71,8 @@ class RawModule:
 
         def launch(grid: Shape, block: Shape, args: tuple[ndarray | Array, ...]) -> None:
             grid, block = (*grid, 1, 1)[:3], (*block, 1, 1)[:3]
-            if (
-                min(grid) < 1
-                or np.greater(grid, _MOST_BLOCKS).any()
-                or np.prod(block) > _MOST_THREADS
-            ):
+            too_many = any(map(operator.gt, grid, _MOST_BLOCKS)) or math.prod(block) > _MOST_THREADS
+            if min(grid) < 1 or too_many:
                 raise ValueError(f"{name} cannot start {grid} blocks of {block} threads")
             parts = list(map(_bytes, args))
             sizes = np.array([*grid, *block, len(parts), *map(len, parts)], np.int32).tobytes()

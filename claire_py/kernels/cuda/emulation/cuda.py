@@ -28,6 +28,9 @@ class Device(_Context):
     def __init__(self, device: int) -> None:
         self.id = device
 
+    def use(self) -> None:
+        pass
+
 
 class Graph:
     def __init__(self, steps: list[Callable[[], object]]) -> None:
