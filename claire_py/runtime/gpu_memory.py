@@ -12,9 +12,9 @@ BESIDE = 48 << 20
 """For the judge's pictures, and for tables."""
 
 # Bytes a voxel, rounded up from the peaks that drivers/gpu.py prints.
-FILES, MAP = 64, 60
-_SOLVER = {"ssd": 170, "other": 200}
-_EXTRAS = {"two-level": 45, "newton": 70, "lbfgs": 130, "channel": 70}
+FILES, MAP, _SOLVER = 80, 60, 200
+_SCENE = 16
+_EXTRAS = {"two-level": 25, "newton": 80, "lbfgs": 130, "channel": 90}
 _GHOST_LAYERS = 6
 _MOST_VOXELS = 3 << 29  # Kernels index a component, with its ghost layers, in 32 bits.
 
@@ -23,8 +23,8 @@ class TooLargeForGpuError(TooLargeError):
     """It does not fit on the GPU as a whole."""
 
 
-def solver_bytes(metric: str, *features: str) -> int:
-    return _SOLVER.get(metric, _SOLVER["other"]) + sum(_EXTRAS.get(one, 0) for one in features)
+def solver_bytes(*features: str) -> int:
+    return _SOLVER + sum(_EXTRAS.get(one, 0) for one in features)
 
 
 def _share(voxels: float, ranks: int) -> float:
@@ -38,6 +38,15 @@ def most_voxels(backend: Backend, per_voxel: int, held: float = 0) -> float:
     if not isinstance(backend, Gpu):
         return math.inf
     return (backend.room - BESIDE - held) / per_voxel
+
+
+def predicted(voxels: float, per_voxel: int, ranks: int) -> int:
+    return BESIDE + int(_share(voxels, ranks) * per_voxel)
+
+
+def with_scene(solved: int, laid: int, per_voxel: int) -> float:
+    """Return how many voxels a solve counts as, whose images are laid on a finer grid."""
+    return max(solved + (laid - solved) * _SCENE / per_voxel, laid * FILES / per_voxel)
 
 
 def fits(backend: Backend, world: World, voxels: float, per_voxel: int) -> bool:
@@ -57,7 +66,7 @@ def require(
     """Return the predicted peak, if there is a GPU."""
     if not isinstance(backend, Gpu):
         return None
-    need = BESIDE + int(_share(voxels, world.size) * per_voxel)
+    need = predicted(voxels, per_voxel, world.size)
     if not fits(backend, world, voxels, per_voxel):
         raise TooLargeForGpuError(
             f"{what} needs about {bytes_text(need)}, and {room_text(backend)}; "

@@ -65,8 +65,9 @@ def plan_for(
             return memory.BESIDE_A_GPU
         return memory.solver_bytes(manner.metric, options.precision, *features())
 
-    def on_gpu() -> tuple[Backend, World, int, int]:
-        return space.backend, world, voxels, gpu_memory.solver_bytes(manner.metric, *features())
+    def on_gpu() -> tuple[Backend, World, float, int]:
+        each = gpu_memory.solver_bytes(*features())
+        return space.backend, world, gpu_memory.with_scene(voxels, space.grid.size, each), each
 
     lean = options.lean or not (
         memory.fits(world, voxels, per_voxel()) and gpu_memory.fits(*on_gpu())

@@ -35,22 +35,20 @@ def _bytes_a_voxel(options: Options, channels: int, backend: Backend) -> tuple[i
     features = [options.preconditioner, options.solver, *["channel"] * (channels - 1)]
     features += ["tao"] * (options.optimizer == "tao")
     host = memory.solver_bytes(options.metric, options.precision, *features)
-    return host if backend is CPU else memory.FILES, gpu_memory.solver_bytes(
-        options.metric, *features
-    )
+    return host if backend is CPU else memory.FILES, gpu_memory.solver_bytes(*features)
 
 
 def whole_on_gpu(
     sources: Sequence[Source], options: Options, channels: int, world: World
-) -> tuple[int, int]:
+) -> tuple[float, int]:
     """Return the most voxels of a solve without tiles, and the bytes that a GPU needs for each.
 
     There are none if the host could not hold that solve either.
     """
     grid = sources[0].file_grid.grid
-    voxels = math.prod(largest_box(grid)) // options.shrink ** len(grid.axes)
+    voxels = (laid := math.prod(largest_box(grid))) // options.shrink ** len(grid.axes)
     host, gpu = _bytes_a_voxel(options, channels, CPU)
-    return voxels * memory.fits(world, voxels, host), gpu
+    return gpu_memory.with_scene(voxels, laid, gpu) * memory.fits(world, voxels, host), gpu
 
 
 def require_some_grid(

@@ -10,6 +10,7 @@ from claire_py.diffeo.history import Solved
 from claire_py.geometry import size_text
 from claire_py.pair.judging import HeldBlocks
 from claire_py.pair.pair import Pair
+from claire_py.runtime import gpu_memory
 from claire_py.solving import guiding
 from claire_py.solving.detail import OVERSAMPLING, oversampled
 from claire_py.solving.planning import Plan, plan_for
@@ -68,6 +69,10 @@ class DiffeoStage(Stage):
         plain = options.preset != "accurate" and options.shrink == 1 and not guides.images
         last = OVERSAMPLING if plain and oversampled(fixed.image, moving.image) else 1
         plan = plan_for(options, manner, space, guiding.channel_count(guides), last)
+        if plan.gpu_bytes is not None:  # The outputs are made on the images' own grids.
+            largest = max(fixed.grid.size, moving.grid.size)
+            outputs = gpu_memory.predicted(largest, gpu_memory.FILES, space.world.size)
+            plan = plan._replace(gpu_bytes=max(plan.gpu_bytes, outputs))
         scene = make_scene(fixed, moving, so_far, manner.metric, space, first)
         if job.options.along:
             axis = pair.sources[1].file_grid.axis(job.options.along)

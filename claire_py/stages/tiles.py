@@ -128,9 +128,7 @@ class TileStage(Stage):
         room -= _BESIDE_THE_TILES * math.prod(full.shapes[0])
         most = room / memory.solver_bytes("lncc", self.job.options.precision)
         beside = gpu_memory.MAP * math.prod(full.shapes[0])
-        on_gpu = gpu_memory.most_voxels(
-            self.job.run.backend, gpu_memory.solver_bytes("lncc"), beside
-        )
+        on_gpu = gpu_memory.most_voxels(self.job.run.backend, gpu_memory.solver_bytes(), beside)
         tiling = Tiling.over(lattice, box, min(most, on_gpu, _MOST_VOXELS))
         tiling = Tiling(tiling.grid, tuple(counts)) if counts else tiling
         keep_freed_memory(ROOM_FOR_GAPS * math.prod(tiling.shape) < most)

@@ -22,7 +22,7 @@ T = TypeVar("T")
 
 _SUMS = 24  # Bytes a voxel that every rank holds while groups add up their fields.
 _KEPT = 30  # Of each subject: its image, and its last map.
-GPU_BYTES = gpu_memory.solver_bytes("lncc") + 2 * _SUMS
+GPU_BYTES = gpu_memory.solver_bytes() + 2 * _SUMS
 """For each voxel of the template: a solve, and the average with its sums."""
 
 

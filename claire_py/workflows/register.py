@@ -139,7 +139,7 @@ def register(
         earlier = folders.stored_identity(folder, world) if folder and resume else {}
         plain = channels == 1 and landmarks is None and not chosen.along
         tiled = plain and chosen.metric in _TILED_METRICS and (not earlier or _COARSE in earlier)
-        uncut = (0, 1) if tiled else whole_on_gpu(sources, chosen, channels, world)
+        uncut = (0.0, 1) if tiled else whole_on_gpu(sources, chosen, channels, world)
         devices.choose(run, chosen.device, largest, lambda: keeps_to_cpu(chosen, world), uncut)
         world, backend = run.world, run.backend
         if memory is not None:

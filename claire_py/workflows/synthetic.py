@@ -57,7 +57,7 @@ def solve_synthetic(
         identity = options.decisive() | {"N": size}
         if resume and folders.finished(folder, world, identity):
             return load(folder)
-        whole = size**3, gpu_memory.solver_bytes("ssd", options.preconditioner, options.solver)
+        whole = size**3, gpu_memory.solver_bytes(options.preconditioner, options.solver)
         devices.choose(
             run, options.device, size**3, lambda: keeps_to_cpu(options, run.world), whole
         )

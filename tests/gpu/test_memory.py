@@ -105,7 +105,7 @@ def test_the_peak_is_predicted(where, no_rivals, tmp_path):
     found = solve_synthetic(side, output=tmp_path, save="result", device="cuda").report
     predicted = found["stages"][-1]["predicted_gpu_bytes"]
     assert 100 * side**3 < found["gpu"]["peak_memory_bytes"] <= predicted
-    assert max(gpu_memory.solver_bytes(metric) for metric in ("ssd", "lncc", "mi")) <= 200
+    assert predicted <= gpu_memory.BESIDE + 200 * side**3
 
 
 def test_nothing_stays_allocated(emulated, no_rivals, tmp_path):
