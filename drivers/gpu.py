@@ -1,6 +1,7 @@
-"""The GPU beside the CPU. With CLAIRE_PY_EMULATE_GPU=1, `calls` and `memory` need no GPU."""
+"""The GPU beside the CPU. With CLAIRE_PY_EMULATE_GPU=1, all but the timings need no GPU."""
 
 import math
+import sys
 import time
 
 import nibabel
@@ -33,11 +34,16 @@ def files_of(name):
 
 
 def dice(result, name):
-    return claire_py.evaluate(result, labels=files_of(name)[2:])["dice_mean"]
+    return claire_py.evaluate(result, labels=files_of(name)[2:])["labels"]["dice_mean"]
 
 
 def stage_seconds(report, name):
     return next(stage["seconds"] for stage in report["stages"] if stage["stage"] == name)
+
+
+def require_real_gpu():
+    if devices.emulating():
+        sys.exit("gpu.py: the emulation's times say nothing of a GPU; unset CLAIRE_PY_EMULATE_GPU")
 
 
 def calls(name="nirep"):
@@ -45,13 +51,14 @@ def calls(name="nirep"):
     options = {"device": "cuda", "threads": 1, "output": WORK / "calls", "overwrite": True}
     with counting() as counted:
         result = claire_py.register(*files_of(name)[:2], **options)
-    table("GPU", "Launches", "Waits", "Newton steps", "Hessian products", "Mean Dice")
-    work = (result.report[key] for key in ("newton_iterations", "hessian_matvecs"))
-    row(result.report["gpu"]["model"], counted.launches, counted.waits, *work, dice(result, name))
+    table("GPU", "Launches", "Waits", "Peak, MiB", "Mean Dice")
+    model, peak = (result.report["gpu"][key] for key in ("model", "peak_memory_bytes"))
+    row(model, counted.launches, counted.waits, peak >> 20, dice(result, name))
 
 
 def brains(*names):
     """[SET...]: whole commands, and second calls from Python, on both devices."""
+    require_real_gpu()
     table(
         "Set",
         "Device",
@@ -100,12 +107,12 @@ def memory(side=192):
         "mi": {"metric": "mi"},
         "a further pair": {"also": [pair]},
     }
-    table("Options", "Peak, MiB", "Predicted, MiB", "Peak for each voxel of the solver, bytes")
+    table("Options", "Peak, MiB", "Predicted, MiB", "Voxels of the solver")
     for name, options in ways.items():
         report = claire_py.register(*pair, stages="diffeo", device="cuda", **options).report
         stage, peak = report["stages"][-1], report["gpu"]["peak_memory_bytes"]
         voxels = max(math.prod(level["shape"]) for level in stage["levels"])
-        row(name, peak >> 20, stage["predicted_gpu_bytes"] >> 20, peak // voxels)
+        row(name, peak >> 20, stage["predicted_gpu_bytes"] >> 20, voxels)
 
 
 def loop(count=100):
@@ -123,6 +130,7 @@ def loop(count=100):
 
 def sizes(*sides):
     """[SIDE...]: whole commands on small pairs, which show where a GPU begins to pay."""
+    require_real_gpu()
     table("Voxels", "GPU, s", "CPU, s")
     for side in sides or (32, 48, 64, 96, 128):
         paths = [WORK / f"{role}.nii" for role in ("fixed", "moving")]
@@ -161,6 +169,7 @@ def _operations(backend):
 
 def kernels():
     """Single operations at 256³, beside the papers' GPUs."""
+    require_real_gpu()
     times = {}
     for device, repeats in zip(DEVICES, (20, 1), strict=True):
         with running() as run:

@@ -24,7 +24,7 @@ from claire_py.parallel.world import World
 from claire_py.runtime import gpu_memory
 from claire_py.runtime.run import Run
 
-FEWEST_VOXELS = 250_000
+FEWEST_VOXELS = 500_000
 """With fewer, the CPU has about finished before a GPU has started."""
 
 _SHARE_OF_FREE = 0.9  # The rest is for cuFFT, the kernels' code, and gaps in the pool.

@@ -108,4 +108,6 @@ def _properties(device: int) -> dict[str, object]:
 
 
 memory = SimpleNamespace(OutOfMemoryError=OutOfMemoryError)
-runtime = SimpleNamespace(getDeviceProperties=_properties, memGetInfo=lambda: (_BYTES, _BYTES))
+runtime = SimpleNamespace(
+    getDeviceProperties=_properties, memGetInfo=lambda: (_BYTES - COUNTS.allocated, _BYTES)
+)
