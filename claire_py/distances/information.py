@@ -24,25 +24,24 @@ class MutualInformation(Distance):
         self.bins = bins
 
     def _joint(self, a: Array, b: Array) -> tuple[Array, float]:
-        counts = self.space.world.sum(
-            joint_histogram(_within(a), _within(b), self.weights, self.bins)
-        )
+        counts = self.space.world.sum(joint_histogram(a, b, self.weights, self.bins))
         return counts / counts.sum(), counts.sum()
 
     def value(self, a: Array, b: Array) -> float:
-        joint, count = self._joint(a, b)
+        joint, count = self._joint(_within(a), _within(b))
         return float(
             self.space.cell * count * (np.log(self.bins) - (joint * log_ratios(joint)).sum())
         )
 
     def derivatives(self, a: Array, b: Array) -> Derivatives:
+        a, b = _within(a), _within(b)
         joint, _ = self._joint(a, b)
         table = -_SQUEEZE * log_ratios(joint)
-        gradient = slope_along_first(_within(a), _within(b), self.weights, table)
+        gradient = slope_along_first(a, b, self.weights, table)
         # The Fisher information that a carries, at each level of b, stands in for the curvature.
         steps = 2 * np.diff(np.sqrt(joint), axis=0) * _SQUEEZE * (self.bins - 3)
         fisher = (steps**2).sum(0) / (joint.sum(0) + 1e-12)
-        return Derivatives(gradient, self.weighted(by_level(_within(b), fisher)))
+        return Derivatives(gradient, self.weighted(by_level(b, fisher)))
 
 
 _SQUEEZE = 0.7

@@ -81,6 +81,11 @@ def products(blocks: Array, image: Array, origins: Array, window: Shape) -> Arra
     return out[:, : len(starts)].reshape(len(blocks), *window[:2], -1)[..., : window[2]]
 
 
+def likeness(edges: Array, shade: Array) -> Array:
+    """Join two correlations. A shade matches its negative too, as contrasts may be reversed."""
+    return edges + shade * shade
+
+
 def energy(channels: Array) -> Array:
     return np.einsum("c...,c...->...", channels, channels)[None]
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from claire_py.geometry import Array, Shape
+from claire_py.geometry import Array
 from claire_py.kernels import threads
 from claire_py.kernels.backend import twinned
 from claire_py.kernels.jit import inlined, kernel
@@ -333,9 +333,8 @@ def interpolate(
 
 
 @twinned
-def find_strays(window: Array, values: Array, scale: float, origin: Shape | None) -> Array:
-    """Return the flat indices of the `Points` whose stencil is not in the block."""
-    points = Points(values, scale, origin)
+def find_strays(window: Array, points: Points) -> Array:
+    """Return the flat indices of the points whose stencil is not in the block."""
     _, n0, n1, n2 = points.values.shape
     stray = np.empty(n0 * n1 * n2, bool)
     threads.share(_mark_held, n0 * n1, stray.size, window, points.values, points.placement(), stray)

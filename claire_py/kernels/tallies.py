@@ -7,7 +7,7 @@ import numpy as np
 from claire_py.geometry import Array, Shape, last_axes
 from claire_py.kernels import threads
 from claire_py.kernels.backend import twinned
-from claire_py.kernels.blocks import energy
+from claire_py.kernels.blocks import energy, likeness
 from claire_py.kernels.jit import kernel
 from claire_py.kernels.lanes import WIDTH, load, store
 
@@ -40,7 +40,7 @@ def district_odds(
         part * (covered / np.sqrt(box + 1e-3))
         for part, box in zip((edges, shade), boxes, strict=False)
     )
-    odds = np.exp(sharpness * _pooled(edges + shade * shade, steps))
+    odds = np.exp(sharpness * _pooled(likeness(edges, shade), steps))
     return odds, _pooled(covered, steps).astype(np.float32)
 
 

@@ -41,9 +41,9 @@ MATRIX, ANCHOR, CENTRE, FIXED_STEPS, MOVING_STEPS, LAST, DIFFERENCE, EDGES, ROWS
 ZERO, HALF, ONE, TWO, THREE, SIXTH = (np.float32(x) for x in (0, 0.5, 1, 2, 3, 1 / 6))
 
 
-def laid_out(image: Array, edge: str = "mirror") -> tuple[Array, tuple[int, int, int]]:
+def laid_out(image: Array) -> tuple[Array, tuple[int, int, int]]:
     """Return an image as the formulas read it, and its row of STEPS."""
-    rim = ghosts.Rim(tuple(MARGIN * (n > 1) for n in image.shape), edge)
+    rim = ghosts.Rim(tuple(MARGIN * (n > 1) for n in image.shape), "mirror")
     shape = tuple(n + 2 * margin for n, margin in zip(image.shape, rim.margins, strict=True))
     ghosts.pad(image[None], rim, padded := backend_of(image).empty((1, *shape), image.dtype))
     plane, row = shape[1] * shape[2] * (len(image) > 1), shape[2]

@@ -39,11 +39,6 @@ def lattice_of(picture: Picture, cells: float) -> tuple[Grid, float]:
     return Grid(tuple(int(n) for n in shape), affine), cell
 
 
-def likeness(edges: Array, shade: Array) -> Array:
-    """Join two correlations. A shade matches its negative too, as contrasts may be reversed."""
-    return edges + shade * shade
-
-
 @dataclass(frozen=True, eq=False)
 class Blocks:
     """Boxes that don't overlap. parts: their structure, each of length 1, with the block first.

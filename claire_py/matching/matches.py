@@ -14,7 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from claire_py.geometry import Array, Grid, Shape, exponential, generators, move_points
-from claire_py.matching.blocks import Blocks, likeness
+from claire_py.kernels.blocks import likeness
+from claire_py.matching.blocks import Blocks
 from claire_py.matching.structure import Structure
 
 _SHARPNESS = 25.0  # The log-likelihood of a place, for each unit of likeness.

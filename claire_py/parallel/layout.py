@@ -68,7 +68,7 @@ class Layout:
         return tuple(side.start for side in self.box)
 
     def parts_of(self, axis: int, indices: Array) -> Array:
-        return np.searchsorted(self.cuts[axis], indices, "right") - 1
+        return np.searchsorted(backend_of(indices).put(self.cuts[axis]), indices, "right") - 1
 
     def overlaps(self, box: Box) -> Iterator[tuple[int, Box]]:
         """Yield each rank that holds some of `box`, and that piece, from the box's corner."""

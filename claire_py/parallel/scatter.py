@@ -44,14 +44,11 @@ class _Errand:
 
 
 def _owners(layout: Layout, positions: Array) -> Array:
-    backend = backend_of(positions)
-    owners = backend.zeros(positions.shape[1:], int)
-    for along, n, parts, cuts in zip(
-        positions, layout.shape, layout.parts, layout.cuts, strict=True
-    ):
+    owners = backend_of(positions).zeros(positions.shape[1:], int)
+    for axis, parts in enumerate(layout.parts):
         if parts > 1:
-            cells = np.floor(along).clip(0, n - 1)
-            owners = owners * parts + np.searchsorted(backend.put(cuts), cells, "right") - 1
+            cells = np.floor(positions[axis]).clip(0, layout.shape[axis] - 1)
+            owners = owners * parts + layout.parts_of(axis, cells)
     return owners
 
 
@@ -87,7 +84,7 @@ class ScatterPlan:
         self._halo, self._errand = halo, None
         if halo.layout.world.size == 1:
             return
-        strays, positions = _strays(halo, points, find_strays(self._window, *points))
+        strays, positions = _strays(halo, points, find_strays(self._window, points))
         self._errand = _Errand(halo.layout, positions)
         self._strays, self._flat = strays[:, self._errand.order], dict[Shape, Array]()
 

@@ -191,7 +191,7 @@ def interpolations(x):
                 interpolation.interpolate(field, window, these, out, order=order)
                 yield out
     window[1, interpolation.CELLS] -= 6
-    yield interpolation.find_strays(window, *near)
+    yield interpolation.find_strays(window, near)
     out = x.field(2)
     interpolation.interpolate(field, window, near, out, planes=range(x.shape[0])[-3:])
     yield out

@@ -30,7 +30,8 @@ def interpolate(
     _BY_ORDER[order].over((len(planes), *values.shape[2:]), field, *where, out)
 
 
-def find_strays(window: Array, values: Array, scale: float, origin: Shape | None) -> Array:
+def find_strays(window: Array, points: Points) -> Array:
+    values, scale, origin = points
     marks = current().empty(values.shape[1:], bool)
     _STRAYS.over(marks.shape, window, values, scale, _placement(origin), marks)
     return np.flatnonzero(marks)

@@ -1,9 +1,14 @@
 // How kernels see arrays, and which node each thread takes. launching.py packs these types.
 
+__device__ inline int of_axis(int axis, int first, int second, int third) {
+    return axis == 0 ? first : axis == 1 ? second : third;
+}
+
 struct Shape {
     int n0, n1, n2;
 
     __device__ int size() const { return n0 * n1 * n2; }
+    __device__ int along(int axis) const { return of_axis(axis, n0, n1, n2); }
 };
 
 // Small tables of the host's, which travel with the launch.
@@ -40,6 +45,7 @@ struct Node {
     __device__ Node(Shape shape, int i, int j, int k) : of(shape), i(i), j(j), k(k) {}
 
     __device__ bool outside() const { return i >= of.n0 || j >= of.n1 || k >= of.n2; }
+    __device__ int along(int axis) const { return of_axis(axis, i, j, k); }
     __device__ int flat() const { return (i * of.n1 + j) * of.n2 + k; }
 };
 
@@ -51,6 +57,7 @@ struct Field {
     Shape shape;
 
     __device__ explicit operator bool() const { return data != nullptr; }
+    __device__ int step(int axis) const { return of_axis(axis, plane, row, 1); }
     __device__ float* at(int i, int j, int k) const { return data + (i * plane + j * row + k); }
 
     // The field may be larger than the node's block, by an equal margin on both sides.

@@ -11,13 +11,7 @@ extern "C" __global__ void filter_along(Field source, int axis, const int* table
                                         Field out) {
     Node n(out.shape);
     if (n.outside()) return;
-    int place = axis == 0   ? n.i
-                : axis == 1 ? n.j
-                            : n.k,
-        length = axis == 0   ? n.of.n0
-                 : axis == 1 ? n.of.n1
-                             : n.of.n2;
-    int step = axis == 0 ? source.plane : axis == 1 ? source.row : 1;
+    int place = n.along(axis), length = n.of.along(axis), step = source.step(axis);
     const float* line = source.at(axis == 0 ? 0 : n.i, axis == 1 ? 0 : n.j, axis == 2 ? 0 : n.k);
     const Tap* mine = (const Tap*)table + place;
     for (int c = 0; c < out.components; ++c, line += source.next) {

@@ -80,7 +80,7 @@ extern "C" __global__ void elastic_force(Field field, Field stiffness, Floats<8>
 #pragma unroll
     for (int component = 0; component < 3; ++component) {
         const float* at = here + component * field.next;
-        int step = component == 0 ? field.plane : component == 1 ? field.row : 1;
+        int step = field.step(component);
         float stress = centre * *own * laplacian(field, at, terms);
         stress += terms[INVERSE] * net_stress(field, at, field.plane, own, terms);
         stress += terms[INVERSE + 1] * net_stress(field, at, field.row, own, terms);

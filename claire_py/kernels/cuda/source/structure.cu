@@ -13,16 +13,8 @@ extern "C" __global__ void unweighted(Field both, const bool* inside, Field imag
 // Central differences, which are one-sided at the ends. An axis of −1 has none.
 __device__ inline float slope_along(const Field& image, const Node& n, int axis, float length) {
     if (axis < 0) return 0;
-    int place = axis == 0   ? n.i
-                : axis == 1 ? n.j
-                            : n.k,
-        size = axis == 0   ? n.of.n0
-               : axis == 1 ? n.of.n1
-                           : n.of.n2;
-    int step = axis == 0   ? image.plane
-               : axis == 1 ? image.row
-                           : 1,
-        behind = place > 0, ahead = place < size - 1;
+    int behind = n.along(axis) > 0, ahead = n.along(axis) < n.of.along(axis) - 1;
+    int step = image.step(axis);
     return (image.at(n)[ahead * step] - image.at(n)[-behind * step]) / ((behind + ahead) * length);
 }
 
