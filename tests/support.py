@@ -140,7 +140,8 @@ def command_line(words, ranks=1, program="claire-py", launching=()):
 
 def _environment(more):
     hidden = {} if "CLAIRE_PY_EMULATE_GPU" in os.environ else {"CUDA_VISIBLE_DEVICES": ""}
-    return os.environ | _OPEN_MPI | hidden | {"PYTHONPATH": str(ROOT), "PATH": _PATH} | (more or {})
+    packages = os.pathsep.join(filter(None, (str(ROOT), os.environ.get("PYTHONPATH"))))
+    return os.environ | _OPEN_MPI | hidden | {"PYTHONPATH": packages, "PATH": _PATH} | (more or {})
 
 
 def run(*words, ranks=1, program="claire-py", status=0, env=None, launching=(), **options):
