@@ -1,7 +1,10 @@
 """The GPU beside the CPU. With CLAIRE_PY_EMULATE_GPU=1, all but the timings need no GPU."""
 
+import itertools
 import math
+import os
 import sys
+import tempfile
 import time
 
 import nibabel
@@ -13,6 +16,7 @@ from scipy import ndimage
 import claire_py
 from claire_py.diffeo import synthetic
 from claire_py.geometry import homogeneous
+from claire_py.kernels import threads
 from claire_py.kernels.bounds import atom_distance
 from claire_py.kernels.interpolation import Points
 from claire_py.linear.measures import Measure
@@ -56,28 +60,33 @@ def calls(name="nirep"):
     row(model, counted.launches, counted.waits, peak >> 20, dice(result, name))
 
 
-def brains(*names):
-    """[SET...]: whole commands, and second calls from Python, on both devices."""
+def _second_call(pair, device):
+    began, report = time.perf_counter(), claire_py.register(*pair, device=device).report
+    return time.perf_counter() - began, stage_seconds(report, "diffeo")
+
+
+def brains(names="nirep,mindboggle", kinds="cuda,cpu", runs=5):
+    """[SETS DEVICES RUNS]: medians of whole commands, and of later calls from Python."""
     require_real_gpu()
-    table(
-        "Set",
-        "Device",
-        "Command, s",
-        "Its diffeo stage",
-        "Second call, s",
-        "Its diffeo stage",
-        "Mean Dice",
-    )
-    for name in names or BRAINS:
-        pair = files_of(name)[:2]
-        for device in DEVICES:
-            claire_py.register(*pair, device=device)
-            began, second = time.perf_counter(), claire_py.register(*pair, device=device).report
-            seconds = time.perf_counter() - began
-            whole = ours("gpu", "register", *pair, "--device", device)
-            times = whole["seconds"], stage_seconds(whole, "diffeo")
-            times += seconds, stage_seconds(second, "diffeo")
-            row(name, device, *times, dice(whole["folder"], name))
+    titles = "Command, s", "Its diffeo stage", "Later call, s", "Its diffeo stage"
+    table("Set", "Device", *titles, "Mean Dice", "Folds")
+    for name, device in itertools.product(names.split(","), kinds.split(",")):
+        claire_py.register(*(pair := files_of(name)[:2]), device=device)
+        later = [_second_call(pair, device) for _ in range(runs)]
+        wholes = [ours("gpu", "register", *pair, "--device", device) for _ in range(runs)]
+        first = [(whole["seconds"], stage_seconds(whole, "diffeo")) for whole in wholes]
+        times = np.median(np.hstack([first, later]), 0)
+        row(name, device, *times, dice(wholes[-1]["folder"], name), wholes[-1]["folded_voxels"])
+
+
+def first(name="nirep"):
+    """[SET]: the first command after installing, which compiles, beside the second."""
+    require_real_gpu()
+    table("First command, s", "Second, s")
+    with tempfile.TemporaryDirectory() as empty:
+        os.environ.update(CLAIRE_PY_CACHE=empty, CUPY_CACHE_DIR=empty, CUDA_CACHE_PATH=empty)
+        words = "gpu", "register", *files_of(name)[:2], "--device", "cuda"
+        row(*(ours(*words)["seconds"] for _ in range(2)))
 
 
 def textured_pair(side):
@@ -147,6 +156,8 @@ def _operations(backend):
     scene, velocity = synthetic.scene(space), synthetic.velocity(space)
     plan = ScatterPlan(space.halo, Points(velocity, 0.12, (0, 0, 0)))  # Up to five voxels.
     padded, out = space.halo.pad(scene.moving.block), space.field(1)
+    spare = space.field(3)
+    yield "A copy of three components", lambda: threads.copy(velocity, spare), ""
     yield "Tricubic interpolation", lambda: plan.sample(padded, out), ""
     yield "Trilinear interpolation", lambda: plan.sample(padded, out, order=1), ""
     yield "A velocity's FFT, and back", lambda: space.velocity(space.from_velocity(velocity)), ""
@@ -188,4 +199,4 @@ def kernels():
 
 
 if __name__ == "__main__":
-    experiments(__doc__, calls, brains, memory, loop, sizes, kernels)
+    experiments(__doc__, calls, brains, first, memory, loop, sizes, kernels)
