@@ -118,7 +118,7 @@ def window_for(name: str, raw: Volume, sample: Array) -> Window:
 def normalised(raw: Volume, window: Window) -> tuple[Volume, Volume | None, float, float]:
     """Return the scaled image, which voxels count if not all do, its peak, and the scaled zero."""
     low, top, floor, ceiling, far = window
-    image, valid = np.empty_like(raw.block), raw.backend.empty(raw.block.shape, bool)
+    image, valid = np.empty_like(raw.block), np.empty(raw.block.shape, bool)
 
     def scale(block: Array, out: Array, counts: Array) -> None:
         counts[...] = (block > floor) & (block < ceiling)
@@ -126,7 +126,7 @@ def normalised(raw: Volume, window: Window) -> tuple[Volume, Volume | None, floa
         if far is not None and far > top:
             gain = (_BRIGHTEST - 1) / max(_BRIGHTEST - 1, math.log((far - low) / (top - low)))
             scaled = np.minimum(scaled, 1) + gain * np.log(np.maximum(scaled, 1))
-        scaled.clip(0, _BRIGHTEST, out=out)
+        np.clip(scaled, 0, _BRIGHTEST, out=out)
 
     threads.blockwise(scale, raw.block, image, valid)
     peak, zero = raw.holding(image).range()[1], np.zeros(1, image.dtype)

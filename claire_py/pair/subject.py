@@ -46,11 +46,10 @@ class Subject:
     def of(
         cls, name: str, raw: Volume, mask_source: Source | None, backend: Backend = CPU
     ) -> "Subject":
-        """backend: scales the image, and keeps it and the mask."""
-        there, raw = raw.on(backend), raw.on(CPU)
+        """backend: gets the image and the mask, once the host has prepared them."""
+        raw = raw.on(CPU)
         sample = raw.thinned(_SAMPLE).block
-        image, valid, peak, zero = normalised(there, window_for(name, raw, sample))
-        del there
+        image, valid, peak, zero = normalised(raw, window_for(name, raw, sample))
         mask, lattice = None, image.thinned(_SAMPLE)
         if mask_source is not None:
             mask = read_mask(mask_source, name, raw.grid, raw.world)
@@ -66,9 +65,9 @@ class Subject:
             filled = chosen
         content = row_ends(filled, lattice.grid) if filled.sum() > 20 else raw.grid.corners
         fingerprint = _digest(raw, sample, mask)
-        mask = mask and mask.on(backend)
         if valid is not None:
             mask = valid if mask is None else mask.holding(mask.block * valid.block)
+        image, mask = image.on(backend), mask and mask.on(backend)
         return cls(name, image, mask, background, peak, zero, content, cut_off, fingerprint)
 
     def box(self) -> tuple[Array, Array]:

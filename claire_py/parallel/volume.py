@@ -108,9 +108,7 @@ class Volume:
         local = [p[h] - first for p, h, first in zip(picks, held, self.layout.origin, strict=True)]
         shape = tuple(len(p) for p in picks)
         values = np.zeros(self.block.shape[:-3] + shape, self.block.dtype)
-        firsts = np.array([h.argmax() for h in held])
-        mine = boxes.box_of(firsts, firsts + list(map(len, local)))
-        values[last_axes(*mine)] = to_host(arrays.picked(self.block, local))
+        values[last_axes(*np.ix_(*held))] = to_host(arrays.picked(self.block, local))
         lattice = homogeneous(step * np.eye(3), [p[0] for p in picks])
         return Volume(Grid(shape, self.grid.affine @ lattice), ALONE, self.world.sum(values))
 

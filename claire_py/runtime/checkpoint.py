@@ -11,7 +11,6 @@ import numpy as np
 from claire_py.errors import ClaireError, InputError
 from claire_py.io.staging import Staging, make_folder, staged
 from claire_py.io.store import read_store, write_store
-from claire_py.kernels.backend import CPU, Backend
 from claire_py.parallel.volume import Volume
 from claire_py.parallel.world import World
 from claire_py.runtime.stopping import stop_requested
@@ -20,7 +19,6 @@ from claire_py.stored import Json
 NAME = "checkpoint.h5"
 _SLOW_WRITE = 2.0  # Seconds.
 _WORK_PER_SLOW_WRITE = 10
-_PAUSE_ON_A_GPU = 30.0  # Seconds. Its steps take less time than it takes to write them.
 # What an identity of format 1 may lack, and the values that its run had.
 _SINCE_VERSION_1 = {
     "mirror": False,
@@ -59,10 +57,9 @@ class Snapshot(NamedTuple):
 class Checkpoints:
     """identity: the inputs and options that a resumed run must share."""
 
-    def __init__(self, folder: Path, world: World, identity: Json, backend: Backend = CPU) -> None:
+    def __init__(self, folder: Path, world: World, identity: Json) -> None:
         self.path, self._world, self._identity = folder / NAME, world, identity
         self._due, self._exists = 0.0, False
-        self._pause = 0.0 if backend is CPU else _PAUSE_ON_A_GPU
         self._writing: Staging | None = None
 
     def load(self) -> Snapshot | None:
@@ -88,8 +85,7 @@ class Checkpoints:
         with staged(self._world, wait=False) as staging:
             write_store(staging, self.path, "checkpoint", description, fields)
         self._writing, self._exists, now = staging, True, time.perf_counter()
-        pause = _WORK_PER_SLOW_WRITE * (now - began) * (now - began > _SLOW_WRITE)
-        self._due = now + max(pause, self._pause)
+        self._due = now + _WORK_PER_SLOW_WRITE * (now - began) * (now - began > _SLOW_WRITE)
         if stop:
             self.settle()
             stop_requested.clear()

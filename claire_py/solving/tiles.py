@@ -64,14 +64,13 @@ class Side:
         for box in boxes.cut(boxes.whole(grid.shape), boxes.compact_sides(grid.shape)):
             indices = route.indices(block := grid.part(box), own)
             for part, near in pieces(indices, own.shape, 3):
-                raw = self.source.grey(ALONE, near).on(backend)
-                scaled, valid, _, _ = normalised(raw, self.window)
+                scaled, valid, _, _ = normalised(self.source.grey(ALONE, near), self.window)
                 these = counted_from(near, indices[last_axes(*part)])
                 values = backend.empty(these.shape[1:], np.float32)
-                reader_of(scaled, order).fill(these, values)
+                reader_of(scaled.on(backend), order).fill(these, values)
                 image[box][part] = values
                 if valid is not None:
-                    reader_of(valid, 1).fill(these, values)
+                    reader_of(valid.on(backend), 1).fill(these, values)
                     counts[box][part] = values > _SURELY_UNMASKED
             if self.background is None:
                 counts[box] &= inside(indices, own)

@@ -212,7 +212,7 @@ def _attempt(
             run.tell("output", "the result is complete already")
             scratch.clear()
             return container.read_result(folder, world.plain)
-        job.checkpoints = Checkpoints(folder, world, identity, run.backend)
+        job.checkpoints = Checkpoints(folder, world, identity)
         job.stopped = job.checkpoints.load() if resume else None
     finished = _registered(pair, job, identity)
     if folder is not None:

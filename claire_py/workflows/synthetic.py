@@ -64,7 +64,7 @@ def solve_synthetic(
         world, backend = run.world, run.backend
         gpu_memory.require(backend, world, size**3, gpu_memory.FILES, f"N = {size}")
         space = synthetic.cube((size,) * 3, world, PRECISIONS[options.precision], backend)
-        choice, checkpoints = Choice(metric="ssd"), Checkpoints(folder, world, identity, backend)
+        choice, checkpoints = Choice(metric="ssd"), Checkpoints(folder, world, identity)
         plan = plan_for(options, choice.manner(options), space)
         job = Job(options, run, None, checkpoints, checkpoints.load() if resume else None)
         mention_compiling(run)

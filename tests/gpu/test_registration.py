@@ -6,7 +6,6 @@ import pytest
 
 import claire_py
 from claire_py.kernels.cuda.emulation.stream import COUNTS
-from claire_py.runtime import checkpoint
 from claire_py.workflows.synthetic import solve_synthetic
 from tests.scenes import section
 from tests.support import (
@@ -185,17 +184,6 @@ def test_a_checkpoint_resumes_on_another_device(where, tmp_path, first, second, 
     )
     assert [stage["device"] for stage in report(folder)["stages"]] == [first, second]
     assert report(folder)["device"] == "cuda and cpu"
-
-
-@pytest.mark.parametrize("pause", [0, 1e6])
-def test_checkpoints_keep_their_distance(emulated, pause, no_rivals, monkeypatch, tmp_path):
-    written, write = [], checkpoint.write_store
-    monkeypatch.setattr(checkpoint, "_PAUSE_ON_A_GPU", pause)
-    monkeypatch.setattr(checkpoint, "write_store", lambda *given: written.append(write(*given)))
-    options = {"stages": "diffeo", "metric": "ssd", "beta": 0.1, "save": "result"}
-    found = claire_py.register(*planes(), device="cuda", output=tmp_path, **options).report
-    assert found["newton_iterations"] > 1
-    assert len(written) == 1 + (0 if pause else found["newton_iterations"])
 
 
 @pytest.mark.parametrize("name", ["whole", "two-level", "newton", "ngf", "mi", "masks", "guides"])

@@ -36,7 +36,6 @@ from claire_py.kernels import (
 from claire_py.kernels.backend import CPU, to_host
 from claire_py.linear.measures import Measure
 from claire_py.matching.smoothing import gaussian
-from claire_py.pair.intensities import Window, normalised
 from claire_py.parallel.halo import Halo
 from claire_py.parallel.layout import Layout
 from claire_py.parallel.volume import Volume
@@ -116,16 +115,6 @@ def summaries(x):
     nodes = tuple(x.random.integers(0, min(n, 3), 50) for n in x.shape)
     arrays.add_at(field[1], nodes, x.noise(50))
     yield field
-
-
-@checks()
-def intensities(x):
-    values = x.noise(*x.shape, low=-20, high=900)
-    yield normalised(Volume(x.grid, ALONE, x.put(values)), Window(3.0, 200.0))[0].block
-    values[0, 1, :3] = np.nan
-    window = Window(3.0, 20.0, floor=-15.0, ceiling=890.0, peak=800.0)
-    image, valid, *ends = normalised(Volume(x.grid, ALONE, x.put(values)), window)
-    yield from (image.block, valid.block, ends)
 
 
 @checks(vectors.dot, vectors.dot_into, vectors.combine)

@@ -33,7 +33,6 @@ _BLOCKS_IN_A_SUM = 4  # For each multiprocessor.
 _SLOTS_AT_ONCE = 16
 _KEPT_TABLES, _KEPT_PLANS = 256, 9
 _WORTH_NOTING = 1000  # The pool is not asked for its size after an array this much smaller.
-_MANY_PAGES = 8 << 20
 _SMALL_STEP, _SMALL_STEPS_IN_A_WAIT = 1 << 21, 4
 
 _current: "Gpu | None" = None
@@ -172,9 +171,7 @@ class Gpu(Backend):
         if not array.size:
             return np.empty(array.shape, array.dtype)
         there: Foreign = contiguous(array)
-        # All threads map the new pages, which the driver's copy would meet one at a time.
-        here = threads.zeros(array.shape, array.dtype) if array.nbytes > _MANY_PAGES else None
-        issued, here = self._issued, there.get(out=here)
+        issued, here = self._issued, there.get()
         self._finished = max(self._finished, issued)
         return here
 

@@ -39,7 +39,7 @@ def source_of(name: str) -> str:
 
 @functools.cache
 def _struct_of(size: int) -> np.dtype:
-    return np.dtype(f"V{size}")  # One with fields would be described anew at each launch.
+    return np.dtype([("bytes", np.uint8, size)])
 
 
 def _by_value(data: bytes) -> Array:
