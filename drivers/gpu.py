@@ -74,8 +74,8 @@ def brains(names="nirep,mindboggle", kinds="cuda,cpu", runs=5):
         claire_py.register(*(pair := files_of(name)[:2]), device=device)
         later = [_second_call(pair, device) for _ in range(runs)]
         wholes = [ours("gpu", "register", *pair, "--device", device) for _ in range(runs)]
-        first = [(whole["seconds"], stage_seconds(whole, "diffeo")) for whole in wholes]
-        times = np.median(np.hstack([first, later]), 0)
+        commands = [(whole["seconds"], stage_seconds(whole, "diffeo")) for whole in wholes]
+        times = np.median(np.hstack([commands, later]), 0)
         row(name, device, *times, dice(wholes[-1]["folder"], name), wholes[-1]["folded_voxels"])
 
 

@@ -1,6 +1,5 @@
 """Pairs of any size with a known map, made slab by slab so that none is ever whole in memory."""
 
-import os
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
@@ -9,6 +8,9 @@ import nibabel
 import numpy as np
 from common import WORK
 from scipy import ndimage
+
+from claire_py.parallel.allowance import default_threads
+from claire_py.parallel.world import ALONE
 
 VOXEL = 0.01  # mm
 AFFINE = np.diag([-VOXEL, -VOXEL, VOXEL, 1])
@@ -61,7 +63,7 @@ class Specimen:
         header.set_data_dtype("u2")
         header.set_qform(AFFINE, 1), header.set_sform(AFFINE, 1)
         header["vox_offset"] = 352
-        with open(path, "wb") as file, ThreadPoolExecutor(os.cpu_count()) as pool:
+        with open(path, "wb") as file, ThreadPoolExecutor(default_threads(ALONE)) as pool:
             file.write(header.binaryblock + bytes(4))
             starts = range(0, self.size, _SLAB)
             for block in pool.map(lambda z: slab(np.arange(z, min(z + _SLAB, self.size))), starts):
