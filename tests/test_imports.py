@@ -25,13 +25,14 @@ LAYERS = [
     {"parallel"},
     {"kernels"},
     {"options", "boxes"},
-    {"geometry", "errors", "stored", "version"},
+    {"geometry", "errors", "locks", "stored", "version"},
 ]
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
 PACKAGE = ROOT / "claire_py"
 # The modules that wrap a library without types, or one that need not be installed.
 EDGES = {
     "numba": [
+        "kernels/cache.py",
         "kernels/jit.py",
         "kernels/linking.py",
         "kernels/lanes.py",
@@ -49,6 +50,8 @@ NOT_OURS = {
     "_asdict",
     "_repr_html_",
     "_cache",
+    "_rebuild",
+    "_reduce",
     "_getvalue",
     "_exit",
     "_finalize",

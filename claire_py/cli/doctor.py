@@ -9,7 +9,7 @@ import numpy as np
 
 from claire_py.diffeo import tao
 from claire_py.io.extras import LIBRARIES
-from claire_py.kernels.jit import cache_directory
+from claire_py.kernels.jit import cache_directory, writable_cache
 from claire_py.parallel import allowance, launch
 from claire_py.runtime import devices
 from claire_py.runtime.run import fft_methods
@@ -25,12 +25,11 @@ def findings() -> Iterator[tuple[str, str]]:
         f"{world.size} rank(s), each with {allowance.default_threads(world)} thread(s) and "
         f"{memory:.1f} GiB",
     )
-    yield (
-        "Kernels",
-        f"kept in {cache_directory()}"
-        if cache_directory()
-        else "compiled on each run; set CLAIRE_PY_CACHE to a writable folder",
-    )
+    if writable_cache():
+        yield "Kernels", f"kept in {cache_directory()}"
+    else:
+        read = f"read from {cache_directory()}, and otherwise " * bool(cache_directory())
+        yield "Kernels", f"{read}compiled on each run; set CLAIRE_PY_CACHE to a writable folder"
     try:
         yield "MPI", f"{launch.mpi_library()}; launcher {shutil.which('mpiexec') or 'not on PATH'}"
     except (ImportError, RuntimeError):

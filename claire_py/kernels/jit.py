@@ -1,6 +1,5 @@
 """How kernels are compiled, and where the machine code is kept."""
 
-import contextlib
 import functools
 import hashlib
 import os
@@ -11,10 +10,9 @@ from typing import Any, TypeVar
 
 import llvmlite.binding as llvm
 import numba
-from filelock import FileLock
-from numba.core.runtime import rtsys
 from numba.extending import register_jitable
 
+from claire_py.kernels.cache import KernelCache
 from claire_py.kernels.linking import sparingly
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -48,11 +46,7 @@ def lane_count() -> int:
 
 @functools.cache
 def cache_directory() -> Path | None:
-    """Return the folder for this version of the kernels on this CPU, if one can be written.
-
-    Numba's own key misses changes to inlined functions, and lets two kinds of CPU race for one
-    file name, so both go into the folder's name.
-    """
+    """Return the folder for this version of the kernels on this CPU, which may be read-only."""
     host = (llvm.get_host_cpu_name(), host_features())
     target = (numba.config.CPU_NAME, numba.config.CPU_FEATURES, lane_count())
     key = hashlib.sha256(repr((host, target, numba.__version__, sys.version)).encode())
@@ -65,7 +59,12 @@ def cache_directory() -> Path | None:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError:
         return None
-    return folder if os.access(folder, os.W_OK) else None
+    return folder
+
+
+def writable_cache() -> Path | None:
+    folder = cache_directory()
+    return folder if folder and os.access(folder, os.W_OK) else None
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -79,37 +78,18 @@ def brief(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _compiled(function: Callable[..., Any], nogil: bool) -> Callable[..., Any]:
-    folder = cache_directory()
-    if folder is None:
-        return numba.njit(nogil=nogil, **_OPTIONS)(function)
-    previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
-    try:
-        dispatcher = numba.njit(nogil=nogil, cache=True, **_OPTIONS)(function)
-    finally:
-        numba.config.CACHE_DIR = previous
-    lock = folder / f"{function.__module__}.{function.__name__}.lock"
-    dispatcher.compile = functools.partial(_compile_in_turn, dispatcher.compile, lock)
-    if load := getattr(getattr(dispatcher, "_cache", None), "_load_overload", None):
-        dispatcher._cache.load_overload = functools.partial(_load_without_compiler, load)
+    dispatcher = numba.njit(nogil=nogil, **_OPTIONS)(function)
+    if folder := cache_directory():
+        dispatcher._cache = cache = KernelCache(
+            folder, f"{function.__module__}.{function.__name__}"
+        )
+        dispatcher.compile = functools.partial(_compile_in_turn, dispatcher.compile, cache)
     return dispatcher
 
 
-def _load_without_compiler(load: Callable[[Any, Any], Any], signature: Any, context: Any) -> Any:
-    """Numba would first import its whole compiler, and much of SciPy, which takes half a second."""
-    rtsys.initialize(context)
-    return load(signature, context)
-
-
-def _compile_in_turn(compile_kernel: Callable[[Any], Any], lock: Path, signature: Any) -> Any:
-    """One process compiles; those that started with it wait and then load its code."""
-    with contextlib.ExitStack() as stack:
-        stack.enter_context(sparingly())  # First, or our own threads would poll for the file.
-        with contextlib.suppress(OSError, NotImplementedError):  # Some file systems have no locks.
-            stack.enter_context(FileLock(lock).acquire(poll_interval=0.01))
-        try:
-            return compile_kernel(signature)
-        except OSError:  # The code is compiled, but the disk has no room to keep it.
-            return compile_kernel(signature)
+def _compile_in_turn(compile_kernel: Callable[[Any], Any], cache: KernelCache, types: Any) -> Any:
+    with sparingly(), cache.in_turn(types):  # In this order, or our own threads would poll.
+        return compile_kernel(types)
 
 
 def inlined(function: Function) -> Function:

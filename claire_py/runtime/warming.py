@@ -14,7 +14,7 @@ from claire_py.diffeo.synthetic import cube
 from claire_py.distances.local_correlation import LocalCorrelation
 from claire_py.kernels import threads
 from claire_py.kernels.backend import CPU
-from claire_py.kernels.jit import cache_directory
+from claire_py.kernels.jit import cache_directory, writable_cache
 from claire_py.parallel.allowance import memory_per_rank
 from claire_py.parallel.volume import Volume
 from claire_py.parallel.world import ALONE
@@ -29,11 +29,13 @@ _HELPER = f"import sys; sys.path.insert(0, sys.argv[1]); from {__name__} import 
 
 def mention_compiling(run: Run, solver: bool = False) -> None:
     """solver: the diffeomorphic one will run, but not at once."""
-    if (folder := cache_directory()) is None:
+    if (folder := cache_directory()) and any(folder.glob("*tricubic*.nbc")):
+        return
+    if writable_cache() is None:
         run.tell(
             "input", "compiling kernels; set CLAIRE_PY_CACHE to a writable folder to keep them"
         )
-    elif not any(folder.rglob("*tricubic*.nbi")):
+    else:
         run.tell("input", "compiling kernels for this CPU, which only the first run does")
         spare = threads.count() > 1 and memory_per_rank(ALONE) >= _ROOM_FOR_TWO
         python = Path(sys.executable or "").name.lower().startswith("python")

@@ -18,7 +18,7 @@ import numpy as np
 from claire_py.geometry import Array, Shape
 from claire_py.kernels.cuda.emulation.arrays import ndarray
 from claire_py.kernels.cuda.emulation.stream import enqueue
-from claire_py.kernels.jit import cache_directory
+from claire_py.kernels.jit import cache_directory, writable_cache
 
 _KERNEL = re.compile(r"__global__ void\s+(\w+)\(")
 _FLAGS = [
@@ -41,8 +41,9 @@ def _built(code: str, options: tuple[str, ...]) -> ctypes.PyDLL:
     text = Path(__file__).with_name("host.hpp").read_text(encoding="utf-8") + code + entries
     compiler = shlex.split(os.environ.get("CXX") or "c++")
     name = f"emulated-{hashlib.sha256(repr((text, compiler, _FLAGS)).encode()).hexdigest()[:16]}.so"
-    with tempfile.TemporaryDirectory(dir=cache_directory()) as work:
+    with tempfile.TemporaryDirectory(dir=writable_cache()) as work:
         if not (library := (cache_directory() or Path(work)) / name).exists():
+            library = (writable_cache() or Path(work)) / name
             command = [*compiler, *options, *_FLAGS, "-x", "c++", "-"]
             new = Path(work) / "new.so"
             done = subprocess.run([*command, "-o", new], input=text.encode(), capture_output=True)
