@@ -13,5 +13,9 @@ class AlignmentError(ClaireError):
     """A strict registration ended, but its result does not look aligned."""
 
 
+class StoppedError(ClaireError):
+    """A signal has asked for an end. What a resumed run can use is kept."""
+
+
 class GpuMemoryError(MemoryError):
     """A GPU's memory has run out, on this rank and perhaps on no other."""

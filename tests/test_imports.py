@@ -25,7 +25,7 @@ LAYERS = [
     {"parallel"},
     {"kernels"},
     {"options", "boxes"},
-    {"geometry", "errors", "locks", "stored", "version"},
+    {"advice", "geometry", "errors", "locks", "stored", "version"},
 ]
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
 PACKAGE = ROOT / "claire_py"

@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING
 
 import click
 
+from claire_py.advice import fitted
+from claire_py.cli import offered
 from claire_py.cli.exits import speaks
 
 if TYPE_CHECKING:
@@ -29,7 +31,7 @@ def display(quiet: bool) -> Iterator["Listener"]:
     def listen(news: "Progress") -> None:
         seconds = time.perf_counter() - began
         if news.stage == "warning":
-            print(f"warning: {news.text}", file=sys.stderr, flush=True)
+            print(f"warning: {fitted(news.text, offered.flags)}", file=sys.stderr, flush=True)
         elif live is not None:
             latest[news.stage] = (seconds, news.text)
             live.update(_table(latest, news.stage))

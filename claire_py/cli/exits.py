@@ -9,7 +9,9 @@ from typing import NoReturn
 
 import click
 
-from claire_py.cli.signals import end_on_sigterm, last_word
+from claire_py.advice import fitted
+from claire_py.cli import offered
+from claire_py.cli.signals import heed_signals, last_word
 from claire_py.errors import AlignmentError, ClaireError, GpuMemoryError, InputError
 from claire_py.parallel.launchers import launched_rank
 
@@ -49,22 +51,21 @@ def run_program(program: str, work: Callable[[], object]) -> None:
         "OPENBLAS_NUM_THREADS", "1"
     )  # Starting its pool takes longer than our BLAS calls.
     gc.set_threshold(100_000, 50, 50)  # Importing and compiling make millions of objects that stay.
-    end_on_sigterm(program)
+    heed_signals(program)
     try:
         work()
     except click.UsageError as error:
         _fail_together(program, f"{error.format_message().rstrip('.')}; see {program} --help", 2)
     except ClaireError as error:
         status = next((n for kind, n in _STATUS.items() if isinstance(error, kind)), 1)
-        _fail_together(program, str(error), status)
+        _fail_together(program, fitted(str(error), offered.flags), status)
     except (KeyboardInterrupt, click.Abort):
-        _fail_alone(
-            program, "interrupted; a registration goes on from its last checkpoint with --resume"
-        )
+        _fail_alone(program, f"interrupted; {offered.again()}")
     except GpuMemoryError as error:
-        _fail_alone(program, str(error))
+        _fail_alone(program, fitted(str(error), offered.flags))
     except MemoryError:
-        _fail_alone(program, "out of memory; give --memory less than there is, or use more ranks")
+        message = "out of memory; give --memory less than there is, or use more ranks"
+        _fail_alone(program, fitted(message, offered.flags))
     except Exception as error:
         if os.environ.get("CLAIRE_PY_TRACEBACK"):
             traceback.print_exc()

@@ -10,9 +10,9 @@ from typing import TypeVar
 import click
 
 import claire_py
+from claire_py.cli import offered
 from claire_py.cli.display import display, fact_lines
 from claire_py.cli.exits import run_program, say
-from claire_py.cli.signals import offer_resume
 from claire_py.options import (
     AXES,
     CHOICES,
@@ -118,7 +118,6 @@ def _solve(
     quiet: bool,
     **options: object,
 ) -> None:
-    offer_resume()
     with display(quiet) as listener:
         result = _call(workflow, *arguments, output=output, progress=listener, **options)
     if not quiet:
@@ -141,6 +140,8 @@ def commands(context: click.Context) -> None:
     if context.invoked_subcommand is None:
         say(context.get_help())
     elif "--help" not in sys.argv and "-h" not in sys.argv:
+        options = commands.commands[context.invoked_subcommand].params
+        offered.flags.update(name for option in options for name in option.opts)
         _import_nibabel_alone()
 
 
@@ -239,7 +240,6 @@ def apply(quiet: bool, **options: object) -> None:
 @_RUNNING
 def template(images: tuple[str, ...], output: str, quiet: bool, **options: object) -> None:
     """Build the unbiased average of the images, with a result for each."""
-    offer_resume()
     with display(quiet) as listener:
         report = _call(claire_py.template, images, output, progress=listener, **options)
     if not quiet:

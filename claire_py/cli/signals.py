@@ -1,4 +1,4 @@
-"""SIGTERM ends any command within seconds. SIGUSR1 lets one that can resume end its step first."""
+"""SIGTERM ends any command within seconds. SIGUSR1 lets it end its step first."""
 
 import os
 import signal
@@ -7,8 +7,9 @@ import sys
 import threading
 import time
 
+from claire_py.cli import offered
 from claire_py.parallel.launchers import launched_rank
-from claire_py.runtime.stopping import resumable, stop_requested
+from claire_py.parallel.stopping import stop_requested
 
 # Seconds. Open MPI kills its ranks one second after it has passed SIGTERM on.
 _TO_END_IN_ORDER, _FOR_THE_FIRST_RANK = 0.5, 3.0
@@ -18,19 +19,15 @@ last_word = threading.Lock()
 """Whoever takes it says why the command ends."""
 
 
-def end_on_sigterm(program: str) -> None:
+def heed_signals(program: str) -> None:
     """A thread watches, since a handler would not run while a kernel or MPI holds the main one."""
     heard, told = socket.socketpair()
     told.setblocking(False)
     signal.set_wakeup_fd(told.detach())
     signal.signal(signal.SIGTERM, lambda *_: stop_requested.set())
-    threading.Thread(target=_watch, args=(heard, program), daemon=True).start()
-
-
-def offer_resume() -> None:
-    resumable.set()
     if sys.platform != "win32":
         signal.signal(signal.SIGUSR1, lambda *_: stop_requested.set())
+    threading.Thread(target=_watch, args=(heard, program), daemon=True).start()
 
 
 def _watch(heard: socket.socket, program: str) -> None:
@@ -44,7 +41,6 @@ def _watch(heard: socket.socket, program: str) -> None:
         if sys.__stdout__ and sys.__stdout__.isatty() and "rich.live" in sys.modules:
             os.write(1, _SHOW_CURSOR)
         if last_word.acquire(blocking=False):
-            remedy = "go on with --resume" if resumable.is_set() else "run it again"
-            os.write(2, f"{program}: error: stopped by a signal; {remedy}\n".encode())
+            os.write(2, f"{program}: error: stopped by a signal; {offered.again()}\n".encode())
     finally:
         os._exit(1)

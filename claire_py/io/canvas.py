@@ -16,6 +16,7 @@ from claire_py.io.raw import RawArray, Sparse
 from claire_py.io.source import Sliceable
 from claire_py.kernels import threads
 from claire_py.parallel.dealing import at_once, dealt
+from claire_py.parallel.stopping import stop_if_asked
 from claire_py.parallel.world import World
 
 Make = Callable[[Box], Iterable[Array]]
@@ -127,6 +128,7 @@ def fill(
     for first in range(0, len(blocks), step := lanes * world.size):
         shares = [blocks[first : first + step][rank :: world.size] for rank in range(world.size)]
         with world.together():
+            stop_if_asked()
             makers = [iter(make(box)) for box in shares[world.rank]]
         sums = {_key(box): 0 for share in shares for box in share}
         for volume in range(canvas.volumes):

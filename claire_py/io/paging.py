@@ -17,6 +17,7 @@ from claire_py.io.shared_writes import writes_directly
 from claire_py.io.source import Level, Source
 from claire_py.io.staging import explaining
 from claire_py.parallel.allowance import memory_per_rank
+from claire_py.parallel.stopping import stop_if_asked
 from claire_py.parallel.world import World
 
 _MOST_CACHED, _SHARE_CACHED = 192 << 20, 16
@@ -122,5 +123,6 @@ def _unpacked(source: Source, scratch: Scratch, name: str) -> Read:
         if world.leads or not shared:
             RawArray.created(path, b"", copy.shape, dtype)
             for volume, box in source.slab_boxes():
+                stop_if_asked()
                 copy[(volume, *box[::-1])] = source.block(box, volume).T
     return lambda box, volume: copy[(volume, *box[::-1])].T

@@ -9,7 +9,7 @@ import weakref
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from claire_py.errors import InputError
+from claire_py.errors import InputError, StoppedError
 from claire_py.io.staging import PARTIAL, explaining, make_folder, remove
 from claire_py.parallel.world import World
 from claire_py.stored import Json
@@ -74,7 +74,8 @@ class Scratch:
         try:
             yield
         except BaseException as error:
-            if isinstance(error, Exception) or not kept_if_interrupted:
+            interrupted = isinstance(error, StoppedError) or not isinstance(error, Exception)
+            if not (interrupted and kept_if_interrupted):
                 remove(self.folder)
             raise
         self.clear()

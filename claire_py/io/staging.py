@@ -4,19 +4,23 @@ import contextlib
 import os
 import shutil
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures
 from pathlib import Path
 
 from claire_py.errors import ClaireError, InputError
 from claire_py.io.units import bytes_text
+from claire_py.locks import release_all
 from claire_py.parallel.world import World
 
 PARTIAL = ".partial-"
+DRAFT = f"{PARTIAL}result"
+"""Holds a folder's new files until all of them are there."""
 _LAST_FLUSH = 2.0  # Seconds that a process waits for the disk when it must end.
 
 _renaming = threading.Lock()
 _unfinished = set["Staging"]()
+_worthless = set[Path]()
 
 
 def _beside(work: Callable[[], None]) -> futures.Future[None]:
@@ -90,6 +94,7 @@ def explaining(target: Path) -> Iterator[None]:
 
 def _unwritten(target: Path, error: OSError) -> ClaireError:
     cause = os.strerror(error.errno) if error.errno else str(error).splitlines()[0]
+    target = Path(*(part for part in target.parts if part != DRAFT))
     return ClaireError(f"cannot write {target}: {cause}; free some space, or choose another place")
 
 
@@ -140,6 +145,29 @@ def staged(world: World, wait: bool = True) -> Iterator[Staging]:
         staging.settle()
 
 
+@contextlib.contextmanager
+def temporary(path: Path) -> Iterator[None]:
+    """Remove a file or a folder if the work fails, also if the process is abandoned."""
+    _worthless.add(path)
+    try:
+        yield
+    except BaseException:
+        remove(path)
+        raise
+    finally:
+        _worthless.discard(path)
+
+
+def exchange(moves: Sequence[tuple[Path, Path]]) -> None:
+    """Rename each to its second name, in order. After a failure all are where they were."""
+    with _renaming, contextlib.ExitStack() as undoing:
+        for old, new in moves:
+            new.parent.mkdir(parents=True, exist_ok=True)
+            os.replace(old, new)
+            undoing.callback(os.replace, new, old)
+        undoing.pop_all()
+
+
 def await_commits(seconds: float | None = None) -> None:
     futures.wait([commit for one in list(_unfinished) for commit in one.committing], seconds)
 
@@ -150,6 +178,9 @@ def abandon() -> None:
     _renaming.acquire(timeout=_LAST_FLUSH)
     for staging in list(_unfinished):
         staging.discard()
+    for path in list(_worthless):
+        remove(path)
+    release_all()
 
 
 def _nearest(folder: Path) -> Path:

@@ -26,7 +26,7 @@ from claire_py.parallel.sameness import require_same_file
 from claire_py.parallel.volume import Volume
 from claire_py.parallel.world import World
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 T = TypeVar("T")
 
 
@@ -90,6 +90,15 @@ def write_store(
             before, run = file_run(field.holding(component), None)
             write_run(path, world, offset + (number * field.grid.size + before) * run.itemsize, run)
     staging.make_durable(path)
+
+
+def is_foreign(path: Path, kind: str) -> bool:
+    """Tell whether a file is surely no such store of ours, not even a damaged one."""
+    try:
+        with open_hdf5(path) as file:
+            return bool(file.attrs.get("format") != f"claire-py {kind}")
+    except OSError:
+        return not (path.is_file() and (h5py.is_hdf5(path) or not path.stat().st_size))
 
 
 class Stored(NamedTuple):

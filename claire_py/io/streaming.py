@@ -21,6 +21,7 @@ from claire_py.io.source import Contents
 from claire_py.io.staging import Staging, explaining, remove
 from claire_py.io.whole_files import TIFF, TIFF_TYPES, reserve_tiff, tiff_axes
 from claire_py.io.writing import reserve_hdf5, suffix_of
+from claire_py.parallel.stopping import stop_if_asked
 from claire_py.parallel.world import ALONE, World
 
 STREAMED = (".nii", ".nii.gz", ".h5", ".hdf5", ".zarr", *TIFF)
@@ -125,6 +126,7 @@ def _compress(path: Path, target: Path, world: World) -> None:
         total = min(step, size - first)
         before, end = (total * rank // world.size for rank in (world.rank, world.rank + 1))
         with world.together():
+            stop_if_asked()
             run = plain[(slice(first + before, first + end),)]
         packed.append_run(run, before, total)
     packed.close()

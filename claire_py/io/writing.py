@@ -39,6 +39,13 @@ def suffix_of(path: Path) -> str:
     )
 
 
+def files_of(target: Path) -> list[Path]:
+    """Return all that is written under this name."""
+    if target.suffix.lower() != ".hdr":
+        return [target]
+    return [target, target.with_suffix(".IMG" if target.suffix.isupper() else ".img")]
+
+
 def itk_components(warp: Volume, grid: FileGrid) -> Iterator[Volume]:
     """Yield the components of a RAS displacement as ITK stores them."""
     for axis in range(2 if grid.axial_plane else 3):
@@ -132,7 +139,7 @@ def write_image(
     elif suffix == ".hdr":
         stated = make_header(grid, dtype, contents, pair=True)
         staging.write(target, stated.binaryblock)
-        header, target = b"", target.with_suffix(".IMG" if target.suffix.isupper() else ".img")
+        header, target = b"", files_of(target)[1]
     elif suffix in (".nii", ".nii.gz"):
         stated = make_header(grid, dtype, contents)
         header = stated.binaryblock + bytes(4)

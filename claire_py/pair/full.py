@@ -1,16 +1,20 @@
 """A pair that is too large to hold, and the coarse copies that the stages get in its place."""
 
+import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from claire_py.boxes import box_of
 from claire_py.geometry import FileGrid, Grid, Shape, size_text
 from claire_py.io.paging import paged
 from claire_py.io.reducing import held, reduced, shape_with
 from claire_py.io.scratch import Scratch
 from claire_py.io.source import Source
 from claire_py.runtime.run import Run
+
+_PROBED = 32
 
 
 @dataclass(frozen=True)
@@ -33,6 +37,21 @@ class FullPair:
     @property
     def region(self) -> Grid:
         return self.sources[0].file_grid.grid
+
+    def checksums(self) -> list[str]:
+        """Of a few boxes of each, since a coarse copy may come from a stored level."""
+        found = []
+        for source in self.sources:
+            shape = np.array(source.file_grid.shape)
+            digest, sides = hashlib.sha256(str(shape.tolist()).encode()), shape.clip(max=_PROBED)
+            with self.scratch.world.together():
+                for fifths in (1, 2, 3, 4) if self.scratch.world.leads else ():
+                    first = (shape - sides) * fifths // 5
+                    digest.update(
+                        source.block(box_of(first, first + sides), 0).astype("<f4").tobytes()
+                    )
+            found.append(self.scratch.world.broadcast(digest.hexdigest()[:16]))
+        return found
 
     def coarse(self, side: int, run: Run) -> Source:
         """side: 0 for the fixed image, and 1 for the moving one."""

@@ -13,9 +13,9 @@ from claire_py.geometry import Array, move_points, require_one_dimension
 from claire_py.io.landmarks import Points, read_pairs
 from claire_py.io.reading import ImageLike, open_single
 from claire_py.io.source import Source
+from claire_py.pair.fingerprints import checksum_of, digest_of
 from claire_py.pair.full import FullPair
 from claire_py.pair.labels import shared_labels
-from claire_py.pair.subject import digest_of
 from claire_py.runtime.run import Run
 
 T = TypeVar("T")
@@ -52,6 +52,7 @@ class Guides:
     images: tuple[Images, ...] = ()
     landmarks: Marks | None = None
     fingerprint: str | None = None
+    checksum: str | None = None
 
 
 def open_guides(
@@ -75,6 +76,7 @@ def open_guides(
     if not given and landmarks is None:
         return Guides()
     images, digest = [], hashlib.sha256(repr(shares).encode())
+    exact = hashlib.sha256(repr([option for option, _ in given]).encode())
     for (option, pair), share in zip(given, shares[1:], strict=False):
         fixed, moving = (
             _beside(image, source, option, run, full is not None)
@@ -90,12 +92,13 @@ def open_guides(
             if shared is None and not np.ptp(image.range()) > 0:
                 raise InputError(f"{source.name} is constant, so it cannot guide; check the file")
             digest.update(digest_of(image).encode())
+            exact.update(checksum_of(image).encode())
     marks = None
     if landmarks is not None:
         here, there = _within(_two(landmarks, "--landmarks"), sources, points_in, run)
         marks = Marks(here, there, shares[-1])
         digest.update(marks.fixed.tobytes() + marks.moving.tobytes())
-    return Guides(shares[0], tuple(images), marks, digest.hexdigest()[:16])
+    return Guides(shares[0], tuple(images), marks, digest.hexdigest()[:16], exact.hexdigest()[:16])
 
 
 def _two(pair: Sequence[T], option: str) -> Sequence[T]:

@@ -1,6 +1,5 @@
 """An input image made ready: intensities on a common scale, and which voxels count."""
 
-import hashlib
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,12 +10,12 @@ from claire_py.io.source import Source
 from claire_py.kernels.backend import CPU, Backend
 from claire_py.kernels.filters import Taps
 from claire_py.matching.outline import row_ends
+from claire_py.pair.fingerprints import SAMPLE, checksum_of, digest_of
 from claire_py.pair.intensities import normalised, window_for
 from claire_py.parallel.volume import Volume
 from claire_py.parallel.world import World
 from claire_py.transport.mapping import regrid
 
-_SAMPLE = 400_000
 _CONTENT = 0.04
 _FEWEST_VOXELS = 4
 
@@ -37,6 +36,7 @@ class Subject:
     content: Array
     cut_off: bool
     fingerprint: str
+    checksum: str
 
     @property
     def grid(self) -> Grid:
@@ -48,9 +48,9 @@ class Subject:
     ) -> "Subject":
         """backend: gets the image and the mask, once the host has prepared them."""
         raw = raw.on(CPU)
-        sample = raw.thinned(_SAMPLE).block
+        sample = raw.thinned(SAMPLE).block
         image, valid, peak, zero = normalised(raw, window_for(name, raw, sample))
-        mask, lattice = None, image.thinned(_SAMPLE)
+        mask, lattice = None, image.thinned(SAMPLE)
         if mask_source is not None:
             mask = read_mask(mask_source, name, raw.grid, raw.world)
         faces = np.concatenate(
@@ -61,14 +61,14 @@ class Subject:
         cut_off = any(
             filled.take(end, axis).mean() > 0.02 for axis in raw.grid.axes for end in (0, -1)
         )
-        if mask is not None and (chosen := mask.thinned(_SAMPLE).block > 0).any():
+        if mask is not None and (chosen := mask.thinned(SAMPLE).block > 0).any():
             filled = chosen
         content = row_ends(filled, lattice.grid) if filled.sum() > 20 else raw.grid.corners
-        fingerprint = _digest(raw, sample, mask)
+        names = digest_of(raw, mask, sample), checksum_of(raw, mask)
         if valid is not None:
             mask = valid if mask is None else mask.holding(mask.block * valid.block)
         image, mask = image.on(backend), mask and mask.on(backend)
-        return cls(name, image, mask, background, peak, zero, content, cut_off, fingerprint)
+        return cls(name, image, mask, background, peak, zero, content, cut_off, *names)
 
     def box(self) -> tuple[Array, Array]:
         """Return the first and the end indices around the content."""
@@ -81,19 +81,6 @@ class Subject:
         return windowed(self.image, low, high - low), self.mask and windowed(
             self.mask, low, high - low
         )
-
-
-def digest_of(image: Volume) -> str:
-    """Return a short name for the content, which is the same on any number of ranks."""
-    return _digest(image, image.thinned(_SAMPLE).block, None)
-
-
-def _digest(image: Volume, sample: Array, mask: Volume | None) -> str:
-    digest = hashlib.sha256(sample.tobytes() + image.grid.affine.round(9).tobytes())
-    for volume in filter(None, (image, mask)):
-        total = np.array([volume.block.view(np.uint32).sum(dtype=np.uint64)])
-        digest.update(image.world.sum(total).tobytes())
-    return digest.hexdigest()[:16]
 
 
 def index_box(grid: Grid, points: Array, margin: float) -> tuple[Array, Array]:

@@ -5,6 +5,7 @@ from typing import TypeVar
 
 from claire_py.kernels import threads
 from claire_py.parallel.allowance import memory_per_rank
+from claire_py.parallel.stopping import stop_if_asked
 from claire_py.parallel.world import World
 
 Item = TypeVar("Item")
@@ -37,11 +38,16 @@ def dealt(
     """
     lanes, takers, results = at_once(world), takers or world.size, list[T]()
     step = max(-(-len(items) // _ROUNDS), _LEAST_IN_A_ROUND * lanes * takers)
+
+    def unless_stopped(item: Item) -> T:
+        stop_if_asked()
+        return task(item)
+
     for first in range(0, len(items), step):
         some = items[first : first + step]
         mine = some[len(some) * world.rank // takers : len(some) * (world.rank + 1) // takers]
         with world.together():
-            results += threads.few_at_once(task, mine, lanes)
+            results += threads.few_at_once(unless_stopped, mine, lanes)
         if done is not None:
             done((first + len(some)) / len(items))
     return results

@@ -9,7 +9,7 @@ from claire_py.matching.evidence import EvidenceSummary
 from claire_py.stored import Json
 from claire_py.version import VERSION
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 _LIBRARIES = (
     "numpy",
     "numba",
@@ -70,6 +70,7 @@ class Grounds(EvidenceSummary):
 class CommonReport(Provenance, Resources):
     verdict: str
     warnings: list[str]
+    files: NotRequired[dict[str, str]]
 
 
 class MotionReport(CommonReport):

@@ -12,11 +12,11 @@ from claire_py.io.raw import RawArray
 from claire_py.io.readers.zarr import is_store
 from claire_py.io.staging import Staging
 from claire_py.io.store import Filed, read_store, write_store
-from claire_py.options import FORMATS
 from claire_py.parallel.volume import Volume
 from claire_py.parallel.world import World
 from claire_py.report.contents import Report
 from claire_py.results.finished import Finished
+from claire_py.results.ownership import warped_in
 from claire_py.transport.deformation import (
     SQUARINGS,
     ComposedMap,
@@ -141,10 +141,7 @@ def read_result(path: Path, world: World) -> Finished:
 
     steps = tuple(map(shared, description["deformations"]))
     mapping = Mapping(world, fixed.grid, np.array(description["matrix"]), steps)
-    files = (path.with_name(f"warped.{suffix}") for suffix in FORMATS)
-    return Finished(
-        mapping, fixed, moving, description["report"], next(filter(Path.exists, files), None)
-    )
+    return Finished(mapping, fixed, moving, description["report"], warped_in(path.parent))
 
 
 def follow(finished: Finished, folder: Path) -> None:

@@ -1,10 +1,11 @@
 """A finished registration as the package holds it. Users get it wrapped in a `Result`."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from claire_py.errors import InputError
 from claire_py.geometry import FileGrid
+from claire_py.io.inputs import Inputs
 from claire_py.io.reading import open_image
 from claire_py.io.source import Source
 from claire_py.kernels.backend import CPU
@@ -19,7 +20,7 @@ from claire_py.transport.mapping import Mapping, resample
 @dataclass(eq=False)
 class Finished:
     """warped: the moving image on the fixed grid, or its file; or, if that is too large to hold,
-    the moving image itself. sheet: the page's pictures.
+    the moving image itself. sheet: the page's pictures. inputs: saving must spare them.
     """
 
     mapping: Mapping
@@ -28,6 +29,7 @@ class Finished:
     report: Report
     warped: Volume | Path | Source | None = None
     sheet: Sheet | None = None
+    inputs: Inputs = field(default_factory=Inputs)
 
     @property
     def world(self) -> World:

@@ -1,138 +1,196 @@
-"""Which files a result folder holds, and whether a run may write there."""
+"""An output folder, which one run at a time may write, and whose files change all at once."""
 
 import contextlib
 import json
 import os
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from pathlib import Path
-
-import numpy as np
+from typing import cast
 
 from claire_py.errors import InputError
-from claire_py.geometry import FileGrid
-from claire_py.io.extras import optional
+from claire_py.io.claims import Claim
+from claire_py.io.inputs import Inputs
 from claire_py.io.readers.zarr import is_store
-from claire_py.io.source import ONE_VOLUME
-from claire_py.io.staging import PARTIAL, check_writable, remove
-from claire_py.io.writing import as_field, least_bytes
-from claire_py.options import FORMATS, OUTPUTS, choose, listed
+from claire_py.io.scratch import Scratch
+from claire_py.io.staging import DRAFT, PARTIAL, exchange, explaining, remove, staged, temporary
+from claire_py.io.store import is_foreign
 from claire_py.parallel.sameness import require_same_file
 from claire_py.parallel.world import World
+from claire_py.results import ownership
+from claire_py.results.ownership import JOURNAL, REPORT, SUBJECTS, signature
 from claire_py.runtime import checkpoint
 from claire_py.stored import Json
 
-EXTRAS = ("velocity", "fsl")
-WORK, BLOCKS = f"{PARTIAL}work", f"{PARTIAL}blocks"
-"""Scratch folders: of the solve, which a resumed run goes on with, and of the writing."""
+WORK = f"{PARTIAL}work"
+"""The scratch folder of the solve, which a resumed run goes on with."""
 
-FEWER_FILES = ", write fewer files with --save"
-_IMAGES = (*OUTPUTS[:4], "velocity", "fsl_warp", "corrected", "template")
-_OURS = (
-    *(f"{stem}.{suffix}" for stem in _IMAGES for suffix in FORMATS),
-    "affine.txt",
-    "fsl_affine.mat",
-    "result.h5",
-    "motion.tsv",
-    "corrected.bvec",
-    "report.html",
-    "report.json",
-    checkpoint.NAME,
-)
+_REPLACED = f"{PARTIAL}replaced"
 
 
-def stems(save: str | Sequence[str] | None) -> tuple[str, ...]:
-    return OUTPUTS if save is None else listed("save", save, OUTPUTS + EXTRAS)
+def write_report(
+    place: Path, world: World, report: Json, names: Collection[str], kept: Json | None = None
+) -> None:
+    """Write report.json, with a record of these files beside it. kept: is recorded too."""
+    with explaining(place), world.together():
+        files = {name: signature(place / name) for name in names if world.leads}
+    with staged(world) as staging:
+        staging.write(
+            place / REPORT,
+            json.dumps({**report, "files": {**(kept or {}), **files}}, indent=1) + "\n",
+        )
 
 
-def claim(
-    output: str | os.PathLike[str] | None,
-    world: World,
-    format: str = "nii.gz",
-    save: str | Sequence[str] | None = None,
-    overwrite: bool = False,
-    resume: bool = False,
-) -> Path | None:
-    """Check, without writing, that the folder can take a result."""
-    choose("format", format, FORMATS)
-    stems(save)
-    if format == "zarr":
-        optional("zarr", Path("--format zarr"))
-    if output is None:
-        if resume:
-            raise InputError("there is nothing to resume without an output folder; name it")
-        return None
-    folder = Path(output)
-    check_writable(folder, world)
-    with world.together():
-        found = [name for name in _OURS if (folder / name).exists()]
-        for name in (name for name in found if not _is_replaceable(folder / name)):
-            if name.endswith(f".{format}"):
-                raise InputError(f"{folder / name} is a folder of other files; move it away")
-        if found == [checkpoint.NAME] and not (overwrite or resume):
+class Folder:
+    """kind: the names that such a run's files can have. draft: where they are written first."""
+
+    def __init__(
+        self,
+        path: Path,
+        world: World,
+        kind: Collection[str],
+        inputs: Inputs,
+        overwrite: bool,
+        resume: bool = False,
+    ) -> None:
+        self.path, self.world, self.inputs, self.resume = path, world, inputs, resume
+        self.draft, self._claim = Scratch(path / DRAFT, world), Claim(path, "", world)
+        self._kind, self._overwrite, self._adding = kind, overwrite, False
+        self._checkpoint = path / checkpoint.NAME
+
+    @contextlib.contextmanager
+    def claimed(self, names: Collection[str], checkpoints: bool = False) -> Iterator["Folder"]:
+        """Refuse, before any work, a folder that cannot take these files."""
+        with self._claim.held():
+            with self.world.together():
+                if self.world.leads:
+                    self.inputs.spare(self.path / name for name in names)
+                    self._require_unused(checkpoints)
+            self.require_free(names)
+            yield self
+
+    def _has_checkpoint(self) -> bool:
+        return self._checkpoint.exists() and not is_foreign(self._checkpoint, "checkpoint")
+
+    def _require_unused(self, checkpoints: bool) -> None:
+        if checkpoints and os.path.lexists(self._checkpoint) and not self._has_checkpoint():
             raise InputError(
-                f"{folder} holds an unfinished run; "
-                "add --resume or --overwrite, or choose another folder"
+                f"{self._checkpoint} is not claire-py's; move it, or choose another folder"
             )
-        if found and not (overwrite or resume):
+        if self._overwrite or self.resume:
+            return
+        if ownership.report_in(self.path):
             raise InputError(
-                f"{folder} already holds a result; add --overwrite, or choose another folder"
+                f"{self.path} already holds a result; add --overwrite, or choose another folder"
             )
-    return folder
+        if self._has_checkpoint():
+            raise InputError(
+                f"{self.path} holds an unfinished run; "
+                "add --resume, or add --overwrite, or choose another folder"
+            )
 
+    def require_free(self, names: Collection[str]) -> None:
+        """Only --overwrite lets a file be replaced that is not ours, and nothing an input."""
+        with self.world.together():
+            there = [
+                name for name in names if self.world.leads and os.path.lexists(self.path / name)
+            ]
+            own = ownership.owned(self.path, self._kind) if there and not self._overwrite else ()
+            self.inputs.spare(self.path / name for name in there)
+            for name in there:
+                if (path := self.path / name).is_dir() and not (
+                    name.endswith(".zarr") and is_store(path)
+                ):
+                    raise InputError(f"{path} is a folder of other files; move it away")
+                if not self._overwrite and name not in own:
+                    raise InputError(f"{path} exists; add --overwrite, or choose another folder")
 
-def disk_bytes(
-    fixed: FileGrid, moving: FileGrid, format: str, stems: Collection[str], in_blocks: bool
-) -> float:
-    """Return about the least that the images of a result need."""
-    images = {"warped": (fixed, ONE_VOLUME), "jacobian": (fixed, ONE_VOLUME)}
-    images |= dict.fromkeys(("warp", "velocity", "fsl"), (fixed, as_field(fixed)))
-    images |= {"inverse_warp": (moving, as_field(moving))}
+    def mention_strangers(self, names: Collection[str], warn: Callable[[str], None]) -> None:
+        """Warn of files that will stay, and could pass for part of the new result."""
+        others = []
+        if self.world.leads:
+            found = set(ownership.present(self.path, self._kind)) - set(names)
+            others = sorted(found - ownership.owned(self.path, self._kind)) if found else []
+        if others := self.world.broadcast(others):
+            listing = ", ".join(others[:5]) + ", and more" * (len(others) > 5)
+            warn(f"{self.path} holds files that are not this run's, and they stay: {listing}")
 
-    def sizes(suffix: str) -> list[float]:
-        wanted = (images[stem] for stem in stems if stem in images)
-        return [least_bytes(Path(f"image.{suffix}"), *image, np.float32) for image in wanted]
+    def stored_identity(self) -> Json:
+        """Return that of the run which has stopped or ended here, as far as it can be read."""
+        if (identity := checkpoint.identity_in(self.path, self.world)) is not None:
+            return identity
+        holder = self.draft.kept_identity() or self.world.broadcast(ownership.report_in(self.path))
+        return cast(Json, holder.get("identity", {}))
 
-    unpacked = max(sizes("nii"), default=0) if in_blocks and format == "nii.gz" else 0
-    return sum(sizes(format)) + unpacked
+    def has_ended(self) -> bool:
+        stopped = self.draft.kept_identity() is not None or self._checkpoint.exists()
+        return self.world.broadcast((self.path / REPORT).exists() and not stopped)
 
+    def is_complete(self, identity: Json, names: Collection[str], **stated: object) -> bool:
+        """Tell whether a resumed run has nothing to do; refuse to resume over another's result.
 
-def stored_identity(folder: Path, world: World) -> Json:
-    """Return that of the run which has stopped or ended here, as far as it can be read."""
-    if (identity := checkpoint.identity_in(folder, world)) is not None:
-        return identity
-    with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
-        identity = json.loads((folder / "report.json").read_text())["identity"]
-    return world.broadcast(identity if isinstance(identity, dict) else {})
+        names: files that must be there. stated: what its report must say.
+        """
+        if not (self.resume and self.has_ended()):
+            return False
+        require_same_file(self.world, self.path / REPORT)
+        with self.world.together():
+            if "identity" not in (report := ownership.report_in(self.path)):
+                raise InputError(
+                    f"{self.path} holds another kind of result; "
+                    "use --overwrite in place of --resume"
+                )
+            checkpoint.require_same(cast(Json, report["identity"]), identity, self.path)
+        self._adding = all(report.get(key) == value for key, value in stated.items())
+        whole = all((self.path / name).exists() for name in names)
+        return self.world.broadcast(whole and self._adding)
 
+    @contextlib.contextmanager
+    def drafting(self) -> Iterator[Path]:
+        """For a draft that no resumed run could use."""
+        self.draft.clear()
+        with temporary(self.draft.folder):
+            yield self.draft.path("")
 
-def has_ended(folder: Path, world: World) -> bool:
-    ended = (folder / "report.json").exists() and not (folder / checkpoint.NAME).exists()
-    return world.broadcast(ended)
+    def publish(self, names: Sequence[str], report: Json) -> None:
+        """Put the draft's files, and a report, in the place of the earlier run's.
 
+        The old report goes first and the new one comes last, and all old files go before any
+        new one comes. So no run that is killed leaves a mixture.
+        """
+        world, draft, placed = self.world, self.draft.folder, [*names, REPORT]
+        self.require_free(placed)
+        with explaining(self.path), world.together():
+            own = ownership.owned(self.path, self._kind) if world.leads else set()
+            others = {name: signature(self.path / name) for name in own.difference(placed)}
+        kept = others if self._adding else {}
+        write_report(draft, world, report, [name for name in names if "/" not in name], kept)
+        self._claim.confirm()
+        with explaining(self.path), world.together():
+            if world.leads:
+                stale = [
+                    name
+                    for name in others
+                    if name not in kept and not self.inputs.include(self.path / name)
+                ]
+                self._exchange(own, stale, placed)
+        self.draft.clear()
+        Scratch(self.path / WORK, world).clear()
 
-def finished(folder: Path, world: World, identity: Json) -> bool:
-    """Tell whether this very run has ended here; refuse to resume over another's result."""
-    if not has_ended(folder, world):
-        return False
-    require_same_file(world, folder / "report.json")
-    with world.together():
-        try:
-            stored = json.loads((folder / "report.json").read_text())["identity"]
-        except (ValueError, KeyError) as error:
-            raise InputError(f"{folder} holds another kind of result; use --overwrite") from error
-        checkpoint.require_same(stored, identity, folder)
-        return True
-
-
-def _is_replaceable(path: Path) -> bool:
-    return not path.is_dir() or (path.suffix == ".zarr" and is_store(path))
-
-
-def tidy(folder: Path, world: World, written: Iterable[Path]) -> None:
-    """Remove what an earlier run left, so that no stale file passes for part of this result."""
-    kept = {path.name for path in written}
-    stale = [WORK, BLOCKS, *(PARTIAL + name for name in _OURS)]
-    stale += [name for name in _OURS if name not in kept and _is_replaceable(folder / name)]
-    for name in stale if world.leads else ():
-        remove(folder / name)
-    world.barrier()
+    def _exchange(self, own: Collection[str], stale: list[str], placed: list[str]) -> None:
+        folder, draft = self.path, self.draft.folder
+        journal = {name: [signature(folder / name)] for name in own}
+        for name in placed:
+            journal.setdefault(name, []).append(signature(draft / name))
+        (draft / JOURNAL).write_text(json.dumps(journal))
+        os.replace(draft / JOURNAL, folder / JOURNAL)
+        remove(draft / _REPLACED)
+        old = [name for name in (REPORT, *stale, *placed[-2::-1]) if os.path.lexists(folder / name)]
+        moves = [(folder / name, draft / _REPLACED / name) for name in old]
+        moves += [(draft / name, folder / name) for name in placed]
+        if self._has_checkpoint():
+            moves.append((self._checkpoint, draft / _REPLACED / checkpoint.NAME))
+        exchange(moves)
+        remove(folder / JOURNAL)
+        for place in {(folder / name).parent for name in stale if name.startswith(f"{SUBJECTS}/")}:
+            with contextlib.suppress(OSError):
+                place.rmdir()

@@ -20,7 +20,8 @@ from claire_py.report.contents import Report
 from claire_py.results.chain import Chain, as_carried, interpolation_for
 from claire_py.results.container import read_result
 from claire_py.results.finished import Finished
-from claire_py.results.saving import save_result
+from claire_py.results.outputs import Outputs
+from claire_py.results.saving import save_anew
 from claire_py.transport.mapping import jacobian
 
 
@@ -106,7 +107,7 @@ class Result:
         overwrite: bool = False,
     ) -> None:
         """Write the files that `save` lists, and always result.h5 and report.json."""
-        save_result(self._finished, Path(folder), format, save, overwrite)
+        save_anew(self._finished, Path(folder), Outputs.of(format, save), overwrite)
 
     def _repr_html_(self) -> str | None:
         return self._finished.sheet.overview() if self._finished.sheet else None

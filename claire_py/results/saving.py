@@ -2,7 +2,7 @@
 
 import json
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,19 +14,26 @@ from claire_py.io.paging import paged
 from claire_py.io.reading import open_image
 from claire_py.io.scratch import Scratch
 from claire_py.io.source import ONE_VOLUME, Contents, Source
-from claire_py.io.staging import Staging, make_folder, require_room, staged
+from claire_py.io.staging import PARTIAL, Staging, make_folder, require_room, staged
 from claire_py.io.streaming import Stream, write_stream
 from claire_py.io.writing import as_field, itk_components, write_image
 from claire_py.kernels.arrays import copied, stacked
 from claire_py.kernels.points import map_points
 from claire_py.parallel.volume import Volume
+from claire_py.report.contents import Report
 from claire_py.report.page import render
-from claire_py.results import container, folders, streams
+from claire_py.results import container, streams
 from claire_py.results.finished import Finished
+from claire_py.results.folders import Folder
+from claire_py.results.outputs import FEWER_FILES, Outputs
+from claire_py.results.ownership import OF_RESULT, PAGE
 from claire_py.runtime.run import resources
+from claire_py.stored import Json
 from claire_py.transport.mapping import jacobian, regrid
 from claire_py.transport.paged import Paged
 from claire_py.transport.route import Route
+
+_BLOCKS = f"{PARTIAL}blocks"
 
 
 class _OfWarp(NamedTuple):
@@ -37,53 +44,104 @@ class _OfWarp(NamedTuple):
     frames: Callable[[Volume], Iterable[Volume]]
 
 
+def save_anew(finished: Finished, path: Path, outputs: Outputs, overwrite: bool) -> None:
+    """For a result that no run is working on."""
+    outputs, world = _available(finished, outputs), finished.world
+    if finished.sheet is None:
+        outputs = outputs.without("report")
+    with Folder(path, world, OF_RESULT, finished.inputs, overwrite).claimed(
+        outputs.names
+    ) as folder:
+        need = outputs.disk_bytes(finished.fixed, finished.moving, finished.in_blocks)
+        require_room(path, need, world, FEWER_FILES)
+        with folder.drafting():
+            _save(finished, folder, outputs, lambda _: None)
+
+
 def save_result(
     finished: Finished,
-    folder: Path,
-    format: str,
-    save: str | Sequence[str] | None,
-    overwrite: bool,
-    scratch: Scratch | None = None,
+    folder: Folder,
+    outputs: Outputs,
+    tell: Callable[[str], None] = lambda _: None,
 ) -> None:
-    """scratch: that of the run which has found the map, and has made sure of the room."""
-    began, world = time.perf_counter(), finished.world
-    folders.claim(folder, world, format, save, overwrite)
-    stems = set(folders.stems(save)) - ({"warped"} if finished.warped is None else set())
-    stems -= set() if finished.mapping.flows else {"velocity"}
-    in_blocks = finished.in_blocks
-    if scratch is None:
-        need = folders.disk_bytes(finished.fixed, finished.moving, format, stems, in_blocks)
-        require_room(folder, need, world, folders.FEWER_FILES)
-    outputs = Scratch(folder / folders.BLOCKS, world, *([scratch.tell] if scratch else []))
-    make_folder(folder, world)
+    """For the run that has claimed the folder. Blocks are kept if it is stopped."""
+    outputs = _available(finished, outputs)
+    if not finished.in_blocks:
+        with folder.drafting():
+            return _save(finished, folder, outputs, tell)
+    if not (folder.resume and is_drafted(folder, finished.report, outputs)):
+        folder.draft.begin(_draft_identity(finished.report, outputs), resume=False)
+    with folder.draft.passing(kept_if_interrupted=True):
+        _save(finished, folder, outputs, tell)
+
+
+def _draft_identity(report: Json, outputs: Outputs) -> Json:
+    files = {"format": outputs.format, "page": "report" in outputs.stems}
+    return json.loads(
+        json.dumps({"identity": report["identity"], "fill": report.get("fill"), **files})
+    )
+
+
+def is_drafted(folder: Folder, report: Json, outputs: Outputs) -> bool:
+    """Tell whether a run with this identity and fill was stopped while it wrote its images.
+
+    The rest of them must then come from the draft's result.h5, and not from a map found anew.
+    """
+    same = folder.draft.kept_identity() == _draft_identity(report, outputs)
+    return folder.world.broadcast(same and (folder.draft.folder / container.NAME).exists())
+
+
+def _available(finished: Finished, outputs: Outputs) -> Outputs:
+    outputs = outputs.without("warped") if finished.warped is None else outputs
+    return outputs if finished.mapping.flows else outputs.without("velocity")
+
+
+def _save(
+    finished: Finished, folder: Folder, outputs: Outputs, tell: Callable[[str], None]
+) -> None:
+    report = write_files(finished, folder.draft.folder, outputs, tell)
+    folder.publish(outputs.names[:-1], report)
+    container.follow(finished, folder.path)
+    if not isinstance(finished.warped, Volume) and "warped" in outputs.stems:
+        finished.warped = folder.path / outputs.image("warped")
+
+
+def write_files(
+    finished: Finished, place: Path, outputs: Outputs, tell: Callable[[str], None] = lambda _: None
+) -> Report:
+    """Write all but report.json, and return what that is to say."""
+    began, world, stems = time.perf_counter(), finished.world, outputs.stems
+    matrix, fixed, moving = finished.mapping.matrix, finished.fixed, finished.moving
+    report, in_blocks = finished.report, finished.in_blocks
+
+    def write_page(staging: Staging) -> None:
+        if finished.sheet is not None and "report" in stems:
+            staging.write(place / PAGE, render(report, finished.sheet))
+
+    make_folder(place, world)
+    if in_blocks:
+        with staged(world) as staging:
+            write_page(staging)  # A run that goes on from here has no pictures.
+            if not world.broadcast((place / container.NAME).exists()):
+                container.write_result(staging, place, finished)
+        _stream_images(finished, place, outputs, Scratch(place / _BLOCKS, world, tell))
     with staged(world) as staging:
-        container.write_result(staging, folder, finished)
-        if in_blocks:
-            outputs.clear()
-            with outputs.passing():
-                _stream_images(finished, staging, folder, format, stems, outputs)
-        else:
-            _write_images(finished, staging, folder, format, stems)
-        matrix, fixed, moving = finished.mapping.matrix, finished.fixed, finished.moving
+        if not in_blocks:
+            container.write_result(staging, place, finished)
+            _write_images(finished, staging, place, outputs)
         if "fsl" in stems:
-            staging.write(folder / "fsl_affine.mat", matrices.fsl_text(matrix, fixed, moving))
+            staging.write(place / "fsl_affine.mat", matrices.fsl_text(matrix, fixed, moving))
         if "affine" in stems:
-            staging.write(folder / "affine.txt", matrices.itk_text(matrix, fixed))
-        report = finished.report
-        if finished.sheet is not None:
-            seconds, backend = (
-                report["seconds"] + time.perf_counter() - began,
-                finished.mapping.backend,
-            )
-            if report.get("device", backend.name).startswith(backend.name):  # Or it is saved anew.
-                report = {**report, **resources(world, seconds, backend)}
-            if "report" in stems:
-                staging.write(folder / "report.html", render(report, finished.sheet))
-        staging.write(folder / "report.json", json.dumps(report, indent=1) + "\n")
-    container.follow(finished, folder)
-    folders.tidy(folder, world, staging.targets)
-    if not isinstance(finished.warped, Volume) and "warped" in stems:
-        finished.warped = folder / f"warped.{format}"
+            staging.write(place / "affine.txt", matrices.itk_text(matrix, fixed))
+        backend = finished.mapping.backend
+        # Otherwise it is saved anew, and what the run used is known already.
+        if finished.sheet is not None and report.get("device", backend.name).startswith(
+            backend.name
+        ):
+            seconds = report["seconds"] + time.perf_counter() - began
+            report = {**report, **resources(world, seconds, backend)}
+        write_page(staging)
+    return report
 
 
 def _fields(finished: Finished) -> dict[str, _OfWarp]:
@@ -100,19 +158,13 @@ def _fields(finished: Finished) -> dict[str, _OfWarp]:
     }
 
 
-def _target(folder: Path, stem: str, format: str) -> Path:
-    return folder / f"{'fsl_warp' if stem == 'fsl' else stem}.{format}"
-
-
-def _write_images(
-    finished: Finished, staging: Staging, folder: Path, format: str, stems: set[str]
-) -> None:
+def _write_images(finished: Finished, staging: Staging, place: Path, outputs: Outputs) -> None:
     fixed, mapping, fields = finished.fixed, finished.mapping, _fields(finished)
 
     def write(stem: str, make: Callable[[], Volume]) -> None:
-        if stem in stems:
+        if stem in outputs.stems:
             grid, contents, frames = fields.get(stem, (fixed, ONE_VOLUME, lambda one: [one]))
-            write_image(staging, _target(folder, stem, format), frames(make()), grid, contents)
+            write_image(staging, place / outputs.image(stem), frames(make()), grid, contents)
 
     write("warped", finished.warped_volume)
     write("warp", finished.warp)
@@ -124,19 +176,15 @@ def _write_images(
     mapping.release()
 
 
-def _stream_images(
-    finished: Finished,
-    staging: Staging,
-    folder: Path,
-    format: str,
-    stems: set[str],
-    scratch: Scratch,
-) -> None:
+def _stream_images(finished: Finished, place: Path, outputs: Outputs, scratch: Scratch) -> None:
+    """Write those that a stopped run has not finished."""
     fixed, mapping, fields = finished.fixed, finished.mapping.replicated(), _fields(finished)
 
     def write(stem: str, make: Callable[[], Stream]) -> None:
-        if stem in stems:
-            write_stream(staging, _target(folder, stem, format), make(), scratch)
+        target = place / outputs.image(stem)
+        if stem in outputs.stems and not finished.world.broadcast(target.exists()):
+            with staged(finished.world) as staging:
+                write_stream(staging, target, make(), scratch)
 
     def warped() -> Stream:
         if isinstance(finished.warped, Source):

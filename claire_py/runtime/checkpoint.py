@@ -8,15 +8,17 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from claire_py.errors import ClaireError, InputError
+from claire_py.errors import InputError, StoppedError
 from claire_py.io.staging import Staging, make_folder, staged
 from claire_py.io.store import read_store, write_store
+from claire_py.parallel.stopping import stop_requested
 from claire_py.parallel.volume import Volume
 from claire_py.parallel.world import World
-from claire_py.runtime.stopping import stop_requested
 from claire_py.stored import Json
 
 NAME = "checkpoint.h5"
+CHECKSUMS = "checksums"
+"""The part of an identity that knows where each voxel lies. Formats before 5 lack it."""
 _SLOW_WRITE = 2.0  # Seconds.
 _WORK_PER_SLOW_WRITE = 10
 # What an identity of format 1 may lack, and the values that its run had.
@@ -30,13 +32,15 @@ _SINCE_VERSION_1 = {
 
 
 def require_same(stored: Json, identity: Json, where: Path) -> None:
-    migrated = {**_SINCE_VERSION_1, **stored}
-    for name, value in json.loads(json.dumps(identity)).items():
-        if migrated.get(name) != value:
-            raise InputError(
-                f"{where} is from a run with another {name}; "
-                "repeat that run's command, or use --overwrite"
-            )
+    migrated, wanted = {**_SINCE_VERSION_1, **stored}, json.loads(json.dumps(identity))
+    checksums = wanted.pop(CHECKSUMS, {})
+    differing = [name for name, value in wanted.items() if migrated.get(name) != value]
+    known = cast(Json, stored.get(CHECKSUMS, checksums))
+    for name in differing or [name for name in checksums if known.get(name) != checksums[name]]:
+        raise InputError(
+            f"{where} is from a run with another {name}; "
+            "repeat that run's command, or use --overwrite in place of --resume"
+        )
 
 
 def identity_in(folder: Path, world: World) -> Json | None:
@@ -88,8 +92,7 @@ class Checkpoints:
         self._due = now + _WORK_PER_SLOW_WRITE * (now - began) * (now - began > _SLOW_WRITE)
         if stop:
             self.settle()
-            stop_requested.clear()
-            raise ClaireError(
+            raise StoppedError(
                 f"stopped by a signal, with the work so far in {self.path}; go on with --resume"
             )
 

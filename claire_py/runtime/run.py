@@ -1,19 +1,23 @@
 """What every command sets up: ranks, threads, a clock, and a way to tell the user."""
 
 import contextlib
+import inspect
 import time
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import asdict, dataclass, field
+from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import asdict, dataclass, field, fields
 from typing import TypeVar
 
 from threadpoolctl import threadpool_limits
 
+from claire_py.advice import fitted
+from claire_py.errors import ClaireError, StoppedError
 from claire_py.io.staging import await_commits
 from claire_py.kernels import threads
 from claire_py.kernels.backend import CPU, Backend
 from claire_py.kernels.cuda.gpu import Gpu
-from claire_py.options import in_bytes, require
+from claire_py.options import Options, flag, in_bytes, require
 from claire_py.parallel import allowance, launch, transposes
+from claire_py.parallel.stopping import stop_requested
 from claire_py.parallel.world import Communicator, Traffic, World
 from claire_py.report.contents import Resources
 from claire_py.runtime.heap import keep_freed_memory
@@ -42,6 +46,7 @@ class Run:
     warnings: list[str] = field(default_factory=list)
     at_end: contextlib.ExitStack = field(default_factory=contextlib.ExitStack)
     backend: Backend = CPU
+    flags: Collection[str] | None = None  # The command's own, which alone its advice may name.
 
     @property
     def seconds(self) -> float:
@@ -52,7 +57,7 @@ class Run:
             self.listener(Progress(stage, text))
 
     def warn(self, text: str) -> None:
-        if text not in self.warnings:
+        if (text := fitted(text, self.flags)) not in self.warnings:
             self.warnings.append(text)
             self.tell("warning", text)
 
@@ -61,13 +66,21 @@ class Run:
         return threads.each(task, items) if self.world.size == 1 else list(map(task, items))
 
 
+def _flags_of(workflow: Callable[..., object]) -> set[str]:
+    stated = inspect.getfullargspec(workflow)
+    further = [one.name for one in fields(Options)] if stated.varkw else []
+    return set(map(flag, (*stated.args, *stated.kwonlyargs, *further)))
+
+
 @contextlib.contextmanager
 def running(
     comm: Communicator = None,
     count: int | None = None,
     listener: Listener | None = None,
     memory: str | int | None = None,
+    workflow: Callable[..., object] | None = None,
 ) -> Iterator[Run]:
+    flags = None if workflow is None else _flags_of(workflow)
     world = launch.join(comm)
     require("threads", count, 0, 4097, whole=True)
     threads.set_count(count or allowance.default_threads(world))
@@ -76,8 +89,13 @@ def running(
     # Our matrices are small, and BLAS threads would spin on our cores.
     with threadpool_limits(1), allowance.capped(in_bytes("memory", memory)):
         try:
-            with (run := Run(world, listener)).at_end:
+            with (run := Run(world, listener, flags=flags)).at_end:
                 yield run
+        except ClaireError as error:
+            error.args = (fitted(str(error), flags),)
+            if isinstance(error, StoppedError):
+                stop_requested.clear()
+            raise
         finally:
             keep_freed_memory(False)
             await_commits()  # After a failure, the last checkpoint may still be on its way.

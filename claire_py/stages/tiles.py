@@ -7,15 +7,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from claire_py import boxes
-from claire_py.errors import ClaireError
+from claire_py.errors import StoppedError
 from claire_py.geometry import size_text
 from claire_py.io.reducing import reduced, shape_with
 from claire_py.pair.full import FullPair
 from claire_py.pair.pair import Pair
 from claire_py.pair.subject import index_box
+from claire_py.parallel.stopping import stop_requested
 from claire_py.runtime import gpu_memory, memory
 from claire_py.runtime.heap import ROOM_FOR_GAPS, keep_freed_memory
-from claire_py.runtime.stopping import stop_requested
 from claire_py.solving.blending import Blend, Details, TileStore
 from claire_py.solving.planning import PRECISIONS
 from claire_py.solving.presets import finest_shrink, tile_recipe
@@ -151,5 +151,4 @@ class TileStage(Stage):
             done = count - len(waiting[first + world.size :])
             run.tell(self.name, f"{done} of {count} tiles are done")
             if world.max(stop_requested.is_set()) and self.job.checkpoints is not None:
-                stop_requested.clear()
-                raise ClaireError(f"stopped by a signal, after {done} tiles; go on with --resume")
+                raise StoppedError(f"stopped by a signal, after {done} tiles; go on with --resume")

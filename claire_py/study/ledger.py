@@ -45,6 +45,10 @@ class Ledger:
                 write_store(staging, self._path(key), "checkpoint", description, fields)
         return self.read(key, world)[0]
 
+    def forget(self, key: tuple[str, ...], world: World) -> None:
+        if world.leads:
+            self._path(key).unlink(missing_ok=True)
+
     def clear(self) -> None:
         if self._world.leads:
             with contextlib.suppress(OSError):

@@ -52,6 +52,7 @@ class Look(NamedTuple):
     """content: points that span it. window: the intensities that become 0 and 1."""
 
     fingerprint: str
+    checksum: str
     content: Array
     window: tuple[float, float]
 
@@ -60,7 +61,12 @@ class Look(NamedTuple):
         raw = member.source(world).grey(world)
         subject = Subject.of(member.name, raw, None)
         content = subject.content[:: 1 + len(subject.content) // 2000]
-        return cls(subject.fingerprint, content, window_of(raw.thinned(_SAMPLE).block)[:2])
+        return cls(
+            subject.fingerprint,
+            subject.checksum,
+            content,
+            window_of(raw.thinned(_SAMPLE).block)[:2],
+        )
 
 
 def _stem(name: str) -> str:

@@ -10,8 +10,10 @@ from claire_py.pair.subject import Subject
 from claire_py.parallel.volume import Volume
 from claire_py.report.contents import SubjectFigures
 from claire_py.report.study import thumbnail
+from claire_py.results.folders import write_report
+from claire_py.results.outputs import Outputs
 from claire_py.results.review import Original, conclude
-from claire_py.results.saving import save_result
+from claire_py.results.saving import write_files
 from claire_py.runtime.run import Run
 from claire_py.stages.metric import Choice
 from claire_py.stages.rivals import Rivals
@@ -31,7 +33,7 @@ def finish(
 ) -> Json:
     """Write the subject's result; return its figures, and a small picture of it."""
     world, backend, fixed = rounds.teams.world, rounds.teams.backend, rounds.fixed
-    run, linear = Run(world, backend=backend), rounds.linear(member)
+    run, linear = Run(world, backend=backend, flags=()), rounds.linear(member)
     subject = member.subject(world, backend)
     job, (mapping, record) = Job(rounds.options, run), rounds.final(member)
     run.began -= record.seconds
@@ -54,7 +56,8 @@ def finish(
         "outlier": "",
     }
     picture = thumbnail(warped, template.grid)
-    save_result(finished, folder, "nii.gz", None, overwrite=True)
+    outputs = Outputs()
+    write_report(folder, world, write_files(finished, folder, outputs), outputs.names[:-1])
     return {"figures": figures, "picture": picture}
 
 

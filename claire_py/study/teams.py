@@ -6,16 +6,15 @@ from typing import TypeVar
 
 import numpy as np
 
-from claire_py.errors import ClaireError
 from claire_py.geometry import last_axes
 from claire_py.kernels import threads
 from claire_py.kernels.backend import CPU, to_host
 from claire_py.parallel.allowance import memory_per_rank
+from claire_py.parallel.stopping import stop_if_asked
 from claire_py.parallel.volume import Volume
 from claire_py.runtime import gpu_memory, memory
 from claire_py.runtime.heap import keep_freed_memory
 from claire_py.runtime.run import Run
-from claire_py.runtime.stopping import stop_requested
 
 Item = TypeVar("Item")
 T = TypeVar("T")
@@ -61,11 +60,8 @@ class Teams:
     def each(self, task: Callable[[Item], T], items: Sequence[Item]) -> Iterator[tuple[Item, T]]:
         """Yield every item and its result, which is small, on all ranks."""
         for first in range(0, len(items), size := self.count * self._lanes):
-            if self._all.max(stop_requested.is_set()):
-                stop_requested.clear()
-                raise ClaireError(
-                    "stopped by a signal, with the work so far kept; go on with --resume"
-                )
+            with self._all.together():
+                stop_if_asked()
             wave = items[first : first + size]
             with self._all.together():
                 mine = list(self.own(task, wave))

@@ -1,7 +1,6 @@
 """`apply`: carries an image or points through a chain of maps, holding one volume at a time."""
 
 import functools
-import hashlib
 import os
 import re
 import secrets
@@ -13,23 +12,23 @@ import numpy as np
 from claire_py.errors import InputError
 from claire_py.geometry import move_points
 from claire_py.io import scratch, shapes
+from claire_py.io.claims import Claim
 from claire_py.io.extras import optional
+from claire_py.io.inputs import Inputs
 from claire_py.io.nifti_header import ImageOrArray
 from claire_py.io.paging import disk_bytes
-from claire_py.io.raw import stamp
 from claire_py.io.readers.zarr import is_store
 from claire_py.io.reading import ImageLike, open_image
 from claire_py.io.source import Source
-from claire_py.io.staging import check_writable, make_folder, require_room, staged
+from claire_py.io.staging import require_room, staged
 from claire_py.io.streaming import can_stream, write_stream
-from claire_py.io.writing import least_bytes, losses, suffix_of, write_image
+from claire_py.io.writing import files_of, least_bytes, losses, suffix_of, write_image
 from claire_py.kernels.backend import CPU, Backend
 from claire_py.options import CHOICES, choose
 from claire_py.parallel.allowance import memory_per_rank
 from claire_py.parallel.dealing import BLOCK_BYTES, at_once
 from claire_py.parallel.sameness import require_same, require_same_file
 from claire_py.parallel.world import Communicator, World
-from claire_py.results import container
 from claire_py.results.chain import Chain, as_carried, interpolation_for
 from claire_py.results.result import Map, carried_image, chain_of, listed_maps
 from claire_py.results.streams import carried_type
@@ -37,12 +36,10 @@ from claire_py.runtime import devices, gpu_memory
 from claire_py.runtime.calls import require_same_call
 from claire_py.runtime.heap import ROOM_FOR_GAPS, keep_freed_memory
 from claire_py.runtime.run import Listener, Run, running
-from claire_py.runtime.stopping import resumable
 from claire_py.stored import Json
 from claire_py.transport.interpolators import KEEP_VALUES
 
 _WHOLE = "carrying an image that is not written in blocks"
-_DATA_BESIDE_A_HEADER = (".img", ".hdr", ".raw", ".BRIK")
 
 
 def apply(
@@ -75,7 +72,7 @@ def apply(
     memory: the most that each rank may use, as in "4G". A large image is written in blocks.
     resume: go on with the blocks that a killed run has written.
     """
-    with running(comm, threads, progress, memory) as run:
+    with running(comm, threads, progress, memory, apply) as run:
         require_same_call(run.world, "apply", locals(), ("map", "input", "then", "like"))
         world, how = run.world, interpolation_for(interpolation, labels)
         choose("device", device, CHOICES["device"])
@@ -97,28 +94,31 @@ def apply(
         elif not kind.suits(target):
             ending = (*kind.suffixes, ".surf")[0]
             raise InputError(f"{path} is {kind.title}; end the output's name in {ending}")
+        maps = listed_maps(map, then)
+        claim = run.at_end.enter_context(Claim(target.parent, target.name, world).held())
+        with world.together():
+            Inputs([input, like], maps).spare(files_of(target))
         if resume and not overwrite and world.broadcast(_is_finished(target)):
             run.warn(f"{target} exists, and is kept as it is; --overwrite makes it anew")
             return None
-        _claim(target, world, overwrite)
+        _require_free(target, world, overwrite)
         chain = chain_of(map, then, like, inverse, world)
         if path and kind:
             devices.choose(run, device, 0, lambda: "carrying points")
-            notes = _write_shape(chain, kind, path, points_in, target)
+            notes = _write_shape(chain, kind, path, points_in, target, claim)
         else:
             image = open_image(input, world, on=chain.source, in_blocks=True)
             image = as_carried(image, how, labels)
 
             def identity() -> Json:
-                maps = [_stamp(one) for one in listed_maps(map, then)]
                 given = {
                     "input": _stamp(input),
-                    "map": maps,
+                    "map": [_stamp(one, is_map=True) for one in maps],
                     "--like": like is None or _stamp(like),
                 }
                 return given | {"--interpolation": [how, labels], "--inverse": inverse}
 
-            notes = _write_image(chain, image, how, target, run, identity, resume, device)
+            notes = _write_image(chain, image, how, target, claim, run, identity, resume, device)
         for note in [*notes, *chain.assumptions]:
             run.warn(note)
         return None
@@ -132,32 +132,26 @@ def _holds_only_zarr(folder: Path) -> bool:
     return is_store(folder) or not any(folder.iterdir())
 
 
-def _stamp(given: object) -> object:
-    """Return what changes with an input. One that is no file is never taken for the same."""
+def _stamp(given: object, is_map: bool = False) -> object:
+    """Its name tells which part of a file is meant, and in which direction or convention."""
     if not isinstance(given, str | os.PathLike):
         return secrets.token_hex()
-    name = os.fspath(given)
-    path = Path(re.sub(r"^(\w{2,}:)+|#.*", "", name) if not os.path.exists(name) else name)
-    files = [path, *(path.with_suffix(end) for end in _DATA_BESIDE_A_HEADER if path.name)]
-    if path.is_dir():
-        files = [path / container.NAME] if (path / container.NAME).exists() else [*path.rglob("*")]
-    found = sorted((file.name, stamp(file)) for file in files if file.is_file())
-    return name.replace(str(path), ""), hashlib.sha256(ascii(found).encode()).hexdigest()
+    name, files = os.fspath(given), Inputs(maps=given) if is_map else Inputs(given)
+    return re.findall(r"^(?:\w{2,}:)+|#[^/]*$", name), files.stamp()
 
 
-def _claim(target: Path, world: World, overwrite: bool) -> None:
-    check_writable(target.parent, world)
+def _require_free(target: Path, world: World, overwrite: bool) -> None:
     with world.together():
         if target.suffix.lower() == ".zarr":
             optional("zarr", target)
         if target.is_dir() and not (target.suffix.lower() == ".zarr" and _holds_only_zarr(target)):
             raise InputError(f"{target} is a folder; name a file")
-        if target.exists() and not overwrite:
-            raise InputError(f"{target} exists; add --overwrite, or choose another name")
+        for file in filter(os.path.lexists, () if overwrite else files_of(target)):
+            raise InputError(f"{file} exists; add --overwrite, or choose another name")
 
 
 def _write_shape(
-    chain: Chain, kind: shapes.Kind, path: Path, points_in: str | None, target: Path
+    chain: Chain, kind: shapes.Kind, path: Path, points_in: str | None, target: Path, claim: Claim
 ) -> list[str]:
     """Return the warnings."""
     require_same_file(chain.world, path)
@@ -171,9 +165,9 @@ def _write_shape(
     moved[present] = chain.carried_points(points[present])
     stored = shape.coordinates.from_world(moved, chain.target, str(path))
     content = shape.rewritten(stored, chain.target)
-    make_folder(target.parent, chain.world)
     with staged(chain.world) as staging:
         staging.write(target, content)
+        claim.confirm()
     if not present.all():
         notes.append(
             f"lacks {np.sum(~present)} of its {len(present)} points; kept those rows as they are"
@@ -207,6 +201,7 @@ def _write_image(
     image: Source,
     how: str,
     target: Path,
+    claim: Claim,
     run: Run,
     identity: Callable[[], Json],
     resume: bool,
@@ -224,16 +219,16 @@ def _write_image(
         devices.choose(run, device, grid.grid.size, lambda: _keeps_to_cpu(dtype))
         backend = _with_room(run, chain)
         work.begin(world.broadcast(identity() if world.leads else {}), resume)
-        resumable.set()
         with work.passing(kept_if_interrupted=True), staged(world) as staging:
             keep_freed_memory(ROOM_FOR_GAPS * chain.bytes_in_blocks(image) < memory_per_rank(world))
             write_stream(staging, target, chain.streamed(image, how, work, backend), work)
+            claim.confirm()
     else:
         require_room(target.parent, need, world)
         devices.choose(run, device, 0, lambda: _WHOLE)
         frames = chain.carried(image, how)
-        make_folder(target.parent, world)
         with staged(world) as staging:
             write_image(staging, target, frames, grid, image, labels=how in KEEP_VALUES)
+            claim.confirm()
         work.clear()
     return image.warnings + losses(target, grid, image)

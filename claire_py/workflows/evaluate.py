@@ -44,7 +44,7 @@ def evaluate(
     points_in: "ras", "lps" or "voxels", for landmarks that do not say.
     mask: where to take the det J figures. Label maps are gathered on every rank.
     """
-    with running(comm, threads, progress) as run:
+    with running(comm, threads, progress, workflow=evaluate) as run:
         require_same_call(
             run.world, "evaluate", locals(), ("result", "labels", "landmarks", "mask")
         )

@@ -1,6 +1,5 @@
 """Rigid motion correction of a series. Ranks and threads take whole volumes in turn."""
 
-import json
 import os
 from collections.abc import Iterator
 from dataclasses import replace
@@ -11,9 +10,10 @@ import numpy as np
 from claire_py.errors import InputError
 from claire_py.geometry import Array, Grid, move_points
 from claire_py.io.gradients import read_gradients
+from claire_py.io.inputs import Inputs
 from claire_py.io.reading import ImageLike, one_channel, open_image, require_choice
 from claire_py.io.source import Source
-from claire_py.io.staging import make_folder, staged
+from claire_py.io.staging import staged
 from claire_py.io.writing import write_image
 from claire_py.kernels import threads as pool
 from claire_py.options import require
@@ -24,7 +24,8 @@ from claire_py.parallel.world import ALONE, Communicator, World
 from claire_py.report.contents import MotionReport, provenance
 from claire_py.report.page import fill_page
 from claire_py.report.pictures import chart
-from claire_py.results import folders
+from claire_py.results.folders import Folder
+from claire_py.results.ownership import OF_MOTION, PAGE
 from claire_py.runtime import memory
 from claire_py.runtime.calls import require_same_call
 from claire_py.runtime.run import Listener, resources, running
@@ -55,10 +56,12 @@ def motion(
     bvecs: an FSL gradient table, which is turned with the volumes and saved as corrected.bvec.
     channel: by which to align, from 0, if there are several. All are corrected.
     """
-    with running(comm, threads, progress) as run:
+    with running(comm, threads, progress, workflow=motion) as run:
         require_same_call(run.world, "motion", locals(), ("series", "bvecs"))
-        world, folder = run.world, Path(output)
-        folders.claim(folder, world, overwrite=overwrite)
+        world, names = run.world, [n for n in OF_MOTION if bvecs or not n.endswith(".bvec")]
+        folder = Folder(Path(output), world, OF_MOTION, Inputs([series, bvecs]), overwrite)
+        run.at_end.enter_context(folder.claimed(names))
+        folder.mention_strangers(names, run.warn)
         whole = open_image(series, world, "series")
         if whole.frames == 1 and not whole.colour:  # Channels move between their exposures too.
             whole = replace(whole, frames=whole.channels, channels=1, vectors=None, tensors=False)
@@ -82,21 +85,21 @@ def motion(
                 f"volumes of {source.name} that show no anatomy take the pose of the nearest "
                 f"that does: {', '.join(map(str, poses.blank))}"
             )
-        make_folder(folder, world)
+        draft = run.at_end.enter_context(folder.drafting())
         with staged(world) as staging:
             frames = _corrected(whole, matrices, world)
-            write_image(staging, folder / "corrected.nii.gz", frames, source.file_grid, whole)
+            write_image(staging, draft / "corrected.nii.gz", frames, source.file_grid, whole)
             for warning in source.warnings:
                 run.warn(warning)
             if gradients is not None:
                 turned = gradients.turned_back(matrices, source.file_grid)
-                staging.write(folder / "corrected.bvec", turned)
+                staging.write(draft / "corrected.bvec", turned)
             table = parameters(matrices, grid)
             largest = table[1:, 6].max()
             rows = [
                 "\t".join("n/a" if np.isnan(x) else f"{x + 0.0:.8g}" for x in row) for row in table
             ]
-            staging.write(folder / "motion.tsv", "\n".join(["\t".join(COLUMNS), *rows, ""]))
+            staging.write(draft / "motion.tsv", "\n".join(["\t".join(COLUMNS), *rows, ""]))
             report: MotionReport = {
                 **provenance(),
                 **resources(world, run.seconds),
@@ -110,13 +113,12 @@ def motion(
                 "other_contrast": poses.other_contrast,
             }
             staging.write(
-                folder / "report.html",
+                draft / PAGE,
                 fill_page(
                     report, "uncertain" if poses.blank else "aligned", "", "Motion", _charts(table)
                 ),
             )
-            staging.write(folder / "report.json", json.dumps(report, indent=1) + "\n")
-        folders.tidy(folder, world, staging.targets)
+        folder.publish(names[:-1], report)
         run.tell("output", report["verdict"])
         return matrices
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from claire_py.errors import AlignmentError, InputError
 from claire_py.geometry import Shape, require_one_dimension
+from claire_py.io.inputs import Inputs
 from claire_py.io.landmarks import Points
 from claire_py.io.paging import disk_bytes
 from claire_py.io.reading import (
@@ -25,17 +26,20 @@ from claire_py.io.scratch import Scratch
 from claire_py.io.source import Source
 from claire_py.io.staging import require_room
 from claire_py.options import AXES, Options
+from claire_py.pair.fingerprints import checksum_of, digest_of
 from claire_py.pair.full import FullPair
 from claire_py.pair.guides import Guides, open_guides
 from claire_py.pair.pair import Pair
-from claire_py.pair.subject import digest_of
 from claire_py.parallel.world import Communicator, World
 from claire_py.pose.landmarks import fitted, settles_pose
-from claire_py.results import container, folders
+from claire_py.results import container
 from claire_py.results.finished import Finished
+from claire_py.results.folders import WORK, Folder
+from claire_py.results.outputs import FEWER_FILES, Outputs
+from claire_py.results.ownership import OF_RESULT
 from claire_py.results.result import Map, Result
 from claire_py.results.review import Original, conclude
-from claire_py.results.saving import save_result
+from claire_py.results.saving import is_drafted, save_result
 from claire_py.runtime import checkpoint, devices, gpu_memory
 from claire_py.runtime.calls import require_same_call
 from claire_py.runtime.checkpoint import Checkpoints
@@ -115,13 +119,15 @@ def register(
 
     Raises `InputError` for files or options that cannot be used, and `ClaireError` otherwise.
     """
-    with running(comm, threads, progress, memory) as run:
+    with running(comm, threads, progress, memory, register) as run:
         require_same_call(run.world, "register", locals(), _INPUTS)
         world = run.world
         chosen = Options.of(
             stages=stages, metric=metric, preset=preset, beta=beta, det_bound=det_bound, **options
         )
-        folder = folders.claim(output, world, format, save, overwrite, resume)
+        given = (fixed, moving, fixed_mask, moving_mask, also, guide_labels, landmarks)
+        inputs, outputs = Inputs(given, [initial]), _asked_for(format, save, chosen, run)
+        folder = _claimed(output, outputs, inputs, overwrite, resume, run)
         opened = [
             open_image(image, world, f"{role} image", in_blocks=True)
             for role, image in (("fixed", fixed), ("moving", moving))
@@ -136,7 +142,7 @@ def register(
         _require_feasible(sources, chosen, world)
         channels = 1 + len(also or ()) + _LABEL_PLANES * (guide_labels is not None)
         largest = max(source.file_grid.grid.size for source in (*sources, *filter(None, masks)))
-        earlier = folders.stored_identity(folder, world) if folder and resume else {}
+        earlier = folder.stored_identity() if folder and resume else {}
         plain = channels == 1 and landmarks is None and not chosen.along
         tiled = plain and chosen.metric in _TILED_METRICS and (not earlier or _COARSE in earlier)
         uncut = (0.0, 1) if tiled else whole_on_gpu(sources, chosen, channels, world)
@@ -149,7 +155,7 @@ def register(
             open_guides, sources, run, also or (), guide_labels, landmarks, weights, points_in
         )
         started = functools.partial(read_initial, initial, initial_format, sources)
-        files = _Files(folder, format, save, resume)
+        files = _Files(folder, outputs)
         attempt = functools.partial(_attempt, sources, masks, guided, started, chosen, files, run)
         finished, held = None, gpu_memory.fits(backend, world, largest, gpu_memory.FILES)
         if _COARSE not in earlier and (earlier or (fits(world, largest, FILES) and held)):
@@ -165,17 +171,43 @@ def register(
                 run.tell("input", f"{gpu_memory.room_text(backend)}, {news}")
             shapes = cast(list[Shape] | None, earlier.get(_COARSE))
             finished = attempt(shapes or coarse_shapes(sources, chosen, channels, world, backend))
-        colours = None
+        finished.inputs, colours = inputs, None
         if isinstance(moving, np.ndarray) and sources[1].colour:
             colours = as_pictures((fixed, moving.copy()), opened)[1]
         return _accepted(Result(finished, isinstance(fixed, np.ndarray), colours), strict)
 
 
 class _Files(NamedTuple):
-    folder: Path | None
-    format: str
-    save: str | Sequence[str] | None
-    resume: bool
+    folder: Folder | None
+    outputs: Outputs
+
+
+def _asked_for(
+    format: str, save: str | Sequence[str] | None, options: Options, run: Run
+) -> Outputs:
+    outputs = Outputs.of(format, save)
+    if "velocity" not in outputs.stems or "diffeo" in options.stages:
+        return outputs
+    run.warn("only the diffeo stage has a velocity, so none is saved; add it to --stages")
+    return outputs.without("velocity")
+
+
+def _claimed(
+    output: str | os.PathLike[str] | None,
+    outputs: Outputs,
+    inputs: Inputs,
+    overwrite: bool,
+    resume: bool,
+    run: Run,
+) -> Folder | None:
+    if output is None:
+        if resume:
+            raise InputError("there is nothing to resume without an output folder; name it")
+        return None
+    folder = Folder(Path(output), run.world, OF_RESULT, inputs, overwrite, resume)
+    run.at_end.enter_context(folder.claimed(outputs.names, checkpoints=True))
+    folder.mention_strangers(outputs.names, run.warn)
+    return folder
 
 
 def _attempt(
@@ -189,14 +221,15 @@ def _attempt(
     shapes: Sequence[Shape] | None,
 ) -> Finished:
     """shapes: of coarse copies to work on, if not on the images themselves."""
-    world, (folder, format, save, resume), full = run.world, files, None
+    world, (folder, outputs), full = run.world, files, None
+    resumed = folder if folder and folder.resume else None
     scratch = Scratch(
-        folder and folder / folders.WORK, world, functools.partial(run.tell, "blocks")
+        folder.path / WORK if folder else None, world, functools.partial(run.tell, "blocks")
     )
-    if not (folder and resume and folders.has_ended(folder, world)):
+    if not (resumed and resumed.has_ended()):
         _require_room(sources, options, files, scratch, shapes is not None)
     if shapes is not None:
-        if not (folder and resume and checkpoint.identity_in(folder, world)):
+        if not (resumed and checkpoint.identity_in(resumed.path, world)):
             scratch.clear()
         full = FullPair.of(sources, [tuple(shape) for shape in shapes], scratch)
         sources = [full.coarse(side, run) for side in (0, 1)]
@@ -207,18 +240,26 @@ def _attempt(
     job = _job(options, run, sources, started(pair, options, run), guides)
     job.full = full
     identity = _identity(pair, job)
-    if folder is not None:
-        if resume and folders.finished(folder, world, identity):
-            run.tell("output", "the result is complete already")
-            scratch.clear()
-            return container.read_result(folder, world.plain)
-        job.checkpoints = Checkpoints(folder, world, identity)
-        job.stopped = job.checkpoints.load() if resume else None
-    finished = _registered(pair, job, identity)
-    if folder is not None:
-        run.tell("output", f"writing to {folder}")
-        del pair, sources, masks, guides, job, full
-        save_result(finished, folder, format, save, True, scratch)
+    if folder is None:
+        return _registered(pair, job, identity).at_home()
+    if folder.is_complete(identity, outputs.names):
+        run.tell("output", "the result is complete already")
+        scratch.clear()
+        return container.read_result(folder.path, world.plain)
+    if resumed and full and is_drafted(folder, {"identity": identity}, outputs):
+        run.tell("input", f"going on from the map in {folder.draft.folder}")
+        finished = container.read_result(folder.draft.folder, world.plain)
+        finished.warped = full.originals[1]
+    else:
+        if resumed and (earlier := folder.stored_identity()):
+            checkpoint.require_same(earlier, identity, folder.path)
+        folder.draft.clear()
+        job.checkpoints = Checkpoints(folder.path, world, identity)
+        job.stopped = job.checkpoints.load() if resumed else None
+        finished = _registered(pair, job, identity)
+    run.tell("output", f"writing to {folder.path}")
+    del pair, sources, masks, guides, job, full
+    save_result(finished, folder, outputs, scratch.tell)
     return finished.at_home()
 
 
@@ -230,13 +271,11 @@ def _require_room(
         need += sum(disk_bytes(source, world) for source in sources)
         tiled = "diffeo" in options.stages and options.metric in _TILED_METRICS
         need += tiled * _TILES * fixed.grid.size / finest_shrink(options) ** len(fixed.grid.axes)
-    if files.folder is not None:
-        need += folders.disk_bytes(
-            fixed, moving, files.format, folders.stems(files.save), in_blocks
-        )
+    if (folder := files.folder) is not None:
+        need += files.outputs.disk_bytes(fixed, moving, in_blocks) - folder.draft.bytes_held()
     if need:
-        place = files.folder or scratch.folder
-        require_room(place, need - scratch.bytes_held(), world, folders.FEWER_FILES)
+        place = folder.path if folder else scratch.folder
+        require_room(place, need - scratch.bytes_held(), world, FEWER_FILES)
 
 
 def _job(
@@ -286,6 +325,13 @@ def _require_feasible(sources: Sequence[Source], options: Options, world: World)
 
 def _identity(pair: Pair, job: Job) -> Json:
     """Return what a resumed run must share with this one."""
+    images = job.full.checksums() if job.full else ("", "")
+    checksums = {
+        "fixed image or mask": pair.fixed.checksum + images[0],
+        "moving image or mask": pair.moving.checksum + images[1],
+        "guide or weight": job.guides.checksum,
+        "initial field": job.bend and checksum_of(job.bend),
+    }
     return (
         job.options.decisive()
         | {
@@ -294,6 +340,7 @@ def _identity(pair: Pair, job: Job) -> Json:
             "guide or weight": job.guides.fingerprint,
             "initial": None if job.initial is None else job.initial.round(9).tolist(),
             "initial field": job.bend and digest_of(job.bend),
+            checkpoint.CHECKSUMS: checksums,
         }
         | ({} if job.full is None else {_COARSE: [list(shape) for shape in job.full.shapes]})
     )

@@ -1,15 +1,15 @@
 """`template`: the unbiased average of many images, with each subject's result."""
 
-import contextlib
 import json
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import cast
 
 import numpy as np
 
 from claire_py.errors import InputError
+from claire_py.io.inputs import Inputs
 from claire_py.io.reading import ImageLike
 from claire_py.io.staging import staged
 from claire_py.io.writing import write_image
@@ -18,11 +18,22 @@ from claire_py.options import Options, require
 from claire_py.parallel.world import Communicator
 from claire_py.report.contents import SubjectFigures, TemplateReport, provenance
 from claire_py.report.study import cuts, render_study
-from claire_py.results import folders
+from claire_py.results.folders import Folder
+from claire_py.results.outputs import Outputs
+from claire_py.results.ownership import (
+    OF_RESULT,
+    OF_TEMPLATE,
+    PAGE,
+    REPORT,
+    SUBJECTS,
+    owned,
+    report_in,
+)
 from claire_py.results.review import Original
 from claire_py.results.verdict import FAILED
 from claire_py.runtime import devices
 from claire_py.runtime.calls import require_same_call
+from claire_py.runtime.checkpoint import CHECKSUMS
 from claire_py.runtime.run import Listener, Run, resources, running
 from claire_py.runtime.warming import mention_compiling
 from claire_py.stored import Json
@@ -34,7 +45,7 @@ from claire_py.study.posing import Posed, pose_all
 from claire_py.study.rounds import Rounds
 from claire_py.study.teams import GPU_BYTES, Teams
 
-NAME = "template.nii.gz"
+NAME = OF_TEMPLATE[0]
 
 
 def template(
@@ -56,13 +67,16 @@ def template(
     Writes template.nii.gz and the reports to the folder `output`, and to subjects/STEM within it
     a result whose fixed image is the template. A subject that fails is left out, with a warning.
     """
-    with running(comm, threads, progress) as run:
+    with running(comm, threads, progress, workflow=template) as run:
         require_same_call(run.world, "template", locals(), ("images",))
-        world, folder, options = run.world, Path(output), Options(preset=preset, device=device)
+        world, options = run.world, Options(preset=preset, device=device)
         require("rounds", rounds, 0, whole=True)
-        folders.claim(folder, world, overwrite=overwrite, resume=resume)
+        folder = Folder(Path(output), world, OF_TEMPLATE, Inputs(images), overwrite, resume)
+        run.at_end.enter_context(folder.claimed(OF_TEMPLATE, checkpoints=True))
         members, left_out = open_members(images, world, channel)
         _require_two(members, left_out)
+        folder.require_free(_names_of(members))
+        folder.mention_strangers([*OF_TEMPLATE, *_names_of(members)], run.warn)
         sizes = [member.grid.grid.size for member in members]
         devices.choose(run, device, sum(sizes), whole=(max(sizes), GPU_BYTES))
         world, teams = run.world, Teams(run, len(members), max(sizes))
@@ -72,14 +86,17 @@ def template(
             "rounds": int(rounds),
             "preset": preset,
             "set of images": {member.stem: look.fingerprint for member, look in looks.items()},
+            CHECKSUMS: {"set of images": {m.stem: look.checksum for m, look in looks.items()}},
         }
-        if resume and folders.finished(folder, world, identity):
+        if folder.is_complete(identity, [NAME]):
             run.tell("output", "the template is complete already")
-            return json.loads((folder / "report.json").read_text())
-        ledger = Ledger(folder, world, identity, resume)
+            return json.loads((folder.path / REPORT).read_text())
+        ledger = Ledger(folder.path, world, identity, resume)
+        if not ledger.resumed:
+            folder.draft.clear()
         mention_compiling(run, solver=True)
         if ledger.resumed:
-            run.tell("input", f"going on from the registrations that {folder} keeps")
+            run.tell("input", f"going on from the registrations that {folder.path} keeps")
         poses = pose_all(most_typical(looks), teams, ledger, lambda text: run.tell("pose", text))
         left_out |= {
             m.stem: f"{m.name}: {p.doubt}" for m, p in poses.items() if p.outcome == FAILED
@@ -101,8 +118,8 @@ def template(
             study.advance(number == rounds, lambda text: run.tell(f"round {study.done + 1}", text))
         low, top = np.median([looks[member].window for member in poses], axis=0).tolist()
         image = study.average.holding(low + (top - low) * study.average.block)
-        average = Original(str(folder / NAME), grid, image)
-        subjects, pictures = _finished(poses, study, average, folder, identity, run)
+        average = Original(str(folder.path / NAME), grid, image)
+        subjects, pictures = _finished(poses, study, average, folder.draft.folder, identity, run)
         odd = sum(bool(one["outlier"]) for one in subjects)
         report: TemplateReport = {
             **provenance(),
@@ -120,9 +137,14 @@ def template(
             / grid.grid.finest_spacing,
             "identity": identity,
         }
-        _save(report, average, pictures, folder, teams)
+        _draft(report, average, pictures, folder.draft.folder, teams)
+        folder.publish([NAME, *_names_of(poses), PAGE], report)
         ledger.clear()
-        return report
+        return world.broadcast(cast(TemplateReport, report_in(folder.path)))
+
+
+def _names_of(members: Iterable[Member]) -> list[str]:
+    return [f"{SUBJECTS}/{member.stem}/{name}" for member in members for name in Outputs().names]
 
 
 def _require_two(
@@ -166,11 +188,15 @@ def _finished(
     """Write each subject's result; return their figures and their pictures."""
 
     def saved(member: Member) -> Json:
-        place = folder / "subjects" / member.stem
-        return study.ledger.note(
+        place, key, world = (
+            folder / SUBJECTS / member.stem,
             ("result", member.stem),
             study.teams.world,
-            lambda: (finish(member, poses[member], study, average, place, identity), {}),
+        )
+        if world.broadcast(owned(place, OF_RESULT) != set(Outputs().names)):
+            study.ledger.forget(key, world)
+        return study.ledger.note(
+            key, world, lambda: (finish(member, poses[member], study, average, place, identity), {})
         )
 
     subjects, pictures, members = [], {}, list(poses)  # In this order, groups meet their own again.
@@ -187,26 +213,12 @@ def _finished(
     return sorted(subjects, key=lambda one: one["name"]), pictures
 
 
-def _save(
-    report: TemplateReport, average: Original, pictures: dict[str, str], folder: Path, teams: Teams
+def _draft(
+    report: TemplateReport, average: Original, pictures: dict[str, str], place: Path, teams: Teams
 ) -> None:
-    """The first group writes. It also removes the subjects that an earlier template had here."""
-    world = teams.world
     with teams.together():
-        if not teams.first:
-            return
-        earlier: list[str] = []
-        with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
-            stored = json.loads((folder / "report.json").read_text())
-            earlier = [Path(one["name"]).name for one in stored["subjects"]]
-        earlier = world.broadcast([*earlier, *report["left_out"]])
-        page = render_study(report, cuts(average.image.on(CPU), average.grid), pictures)
-        with staged(world) as staging:
-            write_image(staging, folder / NAME, [average.image], average.grid)
-            staging.write(folder / "report.html", page)
-            staging.write(folder / "report.json", json.dumps(report, indent=1) + "\n")
-        folders.tidy(folder, world, staging.targets)
-        for stem in sorted({*earlier} - {*pictures, "", ".."}):
-            folders.tidy(folder / "subjects" / stem, world, [])
-            with contextlib.suppress(OSError):
-                (folder / "subjects" / stem).rmdir()
+        if teams.first:
+            page = render_study(report, cuts(average.image.on(CPU), average.grid), pictures)
+            with staged(teams.world) as staging:
+                write_image(staging, place / NAME, [average.image], average.grid)
+                staging.write(place / PAGE, page)

@@ -17,10 +17,10 @@ from claire_py.geometry import Grid
 from claire_py.io.reading import open_image
 from claire_py.io.reducing import reduced
 from claire_py.io.scratch import Scratch
+from claire_py.parallel.stopping import stop_requested
 from claire_py.parallel.volume import Volume
 from claire_py.parallel.world import ALONE
 from claire_py.runtime import memory
-from claire_py.runtime.stopping import stop_requested
 from claire_py.solving.blending import Blend, Details, TileStore
 from claire_py.solving.tiling import Tiling
 from claire_py.transport.deformation import VelocityMap

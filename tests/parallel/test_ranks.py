@@ -88,7 +88,7 @@ def test_bad_input_and_a_crash_end_all_ranks(odd_pair, tmp_path):
         status=1,
     )
     assert "planted" in done.stderr
-    assert all(path.name.endswith("checkpoint.h5") for path in tmp_path.glob("a/*"))
+    assert all(path.name.endswith(("checkpoint.h5", ".lock")) for path in tmp_path.glob("a/*"))
 
 
 @needs_hydra

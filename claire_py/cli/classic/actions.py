@@ -149,7 +149,7 @@ class Actions:
         self._files.write_to(self._output, image)
 
 
-def work(flags: ToolFlags, staging: Staging, _run: Run) -> None:
+def work(flags: ToolFlags, staging: Staging, run: Run) -> None:
     groups = dict.fromkeys((*products.MAP_FLAGS, "invdetdefgrad"), "maps")
     groups |= dict.fromkeys(_VALUE_FLAGS, "values")
     asked = {groups.get(name, name) for name in flags.given} & vars(Actions).keys()
@@ -158,5 +158,5 @@ def work(flags: ToolFlags, staging: Staging, _run: Run) -> None:
     action = asked.pop()
     if action in flags.table:
         flags.consult(action)
-    files = Files.checked(staging, flags.x, ".nc" if flags.usenc else ".nii.gz")
+    files = Files.checked(staging, run.at_end, flags.x, ".nc" if flags.usenc else ".nii.gz")
     getattr(Actions(flags, files), action)()

@@ -1,13 +1,15 @@
 """The names of the C++ programs' files."""
 
 from collections.abc import Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 
 from claire_py.cli.classic.shared import SharedFlags
 from claire_py.errors import InputError
 from claire_py.geometry import Array
-from claire_py.io.staging import Staging, check_writable, make_folder
+from claire_py.io.claims import Claim
+from claire_py.io.staging import Staging, check_writable
 from claire_py.workflows.cube.cube import Cube
 
 
@@ -15,22 +17,30 @@ from claire_py.workflows.cube.cube import Cube
 class Files:
     cube: Cube
     staging: Staging
+    claims: ExitStack
     prefix: str | None
     extension: str
 
     @classmethod
-    def checked(cls, staging: Staging, prefix: str | None, extension: str) -> "Files":
+    def checked(
+        cls, staging: Staging, claims: ExitStack, prefix: str | None, extension: str
+    ) -> "Files":
         if prefix is not None:
             check_writable(Path(prefix + "name").parent, staging.world)
-        return cls(Cube(staging.world), staging, prefix, extension)
+        return cls(Cube(staging.world), staging, claims, prefix, extension)
 
     def _named(self, name: str) -> Path:
         if self.prefix is None:
             raise InputError(f"there is no place to write {name}; give -x PREFIX")
         return Path(self.prefix + name)
 
+    def _claimed(self, path: Path) -> Path:
+        if path not in self.staging.targets:
+            self.claims.enter_context(Claim(path.parent, path.name, self.cube.world).held())
+        return path
+
     def write_to(self, path: str | Path, block: Array) -> None:
-        self.cube.write(self.staging, Path(path), block)
+        self.cube.write(self.staging, self._claimed(Path(path)), block)
 
     def write(self, name: str, block: Array) -> None:
         self.write_to(self._named(name + self.extension), block)
@@ -44,8 +54,7 @@ class Files:
             self.write(f"{name}-x{axis}", block)
 
     def write_log(self, name: str, lines: Sequence[str], append: bool = False) -> None:
-        path = self._named(name)
-        make_folder(path.parent, self.cube.world)
+        path = self._claimed(self._named(name))
         before = path.read_text() if append and path.exists() else ""
         self.staging.write(path, before + "".join(line + "\n" for line in lines))
 

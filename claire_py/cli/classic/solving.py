@@ -1,5 +1,6 @@
 """From the flags of `claire` to a registration on the cube, and from that to its files."""
 
+from contextlib import ExitStack
 from dataclasses import replace
 
 from claire_py.cli.classic import products
@@ -35,7 +36,7 @@ _IMAGES = (
 
 
 def work(flags: ClaireFlags, staging: Staging, run: Run) -> None:
-    files = Files.checked(staging, flags.x, _EXTENSIONS[flags.format])
+    files = Files.checked(staging, run.at_end, flags.x, _EXTENSIONS[flags.format])
     wanted = [n for n in flags.given if n in _IMAGES + products.MAP_FLAGS or n.startswith("log")]
     if wanted and files.prefix is None:
         raise InputError(f"-{wanted[0]} has no place to write; give -x PREFIX")
@@ -109,8 +110,9 @@ class _Watcher:
         if flags.logjacobian:
             det = figures(self._files.cube, carrier.determinant())
             self.determinants.append(f"{count} {det.low:.6e} {det.mean:.6e} {det.high:.6e}")
-        with staged(self._run.world) as staging:  # These must appear now, not when the run ends.
-            files = replace(self._files, staging=staging)
+        # These must appear now, not when the run ends.
+        with ExitStack() as claims, staged(self._run.world) as staging:
+            files = replace(self._files, staging=staging, claims=claims)
             if flags.checkpoints:
                 files.write_vector("velocity-field-checkpoint", carrier.velocity)
             if flags.iterates:

@@ -10,9 +10,10 @@ from numpy.typing import DTypeLike
 from claire_py.diffeo.synthetic import periodic_space
 from claire_py.errors import InputError
 from claire_py.geometry import Array, FileGrid, Shape
+from claire_py.io.inputs import Inputs
 from claire_py.io.reading import open_image
-from claire_py.io.staging import Staging, make_folder
-from claire_py.io.writing import write_image
+from claire_py.io.staging import Staging
+from claire_py.io.writing import files_of, write_image
 from claire_py.parallel.volume import Volume
 from claire_py.parallel.world import World
 from claire_py.runtime import memory
@@ -33,6 +34,7 @@ class Cube:
     def __init__(self, world: World) -> None:
         self.world = world
         self._grid: FileGrid | None = None
+        self._images: list[str] = []
 
     def use(self, grid: FileGrid) -> None:
         memory.require(self.world, grid.grid.size, memory.FILES, f"a grid of {grid.shape}")
@@ -48,6 +50,10 @@ class Cube:
         self.use(replace(self._grid, shape=shape[::-1], affine=self._grid.affine @ steps))
 
     def read(self, path: str, dtype: DTypeLike | None = np.float32) -> Array:
+        self._images.append(path)
+        return self._read(path, dtype)
+
+    def _read(self, path: str, dtype: DTypeLike | None = np.float32) -> Array:
         source = open_image(path, self.world)
         if source.volumes > 1 or min(source.file_grid.shape[:2]) == 1:
             raise InputError(
@@ -70,8 +76,8 @@ class Cube:
         return Volume(self.space.grid, self.world, block)
 
     def read_velocity(self, paths: Sequence[str]) -> Array:
-        """Return it in voxels."""
-        return np.array([self.read(path) for path in paths]) / self.lengths
+        """Return it in voxels. A run that starts from it may write a newer one in its place."""
+        return np.array([self._read(path) for path in paths]) / self.lengths
 
     @property
     def lengths(self) -> Array:
@@ -79,5 +85,6 @@ class Cube:
 
     def write(self, staging: Staging, path: Path, block: Array) -> None:
         assert self._grid is not None
-        make_folder(path.parent, self.world)
+        with self.world.together():
+            Inputs(self._images).spare(files_of(path))
         write_image(staging, path, [self.volume(block)], self._grid)

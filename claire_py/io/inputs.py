@@ -1,0 +1,101 @@
+"""The files that a run reads, which none of its outputs may replace."""
+
+import contextlib
+import hashlib
+import os
+import re
+import secrets
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+from claire_py.errors import InputError
+from claire_py.io import parts
+from claire_py.io.readers import picture, tiff
+from claire_py.io.readers.zarr import is_store
+from claire_py.io.staging import PARTIAL
+from claire_py.options import CONVENTIONS
+
+_PREFIX = re.compile(rf"(inverse|{'|'.join(CONVENTIONS)}):")
+_PAIRED = re.compile(r"(.*)\.(hdr|img|head|brik)(\.gz|\.bz2)?", re.IGNORECASE)
+_PARTNERS = {"hdr": "img", "img": "hdr", "head": "brik", "brik": "head"}
+_DATA_FILE = re.compile(rb"^(?:ElementDataFile *=|data ?file *:) *(.+?)\s*$", re.MULTILINE)
+_LONGEST_HEADER = 1 << 20
+
+
+def _paths(given: object) -> Iterator[Path]:
+    """given: what a user has passed for an input, or a list of such."""
+    if isinstance(given, list | tuple):
+        yield from (path for one in given for path in _paths(one))
+    elif isinstance(given, str | os.PathLike):
+        name = os.fspath(given)
+        while not os.path.exists(name) and (prefix := _PREFIX.match(name)):
+            name = name[prefix.end() :]
+        with contextlib.suppress(InputError):  # Its reader refuses it.
+            yield (path := parts.split(Path(name))[0])
+            yield from _companions(path)
+    elif file_map := getattr(given, "file_map", None):
+        yield from _paths([one.filename for one in file_map.values()])
+
+
+def _companions(path: Path) -> list[Path]:
+    """Return the data beside a header, or the header beside its data."""
+    names = []
+    if paired := _PAIRED.fullmatch(path.name):
+        ending = _PARTNERS[paired[2].lower()]
+        ending = ending.upper() if paired[2].isupper() else ending
+        names = [f"{paired[1]}.{ending}{packed}" for packed in ("", ".gz", ".bz2")]
+    elif path.suffix.lower() in (".mhd", ".nhdr") and path.is_file():
+        with open(path, "rb") as file:
+            header = file.read(_LONGEST_HEADER)
+        if stated := _DATA_FILE.search(header):
+            name, listed = os.fsdecode(stated[1]), os.fsdecode(header[stated.end() :])
+            names = listed.splitlines() if name.startswith("LIST") else [name]
+            if "%" in name:
+                pattern = Path(re.sub(r"%\d*d", "*", name.split()[0]))
+                return sorted((path.parent / pattern.parent).glob(pattern.name))
+    return [path.parent / name for name in names if os.path.isfile(path.parent / name)]
+
+
+def _is_slice(path: Path) -> bool:
+    return path.name.lower().endswith(tiff.SUFFIXES + picture.SUFFIXES)
+
+
+class Inputs:
+    """Of a map that is a result's folder, only result.h5 is read."""
+
+    def __init__(self, images: object = (), maps: object = ()) -> None:
+        stored = (
+            path / "result.h5" if (path / "result.h5").exists() else path for path in _paths(maps)
+        )
+        self._paths = [path.resolve() for path in (*_paths(images), *stored)]
+
+    def include(self, target: Path) -> bool:
+        """Tell whether replacing or removing this file or folder would harm one of them."""
+        if not target.exists():
+            return False
+        place = target.resolve()
+        return any(
+            place in path.parents
+            or target.samefile(path)
+            or (path in place.parents and is_store(path))
+            or (path.samefile(target.parent) and _is_slice(target))
+            for path in self._paths
+            if path.exists()
+        )
+
+    def spare(self, targets: Iterable[Path]) -> None:
+        for target in filter(self.include, targets):
+            raise InputError(f"{target} is an input, and would be replaced; choose another output")
+
+    def stamp(self) -> str:
+        """Return what changes with them. What is in no file is never taken for the same."""
+        files = [file for path in self._paths for file in _files_in(path)]
+        found = [(str(f), (s := f.stat()).st_size, s.st_mtime_ns, s.st_ctime_ns) for f in files]
+        return hashlib.sha256(ascii(found).encode()).hexdigest() if found else secrets.token_hex()
+
+
+def _files_in(path: Path) -> list[Path]:
+    if not path.is_dir():
+        return [path]
+    inside = (file for file in path.rglob("*") if f"{os.sep}{PARTIAL}" not in str(file))
+    return sorted(filter(Path.is_file, inside))
