@@ -63,6 +63,9 @@ _POINTS_IN = click.option(
 _MEMORY = click.option(
     "--memory", metavar="SIZE", help="The most for each rank, as in 4G. Default: what there is."
 )
+_FILL = click.option(
+    "--fill", type=float, metavar="VALUE", help="Beyond the image. Default: its own background."
+)
 _DEVICE = _choice("device", "Default: auto, which takes a GPU unless the images are small.")
 _RUNNING = _together(
     _THREADS,
@@ -189,6 +192,7 @@ def _import_nibabel_alone() -> None:
 @click.option("--along", type=click.Choice(AXES), help="Deform along this axis of MOVING only.")
 @click.option("--mirror", is_flag=True, help="Let the search reflect the moving image.")
 @click.option("--certify", is_flag=True, help="Search until the global bound closes. Slow.")
+@_FILL
 @click.option("--strict", is_flag=True, help="Exit with status 3 unless it looks aligned.")
 @_DEVICE
 @_SOLVING
@@ -210,9 +214,10 @@ def register(fixed: str, moving: str, output: str, quiet: bool, **options: objec
 @click.option(
     "--interpolation",
     type=click.Choice(INTERPOLATIONS),
-    help="Default: linear, or nearest with --labels.",
+    help="Default: linear, or nearest with --labels. Onto a coarser grid, use area.",
 )
 @click.option("--labels", is_flag=True, help="Keep values and type exactly.")
+@_FILL
 @click.option("--inverse", is_flag=True, help="Carry from fixed to moving space.")
 @_POINTS_IN
 @_DEVICE

@@ -42,6 +42,7 @@ class Continuation:
         self.point = self.space.zeros()
         self._finished: list[Volume] = []
         self._kept: Volume | None = None
+        self._accepted: Volume | None = None  # The last in this round that the witness upheld.
         self._at_rest: dict[object, tuple[float, float]] = {}
 
     @property
@@ -62,6 +63,7 @@ class Continuation:
     def snapshot(self) -> tuple[Json, dict[str, Volume]]:
         volumes = {f"round{i}": velocity for i, velocity in enumerate(self._finished)}
         volumes |= {"kept": self._kept} if self._kept else {}
+        volumes |= {"accepted": self._accepted} if self._accepted else {}
         return asdict(self.state), volumes | {"velocity": self.velocity()}
 
     def restore(self, state: Json, volumes: dict[str, Volume]) -> None:
@@ -69,6 +71,7 @@ class Continuation:
         queue = [rebuilt(Level, level) for level in cast(list[Json], state["queue"])]
         self.state, self._kept = rebuilt(State, state, queue=queue), volumes.get("kept")
         self._finished = [volumes[f"round{i}"] for i in range(self.state.rounds)]
+        self._accepted = volumes.get("accepted")
         self.start_from(volumes["velocity"])
 
     def run(self, on_step: Callable[[Solved], None] | None = None) -> list[Volume]:
@@ -88,20 +91,44 @@ class Continuation:
                     replace(state.queue[0], fresh=False),
                     state.rounds + 1,
                 )
-                self.point = self.space.zeros()
+                self.point, self._accepted = self.space.zeros(), None
             warm = state.step > 0 or self.space.norm(self.point) != 0
             state.history.append(self._solve(state.queue[0], warm, on_step))
             level, state.step, state.spent = state.queue.pop(0), 0, None
-            if self._witness and not self._witness.uphold([*self._finished, self.velocity()]):
-                state.history[-1]["undone"], self.point = True, self.space.zeros()
-                state.queue[:0] = [level] * warm  # A coarser level may have misled this one.
+            if self._witness is not None:
+                self._review(self._witness, level)
             elif level.search:
                 self._search(level)
-            elif self._witness and self.recipe.cautious:
-                self._keep_if_best(self._witness.residual([self.velocity()]))
         if self._witness and self.recipe.cautious:
             self.start_from(self._kept or (last := self.velocity()).holding(0 * last.block))
         return [*self._finished, self.velocity()]
+
+    def _review(self, witness: Witness, level: Level) -> None:
+        velocity = self.velocity()
+        if not witness.uphold([*self._finished, velocity]):
+            self._undo(level)
+            return
+        if level.search:
+            self._search(level)
+            velocity = self.velocity()
+        elif self.recipe.cautious:
+            self._keep_if_best(witness.residual([velocity]))
+        queue = self.state.queue
+        self._accepted = velocity if queue and not queue[0].fresh else None
+
+    def _undo(self, level: Level) -> None:
+        """Go back to the last accepted velocity, from which the next level then starts."""
+        *earlier, last = self.state.history
+        last["undone"] = True
+        if self._accepted is not None:
+            self.start_from(self._accepted)
+            return
+        self.point = self.space.zeros()
+        # A checkpoint before format 5 lacks that velocity, so the level is solved from rest.
+        lost = [one for one in earlier if one["round"] == last["round"] and not one.get("undone")]
+        for one in lost:
+            one["undone"] = True
+        self.state.queue[:0] = [level] * bool(lost)
 
     def _strains_by(self, least: float) -> bool:
         if not least:

@@ -12,6 +12,7 @@ from claire_py.spectral.space import Space
 from claire_py.spectral.taps import cubic_bspline
 
 _STATIONS = 5
+_AT_ONCE = 500
 
 
 class Landmarks(NamedTuple):
@@ -36,13 +37,21 @@ class Springs:
         self._scales = landmarks.stiffness * np.c_[space.spacing**2]
         stations = q + (np.arange(_STATIONS)[:, None, None] + 0.5) / _STATIONS * (p - q)
         stations[..., 0] *= not grid.planar
+        runs = range(0, len(p), _AT_ONCE)
+        parts = [self._stencils(stations[:, first : first + _AT_ONCE], first) for first in runs]
+        self._owners, nodes, self._weights = (np.concatenate(x) for x in zip(*parts, strict=True))
+        self._nodes = tuple(nodes.T)
+
+    def _stencils(self, stations: Array, first: int) -> tuple[Array, Array, Array]:
+        """Return the pair, the place and the weight of each of this rank's nodes around them."""
+        grid, layout = self._space.grid, self._space.layout
         reach = [range(-1, 3) if axis in grid.axes else [0] for axis in range(3)]
         nodes = np.floor(stations)[..., None, :] + list(itertools.product(*reach))
         weights = cubic_bspline(stations[..., None, :] - nodes)[..., grid.axes].prod(-1)
-        local = nodes.astype(int) % grid.shape - space.layout.origin
-        held = ((local >= 0) & (local < space.layout.local_shape)).all(-1)
-        self._owners, self._nodes = np.nonzero(held)[1], tuple(local[held].T)
-        self._weights = weights[held] / _STATIONS
+        local = nodes.astype(int) % grid.shape - layout.origin
+        held = ((local >= 0) & (local < layout.local_shape)).all(-1)
+        owners = first + np.nonzero(held)[1]
+        return owners.astype(np.int32), local[held].astype(np.int32), weights[held] / _STATIONS
 
     def _means(self, velocity: Array) -> Array:
         parts = [to_host(part[self._nodes]) * self._weights for part in velocity]

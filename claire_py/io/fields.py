@@ -31,6 +31,6 @@ def read_field(source: Source, world: World, box: Box | None = None) -> Volume:
     block = np.array([p.block for p in parts] + [np.zeros_like(parts[0].block)] * (3 - len(parts)))
     if not world.min(bool(np.isfinite(block).all())):
         raise InputError(f"{source.name} holds NaN or infinity; run the tool that made it again")
-    if _axes(source) == "LPS":
+    if _axes(source) != "RAS":
         block *= LPS.diagonal()[:3, None, None, None].astype(block.dtype)
     return parts[0].holding(block)

@@ -13,7 +13,17 @@ from claire_py.io.units import MILLIMETRES
 ImageOrArray: TypeAlias = Any
 """A nibabel image, or its voxels if the caller gave an array."""
 
+ALONG_LPS = "LPS"
+"""The name that we give to the intent of a vector image, if its components follow those axes."""
+
 _LONGEST_NIFTI1_AXIS = 32767
+
+
+def is_sheared(grid: FileGrid) -> bool:
+    """Tell whether a qform, which has only right angles, would be half a voxel off somewhere."""
+    left, _, right = np.linalg.svd(grid.cosines)
+    errors = (left @ right - grid.cosines) * grid.spacing * np.subtract(grid.shape, 1)
+    return bool(np.abs(errors).sum(1).max() > grid.grid.finest_spacing / 2)
 
 
 def make_header(
@@ -35,16 +45,15 @@ def make_header(
     header.set_data_dtype(dtype)
     affine = grid.affine.copy()
     affine[:3] /= MILLIMETRES[grid.unit]
-    header.set_qform(affine, grid.form)
+    header.set_qform(affine, 0 if is_sheared(grid) else grid.form)
     header.set_sform(affine, grid.form)
     header.set_xyzt_units(grid.unit, time_step[1])
     header["pixdim"][4] = time_step[0]
     header["vox_offset"] = 0 if pair else header.single_vox_offset
     header.set_slope_inter(1, 0)
     if intent:
-        header.set_intent(
-            intent, (2 + (contents.channels > 3),) if intent == "symmetric matrix" else ()
-        )
+        sizes = (2 + (contents.channels > 3),) if contents.tensors else ()
+        header.set_intent(intent, sizes, ALONG_LPS * (contents.vectors == "LPS"))
     return header
 
 

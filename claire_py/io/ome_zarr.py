@@ -120,9 +120,10 @@ class OmeZarr:
     def _halved(self, block: Array) -> Array:
         if self._labels or block.dtype.kind != "f":
             return block[::2]
-        means = block[::2].copy("K")
-        means[: len(block) // 2] += block[1::2]
-        means[: len(block) // 2] *= 0.5
+        means, odd = block[::2].copy("K"), block[1::2]
+        even = means[: len(odd)]
+        # These two ignore NaN.
+        even[...] = 0.5 * np.fmin(even, odd) + 0.5 * np.fmax(even, odd)
         return means
 
     def _attributes(self) -> Json:

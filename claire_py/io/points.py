@@ -1,9 +1,12 @@
 """Tables of points, which go out as they came in but for the coordinates."""
 
+import array
 import csv
 import io
+import itertools
 import math
-from collections.abc import Iterator
+import re
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -17,7 +20,32 @@ from claire_py.io.table_layouts import Layout
 from claire_py.io.text import as_text, number, read_text
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".fcsv", ".pts")
+_LINE = re.compile(r"([^\r\n]*)(\r\n?|\n|$)")
 _MISSING = ("", "nan", "-nan", "na", "n/a", "#n/a", "<na>", "none", "null", "-", "?")
+
+
+class _Rows(Sequence[list[str]]):
+    """Packed in one buffer, since a list of strings takes ten times a row's length."""
+
+    def __init__(self, rows: Iterable[list[str]]) -> None:
+        self._cells, self._ends = bytearray(), array.array("q", [0])
+        for row in rows:
+            self._cells += "\0".join([*row, ""]).encode()
+            self._ends.append(len(self._cells))
+
+    def __len__(self) -> int:
+        return len(self._ends) - 1
+
+    def __getitem__(self, index: int | slice) -> "list[str] | _Rows":  # type: ignore[override]
+        if isinstance(chosen := range(len(self))[index], range):
+            return _Rows(self._row(i) for i in chosen)
+        return self._row(chosen)
+
+    def __iter__(self) -> Iterator[list[str]]:
+        return map(self._row, range(len(self)))
+
+    def _row(self, i: int) -> list[str]:
+        return self._cells[self._ends[i] : self._ends[i + 1]].decode().split("\0")[:-1]
 
 
 @dataclass(frozen=True)
@@ -28,8 +56,8 @@ class PointTable:
     blank: which of those rows are empty throughout, and so may be no more than a gap.
     """
 
-    rows: list[list[str]]
-    data: list[int]
+    rows: Sequence[list[str]]
+    data: Array
     columns: list[int]
     points: Array
     blank: Array
@@ -41,15 +69,21 @@ class PointTable:
 
     def with_points(self, points: Array) -> bytes:
         """Return the file with other coordinates, in the dialect that it came in."""
-        rows = [[as_text(cell) for cell in row] for row in self.rows]
-        moved = [(i, p) for i, p in zip(self.data, points, strict=True) if np.isfinite(p).all()]
-        comma = any("," in self.rows[i][column] for i, _ in moved for column in self.columns)
-        for i, point in moved:
-            for column, value in zip(self.columns, point, strict=False):
-                rows[i][column] = f"{value + 0.0:.9g}".replace(".", "," if comma else ".")
-        out = io.StringIO()
-        csv.writer(out, delimiter=self.delimiter, lineterminator=self.line_end).writerows(rows)
-        return out.getvalue().encode(self.encoding)
+        places, present = np.full(len(self.rows), -1), np.flatnonzero(np.isfinite(points).all(1))
+        places[self.data[present]] = present
+        moved = (row for row, place in zip(self.rows, places, strict=True) if place >= 0)
+        comma = any("," in row[c] for row in moved for c in self.columns)
+        out = io.TextIOWrapper(written := io.BytesIO(), self.encoding, newline="")
+        writer = csv.writer(out, delimiter=self.delimiter, lineterminator=self.line_end)
+        for row, place in zip(self.rows, places, strict=True):
+            cells = list(map(as_text, row))
+            for column, value in zip(
+                self.columns, points[place].tolist() * bool(place >= 0), strict=False
+            ):
+                cells[column] = f"{value + 0.0:.9g}".replace(".", "," if comma else ".")
+            writer.writerow(cells)
+        out.flush()
+        return written.getvalue()
 
 
 def read_points(
@@ -59,41 +93,41 @@ def read_points(
     (text, encoding), notes = read_text(path), list[str]()
     delimiter, rows, layout = _laid_out(path, text, planar, points_in, notes)
     header = rows[layout.start - 1] if layout.start else None
-    data = [i for i in range(layout.start, len(rows)) if _holds_data(rows[i], layout, header)]
-    coordinates, first = layout.coordinates, _cells(rows[data[0]], layout) if data else []
+    below = itertools.islice(enumerate(rows), layout.start, None)
+    data = np.fromiter((i for i, row in below if _holds_data(row, layout, header)), np.int64)
+    coordinates, first = layout.coordinates, _cells(rows[data[0]], layout) if len(data) else []
     if any(first) and (stated := table_layouts.with_unit(first, coordinates)):
-        coordinates = stated
-        notes.append(f"has units in row {data.pop(0) + 1}, which is kept as it is")
-    points = np.zeros((len(data), 3))
-    for point, i in zip(points, data, strict=True):
-        point[: len(layout.columns)] = _coordinates(rows[i], layout, f"row {i + 1} of {path}")
+        notes.append(f"has units in row {data[0] + 1}, which is kept as it is")
+        coordinates, data = stated, data[1:]
+    points, blank = np.zeros((len(data), 3)), np.zeros(len(data), bool)
+    for place, i in enumerate(map(int, data)):
+        row = rows[i]
+        points[place, : len(layout.columns)] = _coordinates(row, layout, f"row {i + 1} of {path}")
+        blank[place] = not "".join(row).strip()
     points[np.isnan(points).any(1)] = np.nan
     if np.isnan(points).all():
         raise InputError(f"{path} holds no points; add a row for each below the header")
     if layout.total not in (None, len(data)):
         raise InputError(f"{path} has {len(data)} of its {layout.total} points; correct the count")
-    blank = np.array([not "".join(rows[i]).strip() for i in data])
     line_end = "\r\n" if "\r\n" in text else "\n"
     return PointTable(
         rows, data, layout.columns, points, blank, coordinates, notes, delimiter, line_end, encoding
     )
 
 
-def _splits(text: str) -> Iterator[tuple[str, list[list[str]]]]:
+def _splits(text: str) -> Iterator[tuple[str, Sequence[list[str]]]]:
     for delimiter in ",;\t| ":
-        lines = io.StringIO(text, newline=None)
+        lines = (line[1] + "\n" * bool(line[2]) for line in _LINE.finditer(text) if line[0])
         try:
-            yield (
-                delimiter,
-                list(csv.reader(lines, delimiter=delimiter, skipinitialspace=delimiter == " ")),
-            )
+            rows = csv.reader(lines, delimiter=delimiter, skipinitialspace=delimiter == " ")
+            yield delimiter, _Rows(rows)
         except csv.Error:
             continue
 
 
 def _laid_out(
     path: Path, text: str, planar: bool | None, points_in: str | None, notes: list[str]
-) -> tuple[str, list[list[str]], Layout]:
+) -> tuple[str, Sequence[list[str]], Layout]:
     for delimiter, rows in _splits(text):
         if layout := table_layouts.headed(rows, planar):
             return delimiter, rows, layout

@@ -122,3 +122,18 @@ class Sparse:
     def __setitem__(self, index: Index, values: Array) -> None:
         if values.any() or self._array[index].any():
             self._array[index] = values
+
+
+class Interleaved:
+    """Writes one place of the last axis by way of whole pixels, which lie in long runs."""
+
+    def __init__(self, array: RawArray) -> None:
+        self._array, self.shape, self.dtype = array, array.shape, array.dtype
+
+    def __getitem__(self, index: Index) -> Array:
+        return self._array[index]
+
+    def __setitem__(self, index: Index, values: Array) -> None:
+        pixels = self._array[whole := (*index[:-1], slice(None))]
+        pixels[..., cast(int, index[-1])] = values
+        self._array[whole] = pixels

@@ -25,6 +25,8 @@ from claire_py.parallel.world import World
 ImageLike: TypeAlias = str | os.PathLike[str] | nibabel.spatialimages.SpatialImage | Array
 """A path, a nibabel image, or an array indexed x, y, z with voxels of 1 mm."""
 
+_LARGEST_VOXEL, _LONGEST_SIDE = 50, 3000  # Millimetres.
+
 
 def open_image(
     image: ImageLike,
@@ -53,7 +55,7 @@ def open_image(
     require_same(world, source.name, (shape, source.volumes, part))
     size = math.prod(shape) * source.volumes * source.dtype.itemsize
     require_same_content(world, source.name, path, size, source.digest)
-    return source if on is None or array else _adopting(source, on)
+    return _questioned(source if on is None or array else _adopting(source, on))
 
 
 def _adopting(source: Source, on: FileGrid) -> Source:
@@ -171,3 +173,15 @@ def _open_file(path: Path, part: str) -> Source:
         if part and not form.parts:
             raise InputError(f"{path} holds one image; drop #{part}")
         return form.read(path, part) if part else form.read(path)
+
+
+def _questioned(source: Source) -> Source:
+    """Note a voxel size that no scanner has, as when micrometres are taken for millimetres."""
+    grid = source.file_grid.grid
+    vast = grid.finest_spacing > 1 and grid.longest_side > _LONGEST_SIDE
+    if source.intent or not (vast or grid.finest_spacing >= _LARGEST_VOXEL):
+        return source
+    return source.noting(
+        f"has voxels of {grid.finest_spacing:g} mm, and so is {grid.longest_side / 1000:.3g} m "
+        "long; check the voxel size and the unit in its header"
+    )

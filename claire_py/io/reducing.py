@@ -42,7 +42,6 @@ def _means(centres: Array, width: float, n: int) -> Taps:
     indices = np.floor(low + 0.5 + 1e-9).astype(int) + np.arange(math.ceil(width - 1e-9) + 1)
     shares = (np.minimum(indices + 0.5, low + width) - np.maximum(indices - 0.5, low)).clip(0)
     shares *= (shares > 1e-6) & (indices >= 0) & (indices < n)
-    # A voxel that does not count may be NaN, so one that does takes its place.
     counting = np.take_along_axis(indices, shares.argmax(1)[:, None], 1)
     return Taps(np.where(shares > 0, indices, counting), shares / shares.sum(1, keepdims=True))
 
@@ -56,10 +55,17 @@ def _averaged(level: Level, volume: int, centres: list[Array], widths: Array, pi
     if pick:
         middles = [np.rint((t.indices * t.weights).sum(1)).astype(int) for t in taps]
         return block[np.ix_(*(m - start for m, start in zip(middles, first, strict=True)))]
-    block = np.ascontiguousarray(block.T, np.float32)
-    for axis, (these, start) in enumerate(zip(taps[::-1], first[::-1], strict=True)):
-        block = filter_along(block, axis, Taps(these.indices - start, these.weights))
-    return block.T
+
+    def means(block: Array) -> Array:
+        block = np.ascontiguousarray(block.T, np.float32)
+        for axis, (these, start) in enumerate(zip(taps[::-1], first[::-1], strict=True)):
+            block = filter_along(block, axis, Taps(these.indices - start, these.weights))
+        return block.T
+
+    if np.isfinite(found := means(block)).all():
+        return found
+    shares = means(known := np.isfinite(block))
+    return means(np.where(known, block, 0)) / np.where(shares < 0.5, np.nan, shares)
 
 
 def _placed(level: Level, finest: Level) -> Level | None:

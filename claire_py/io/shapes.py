@@ -4,7 +4,7 @@ import io
 import json
 import re
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -21,7 +21,8 @@ from claire_py.io.writing import SUFFIXES
 
 _FREESURFER = b"\xff\xff\xfe"
 _SURFACE_AXES = np.array([[-1, 0, 0], [0, 0, 1], [0, -1, 0]])  # Of a conformed volume: L, I, A.
-_SCANNER = 1
+_UNKNOWN_SPACE = 0
+_TCK_TYPES = {"Float32LE": "<f4", "Float32BE": ">f4", "Float64LE": "<f8", "Float64BE": ">f8"}
 _SWC_CELL = re.compile(r"[^\s;]+")
 _SWC_CELL_BETWEEN_COMMAS = re.compile(r"[^\s,]+")
 
@@ -48,11 +49,15 @@ class _Asked(NamedTuple):
 
 
 class Kind(NamedTuple):
-    """suffixes: those that its files may have; with none, it is told by its content."""
+    """suffixes: those that its files may have; with none, it is told by its content.
+
+    swelling: how many times its size a file takes in memory, beside its points.
+    """
 
     title: str
     suffixes: tuple[str, ...]
     reader: Callable[[Path, _Asked], Shape]
+    swelling: int = 3
 
     def suits(self, output: Path) -> bool:
         name = output.name.lower()
@@ -159,33 +164,64 @@ def _freesurfer(path: Path, _asked: _Asked) -> Shape:
     return Shape(_whole(path, move_points(to_scanner, vertices)), rewritten)
 
 
+def _from_surface_space(notes: Mapping[str, str]) -> Array:
+    """notes: what FreeSurfer's converter says of the volume's axes and centre."""
+    stated = np.array([[float(notes.get(f"VolGeom{c}_{r}", 0)) for c in "XYZC"] for r in "RAS"])
+    axes = stated[:, :3] if abs(np.linalg.det(stated[:, :3])) > 0.5 else _SURFACE_AXES
+    return homogeneous(axes @ _SURFACE_AXES.T, stated[:, 3])
+
+
 def _gifti(path: Path, _asked: _Asked) -> Shape:
     surface = nibabel.load(path)
     if not (arrays := surface.get_arrays_from_intent("NIFTI_INTENT_POINTSET")):
         raise InputError(f"{path} holds no vertices; give the surface, whose data need no carrying")
-    # FreeSurfer's converter leaves the centre of its volume to be added.
-    centres = [
-        np.array([float(array.meta.get(f"VolGeomC_{axis}", 0)) for axis in "RAS"])
-        * (array.coordsys is None or array.coordsys.dataspace != _SCANNER)
+    # Only FreeSurfer's own coordinates have no name. HCP's keep its notes, and are converted.
+    to_scanner = [
+        _from_surface_space(array.meta)
+        if array.coordsys is None or array.coordsys.dataspace == _UNKNOWN_SPACE
+        else np.eye(4)
         for array in arrays
     ]
 
     def rewritten(moved: Array, _grid: FileGrid | None) -> bytes:
         parts = np.split(moved, np.cumsum([len(array.data) for array in arrays])[:-1])
-        for array, part, centre in zip(arrays, parts, centres, strict=True):
-            array.data = (part - centre).astype(array.data.dtype)
+        for array, part, matrix in zip(arrays, parts, to_scanner, strict=True):
+            array.data = move_points(np.linalg.inv(matrix), part).astype(array.data.dtype)
         return surface.to_bytes(mode="force")
 
-    vertices = np.vstack([a.data + c for a, c in zip(arrays, centres, strict=True)])
+    vertices = np.vstack([move_points(m, a.data) for a, m in zip(arrays, to_scanner, strict=True)])
     return Shape(_whole(path, vertices), rewritten)
 
 
-def _tracts(path: Path, _asked: _Asked) -> Shape:
+def _tck(path: Path, _asked: _Asked) -> Shape:
+    """MRtrix's header may repeat a key and hold any text, so its bytes are kept."""
+    data = bytearray(path.read_bytes())
+    if not data.startswith(b"mrtrix tracks") or not (end := re.search(rb"\nEND\s", data)):
+        raise ValueError("it has no header")
+    lines = (line.partition(":") for line in data[: end.start()].decode("latin-1").split("\n"))
+    header = {key.strip().lower(): value.strip() for key, _, value in lines}
+    dtype = np.dtype(_TCK_TYPES[header.get("datatype", "Float32LE")])
+    start = int(header["file"].removeprefix(".")) if "file" in header else end.end()
+    count = (len(data) - start) // (3 * dtype.itemsize)
+    rows = np.frombuffer(data, dtype, 3 * count, start).reshape(-1, 3)
+    if not len(last := np.flatnonzero(np.isinf(rows).all(1))):
+        raise EOFError("it ends too soon")
+    rows = rows[: last[0]]
+    vertices = ~np.isnan(rows).all(1)  # The others part the streamlines.
+
+    def rewritten(moved: Array, _grid: FileGrid | None) -> bytes:
+        rows[vertices] = moved
+        return bytes(data)
+
+    return Shape(_whole(path, rows[vertices].astype(float)), rewritten)
+
+
+def _trk(path: Path, _asked: _Asked) -> Shape:
     file = nibabel.streamlines.load(path)
     tracts, header = file.tractogram, dict(file.header)
 
     def rewritten(moved: Array, grid: FileGrid | None) -> bytes:
-        if grid is not None and isinstance(file, nibabel.streamlines.TrkFile):
+        if grid is not None:
             header.update(
                 voxel_to_rasmm=grid.affine,
                 dimensions=grid.shape,
@@ -206,11 +242,11 @@ def _tracts(path: Path, _asked: _Asked) -> Shape:
 TABLE = Kind("a point table", points.SUFFIXES, _table)
 _KINDS = (
     TABLE,
-    Kind("a Slicer markups file", (".mrk.json", ".json"), _markups),
-    Kind("an SWC neuron", (".swc",), _neuron),
-    Kind("a GIFTI surface", (".gii",), _gifti),
-    Kind("a TRK file", (".trk",), _tracts),
-    Kind("a TCK file", (".tck",), _tracts),
+    Kind("a Slicer markups file", (".mrk.json", ".json"), _markups, 15),
+    Kind("an SWC neuron", (".swc",), _neuron, 35),
+    Kind("a GIFTI surface", (".gii",), _gifti, 8),
+    Kind("a TRK file", (".trk",), _trk, 8),
+    Kind("a TCK file", (".tck",), _tck),
 )
 
 

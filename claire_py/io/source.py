@@ -23,7 +23,7 @@ LPS = np.diag([-1.0, -1.0, 1.0, 1.0])
 """Takes RAS to LPS, and back."""
 
 NO_VOXEL_SIZE = "gives no voxel size; assumed 1 mm"
-_LUMINANCE = (0.299, 0.587, 0.114)
+LUMINANCE = (0.299, 0.587, 0.114)
 _SLAB = 1 << 23  # Voxels.
 
 TimeStep = tuple[float, str]
@@ -49,8 +49,9 @@ class Contents:
     axes: as its library indexes them, of x, y, z, c for channels and t for frames.
     colour: the channels are red, green, blue and perhaps alpha.
     packed: they are colours, which the file holds as one value of three or four bytes.
-    vectors: if they are the components of an ITK vector image, the axes that they follow.
-    tensors: they are the lower triangles of symmetric matrices, along LPS.
+    vectors: if they are the components of an ITK vector image, the axes that they follow. With
+    "either" the file does not say: a displacement follows LPS, and other vectors the voxel axes.
+    tensors: they are the lower triangles of symmetric matrices, along the voxel axes.
     palette: the colour (n, 3) of each label.
     """
 
@@ -62,7 +63,7 @@ class Contents:
     channel_names: tuple[str, ...] = ()
     colour: bool = False
     packed: bool = False
-    vectors: Literal["LPS", "RAS"] | None = None
+    vectors: Literal["LPS", "RAS", "either"] | None = None
     tensors: bool = False
     palette: Array | None = None
 
@@ -73,7 +74,7 @@ class Contents:
     @property
     def intent(self) -> str:
         """What NIfTI calls such channels, if they have a direction."""
-        kinds = {"LPS": "vector", "RAS": "displacement vector", None: ""}
+        kinds = {"LPS": "vector", "either": "vector", "RAS": "displacement vector", None: ""}
         return "symmetric matrix" if self.tensors else kinds[self.vectors]
 
 
@@ -178,8 +179,8 @@ class Source(Contents):
     def grey(self, world: World, box: Box | None = None) -> Volume:
         if not self.colour:
             return self.frame(world, box=box)
-        parts = [self.frame(world, i, box=box) for i in range(len(_LUMINANCE))]
-        shares = zip(_LUMINANCE, parts, strict=True)
+        parts = [self.frame(world, i, box=box) for i in range(len(LUMINANCE))]
+        shares = zip(LUMINANCE, parts, strict=True)
         return parts[0].holding(np.sum([share * part.block for share, part in shares], axis=0))
 
     def channel(self, number: int) -> "Source":

@@ -2,7 +2,8 @@
 
 import math
 import os
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -14,10 +15,10 @@ from claire_py.io.blocks import SharedFile
 from claire_py.io.canvas import Canvas, Journal, Make, fill
 from claire_py.io.nifti_header import make_header
 from claire_py.io.ome_zarr import OmeZarr
-from claire_py.io.raw import RawArray
+from claire_py.io.raw import Interleaved, RawArray
 from claire_py.io.scratch import Scratch
 from claire_py.io.shared_writes import writes_directly
-from claire_py.io.source import Contents
+from claire_py.io.source import Contents, native
 from claire_py.io.staging import Staging, explaining, remove
 from claire_py.io.whole_files import TIFF, TIFF_TYPES, reserve_tiff, tiff_axes
 from claire_py.io.writing import reserve_hdf5, suffix_of
@@ -41,8 +42,8 @@ class Stream:
 
 def can_stream(target: Path, contents: Contents, dtype: np.dtype) -> bool:
     suffix = suffix_of(target)
-    if contents.colour:  # The other formats pack it by the range of all its values.
-        return suffix in (".h5", ".hdf5", ".zarr")
+    if contents.colour and suffix.startswith(".nii"):  # It is packed by the range of all values.
+        return False
     return suffix in STREAMED and (suffix not in TIFF or dtype in TIFF_TYPES)
 
 
@@ -51,6 +52,8 @@ def write_stream(staging: Staging, target: Path, stream: Stream, scratch: Scratc
     world, grid, suffix = staging.world, stream.grid, suffix_of(target)
     path = scratch.path(target.name.removesuffix(".gz"))
     direct = writes_directly(scratch.folder, world)
+    if suffix in TIFF and stream.contents.colour and stream.contents.dtype.char in "BH":
+        stream = _rounded(stream)
     takers, journal = world.size if direct else 1, Journal(path, world)
     pyramid = None
     if suffix == ".zarr":
@@ -83,6 +86,15 @@ def write_stream(staging: Staging, target: Path, stream: Stream, scratch: Scratc
                 path.unlink()
 
 
+def _rounded(stream: Stream) -> Stream:
+    """Colours that came as whole numbers go out as such."""
+
+    def make(box: Box) -> Iterator[Array]:
+        return (np.rint(block) if block.dtype.kind == "f" else block for block in stream.make(box))
+
+    return replace(stream, dtype=native(stream.contents.dtype), make=make)
+
+
 def _opened(
     path: Path, suffix: str, stream: Stream, scratch: Scratch, pyramid: OmeZarr | None
 ) -> Canvas:
@@ -103,7 +115,7 @@ def _opened(
     if pyramid is not None:
         return pyramid.canvas()
     array = RawArray(path, world.broadcast(offset), shape, stream.dtype)
-    return Canvas(array, axes, boxes.row_sides(zyx))
+    return Canvas(Interleaved(array) if axes[-1] == "c" else array, axes, boxes.row_sides(zyx))
 
 
 def _reserved(path: Path, suffix: str, stream: Stream, shape: tuple[int, ...]) -> int:

@@ -1,5 +1,6 @@
 """Which columns of a table hold the points, and in what coordinates, by the tool that wrote it."""
 
+import itertools
 import re
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -147,7 +148,7 @@ def _ants(layout: Layout, header: Row, rows: Sequence[Row]) -> Layout | None:
     names = [cell.strip() for cell in _filled(header)]
     if names[:4] != list("xyzt") or not set(names[4:]) <= _ANTS_COLUMNS:
         return None
-    times = [row[3].strip() for row in rows[layout.start :] if len(row) > 3]
+    times = (row[3].strip() for row in itertools.islice(rows, layout.start, None) if len(row) > 3)
     if any(time.strip("0.") for time in times if is_number(time) and time.lower() != "nan"):
         return None
     reason = f"has the columns of ANTs, and is taken for LPS unless {_OVERRULE}"
@@ -155,7 +156,7 @@ def _ants(layout: Layout, header: Row, rows: Sequence[Row]) -> Layout | None:
 
 
 def _elastix(rows: Sequence[Row]) -> Layout | None:
-    filled = [i for i, row in enumerate(rows) if _filled(row)][:3]
+    filled = list(itertools.islice((i for i, row in enumerate(rows) if _filled(row)), 3))
     if len(filled) < 3:
         return None
     kind, count, point = (_filled(rows[i]) for i in filled)

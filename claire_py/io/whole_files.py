@@ -52,8 +52,9 @@ class Gathered(NamedTuple):
 
     def rounded(self) -> Array:
         """Return the voxels in 8 or 16 bits; in 16 if that is how they came."""
-        deep = self.voxels.max() > 255 or self.contents.dtype.char == "H"
-        return np.rint(self.voxels).clip(0).astype(np.uint16 if deep else np.uint8)
+        voxels = np.nan_to_num(self.voxels)
+        deep = voxels.max() > 255 or self.contents.dtype.char == "H"
+        return np.rint(voxels).clip(0).astype(np.uint16 if deep else np.uint8)
 
     def itk_affine(self) -> tuple[Array, Array]:
         """Return the steps and the origin in LPS, in as many dimensions as ITK gives the image."""
@@ -64,7 +65,11 @@ class Gathered(NamedTuple):
 def _picture(path: Path, image: Gathered) -> None:
     from PIL import Image
 
-    png, contents, voxels = image.target.suffix.lower() == ".png", image.contents, image.voxels
+    png, contents, voxels = (
+        image.target.suffix.lower() == ".png",
+        image.contents,
+        np.nan_to_num(image.voxels),
+    )
     single = voxels.shape[1:3] == (1, 1) and (contents.colour or contents.channels == 1)
     if not single or voxels.min() < -0.5 or voxels.max() > (65535 if png else 255):
         raise image.unfit()
@@ -98,30 +103,32 @@ def tiff_axes(contents: Contents) -> str:
     return "TCZYX" if "cz" in contents.axes.replace("t", "") else "TZCYX"
 
 
+def _tiff_tags(grid: FileGrid, contents: Contents) -> dict[str, object]:
+    """ITK, and all that knows no OME, takes the pixel size from the resolution."""
+    return {
+        "ome": True,
+        "photometric": "rgb" if contents.colour else "minisblack",
+        "metadata": _ome_metadata(tiff_axes(contents), grid, contents),
+        "resolution": (10 / grid.spacing[:2]).clip(1e-9, 4e9).tolist(),
+        "resolutionunit": "CENTIMETER",
+    }
+
+
 def _tiff(path: Path, image: Gathered) -> None:
-    axes = tiff_axes(image.contents)
-    optional("tifffile", image.target).imwrite(
-        path,
-        image.held_as(*TIFF_TYPES).transpose(["CTZYX".index(axis) for axis in axes]),
-        ome=True,
-        photometric="rgb" if image.contents.colour else "minisblack",
-        metadata=_ome_metadata(axes, image.grid, image.contents),
+    order = ["CTZYX".index(axis) for axis in tiff_axes(image.contents)]
+    voxels, tags = (
+        image.held_as(*TIFF_TYPES).transpose(order),
+        _tiff_tags(image.grid, image.contents),
     )
+    optional("tifffile", image.target).imwrite(path, voxels, **tags)
 
 
 def reserve_tiff(
     path: Path, grid: FileGrid, contents: Contents, shape: Shape, dtype: np.dtype
 ) -> int:
     """Make a file of empty planes along `tiff_axes`, and return where they begin."""
-    return optional("tifffile", path).imwrite(
-        path,
-        shape=shape,
-        dtype=dtype,
-        ome=True,
-        photometric="minisblack",
-        metadata=_ome_metadata(tiff_axes(contents), grid, contents),
-        returnoffset=True,
-    )[0]
+    write, tags = optional("tifffile", path).imwrite, _tiff_tags(grid, contents)
+    return write(path, shape=shape, dtype=dtype, returnoffset=True, **tags)[0]
 
 
 def _mgz(path: Path, image: Gathered) -> None:

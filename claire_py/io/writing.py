@@ -14,7 +14,7 @@ from claire_py.errors import InputError
 from claire_py.geometry import FileGrid, homogeneous
 from claire_py.io import store
 from claire_py.io.blocks import SharedFile, file_run, write_run
-from claire_py.io.nifti_header import make_header, packed_colours
+from claire_py.io.nifti_header import is_sheared, make_header, packed_colours
 from claire_py.io.ome_zarr import OmeZarr
 from claire_py.io.shared_writes import writes_directly
 from claire_py.io.source import LPS, ONE_VOLUME, Contents
@@ -83,7 +83,13 @@ def losses(target: Path, grid: FileGrid, contents: Contents) -> list[str]:
         and not (contents.vectors == "LPS" and suffix in ITK)
     ):
         lost.append("the directions of its components")
-    return [f"{target} cannot hold {what}; .nii.gz can" for what in lost]
+    notes = [f"{target} cannot hold {what}; .nii.gz can" for what in lost]
+    if suffix in _NIFTI and is_sheared(grid):
+        notes.append(
+            f"{target} lies on a sheared grid, which ITK and ANTs cannot take from NIfTI; "
+            "for them, have `apply` write .nrrd or .mha, or give it a square grid with --like"
+        )
+    return notes
 
 
 def least_bytes(target: Path, grid: FileGrid, contents: Contents, dtype: DTypeLike) -> float:

@@ -124,5 +124,7 @@ class Blocks:
         other: on the `surroundings`. Each result has an entry for every block and shift.
         """
         window = tuple((2 * self.reach(cells) + 1).tolist())
+        if not len(self):
+            return (none := np.zeros((0, *window), np.float32)), none, none
         edges, shade, cover = correlations(self._served, other, self.corners, window)
         return edges, shade, cover / self.parts.trusted.sum((2, 3, 4), keepdims=True)[:, 0]

@@ -15,7 +15,7 @@ from claire_py.io.reading import ImageLike, open_single
 from claire_py.io.source import Source
 from claire_py.pair.fingerprints import checksum_of, digest_of
 from claire_py.pair.full import FullPair
-from claire_py.pair.labels import shared_labels
+from claire_py.pair.labels import most_planes, shared_labels
 from claire_py.runtime.run import Run
 
 T = TypeVar("T")
@@ -99,6 +99,19 @@ def open_guides(
         marks = Marks(here, there, shares[-1])
         digest.update(marks.fixed.tobytes() + marks.moving.tobytes())
     return Guides(shares[0], tuple(images), marks, digest.hexdigest()[:16], exact.hexdigest()[:16])
+
+
+def label_planes(
+    labels: tuple[ImageLike, ImageLike] | None, sources: Sequence[Source], run: Run
+) -> int:
+    """Return how many channels these label maps can add to the solve, without holding them."""
+    if labels is None:
+        return 0
+    given = _two(labels, "--guide-labels")
+    opened = [
+        _beside(*side, "--guide-labels", run, True) for side in zip(given, sources, strict=True)
+    ]
+    return most_planes(opened, run.world)
 
 
 def _two(pair: Sequence[T], option: str) -> Sequence[T]:

@@ -1,6 +1,6 @@
 """Label maps as a few binary images, which can be smoothed and compared as any others."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -40,6 +40,17 @@ def shared_labels(fixed: Source, moving: Source, run: Run) -> Array:
 
 def planes_for(labels: Array) -> int:
     return len(labels).bit_length()
+
+
+def most_planes(sources: Sequence[Source], world: World) -> int:
+    """As `planes_for` the labels that the maps share, which the first rank counts slab by slab."""
+    found = [np.empty(0)] * len(sources)
+    with world.together():
+        for number, source in enumerate(sources if world.leads else ()):
+            for block in source.label_map().slabs():
+                whole = np.unique(block)
+                found[number] = np.union1d(found[number], whole[(whole % 1 == 0) & (whole != 0)])
+    return world.broadcast(max(1, planes_for(np.intersect1d(found[0], found[1]))))
 
 
 def bit_planes(source: Source, labels: Array, world: World) -> Iterator[Volume]:

@@ -21,6 +21,7 @@ from claire_py.runtime.run import Run
 from claire_py.spectral.pyramid import pyramid
 
 _LEAST_OVERLAP = 0.02
+_UNLIKE = 20
 
 
 class Pair:
@@ -99,11 +100,22 @@ class Pair:
 
     def require_overlap(self, matrix: Array) -> None:
         if not self.overlaps(matrix):
+            remedy = "check their headers, or add the global stage"
             raise InputError(
-                f"{self.fixed.name} and {self.moving.name} do not overlap; "
-                "check their headers, and "
-                "add the global stage or give a better --initial"
+                f"{self.fixed.name} and {self.moving.name} do not overlap"
+                + (f", and {doubt}" if (doubt := self.unlike_sizes) else f"; {remedy}")
             )
+
+    @property
+    def unlike_sizes(self) -> str:
+        """A warning, if the headers make one image so much larger that a unit must be wrong."""
+        small, large = sorted(self.subjects, key=lambda one: one.grid.longest_side)
+        if (times := large.grid.longest_side / small.grid.longest_side) < _UNLIKE:
+            return ""
+        return (
+            f"{large.name} is {times:.0f} times as long as {small.name}; check their voxel sizes, "
+            f"which are {large.grid.finest_spacing:g} and {small.grid.finest_spacing:g} mm"
+        )
 
     def agreement(self, matrix: Array) -> Agreement:
         level = self.aligner.level_near(40_000 if self.fixed.grid.planar else 150_000)

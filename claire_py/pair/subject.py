@@ -10,6 +10,7 @@ from claire_py.io.source import Source
 from claire_py.kernels.backend import CPU, Backend
 from claire_py.kernels.filters import Taps
 from claire_py.matching.outline import row_ends
+from claire_py.pair.blanks import with_zeros_around
 from claire_py.pair.fingerprints import SAMPLE, checksum_of, digest_of
 from claire_py.pair.intensities import normalised, window_for
 from claire_py.parallel.volume import Volume
@@ -49,7 +50,9 @@ class Subject:
         """backend: gets the image and the mask, once the host has prepared them."""
         raw = raw.on(CPU)
         sample = raw.thinned(SAMPLE).block
-        image, valid, peak, zero = normalised(raw, window_for(name, raw, sample))
+        known = with_zeros_around(raw, sample)
+        window = window_for(name, known, sample if known is raw else known.thinned(SAMPLE).block)
+        image, valid, peak, zero = normalised(known, window)
         mask, lattice = None, image.thinned(SAMPLE)
         if mask_source is not None:
             mask = read_mask(mask_source, name, raw.grid, raw.world)

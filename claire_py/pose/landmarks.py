@@ -15,7 +15,7 @@ _MIRRORED_IF, _MOST_STRETCH = 0.5, 3.0
 
 def settles_pose(marks: Marks, grid: Grid) -> bool:
     """Tell whether no turn is left free: that takes two points in a plane, and three in space."""
-    spreads = np.linalg.svd(marks.fixed - marks.fixed.mean(0))[1] / len(marks.fixed) ** 0.5
+    spreads = np.linalg.svdvals(marks.fixed - marks.fixed.mean(0)) / len(marks.fixed) ** 0.5
     return bool(np.sum(spreads > _LEAST_SPREAD * grid.longest_side) >= len(grid.axes) - 1)
 
 

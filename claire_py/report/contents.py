@@ -79,6 +79,7 @@ class MotionReport(CommonReport):
     mean_framewise_displacement: float
     matrices: list[list[list[float]]]
     blank_volumes: list[int]
+    failed_volumes: list[int]
     other_contrast: list[int]
 
 
@@ -125,6 +126,7 @@ class Report(CommonReport):
     metric: str
     same_contrast: NotRequired[bool]
     landmark_error_mm: NotRequired[float]
+    fill: NotRequired[str]
     device: NotRequired[str]
     coarse_shape: NotRequired[list[int]]
     options: Json

@@ -1,5 +1,6 @@
 """Maps in a row, through which an image is resampled once."""
 
+import functools
 import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -15,22 +16,25 @@ from claire_py.io.source import Source
 from claire_py.io.streaming import Stream
 from claire_py.io.units import bytes_text
 from claire_py.kernels.backend import CPU, Backend
-from claire_py.options import INTERPOLATIONS, choose
+from claire_py.pair.background import sample_of
 from claire_py.parallel.allowance import memory_per_rank
 from claire_py.parallel.sameness import require_same
 from claire_py.parallel.volume import Volume
 from claire_py.parallel.world import World
 from claire_py.results import streams
-from claire_py.results.links import Given, Link, ResultLink, open_link
+from claire_py.results.links import FieldLink, Given, Link, MatrixLink, ResultLink, open_link
+from claire_py.results.sampling import Sampling, aliasing, footprint
 from claire_py.runtime import memory
-from claire_py.transport.interpolators import KEEP_VALUES, interpolated
+from claire_py.transport.interpolators import interpolated
 from claire_py.transport.mapping import warp_of
 from claire_py.transport.route import Route
 
 _BACKWARDS = "inverse:"
-_IN_BLOCKS = ", or have it written to .nii, .h5, .tif or .zarr"
 _MOST_TILT = 1e-3
 _COPIES = 2  # Of a volume: as it was read, and with its ghost layers.
+_GATHERED_COPIES = 3  # Of all volumes, while they are joined and laid out for a library.
+_WARP, _TURNING = 12, 110  # Bytes a voxel.
+_POINTS_AT_ONCE = 1 << 17
 
 
 class _Step(NamedTuple):
@@ -52,19 +56,6 @@ class _Step(NamedTuple):
         return np.linalg.inv(self.link.matrix) if self.inverse else self.link.matrix
 
 
-def interpolation_for(interpolation: str | None, labels: bool) -> str:
-    how = interpolation or ("nearest" if labels else "linear")
-    choose("interpolation", how, INTERPOLATIONS)
-    if labels and how not in KEEP_VALUES:
-        raise InputError(f"--interpolation {how} would invent labels; choose nearest or vote")
-    return how
-
-
-def as_carried(image: Source, interpolation: str | None, labels: bool) -> Source:
-    """Labels are a palette's indices, and not its colours."""
-    return (image.labels or image) if labels or interpolation == "vote" else image
-
-
 class Chain:
     """maps: each one's moving space is the fixed space of the one before.
 
@@ -75,13 +66,33 @@ class Chain:
         self, maps: Sequence[Given], world: World, inverse: bool = False, like: Source | None = None
     ) -> None:
         self.world, self._like, self._steps = world, like, list[_Step]()
+        opened: dict[object, Link] = {}
         for given in maps[:: -1 if inverse else 1]:
             backwards = False
             if isinstance(given, str | os.PathLike):
                 backwards = (name := os.fspath(given)).startswith(_BACKWARDS)
                 given = Path(name.removeprefix(_BACKWARDS))
             require_same(world, "the direction of a map", backwards, "give all ranks the same maps")
-            self._steps.append(_Step(open_link(given, world), backwards != inverse))
+            key = given if isinstance(given, Path) else id(given)
+            link = opened.get(key) or open_link(given, world)
+            if not isinstance(link, MatrixLink):  # What that means depends on its place.
+                opened[key] = link
+            self._steps.append(_Step(link, backwards != inverse))
+            if len(opened) > 1:
+                self._require(0, f"a chain of {len(maps)} maps", ", or take it in several steps")
+
+    @property
+    def _links(self) -> set[Link]:
+        return {link for link, _ in self._steps}
+
+    def _need(self, more: float) -> int:
+        """Return each rank's peak, if all together hold so many bytes beside the stored maps."""
+        return memory.predicted(
+            sum(link.bytes_stored for link in self._links) + more, 1, self.world.size
+        )
+
+    def _require(self, more: float, what: str, alternative: str = "") -> None:
+        memory.require_bytes(self.world, self._need(more), what, alternative)
 
     @property
     def source(self) -> FileGrid | None:
@@ -127,40 +138,70 @@ class Chain:
             _require_meeting(*reach, self._like.name, self._like.file_grid.grid)
 
     def _warp(self, grid: Grid) -> Volume:
-        (last, *others), start = self._steps[::-1], None
-        if last.target and grid.matches(last.target.grid):
-            start = last.link.own_warp(last.inverse)
-        if start is not None and not others:
-            return start
+        """Go link by link, so that only one need have its own warp at hand."""
+        warp = None
+        for step in self._steps[::-1]:
+            own = warp is None and step.target and grid.matches(step.target.grid)
+            warp = (step.link.own_warp(step.inverse) if own else None) or warp_of(
+                functools.partial(step.link.move, inverse=step.inverse), grid, self.world, warp
+            )
+            if len(self._steps) > 1:
+                step.link.release()
+        assert warp is not None
+        return warp
 
-        def move(points: Array) -> Array:
-            for step in others if start else (last, *others):
-                points = step.link.move(points, step.inverse)
-            return points
+    def footprint(self, image: Source) -> Array:
+        """As the links' linear parts give it, once they are placed."""
+        matrix = functools.reduce(np.matmul, (step.matrix for step in self._steps))
+        return footprint(image.file_grid.grid, matrix, self.output_grid().grid)
 
-        return warp_of(move, grid, self.world, start)
+    def notes(self, image: Source, sampling: Sampling) -> list[str]:
+        """Return the warnings about an image that has been carried."""
+        notes = streams.direction_notes(image, self.output_grid())
+        if sampling.how == "area" or sampling.exact:
+            return notes
+        return notes + aliasing(image.name, self.footprint(image), "add --interpolation area")
 
-    def carried(self, image: Source, how: str) -> Iterator[Volume]:
-        """Return the image's frames on the output's grid. Bad input is refused at once."""
-        grid = self.output_grid().grid
+    def _bytes_whole(self, image: Source, sampling: Sampling, gathered: bool) -> float:
+        """Return what all ranks need for `carried`. gathered: each gets the whole output."""
+        size, width = self.output_grid().grid.size, sampling.dtype(image).itemsize
+        largest = max(link.voxels(inverse) for link, inverse in self._steps)
+        maps = memory.FILES * max(size, largest) + 2 * _WARP * size * (len(self._steps) > 1)
+        read = _COPIES * width * image.file_grid.grid.size * (1 + image.held * image.volumes)
+        more = _TURNING * bool(image.intent) + width * image.channels * image.colour
+        more += _GATHERED_COPIES * width * image.volumes * self.world.size * gathered
+        return max(maps, read + (_WARP + 2 * width + more) * size)
+
+    def carried(
+        self, image: Source, sampling: Sampling, gathered: bool = False, alternative: str = ""
+    ) -> Iterator[Volume]:
+        """Return the image's frames on the output's grid. Bad input is refused at once.
+
+        alternative: a remedy to add, if memory is short.
+        """
+        grid, world = self.output_grid(), self.world
         self._connect(image)
-        output = f"the grid of {self._like.name}" if self._like else "the output's grid"
-        memory.require(self.world, grid.size, memory.FILES, output, _IN_BLOCKS)
-        held = _COPIES * (image.dtype.itemsize if how in KEEP_VALUES else 4)
-        memory.require(self.world, image.file_grid.grid.size, held, image.name, _IN_BLOCKS)
-        periodic = self._periodic
-        warp, directed = self._warp(grid), image.vectors or image.tensors
-        dtype = None if how in KEEP_VALUES and not directed else np.float32
+        onto = f" onto the grid of {self._like.name}" if self._like else ""
+        need = self._bytes_whole(image, sampling, gathered)
+        self._require(need, f"carrying {image.name}{onto}", alternative)
+        periodic, area, warp = self._periodic, self.footprint(image), self._warp(grid.grid)
+        dtype = None if sampling.exact and not image.intent else np.float32
+        read = functools.lru_cache(1)(lambda index: image.frame(world, index, dtype))
+        fills = sampling.fills(image, lambda index: sample_of(read(index)))
 
         def carry(index: int) -> Volume:
-            frame = image.frame(self.world, index, dtype)
-            moved = interpolated(frame, warp, how, periodic)
+            fill, frame = next(fills), read(index)
+            read.cache_clear()
+            sampling.require_held(image, frame.block.dtype)
+            moved = interpolated(frame, warp, sampling.how, fill, periodic, area)
             if image.colour and dtype:  # Overshoot would not fit in a byte.
-                moved.block.clip(0, frame.range()[1], out=moved.block)
+                moved.block.clip(0, max(frame.range()[1], fill), out=moved.block)
             return moved
 
         frames = map(carry, range(image.volumes))
-        return iter(streams.turned_like(image, list(frames), warp)) if directed else frames
+        if image.intent:
+            return iter(streams.turned_like(image, list(frames), warp, grid))
+        return frames
 
     @property
     def _periodic(self) -> bool:
@@ -171,35 +212,44 @@ class Chain:
 
     def sources(self, image: Source) -> list[Source]:
         """Return all that `streamed` reads in blocks."""
-        fields = (file.field for link, _ in self._steps for file in link.files)
-        return [image, *(field for field in fields if isinstance(field, Source))]
+        return [image, *(file.field for file in self._files if isinstance(file.field, Source))]
+
+    @property
+    def _files(self) -> list[FieldLink]:
+        return list(dict.fromkeys(file for link, _ in self._steps for file in link.files))
 
     @property
     def bytes_of_maps(self) -> float:
         """What each rank holds of them in `streamed`."""
-        return sum(link.bytes_held(inverse) for link, inverse in self._steps)
+        return sum(link.bytes_held(inverse) for link, inverse in set(self._steps))
 
     def bytes_in_blocks(self, image: Source) -> int:
         """Return each rank's peak in `streamed`."""
         caches = sum(paging.memory_bytes(source, self.world) for source in self.sources(image))
         return memory.with_blocks(self.bytes_of_maps + caches, self.world)
 
-    def streams(self, image: Source) -> bool:
+    def streams(self, image: Source, sampling: Sampling, gathered: bool) -> bool:
         """Tell whether to carry the image in blocks. Refuse it if it fits in neither way."""
         world, grids = self.world, [self.output_grid(), *(s.file_grid for s in self.sources(image))]
-        if self._periodic or not memory.streams(world, max(one.grid.size for one in grids)):
+        whole, have = (
+            self._need(self._bytes_whole(image, sampling, gathered)),
+            memory_per_rank(world),
+        )
+        large = memory.streams(world, max(one.grid.size for one in grids))
+        if self._periodic or not (large or whole > have):
             return False
-        need, have = self.bytes_in_blocks(image), memory_per_rank(world)
-        if need > have and not memory.fits(world, grids[0].grid.size, memory.FILES):
+        if (least := min(whole, need := self.bytes_in_blocks(image))) > have:
             raise InputError(
                 f"{bytes_text(have)} of memory is too little to carry {image.name}, even in "
-                f"blocks; allow at least {memory.rounded_up(need)}, as with --memory"
+                f"blocks; allow at least {memory.rounded_up(least)}, as with --memory"
             )
         return need <= have
 
-    def streamed(self, image: Source, how: str, scratch: Scratch, backend: Backend = CPU) -> Stream:
+    def streamed(
+        self, image: Source, sampling: Sampling, scratch: Scratch, backend: Backend = CPU
+    ) -> Stream:
         """As `carried`, block by block."""
-        for number, file in enumerate(file for link, _ in self._steps for file in link.files):
+        for number, file in enumerate(self._files):
             assert isinstance(file.field, Source)
             file.field = paging.paged(file.field, scratch, f"field{number}")
         self._connect(image)
@@ -210,19 +260,30 @@ class Chain:
             *last.link.legs(last.inverse, bool(last.target and grid.grid.matches(last.target.grid)))
         ]
         legs += [leg for link, inverse in others for leg in link.legs(inverse, False)]
-        return streams.carried(
-            Route(legs).on(backend), paging.paged(image, scratch, "input"), grid, how
-        )
+        image, area = paging.paged(image, scratch, "input"), self.footprint(image)
+        return streams.carried(Route(legs).on(backend), image, grid, sampling, self.world, area)
+
+    def require_room_for(self, name: str, held: float) -> None:
+        """Refuse points of which each rank would hold so many bytes, beside the maps."""
+        largest = max(link.voxels(not inverse) for link, inverse in self._steps)
+        maps = memory.FILES * largest * memory.fits(self.world, largest, memory.FILES)
+        self._require(maps + held * self.world.size, f"carrying {name}", ", or split the file")
 
     def carried_points(self, points: Array) -> Array:
         """Carry points (n, 3), which every rank holds, the way that images go."""
         self._connect(None)
-        (link, inverse), *others = self._steps
-        if isinstance(link, ResultLink) and not others:  # It needs no grid.
-            return link.finished.mapping.move(points, not inverse)
+        moved, alone = np.array(points, np.float64), len(self._steps) == 1
         for link, inverse in self._steps:
-            points = link.move(points, not inverse)
-        return points
+            # A result by itself needs no grid.
+            move = (
+                link.finished.mapping.move if alone and isinstance(link, ResultLink) else link.move
+            )
+            for first in range(0, len(moved), _POINTS_AT_ONCE):
+                some = moved[first : first + _POINTS_AT_ONCE]
+                some[...] = move(some, not inverse)
+            if not alone:
+                link.release()
+        return moved
 
 
 def _require_meeting(name: str, grid: Grid, other_name: str, other: Grid) -> None:

@@ -13,8 +13,9 @@ from claire_py.parallel.volume import Volume
 from claire_py.parallel.world import World
 from claire_py.report.contents import Report
 from claire_py.report.viewer import Sheet
+from claire_py.results.sampling import warped_image
 from claire_py.runtime import memory
-from claire_py.transport.mapping import Mapping, resample
+from claire_py.transport.mapping import Mapping
 
 
 @dataclass(eq=False)
@@ -34,6 +35,11 @@ class Finished:
     @property
     def world(self) -> World:
         return self.mapping.world
+
+    @property
+    def fill(self) -> float | None:
+        """What the user wants `warped` to have beyond the moving image."""
+        return None if (stated := self.report.get("fill")) is None else float(stated)
 
     def at_home(self) -> "Finished":
         """Return it with nothing on a GPU."""
@@ -64,7 +70,7 @@ class Finished:
         if isinstance(self.warped, Source):
             warp = self.warp()
             memory.require(self.world, self.moving.grid.size, memory.FILES, self.warped.name)
-            return resample(self.warped.grey(self.world), warp)
+            return warped_image(self.warped.grey(self.world), warp, self.fill)
         if self.warped is None:
             raise InputError(
                 "the result's folder holds no warped image; use apply on the moving image"

@@ -34,6 +34,7 @@ from claire_py.transport.sampled import SampledMap, before_matrix
 
 Given = str | os.PathLike[str] | Finished | Array
 _FITTED_SIDE = 4
+_FIELD = 12  # Bytes a voxel.
 _CLAIMED = re.compile(rf"({'|'.join(CONVENTIONS)}):(.+)")
 
 
@@ -64,6 +65,18 @@ class Link(ABC):
     def bytes_held(self, inverse: bool) -> float:
         """Return what each rank needs for `legs`."""
         return 0
+
+    @property
+    def bytes_stored(self) -> int:
+        """What all ranks together hold of it after `release`."""
+        return 0
+
+    def voxels(self, inverse: bool) -> int:
+        """Return the size of the largest grid that `move` may work on."""
+        return 0
+
+    def release(self) -> None:  # noqa: B027
+        """Free what `move` has made."""
 
     @property
     def files(self) -> Sequence["FieldLink"]:
@@ -124,6 +137,21 @@ class ResultLink(Link):
     def bytes_held(self, inverse: bool) -> float:
         return memory.MAP * sum(one.voxels for one in set(self.finished.mapping.deformations))
 
+    @property
+    def bytes_stored(self) -> int:
+        deformations = set(self.finished.mapping.deformations)
+        return _FIELD * sum(one.voxels * max(1, len(set(one.flows))) for one in deformations)
+
+    def voxels(self, inverse: bool) -> int:
+        if not (deformations := self.finished.mapping.deformations):
+            return 0
+        grid = (self.finished.moving if inverse else self.finished.fixed).grid
+        return max(grid.size * (not self.finished.in_blocks), *(one.voxels for one in deformations))
+
+    def release(self) -> None:
+        self._sampled.clear()
+        self.finished.mapping.release()
+
 
 class FieldLink(Link):
     """As in ITK, a field is linear between its nodes, and moves nothing beyond its grid."""
@@ -132,6 +160,7 @@ class FieldLink(Link):
 
     def __init__(self, name: str, field: Volume | Source, fixed: FileGrid, world: World) -> None:
         self.name, self.field, self.fixed, self._world = name, field, fixed, world
+        self._file = field if isinstance(field, Source) else None
 
     @classmethod
     def read(cls, source: Source, world: World) -> "FieldLink":
@@ -167,6 +196,17 @@ class FieldLink(Link):
     def bytes_held(self, inverse: bool) -> float:
         return self.fixed.grid.size * (memory.FILES if inverse else 0 if self.files else 24)
 
+    @property
+    def bytes_stored(self) -> int:
+        return 0 if self.files else _FIELD * self.fixed.grid.size
+
+    def voxels(self, inverse: bool) -> int:
+        return self.fixed.grid.size
+
+    def release(self) -> None:
+        vars(self).pop("sampled", None)
+        self.field = self._file or self.field
+
     @cached_property
     def sampled(self) -> SampledMap:
         return SampledMap.fitted(self.warp, self.name)
@@ -174,7 +214,9 @@ class FieldLink(Link):
     @cached_property
     def matrix(self) -> Array:  # type: ignore[override]
         if not isinstance(self.field, Source) or self.field.in_order:
-            return self.sampled.matrix
+            matrix = self.sampled.matrix
+            del self.sampled  # A chain asks all its links, and has room for one.
+            return matrix
         shape = np.minimum(self.fixed.grid.shape, _FITTED_SIDE)
         steps = (np.array(self.fixed.grid.shape) - 1) / (shape - 1).clip(1)
         few = Grid(
@@ -245,6 +287,17 @@ class CompositeLink(Link):
 
     def bytes_held(self, inverse: bool) -> float:
         return sum(part.bytes_held(inverse) for part in self._parts)
+
+    @property
+    def bytes_stored(self) -> int:
+        return sum(part.bytes_stored for part in self._parts)
+
+    def voxels(self, inverse: bool) -> int:
+        return sum(part.voxels(inverse) for part in self._parts)
+
+    def release(self) -> None:
+        for part in self._parts:
+            part.release()
 
     @property
     def files(self) -> Sequence[FieldLink]:

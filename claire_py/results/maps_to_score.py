@@ -13,6 +13,7 @@ from claire_py.parallel.world import World
 from claire_py.results.chain import Chain
 from claire_py.results.finished import Finished
 from claire_py.results.links import CompositeLink, FieldLink, ResultLink, open_link
+from claire_py.results.sampling import Sampling
 from claire_py.transport.displacement import Displacement
 from claire_py.transport.mapping import regrid, resample
 
@@ -33,7 +34,9 @@ class ScoredResult:
     def labels(self, fixed: Source, moving: Source) -> tuple[Volume, Volume]:
         """Return both label maps in fixed space, on one grid."""
         truth = fixed.frame(self.world, 0, None)
-        carried = next(Chain([self._finished], self.world).carried(moving, "nearest"))
+        carried = next(
+            Chain([self._finished], self.world).carried(moving, Sampling("nearest", labels=True))
+        )
         return regrid(truth, self.fixed.grid, order=0), carried
 
 

@@ -1,7 +1,7 @@
 """A finished registration as Python callers see it."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -17,10 +17,11 @@ from claire_py.parallel.launch import join
 from claire_py.parallel.volume import Volume
 from claire_py.parallel.world import Communicator, World
 from claire_py.report.contents import Report
-from claire_py.results.chain import Chain, as_carried, interpolation_for
+from claire_py.results.chain import Chain
 from claire_py.results.container import read_result
 from claire_py.results.finished import Finished
 from claire_py.results.outputs import Outputs
+from claire_py.results.sampling import Sampling
 from claire_py.results.saving import save_anew
 from claire_py.transport.mapping import jacobian
 
@@ -58,7 +59,9 @@ class Result:
         finished, picture = self._finished, self._colours
         if picture is None:
             return _image([finished.warped_volume()], finished.fixed, self._arrays)
-        colours = list(Chain([finished], finished.world).carried(picture, "linear"))
+        colours = list(
+            Chain([finished], finished.world).carried(picture, Sampling(fill=finished.fill))
+        )
         return _image(colours, finished.fixed, self._arrays, picture)
 
     @property
@@ -81,15 +84,16 @@ class Result:
         then: "Map | Sequence[Map]" = (),
         like: ImageLike | None = None,
         interpolation: str | None = None,
+        fill: float | None = None,
     ) -> ImageOrArray:
         """Carry an image or a series from moving to fixed space, or back if `inverse`.
 
         With `labels`, values and type are kept exactly. An array must lie on the grid that it
         is carried from, and comes back as an array. The rest is as for `claire_py.apply`.
         """
-        how = interpolation_for(interpolation, labels)
+        sampling = Sampling.of(interpolation, labels, fill)
         chain = chain_of(self, then, like, inverse, self._finished.world)
-        return carried_image(chain, image, how, labels)
+        return carried_image(chain, image, sampling)
 
     def apply_to_points(
         self, points: ArrayLike, *, inverse: bool = False, then: "Map | Sequence[Map]" = ()
@@ -138,9 +142,14 @@ def chain_of(
     return Chain([unwrapped(m) if isinstance(m, Result) else m for m in maps], world, inverse, grid)
 
 
-def carried_image(chain: Chain, image: ImageLike, how: str, labels: bool) -> ImageOrArray:
-    opened = as_carried(open_image(image, chain.world, on=chain.source), how, labels)
-    frames, as_array = list(chain.carried(opened, how)), isinstance(image, np.ndarray)
+def carried_image(
+    chain: Chain, image: ImageLike, sampling: Sampling, warn: Callable[[str], None] | None = None
+) -> ImageOrArray:
+    opened = sampling.opened(open_image(image, chain.world, on=chain.source))
+    frames, as_array = list(chain.carried(opened, sampling, True)), isinstance(image, np.ndarray)
+    if warn is not None:
+        for note in chain.notes(opened, sampling):
+            warn(note)
     if opened.packed and opened.frames == 1:
         packed = frames[0].holding(packed_colours([frame.block for frame in frames]))
         return _image([packed], chain.output_grid(), as_array)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from claire_py.advice import fitted
 from claire_py.geometry import Array, FileGrid
 from claire_py.io.source import NO_VOXEL_SIZE, Source
 from claire_py.kernels.backend import CPU, Backend
@@ -17,6 +18,7 @@ from claire_py.parallel.world import World
 from claire_py.pose.contest import Pose
 from claire_py.report.contents import Report, provenance
 from claire_py.results.finished import Finished
+from claire_py.results.sampling import warped_image
 from claire_py.results.slices import Slicer
 from claire_py.results.verdict import Verdict
 from claire_py.runtime.run import resources
@@ -27,7 +29,7 @@ from claire_py.stages.rivals import Rivals
 from claire_py.stages.stage import Job
 from claire_py.stored import Json
 from claire_py.transport.blockwise import surveyed
-from claire_py.transport.mapping import Mapping, jacobian, regrid, resample
+from claire_py.transport.mapping import Mapping, jacobian, regrid
 
 _JUDGED_VOXELS = {2: 20_000, 3: 300_000}
 _STRAY_LANDMARKS = 0.03  # Of the longest side.
@@ -52,14 +54,14 @@ def conclude(
 ) -> Finished:
     (fixed, moving), run, records, matrix = originals, job.run, job.records, mapping.matrix
     warp = mapping.on_region() if job.full is None else mapping.warp(fixed.image.grid)
-    warped, det = resample(moving.image, warp, periodic=mapping.periodic), jacobian(warp)
+    warped, det = warped_image(moving.image, warp, None, mapping.periodic), jacobian(warp)
     low, high, folded = _det_figures(mapping, det, job.full is not None)
     small = _averaged(fixed.image)
     before = agreement(small, regrid(_averaged(moving.image), small.grid))
     after = agreement(small, _averaged(warped))
     poses = [Pose.restored(pose) for rivals in records.of(Rivals) for pose in rivals.poses]
     beyond = beyond_matrix(warp, matrix) if mapping.deformations else None
-    verdict = Verdict.of(judge, poses, matrix, beyond)
+    verdict = Verdict.of(judge, poses, matrix, beyond, _remedy(job))
     unconverged = [last.stage for last in records.of(Optimised)[-1:] if not last.converged]
     doubts = _doubts(verdict, folded, unconverged)
     apart = None
@@ -68,6 +70,7 @@ def conclude(
         apart = run.world.broadcast(apart)
         if apart > _STRAY_LANDMARKS * moving.grid.grid.longest_side:
             doubts.append(f"the landmarks stay {apart:.3g} mm apart; check that their rows match")
+    doubts = [fitted(doubt, run.flags) for doubt in doubts]
     for doubt in doubts:
         run.warn(doubt)
     photograph = fixed.grid.photograph
@@ -101,6 +104,8 @@ def conclude(
         report["same_contrast"] = choice.same_contrast
     if apart is not None:
         report["landmark_error_mm"] = apart
+    if job.fill is not None:  # Only now, since it must not sway the figures.
+        report["fill"], warped = repr(job.fill), warped_image(moving.image, warp, job.fill)
     if job.full is None:
         return Finished(mapping, fixed.grid, moving.grid, report, warped, sheet)
     report["coarse_shape"], (here, there) = list(fixed.grid.shape), job.full.originals
@@ -127,6 +132,15 @@ def _det_figures(mapping: Mapping, det: Volume, coarse: bool) -> tuple[float, fl
     if not mapping.deformations:
         return (constant := float(np.linalg.det(mapping.matrix))), constant, 0
     return surveyed(mapping.replicated().route(), mapping.region, det.world, folds)[:3]
+
+
+def _remedy(job: Job) -> str:
+    """Return what, among the things that the user has chosen, can keep a run from the best pose."""
+    if job.start == "--landmarks":
+        return "check that the rows of the landmarks match, or drop --landmarks"
+    if "global" not in job.options.stages:
+        return "add the global stage" + " and drop --initial" * bool(job.start)
+    return "drop --initial" * bool(job.start)
 
 
 def _doubts(verdict: Verdict, folded: int, unconverged: list[str]) -> list[str]:

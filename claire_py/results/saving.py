@@ -27,6 +27,7 @@ from claire_py.results.finished import Finished
 from claire_py.results.folders import Folder
 from claire_py.results.outputs import FEWER_FILES, Outputs
 from claire_py.results.ownership import OF_RESULT, PAGE
+from claire_py.results.sampling import Sampling
 from claire_py.runtime.run import resources
 from claire_py.stored import Json
 from claire_py.transport.mapping import jacobian, regrid
@@ -192,7 +193,8 @@ def _stream_images(finished: Finished, place: Path, outputs: Outputs, scratch: S
         else:
             assert isinstance(finished.warped, Path)
             image, route = open_image(finished.warped, finished.world, in_blocks=True), Route([])
-        return streams.carried(route, paged(image, scratch, "moving"), fixed, "linear", grey=True)
+        image, sampling = paged(image, scratch, "moving"), Sampling(fill=finished.fill)
+        return streams.carried(route, image, fixed, sampling, finished.world, grey=True)
 
     def velocity() -> Route:
         flow = mapping.flows[0].velocity

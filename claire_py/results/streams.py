@@ -6,13 +6,16 @@ import numpy as np
 
 from claire_py import boxes
 from claire_py.geometry import Array, Box, FileGrid
-from claire_py.io.source import LPS, ONE_VOLUME, Contents, Source, native
+from claire_py.io.nifti_header import ALONG_LPS
+from claire_py.io.source import LPS, LUMINANCE, ONE_VOLUME, Contents, Source, native
 from claire_py.io.streaming import Stream
 from claire_py.kernels.backend import CPU, to_host
+from claire_py.pair.background import sample_in
 from claire_py.parallel.volume import Volume
-from claire_py.parallel.world import ALONE
+from claire_py.parallel.world import ALONE, World
+from claire_py.results.sampling import Sampling
 from claire_py.transport.blockwise import jacobian_on, read_in_pieces
-from claire_py.transport.interpolators import KEEP_VALUES, REACH, reader_for
+from claire_py.transport.interpolators import reach_of, reader_for
 from claire_py.transport.mapping import Reader
 from claire_py.transport.paged import pieces
 from claire_py.transport.route import Route
@@ -21,53 +24,87 @@ from claire_py.transport.turning import turned
 _FLOAT = np.dtype(np.float32)
 
 
-def carried_type(image: Source, how: str) -> np.dtype:
-    if how not in KEEP_VALUES or image.vectors or image.tensors:
-        return _FLOAT
-    return native(image.dtype)
+def _axes_of(image: Source, grid: FileGrid) -> Array:
+    """Return the directions of the image's components on that grid, as columns in RAS."""
+    if image.vectors in ("LPS", "RAS"):
+        return np.eye(3) if image.vectors == "RAS" else LPS[:3, :3]
+    left, _, right = np.linalg.svd(grid.cosines)
+    return left @ right
 
 
-def turned_like(image: Source, parts: list[Volume], warp: Volume) -> list[Volume]:
-    return turned(parts, warp, np.eye(3) if image.vectors == "RAS" else LPS[:3, :3], image.tensors)
+def turned_like(image: Source, parts: list[Volume], warp: Volume, grid: FileGrid) -> list[Volume]:
+    """grid: of the output."""
+    before, after = _axes_of(image, image.file_grid), _axes_of(image, grid)
+    return turned(parts, warp, before, after, image.tensors)
 
 
-def carried(route: Route, image: Source, grid: FileGrid, how: str, grey: bool = False) -> Stream:
+def direction_notes(image: Source, grid: FileGrid) -> list[str]:
+    """Warn where a file does not say what its components follow, and that makes a difference."""
+    sides = (_axes_of(image, one) for one in (image.file_grid, grid))
+    if image.vectors != "either" or all(np.allclose(s, LPS[:3, :3], atol=1e-3) for s in sides):
+        return []
+    return [
+        f"{image.name} is taken to hold vectors along its voxel axes, as ANTs takes it; "
+        f"if they follow LPS, as a displacement's do, set its intent_name to {ALONG_LPS}"
+    ]
+
+
+def carried(
+    route: Route,
+    image: Source,
+    grid: FileGrid,
+    sampling: Sampling,
+    world: World,
+    footprint: Array | None = None,
+    grey: bool = False,
+) -> Stream:
     """Return the image on the grid. image: as `paged` gives it. grey: only its luminance."""
-    own, directed = image.file_grid.grid, bool(image.vectors or image.tensors) and not grey
-    dtype, brightest = carried_type(image, how), None
-    if dtype is not _FLOAT:  # A scaled file gives other numbers than it holds.
+    own, how, directed = image.file_grid.grid, sampling.how, bool(image.intent) and not grey
+    dtype, brightest = sampling.dtype(image), None
+    reach = reach_of(how, np.eye(3) if footprint is None else footprint)
+    if sampling.exact and not directed:  # A scaled file gives other numbers than it holds.
         dtype = native(image.block(boxes.whole((1, 1, 1)), 0).dtype)
     elif image.colour and how in ("cubic", "sinc"):  # Overshoot would not fit in a byte.
         brightest = np.zeros(image.volumes)
         for volume, box in image.slab_boxes():
             brightest[volume] = max(brightest[volume], image.block(box, volume).max())
+    if not grey:
+        sampling.require_held(image, dtype)
+    with world.together():
+        fills = list(sampling.fills(image, lambda i: sample_in(image, i))) if world.leads else []
+    fills = world.broadcast(fills)
+    if grey and image.colour and sampling.fill is None:
+        fills = [float(np.dot(LUMINANCE, fills[:3]))]
 
     def volumes(box: Box) -> Iterator[Array]:
         indices = route.indices(grid.grid.part(box), own)
-        parts = list(pieces(indices, own.shape, REACH[how]))
+        parts = list(pieces(indices, own.shape, reach))
         for volume in range(1 if grey else image.volumes):
 
             def fetch(near: Box, volume: int = volume) -> Reader:
                 if grey and image.colour:
                     return reader_for(image.grey(ALONE, near).on(route.backend), how)
                 values = image.inner(near, volume)
-                if how in KEEP_VALUES:
+                if sampling.exact:
                     values = np.ascontiguousarray(values, dtype)
                 elif not np.can_cast(values.dtype, dtype):
                     values = values.astype(dtype)
-                return reader_for(Volume(own.part(near), ALONE, values).on(route.backend), how)
+                part = Volume(own.part(near), ALONE, values).on(route.backend)
+                return reader_for(part, how, footprint)
 
-            block = to_host(read_in_pieces(indices, parts, own, fetch))
-            yield block if brightest is None else block.clip(0, brightest[volume], out=block)
+            block = to_host(read_in_pieces(indices, parts, own, fetch, fills[volume]))
+            if brightest is not None:
+                block.clip(0, max(brightest[volume], fills[volume]), out=block)
+            yield block
 
     def with_directions(box: Box) -> Iterator[Array]:
         wider = boxes.grown(box, 1, grid.grid.shape)
         warp = route.warp(grid.grid.part(wider)).on(CPU)
-        for part in turned_like(image, list(map(warp.holding, volumes(wider))), warp):
+        for part in turned_like(image, list(map(warp.holding, volumes(wider))), warp, grid):
             yield part.block[boxes.within(box, wider)]
 
     make = with_directions if directed else volumes
-    return Stream(grid, ONE_VOLUME if grey else image, dtype, make, how in KEEP_VALUES)
+    return Stream(grid, ONE_VOLUME if grey else image, dtype, make, sampling.exact)
 
 
 def of_warp(

@@ -31,6 +31,7 @@ class Verdict:
     mirror: the best of the other handedness. upheld: the map keeps what `own` had matched.
     turned: `own` is far from the headers' orientation. blocks: how many there were to match.
     outlined: the outlines match, where nothing else does.
+    remedy: what to change if a better pose was missed.
     """
 
     evidence: Evidence
@@ -42,10 +43,16 @@ class Verdict:
     turned: bool
     blocks: int
     outlined: bool
+    remedy: str
 
     @classmethod
     def of(
-        cls, judge: Judge, poses: Sequence[Pose], matrix: Array, beyond: Sampler | None
+        cls,
+        judge: Judge,
+        poses: Sequence[Pose],
+        matrix: Array,
+        beyond: Sampler | None,
+        remedy: str = "",
     ) -> "Verdict":
         """matrix: the map's linear part. beyond: the rest of it."""
 
@@ -82,6 +89,7 @@ class Verdict:
                 turned,
                 judge.blocks,
                 outlined,
+                remedy,
             )
         )
 
@@ -92,7 +100,7 @@ class Verdict:
         if outshines(self.mirror, strongest([self.own, self.rival])):
             return FAILED, "one image seems mirrored; check left and right, or add --mirror"
         if rival > max(SIGNIFICANT, LEAD_TO_OVERRULE * own):
-            return FAILED, "another pose fits far better; try the global stage, without --initial"
+            return FAILED, "another pose fits far better" + f"; {self.remedy}" * bool(self.remedy)
         if min(own, final) < SIGNIFICANT:
             if self.blocks < _ENOUGH_TO_CONDEMN:
                 return UNCERTAIN, "the images share too little structure to tell"

@@ -4,6 +4,7 @@ import math
 
 from claire_py.diffeo import tao
 from claire_py.errors import InputError
+from claire_py.io.units import bytes_text
 from claire_py.parallel.allowance import memory_per_rank
 from claire_py.parallel.dealing import BLOCK_BYTES, at_once
 from claire_py.parallel.world import World
@@ -65,6 +66,15 @@ def rounded_up(size: float) -> str:
 def streams(world: World, voxels: float) -> bool:
     """Tell whether an image is better carried block by block."""
     return voxels > _MOST_CARRIED_WHOLE or not fits(world, voxels, FILES)
+
+
+def require_bytes(world: World, need: float, what: str, alternative: str = "") -> None:
+    """For work of which more ranks would not take a share. need: on each of them."""
+    if need > (have := memory_per_rank(world)):
+        raise TooLargeError(
+            f"{what} needs more than the {bytes_text(have)} of memory that each rank has; "
+            f"allow at least {rounded_up(need)}{alternative}"
+        )
 
 
 def require(world: World, voxels: float, per_voxel: int, what: str, alternative: str = "") -> int:

@@ -200,7 +200,7 @@ def _added(blend: Blend, coarse: Displacement, box: Box) -> Array:
     fine = coarse.refined(
         grid.window(boxes.corner(box) - margins, box_shape(box) + 2 * margins), ALONE
     )
-    steps += fine.after(steps, origin=margins)
+    steps += fine.after(steps.astype(fine.padded.dtype, copy=False), origin=margins)
     steps -= fine.halo.inner(fine.padded)[
         last_axes(*boxes.box_of(margins, margins + box_shape(box)))
     ]

@@ -283,11 +283,16 @@ def finest_shrink(options: Options) -> int:
     return options.shrink * (1 if _ROUNDS[options.preset][-1].full else 2)
 
 
-def tile_recipe(options: Options, space: Space, coarseness: float) -> Recipe:
+def tile_recipe(
+    options: Options, metric: str, space: Space, optimizer: str, coarseness: float
+) -> Recipe:
     """Return that of a further velocity, for a map that was found on voxels so much larger."""
-    manner = Manner("lncc", "yielding")
-    whole = recipe_for(replace(options, shrink=1, preset="default"), manner, space, "builtin")
-    last = replace(whole.levels[-1], shrink=1, search="", fresh=False, bulk=_YIELDING_BULKS[-1])
-    shrinks = [2**n for n in range(math.ceil(math.log2(coarseness) - 0.2))][:0:-1]
-    coarser = (replace(last, shrink=n, sigma=_YIELDING_PACE.sigmas[1]) for n in shrinks)
+    manner = Manner(metric, usual_model(metric, options))
+    options = replace(options, shrink=1, preset="default")
+    whole = recipe_for(options, manner, space, optimizer)
+    last = replace(whole.levels[-1], shrink=1, search="", fresh=False)
+    last = replace(last, bulk=_YIELDING_BULKS[-1]) if manner.model == "yielding" else last
+    halvings = math.ceil(math.log2(coarseness) - 0.2) if "grid" in options.continuation else 0
+    sigma = _pace(manner, options, False).sigmas[1]
+    coarser = (replace(last, shrink=2**n, sigma=sigma) for n in range(halvings - 1, 0, -1))
     return replace(whole, levels=(*coarser, last))

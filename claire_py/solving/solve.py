@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from claire_py.diffeo.continuation import Continuation
 from claire_py.diffeo.history import Solved
+from claire_py.geometry import size_text
 from claire_py.parallel.volume import Volume
 from claire_py.runtime.run import Run
 
@@ -41,10 +42,16 @@ def solve(solver: Continuation, run: Run, stepped: Callable[[Solved], None]) -> 
             final = _unmoved(final)
             run.tell("diffeo", "the blocks bear out no deformation, so the map is linear")
     elif final.get("undone"):
-        # A round whose last level was undone has added nothing.
-        ends = {level["round"]: level for level in levels}.values()
-        kept = [level for level in ends if not level.get("undone")]
+        kept = [level for level in levels if not level.get("undone")]
         final = kept[-1] if kept else _unmoved(final)
         if not kept:
             run.warn("no deformation kept the blocks in their places, so the map is linear")
+        elif any(
+            level.get("undone") and level["round"] == final["round"]
+            for level in levels[levels.index(final) :]
+        ):
+            run.warn(
+                "finer levels moved the blocks from their places and were undone, so the map has "
+                f"only the detail of {size_text(final['shape'])} voxels"
+            )
     return Solution(velocities, levels, final, run.seconds - began)

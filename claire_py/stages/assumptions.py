@@ -32,6 +32,8 @@ class AssumptionsStage(Stage):
                 f"the moving image is {growth:.3g} times as large as the fixed one, and det J "
                 "includes that; check their voxel sizes with `claire-py info`"
             )
+        elif pair.unlike_sizes:
+            notes.append(pair.unlike_sizes)
         for note in notes:
             self.job.run.warn(note)
         return so_far, Assumed(notes=notes)

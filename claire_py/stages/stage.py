@@ -24,6 +24,7 @@ class Job:
     records: those of the stages so far. bend: a deformation that goes with `initial`.
     posed: `initial` is from landmarks that leave nothing to search for.
     full: the images, if the stages get only coarse copies of them.
+    start: the option that gave `initial`. fill: the user's value beyond the moving image.
     """
 
     options: Options
@@ -36,6 +37,8 @@ class Job:
     bend: Volume | None = None
     posed: bool = False
     full: FullPair | None = None
+    start: str = ""
+    fill: float | None = None
 
 
 class Stage(ABC):

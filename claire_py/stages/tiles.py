@@ -61,6 +61,10 @@ class TileStage(Stage):
             )
         return fit
 
+    @property
+    def _optimizer(self) -> str:
+        return "tao" if self.job.options.optimizer == "tao" else "builtin"
+
     def _coarseness(self, full: FullPair) -> float:
         """Return the size of the coarse voxels, over that which the options ask for."""
         own = full.sources[0].file_grid
@@ -126,9 +130,13 @@ class TileStage(Stage):
         box = boxes.box_of(low.clip(0), np.minimum(high, lattice.shape))
         room = room_beside(full.originals, world) - memory.INTERPRETER
         room -= _BESIDE_THE_TILES * math.prod(full.shapes[0])
-        most = room / memory.solver_bytes("lncc", self.job.options.precision)
+        options = self.job.options
+        features = self._optimizer, options.preconditioner, options.solver
+        most = room / memory.solver_bytes("lncc", options.precision, *features)
         beside = gpu_memory.MAP * math.prod(full.shapes[0])
-        on_gpu = gpu_memory.most_voxels(self.job.run.backend, gpu_memory.solver_bytes(), beside)
+        on_gpu = gpu_memory.most_voxels(
+            self.job.run.backend, gpu_memory.solver_bytes(*features), beside
+        )
         tiling = Tiling.over(lattice, box, min(most, on_gpu, _MOST_VOXELS))
         tiling = Tiling(tiling.grid, tuple(counts)) if counts else tiling
         keep_freed_memory(ROOM_FOR_GAPS * math.prod(tiling.shape) < most)
@@ -140,7 +148,8 @@ class TileStage(Stage):
         length = full.region.longest_side / (2 * math.pi)
         solver = TileSolver(sides[0], sides[1], coarse, length, PRECISIONS[options.precision])
         space = solver.space_on(tiling.grid.part(tiling.window(0)))
-        recipe = tile_recipe(options, space, self._coarseness(full))
+        metric = self.job.records.last(Deformed).metric
+        recipe = tile_recipe(options, metric, space, self._optimizer, self._coarseness(full))
         waiting = world.broadcast([tile for tile in range(count) if not store.has(tile)])
         lattice = size_text(sides[0].source.file_grid.grid.shape)
         run.tell(self.name, f"refining on {lattice}, in {count} tiles of {size_text(tiling.shape)}")

@@ -10,6 +10,7 @@ from claire_py.stochastic.samples import Pool, Surface
 
 SAMPLES = 2000
 _POOL = 100_000
+_LEAST_OVERLAP = 0.1
 _SMOOTHING = (2.0, 0.5)  # Voxels.
 _ITERATIONS = (16, 60)
 
@@ -45,12 +46,13 @@ class Reference:
 
 
 class RigidCost:
-    def __init__(self, reference: Reference, moving: Volume) -> None:
+    def __init__(self, reference: Reference, moving: Volume, start: Array | None = None) -> None:
+        self._start = np.eye(4) if start is None else start
         self.reference, self.moving = reference, Surface.of(blurred(moving, reference.sigma))
         self.size, self.voxel = len(reference.basis), reference.voxel
 
     def matrix(self, mu: Array) -> Array:
-        return exponential((mu @ self.reference.basis.reshape(-1, 16)).reshape(4, 4))
+        return self._start @ exponential((mu @ self.reference.basis.reshape(-1, 16)).reshape(4, 4))
 
     def _by_entries(self, matrix: Array, chosen: slice) -> tuple[float, Array]:
         pool = self.reference.pool
@@ -79,6 +81,7 @@ class RigidCost:
         pool = self.reference.pool
         _, slopes, weights = self.moving(move_points(matrix, pool.points[:SAMPLES]))
         seen = weights == 1
+        seen &= seen.mean() > _LEAST_OVERLAP  # A few could agree by chance.
         return pool.slopes[:SAMPLES][seen].astype(float), slopes[seen] @ matrix[:3, :3]
 
     def reach(self, step: Array) -> float:
@@ -95,14 +98,16 @@ class RigidFitter:
             Reference(fixed, sigma * fixed.grid.finest_spacing) for sigma in _SMOOTHING
         ]
 
-    def fit(self, moving: Volume, seed: int, effort: int = 1) -> tuple[Array, float]:
+    def fit(
+        self, moving: Volume, seed: int, effort: int = 1, start: Array | None = None
+    ) -> tuple[Array, float]:
         """Return the matrix, and how well the images' slopes correlate under it."""
         mean, random = float(np.abs(moving.block).mean()), np.random.default_rng(seed)
         moving = moving.holding(
             moving.block * np.float32(self._mean / (mean or 1))
         )  # Scanners drift.
         mu = np.zeros(len(self.references[0].basis))
-        costs = [RigidCost(reference, moving) for reference in self.references]
+        costs = [RigidCost(reference, moving, start) for reference in self.references]
         for cost, count in zip(costs, _ITERATIONS, strict=True):
             points = iterates(cost, "pasgd", mu, random, cost.reference.precondition)
             mu = settle(points, effort * count)

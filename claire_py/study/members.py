@@ -3,7 +3,7 @@
 import os
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,9 +15,11 @@ from claire_py.io import parts
 from claire_py.io.reading import ImageLike, open_image, require_choice, to_register
 from claire_py.io.source import Source
 from claire_py.kernels.backend import CPU, Backend
+from claire_py.pair.blanks import zeroed_slices
 from claire_py.pair.intensities import window_of
 from claire_py.pair.subject import Subject
 from claire_py.parallel.sameness import DiscordError, require_same
+from claire_py.parallel.volume import Volume
 from claire_py.parallel.world import World
 
 _SAMPLE = 100_000
@@ -41,11 +43,18 @@ class Member:
         return to_register(open_image(self.image, world, self.stem), self.channel)
 
     def subject(self, world: World, backend: Backend = CPU) -> Subject:
-        subject = self._subject or Subject.of(
-            self.name, self.source(world).grey(world), None, backend
-        )
+        subject = self._subject or self._prepared(self.source(world).grey(world), backend)
         self._subject = subject if self.kept else None
         return subject
+
+    def _prepared(self, raw: Volume, backend: Backend) -> Subject:
+        """Zeroed slices are missing, or they would darken the average."""
+        subject = Subject.of(self.name, raw, None, backend)
+        if (found := zeroed_slices(raw)) is None:
+            return subject
+        taps, mask = found[0], found[1].on(backend)
+        mask = mask.holding(mask.block * subject.mask.block) if subject.mask else mask
+        return replace(subject, image=subject.image.filtered(taps), mask=mask)
 
 
 class Look(NamedTuple):

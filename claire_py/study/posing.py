@@ -5,6 +5,7 @@ from dataclasses import asdict, dataclass, field, replace
 
 import numpy as np
 
+from claire_py.advice import fitted
 from claire_py.errors import InputError
 from claire_py.geometry import Array
 from claire_py.options import Options
@@ -54,19 +55,28 @@ def _registered(reference: Member, member: Member, teams: Teams, hearing: str) -
 
 
 def _found(reference: Subject, member: Subject) -> Entry:
-    job = Job(Options(stages=("global", "affine")), Run(ALONE, backend=reference.image.backend))
+    return asdict(search(reference, member, "affine")), {}
+
+
+def search(reference: Subject, member: Subject, model: str) -> Posed:
+    """Find the pose as `register` does, on one rank."""
+    job = Job(Options(stages=("global", model)), Run(ALONE, backend=reference.image.backend))
     pair = ReadyPair(reference, member, job.run)
     try:
         matrix = run_stages(pair, job).matrix
     except InputError as error:
-        return asdict(Posed(FAILED, str(error))), {}
+        return Posed(FAILED, fitted(str(error), ()))
     poses = job.records.last(Rivals).poses
     verdict = Verdict.of(pair.judge, list(map(Pose.restored, poses)), matrix, None)
     likeness = 1 - pair.judge.evidence(matrix).difference
-    found = Posed(
-        verdict.finding[0], verdict.doubt, likeness, matrix.tolist(), poses, job.records.entries()
+    return Posed(
+        verdict.finding[0],
+        fitted(verdict.doubt, ()),
+        likeness,
+        matrix.tolist(),
+        poses,
+        job.records.entries(),
     )
-    return asdict(found), {}
 
 
 def pose_all(

@@ -1,6 +1,7 @@
 """The pose of each volume of a series, against an average that is built from the series."""
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -11,12 +12,16 @@ from claire_py.io.source import Source
 from claire_py.kernels import threads
 from claire_py.linear.alignment import Aligner
 from claire_py.pair.intensities import normalised, window_for
+from claire_py.pair.judging import small_copy
+from claire_py.pair.subject import Subject
 from claire_py.parallel.volume import Volume
 from claire_py.parallel.world import ALONE, World
+from claire_py.results.verdict import FAILED
 from claire_py.runtime.run import Run
 from claire_py.spectral.blurring import blurred
 from claire_py.spectral.pyramid import Level, pyramid
 from claire_py.stochastic.rigid import RigidFitter, interior
+from claire_py.study.shifts import ShiftSearch, cleaned
 from claire_py.transport.mapping import regrid
 
 T = TypeVar("T")
@@ -24,21 +29,29 @@ T = TypeVar("T")
 _AVERAGED = 12
 _EFFORT = 10  # For the reference, whose error would be in every pose.
 _SAME_CONTRAST, _RELATED = 0.98, 0.25
+_CLEARLY_WORSE = 0.9  # Times another's kinship.
+_WITHIN_REACH = 2  # Voxels, of a fit that starts from no shift.
+_COHERENT = 0.3
+_SEARCHED = {2: 300_000, 3: 100_000}  # Voxels.
 _SAMPLE = 100_000
 _NEWS_EVERY = 16
 
 
 class Poses(NamedTuple):
-    """matrices: from the average to each volume. One that is `blank` has its neighbour's."""
+    """matrices: from the average to each volume. A blank or a failed one has its neighbour's."""
 
     matrices: Array
     blank: list[int]
+    failed: list[int]
     other_contrast: list[int]
 
 
-def volume_of(source: Source, index: int) -> Volume:
-    volume = source.frame(ALONE, index)
-    return volume.holding(np.nan_to_num(volume.block, nan=0, posinf=0, neginf=0))
+class _Fit(NamedTuple):
+    """alike: the volume has the average's contrast. kinship: as `RigidFitter` gives it."""
+
+    matrix: Array
+    alike: bool
+    kinship: float
 
 
 def in_batches(
@@ -49,14 +62,14 @@ def in_batches(
     for first in range(0, len(indices), size):
         batch = indices[first : first + size]
         with world.together():
-            mine = [(i, volume_of(source, i)) for i in batch[world.rank :: world.size]]
+            mine = [(i, source.frame(ALONE, i)) for i in batch[world.rank :: world.size]]
         yield batch, threads.each(lambda item: task(*item), mine)
 
 
 def _each(
     task: Callable[[int, Volume], T], source: Source, indices: Sequence[int], world: World
 ) -> Iterator[T]:
-    for batch, mine in in_batches(task, source, indices, world):
+    for batch, mine in in_batches(lambda i, raw: task(i, cleaned(raw)), source, indices, world):
         yield from world.collected(mine, len(batch))
 
 
@@ -83,19 +96,17 @@ def _average(source: Source, world: World) -> Volume:
     table = np.array(list(shown.values()))
     typical = list(shown)[world.broadcast(int((table @ table.sum(0)).argmax()))]
     with world.together():
-        seed = volume_of(source, typical)
-    fitter = RigidFitter(seed)
+        seed = cleaned(source.frame(ALONE, typical))
+    fitter = _Fitter(seed)
 
     def aligned(index: int, volume: Volume) -> Array | None:
-        matrix, likeness = (np.eye(4), 1.0) if index == typical else fitter.fit(volume, index)
-        if likeness < _SAME_CONTRAST:
-            return None
-        return regrid(volume, seed.grid, matrix, order=3, outside=None).block
+        matrix = np.eye(4) if index == typical else fitter.alike(volume, index)[0]
+        return None if matrix is None else regrid(volume, seed.grid, matrix, 3, np.nan).block
 
-    total, count = np.zeros_like(seed.block), 0
+    total, count = np.zeros_like(seed.block), np.zeros_like(seed.block)
     for block in _each(aligned, source, list(shown), world):
         if block is not None:
-            total, count = total + block, count + 1
+            total, count = total + np.nan_to_num(block), count + np.isfinite(block)
     return seed.holding(total / count)
 
 
@@ -104,37 +115,102 @@ def _levels(volume: Volume) -> list[Level]:
     return pyramid(image, interior(image))
 
 
-def find_poses(source: Source, reference: int, run: Run) -> Poses:
+class _Fitter:
     """Squared differences are the most exact, but take a change of contrast for motion."""
-    average = _average(source, run.world)
-    fitter, levels = RigidFitter(average), _levels(average)
 
-    def posed(index: int, volume: Volume) -> tuple[Array | None, bool]:
+    def __init__(self, fixed: Volume) -> None:
+        self._fixed, self.rigid = fixed, RigidFitter(fixed)
+
+    @cached_property
+    def _shifts(self) -> ShiftSearch:
+        return ShiftSearch(self._fixed)
+
+    @cached_property
+    def _pyramid(self) -> list[Level]:
+        return _levels(self._fixed)
+
+    def alike(self, volume: Volume, seed: int) -> tuple[Array | None, list[Array]]:
+        """Return the matrix if the contrast is the same, and the starts that were tried."""
+        matrix, likeness = self.rigid.fit(volume, seed)
+        starts = [np.eye(4)]
+        if likeness < _SAME_CONTRAST:
+            shift = self._shifts.best(volume)
+            if np.linalg.norm(shift[:3, 3]) > _WITHIN_REACH * volume.grid.finest_spacing:
+                starts.append(shift)
+                matrix, likeness = self.rigid.fit(volume, seed, start=shift)
+        return matrix if likeness >= _SAME_CONTRAST else None, starts
+
+    def _by_information(self, volume: Volume, starts: Sequence[Array]) -> _Fit:
+        aligner, fits = Aligner(self._pyramid, _levels(volume), ALONE), []
+        for matrix in starts:
+            for level in aligner.fixed[::-1]:
+                matrix = aligner.fit("rigid", "mi", matrix, level).matrix
+            fits.append(_Fit(matrix, False, self.rigid.kinship(volume, matrix)))
+        return max(fits, key=lambda fit: fit.kinship)
+
+    def near(self, volume: Volume, seed: int) -> _Fit:
+        """Find any shift, and a small turn."""
         if not np.ptp(volume.block):
-            return None, False
-        matrix, likeness = fitter.fit(volume, index)
-        if likeness >= _SAME_CONTRAST:
-            return fitter.fit(volume, index, _EFFORT)[0] if index == reference else matrix, False
-        # That fit may have gone anywhere, so this one starts afresh.
-        aligner, matrix = Aligner(levels, _levels(volume), ALONE), np.eye(4)
-        for level in aligner.fixed[::-1]:
-            matrix = aligner.fit("rigid", "mi", matrix, level).matrix
-        return (matrix, True) if fitter.kinship(volume, matrix) > _RELATED else (None, False)
+            return _Fit(np.eye(4), False, 0.0)
+        matrix, starts = self.alike(volume, seed)
+        return self._by_information(volume, starts) if matrix is None else _Fit(matrix, True, 1.0)
 
-    found = []
-    for pose in _each(posed, source, range(source.frames), run.world):
-        found.append(pose)
-        if len(found) % _NEWS_EVERY == 0 or len(found) == source.frames:
-            run.tell("motion", f"{len(found)} of {source.frames} volumes")
-    known = {index: matrix for index, (matrix, _) in enumerate(found) if matrix is not None}
+    def anywhere(self, volume: Volume, seed: int, so_far: _Fit) -> _Fit | None:
+        """Search as `register` does. Return None if the volume shows nothing to search for."""
+        if so_far.kinship <= _RELATED and not _has_structure(volume):
+            return None
+        from claire_py.study.posing import search  # Few series need all the stages.
+
+        most = _SEARCHED[len(volume.grid.axes)]
+        pair = (small_copy(Subject.of("a volume", v, None), most) for v in (self._fixed, volume))
+        if (found := search(next(pair), next(pair), "rigid")).outcome == FAILED:
+            return so_far
+        matrix, likeness = self.rigid.fit(volume, seed, start=np.array(found.matrix))
+        if likeness >= _SAME_CONTRAST:
+            return _Fit(matrix, True, 1.0)
+        fit = self._by_information(volume, [np.array(found.matrix)])
+        return fit if _CLEARLY_WORSE * fit.kinship > so_far.kinship else so_far
+
+
+def _has_structure(volume: Volume) -> bool:
+    """Tell whether neighbours are alike, which in noise they are not."""
+    steps = [np.mean(np.diff(volume.block, axis=a) ** 2, dtype=float) for a in volume.grid.axes]
+    return bool(min(steps) < 2 * (1 - _COHERENT) * volume.block.var(dtype=float))
+
+
+def find_poses(source: Source, reference: int, run: Run) -> Poses:
+    fitter, world = _Fitter(_average(source, run.world)), run.world
+    first: list[_Fit] = []
+    for fit in _each(lambda i, volume: fitter.near(volume, i), source, range(source.frames), world):
+        first.append(fit)
+        if len(first) % _NEWS_EVERY == 0 or len(first) == source.frames:
+            run.tell("motion", f"{len(first)} of {source.frames} volumes")
+    bar = max(_RELATED, _CLEARLY_WORSE * float(np.percentile([fit.kinship for fit in first], 90)))
+    poor, fits = (
+        [i for i, fit in enumerate(first) if fit.kinship <= bar],
+        dict[int, _Fit | None](enumerate(first)),
+    )
+    if poor:
+        run.tell("motion", f"searching all poses for {len(poor)} volumes that fit less well")
+    again = _each(lambda i, volume: fitter.anywhere(volume, i, first[i]), source, poor, world)
+    fits |= zip(poor, again, strict=True)
+    known = {i: fit for i, fit in fits.items() if fit and fit.kinship > _RELATED}
     if not known:
         raise InputError(
             f"no volume of {source.name} shows anatomy; check that it is the right file"
         )
+    if (own := known.get(reference)) and own.alike:
+        (matrix,) = _each(
+            lambda i, volume: fitter.rigid.fit(volume, i, _EFFORT, own.matrix)[0],
+            source,
+            [reference],
+            world,
+        )
+        known[reference] = own._replace(matrix=matrix)
     places = np.array(list(known))
-    nearest = [places[np.abs(places - index).argmin()] for index in range(source.frames)]
     return Poses(
-        np.array([known[index] for index in nearest]),
-        [index for index in range(source.frames) if index not in known],
-        [index for index, (_, other) in enumerate(found) if other],
+        np.array([known[places[np.abs(places - i).argmin()]].matrix for i in fits]),
+        [i for i, fit in fits.items() if fit is None],
+        [i for i, fit in fits.items() if fit and i not in known],
+        [i for i, fit in known.items() if not fit.alike],
     )

@@ -23,8 +23,9 @@ def read_in_pieces(
     parts: Iterable[tuple[Box, Box]],
     grid: Grid,
     fetch: Callable[[Box], Reader],
+    fill: float,
 ) -> Array:
-    """Return an image at indices of its grid, and 0 beyond it. parts: as `pieces` gives them."""
+    """Return an image at indices of its grid, and `fill` beyond it. parts: from `pieces`."""
     out, backend = None, backend_of(indices)
     for part, box in parts:
         reader, these = fetch(box), indices[last_axes(*part)]
@@ -32,9 +33,9 @@ def read_in_pieces(
         reader.fill(counted_from(box, these), values)
         for axis in grid.axes:
             if box[axis].start == 0:
-                values[these[axis] < -0.5] = 0
+                values[these[axis] < -0.5] = fill
             if box[axis].stop == grid.shape[axis]:
-                values[these[axis] >= grid.shape[axis] - 0.5] = 0
+                values[these[axis] >= grid.shape[axis] - 0.5] = fill
         if these.shape == indices.shape:
             return values
         out = backend.empty(indices.shape[1:], reader.dtype) if out is None else out

@@ -1,5 +1,6 @@
 """A displacement at the nodes of a grid: how it is read, integrated and inverted."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -19,6 +20,7 @@ from claire_py.parallel.world import World
 from claire_py.transport.paged import filtered_part, own_part, taps_between
 
 _MOST_NEWTON_STEPS = 40
+_AT_ONCE = 1 << 16
 _CLOSE, _PROBE = 1e-3, 0.05  # Voxels.
 
 
@@ -105,15 +107,31 @@ def flow_of(velocity: Volume, time: float, squarings: int, periodic: bool = Fals
     return field
 
 
+def _in_runs(field: Displacement, count: int) -> list[slice]:
+    """Return as many on every rank, since Newton's method takes much memory for each point."""
+    most = int(field.halo.layout.world.max(count))
+    return [slice(min(i, count), min(i + _AT_ONCE, count)) for i in range(0, most, _AT_ONCE)]
+
+
 def inverted(field: Displacement) -> Displacement:
     layout = field.halo.layout
-    nodes = np.indices(layout.local_shape).reshape(3, -1) + np.c_[list(layout.origin)]
-    steps = (preimages(field, nodes) - nodes).astype(field.padded.dtype)
+    steps = np.empty((3, math.prod(layout.local_shape)), field.padded.dtype)
+    for run in _in_runs(field, steps.shape[1]):
+        places = np.unravel_index(np.arange(run.start, run.stop), np.maximum(layout.local_shape, 1))
+        nodes = np.array(places) + np.c_[list(layout.origin)]
+        steps[:, run] = _solved(field, nodes, 3) - nodes
     return field.holding(steps.reshape(3, *layout.local_shape))
 
 
 def preimages(field: Displacement, targets: Array, order: int = 3) -> Array:
     """Solve y + u(y) = target for this rank's indices (3, n), by Newton's method."""
+    found = np.empty(targets.shape)
+    for run in _in_runs(field, targets.shape[1]):
+        found[:, run] = _solved(field, targets[:, run], order)
+    return found
+
+
+def _solved(field: Displacement, targets: Array, order: int) -> Array:
     found, world = targets - field.between(targets, order).astype(float), field.halo.layout.world
     misses = found + field.between(found, order) - targets
     lengths, open_ = np.ones(found.shape[1]), np.arange(found.shape[1])

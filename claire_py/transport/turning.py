@@ -10,11 +10,14 @@ from claire_py.spectral.taps import differences
 _LOWER = {3: np.tril_indices(2), 6: np.tril_indices(3)}  # NIfTI's order: xx, yx, yy, zx, zy, zz.
 
 
-def turned(parts: list[Volume], warp: Volume, axes: Array, tensors: bool) -> list[Volume]:
+def turned(
+    parts: list[Volume], warp: Volume, before: Array, after: Array, tensors: bool
+) -> list[Volume]:
     """Return components that were sampled at x + warp(x), as they lie in the space of x.
 
     A vector keeps its length. A tensor keeps its eigenvalues; its first eigenvector follows the
-    map, and so does the plane of the first two. axes: the components' directions, in RAS.
+    map, and so does the plane of the first two.
+    before, after: as columns in RAS, the directions of the given components and of the new ones.
     """
     grid, values = warp.grid, np.array([part.block for part in parts])
     slopes = np.zeros((3, *warp.block.shape), warp.block.dtype)
@@ -23,10 +26,10 @@ def turned(parts: list[Volume], warp: Volume, axes: Array, tensors: bool) -> lis
         slopes[axis] = warp.filtered(taps).block
 
     def turn(slopes: Array, values: Array) -> None:
-        if not (held := values.any(0)).any():
+        if not (held := values.any(0) & np.isfinite(values).all(0)).any():
             return
         forward = np.eye(3) + slopes[:, :, held].T @ grid.to_index[:3, :3]
-        back = _adjugate(axes @ forward @ axes.T)
+        back = after.T @ _adjugate(forward) @ before
         values[:, held] = (_tensors if tensors else _vectors)(back, values[:, held].T).T
 
     threads.blockwise(turn, slopes, values)
@@ -51,7 +54,7 @@ def _tensors(back: Array, entries: Array) -> Array:
     rows, columns = _LOWER[entries.shape[1]]
     n = rows.max() + 1
     lower = np.zeros((len(entries), n, n))
-    lower[:, rows, columns] = np.nan_to_num(entries)
+    lower[:, rows, columns] = entries
     sizes, directions = (found[..., ::-1] for found in np.linalg.eigh(lower))
     frame = np.linalg.qr(back[:, :n, :n] @ directions)[0]
     return ((frame * sizes[:, None]) @ frame.swapaxes(1, 2))[:, rows, columns]

@@ -22,6 +22,7 @@ from claire_py.io.reading import ImageLike, open_image
 from claire_py.io.source import Source
 from claire_py.io.staging import require_room, staged
 from claire_py.io.streaming import can_stream, write_stream
+from claire_py.io.whole_files import WRITERS
 from claire_py.io.writing import files_of, least_bytes, losses, suffix_of, write_image
 from claire_py.kernels.backend import CPU, Backend
 from claire_py.options import CHOICES, choose
@@ -29,16 +30,17 @@ from claire_py.parallel.allowance import memory_per_rank
 from claire_py.parallel.dealing import BLOCK_BYTES, at_once
 from claire_py.parallel.sameness import require_same, require_same_file
 from claire_py.parallel.world import Communicator, World
-from claire_py.results.chain import Chain, as_carried, interpolation_for
+from claire_py.results.chain import Chain
 from claire_py.results.result import Map, carried_image, chain_of, listed_maps
-from claire_py.results.streams import carried_type
+from claire_py.results.sampling import Sampling
 from claire_py.runtime import devices, gpu_memory
 from claire_py.runtime.calls import require_same_call
 from claire_py.runtime.heap import ROOM_FOR_GAPS, keep_freed_memory
 from claire_py.runtime.run import Listener, Run, running
 from claire_py.stored import Json
-from claire_py.transport.interpolators import KEEP_VALUES
 
+_POINT, _LOOKED_AT = 110, 100_000  # Bytes, and points.
+_IN_BLOCKS = (".nii", ".h5", ".tif", ".zarr")
 _WHOLE = "carrying an image that is not written in blocks"
 
 
@@ -51,6 +53,7 @@ def apply(
     like: ImageLike | None = None,
     interpolation: str | None = None,
     labels: bool = False,
+    fill: float | None = None,
     inverse: bool = False,
     points_in: str | None = None,
     device: str = "auto",
@@ -66,6 +69,7 @@ def apply(
     A map is a result, a 4×4 matrix from fixed to moving RAS, or the path of a result, a matrix
     or an ITK field; "inverse:" before a path takes it backwards.
     input: an image, or the path of a point table, a surface, a neuron or tracts.
+    fill: the value beyond the image. By default its own background, or 0 for labels and vectors.
     points_in: "ras", "lps" or "voxels", for points that do not say.
     output: the file to write. Without it, the image is returned.
     device: "auto", "cpu" or "cuda", for an image that is written in blocks.
@@ -74,20 +78,24 @@ def apply(
     """
     with running(comm, threads, progress, memory, apply) as run:
         require_same_call(run.world, "apply", locals(), ("map", "input", "then", "like"))
-        world, how = run.world, interpolation_for(interpolation, labels)
+        world, sampling = run.world, Sampling.of(interpolation, labels, fill)
         choose("device", device, CHOICES["device"])
         path = Path(input) if isinstance(input, str | os.PathLike) else None
         kind = shapes.kind_of(path) if path else None
         require_same(world, "the kind of input", kind and kind.title, "give all ranks the same")
         if points_in is not None and kind is None:
             raise InputError("--points-in is about points, and this is an image; drop the option")
+        if fill is not None and kind is not None:
+            raise InputError(f"--fill is about images, and this is {kind.title}; drop the option")
         if output is None:
             if resume:
                 raise InputError("there is nothing to resume without an output; name it")
             if kind:
                 raise InputError(f"{path} is {kind.title}; name an output for it")
             devices.choose(run, device, 0, lambda: _WHOLE)
-            return carried_image(chain_of(map, then, like, inverse, world), input, how, labels)
+            return carried_image(
+                chain_of(map, then, like, inverse, world), input, sampling, run.warn
+            )
         target = Path(output)
         if kind is None:
             suffix_of(target)
@@ -107,8 +115,7 @@ def apply(
             devices.choose(run, device, 0, lambda: "carrying points")
             notes = _write_shape(chain, kind, path, points_in, target, claim)
         else:
-            image = open_image(input, world, on=chain.source, in_blocks=True)
-            image = as_carried(image, how, labels)
+            image = sampling.opened(open_image(input, world, on=chain.source, in_blocks=True))
 
             def identity() -> Json:
                 given = {
@@ -116,9 +123,12 @@ def apply(
                     "map": [_stamp(one, is_map=True) for one in maps],
                     "--like": like is None or _stamp(like),
                 }
-                return given | {"--interpolation": [how, labels], "--inverse": inverse}
+                chosen = {"--interpolation": sampling[:2], "--fill": repr(sampling.fill)}
+                return given | chosen | {"--inverse": inverse}
 
-            notes = _write_image(chain, image, how, target, claim, run, identity, resume, device)
+            notes = _write_image(
+                chain, image, sampling, target, claim, run, identity, resume, device
+            )
         for note in [*notes, *chain.assumptions]:
             run.warn(note)
         return None
@@ -155,16 +165,21 @@ def _write_shape(
 ) -> list[str]:
     """Return the warnings."""
     require_same_file(chain.world, path)
+    held = chain.world.broadcast(kind.swelling * path.stat().st_size if path.is_file() else 0)
+    chain.require_room_for(str(path), held)
     with chain.world.together():
         shape = kind.read(path, chain.in_axial_planes, points_in)
+    chain.require_room_for(str(path), held + _POINT * len(shape.points))
     points, notes = (
         shape.coordinates.to_world(shape.points, chain.source, str(path)),
         [*shape.notes],
     )
-    present, moved = np.isfinite(points).all(1), np.full(points.shape, np.nan)
-    moved[present] = chain.carried_points(points[present])
-    stored = shape.coordinates.from_world(moved, chain.target, str(path))
-    content = shape.rewritten(stored, chain.target)
+    present = np.isfinite(points).all(1)
+    seen = points[:: 1 + len(points) // _LOOKED_AT]
+    seen = seen[np.isfinite(seen).all(1)]
+    points[present] = chain.carried_points(points[present])
+    points = shape.coordinates.from_world(points, chain.target, str(path))
+    content = shape.rewritten(points, chain.target)
     with staged(chain.world) as staging:
         staging.write(target, content)
         claim.confirm()
@@ -175,7 +190,7 @@ def _write_shape(
     warnings = [f"{path} {note}" for note in notes]
     if chain.source is not None:
         grid = chain.source.grid
-        if 2 * grid.contains(move_points(grid.to_index, points[present]).T).sum() < present.sum():
+        if 2 * grid.contains(move_points(grid.to_index, seen).T).sum() < len(seen):
             warnings.append(
                 f"most of {path} lies outside its image; "
                 "check that it is in RAS mm, or give --points-in"
@@ -183,7 +198,9 @@ def _write_shape(
     return warnings
 
 
-def _keeps_to_cpu(dtype: np.dtype) -> str:
+def _keeps_to_cpu(dtype: np.dtype, sampling: Sampling) -> str:
+    if sampling.how == "area":
+        return "--interpolation area"
     return "" if dtype.kind in "biuf" and dtype.itemsize <= 8 else f"carrying {dtype} values"
 
 
@@ -199,7 +216,7 @@ def _with_room(run: Run, chain: Chain) -> Backend:
 def _write_image(
     chain: Chain,
     image: Source,
-    how: str,
+    sampling: Sampling,
     target: Path,
     claim: Claim,
     run: Run,
@@ -208,27 +225,32 @@ def _write_image(
     device: str,
 ) -> list[str]:
     """Return the warnings. identity: gives what a resumed run must share with this one."""
-    world, grid, dtype = chain.world, chain.output_grid(), carried_type(image, how)
+    world, grid, dtype = chain.world, chain.output_grid(), sampling.dtype(image)
     work = scratch.Scratch(scratch.beside(target), world, functools.partial(run.tell, "output"))
     need = least_bytes(target, grid, image, dtype)
-    if can_stream(target, image, dtype) and chain.streams(image):
+    gathered = suffix_of(target) in WRITERS
+    if can_stream(target, image, dtype) and chain.streams(image, sampling, gathered):
         need += sum(disk_bytes(source, world) for source in chain.sources(image))
         if suffix_of(target) == ".nii.gz":
             need += least_bytes(target.with_suffix(""), grid, image, dtype)
         require_room(target.parent, need - work.bytes_held(), world)
-        devices.choose(run, device, grid.grid.size, lambda: _keeps_to_cpu(dtype))
+        devices.choose(run, device, grid.grid.size, lambda: _keeps_to_cpu(dtype, sampling))
         backend = _with_room(run, chain)
         work.begin(world.broadcast(identity() if world.leads else {}), resume)
         with work.passing(kept_if_interrupted=True), staged(world) as staging:
             keep_freed_memory(ROOM_FOR_GAPS * chain.bytes_in_blocks(image) < memory_per_rank(world))
-            write_stream(staging, target, chain.streamed(image, how, work, backend), work)
+            write_stream(staging, target, chain.streamed(image, sampling, work, backend), work)
             claim.confirm()
     else:
         require_room(target.parent, need, world)
         devices.choose(run, device, 0, lambda: _WHOLE)
-        frames = chain.carried(image, how)
+        others = [end for end in _IN_BLOCKS if can_stream(Path(f"a{end}"), image, dtype)]
+        remedy = f", or have it written to {' or '.join(others)}"
+        frames = chain.carried(
+            image, sampling, gathered, remedy * (suffix_of(target) not in others)
+        )
         with staged(world) as staging:
-            write_image(staging, target, frames, grid, image, labels=how in KEEP_VALUES)
+            write_image(staging, target, frames, grid, image, labels=sampling.exact)
             claim.confirm()
         work.clear()
-    return image.warnings + losses(target, grid, image)
+    return image.warnings + chain.notes(image, sampling) + losses(target, grid, image)

@@ -23,7 +23,7 @@ _MOST_POINTS = 10
 _LONGEST_TEXT = 1 << 26
 _TRANSFORMS = (".mat", ".tfm", ".lta", ".1d")
 _NEEDS_IMAGES = {
-    "fsl": "is a bare matrix, and is taken for FSL's; --initial-format names another convention",
+    "fsl": "is a bare matrix, and is taken for FSL's; `register` has --initial-format for others",
     "afni": "is AFNI's, whose meaning depends on how oblique its images are; shown for plumb ones",
 }
 Rows = list[list[float]]

@@ -14,9 +14,11 @@ from claire_py.io.inputs import Inputs
 from claire_py.io.reading import ImageLike, one_channel, open_image, require_choice
 from claire_py.io.source import Source
 from claire_py.io.staging import staged
-from claire_py.io.writing import write_image
+from claire_py.io.writing import losses, write_image
 from claire_py.kernels import threads as pool
+from claire_py.kernels.points import blank_outside
 from claire_py.options import require
+from claire_py.pair.background import backgrounds, sample_of
 from claire_py.parallel.layout import Layout
 from claire_py.parallel.sameness import require_same_file
 from claire_py.parallel.volume import Volume
@@ -26,12 +28,15 @@ from claire_py.report.page import fill_page
 from claire_py.report.pictures import chart
 from claire_py.results.folders import Folder
 from claire_py.results.ownership import OF_MOTION, PAGE
+from claire_py.results.verdict import ALIGNED, FAILED, UNCERTAIN
 from claire_py.runtime import memory
 from claire_py.runtime.calls import require_same_call
 from claire_py.runtime.run import Listener, resources, running
 from claire_py.runtime.warming import mention_compiling
 from claire_py.study.series import find_poses, in_batches
-from claire_py.transport.mapping import regrid
+from claire_py.transport.interpolators import reader_for
+from claire_py.transport.mapping import resample_by
+from claire_py.transport.route import Route
 
 COLUMNS = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z", "framewise_displacement")
 _HEAD_RADIUS = 50.0  # Millimetres, as Power's framewise displacement takes it.
@@ -85,11 +90,18 @@ def motion(
                 f"volumes of {source.name} that show no anatomy take the pose of the nearest "
                 f"that does: {', '.join(map(str, poses.blank))}"
             )
+        if poses.failed:
+            run.warn(
+                f"volumes of {source.name} that could not be aligned take the pose of the nearest "
+                f"that could: {', '.join(map(str, poses.failed))}"
+            )
         draft = run.at_end.enter_context(folder.drafting())
         with staged(world) as staging:
             frames = _corrected(whole, matrices, world)
             write_image(staging, draft / "corrected.nii.gz", frames, source.file_grid, whole)
-            for warning in source.warnings:
+            for warning in source.warnings + losses(
+                folder.path / names[0], source.file_grid, whole
+            ):
                 run.warn(warning)
             if gradients is not None:
                 turned = gradients.turned_back(matrices, source.file_grid)
@@ -100,23 +112,24 @@ def motion(
                 "\t".join("n/a" if np.isnan(x) else f"{x + 0.0:.8g}" for x in row) for row in table
             ]
             staging.write(draft / "motion.tsv", "\n".join(["\t".join(COLUMNS), *rows, ""]))
+            outcome = FAILED if poses.failed else UNCERTAIN if poses.blank else ALIGNED
             report: MotionReport = {
                 **provenance(),
                 **resources(world, run.seconds),
-                "verdict": f"corrected steps of up to {largest:.2f} mm",
+                "verdict": f"corrected steps of up to {largest:.2f} mm"
+                + f", but failed to align {len(poses.failed)} of the volumes" * bool(poses.failed),
                 "series": source.name,
                 "reference": reference,
                 "warnings": run.warnings,
                 "mean_framewise_displacement": float(table[1:, 6].mean()),
                 "matrices": matrices.tolist(),
                 "blank_volumes": poses.blank,
+                "failed_volumes": poses.failed,
                 "other_contrast": poses.other_contrast,
             }
             staging.write(
                 draft / PAGE,
-                fill_page(
-                    report, "uncertain" if poses.blank else "aligned", "", "Motion", _charts(table)
-                ),
+                fill_page(report, outcome, "", "Motion", _charts(table)),
             )
         folder.publish(names[:-1], report)
         run.tell("output", report["verdict"])
@@ -128,8 +141,16 @@ def _corrected(source: Source, matrices: Array, world: World) -> Iterator[Volume
     grid = source.file_grid.grid
 
     def correct(index: int, volume: Volume) -> Array:
-        moved = regrid(volume, grid, matrices[index % source.frames], order=3, outside=None).block
-        return moved.clip(volume.block.min(), volume.block.max())
+        placed = Grid(grid.shape, matrices[index % source.frames] @ grid.affine)
+        still = Volume(placed, ALONE, np.broadcast_to(np.float32(0), (3, *grid.shape)))
+        moved = resample_by(reader_for(volume, "lagrange"), grid, still, None).block
+        moved.clip(*volume.range(), out=moved)
+        # An outer slice that has moved by a voxel is still better told by itself than by air.
+        wider = grid.window(-(margin := np.greater(grid.shape, 1) * 1), grid.shape + 2 * margin)
+        if not wider.contains(move_points(wider.to_index, placed.corners).T).all():
+            indices = Route([]).indices(placed, wider)
+            blank_outside(indices, wider, moved, backgrounds([sample_of(volume)])[0])
+        return moved
 
     for indices, done in in_batches(correct, source, range(source.volumes), world):
         for turn in range(len(indices)):

@@ -13,6 +13,7 @@ from claire_py.errors import AlignmentError, InputError
 from claire_py.geometry import Shape, require_one_dimension
 from claire_py.io.inputs import Inputs
 from claire_py.io.landmarks import Points
+from claire_py.io.nifti_header import is_sheared
 from claire_py.io.paging import disk_bytes
 from claire_py.io.reading import (
     ImageLike,
@@ -23,12 +24,13 @@ from claire_py.io.reading import (
     to_register,
 )
 from claire_py.io.scratch import Scratch
-from claire_py.io.source import Source
+from claire_py.io.source import ONE_VOLUME, Source
 from claire_py.io.staging import require_room
+from claire_py.io.writing import losses
 from claire_py.options import AXES, Options
 from claire_py.pair.fingerprints import checksum_of, digest_of
 from claire_py.pair.full import FullPair
-from claire_py.pair.guides import Guides, open_guides
+from claire_py.pair.guides import Guides, label_planes, open_guides
 from claire_py.pair.pair import Pair
 from claire_py.parallel.world import Communicator, World
 from claire_py.pose.landmarks import fitted, settles_pose
@@ -39,6 +41,7 @@ from claire_py.results.outputs import FEWER_FILES, Outputs
 from claire_py.results.ownership import OF_RESULT
 from claire_py.results.result import Map, Result
 from claire_py.results.review import Original, conclude
+from claire_py.results.sampling import Sampling, aliasing, footprint
 from claire_py.results.saving import is_drafted, save_result
 from claire_py.runtime import checkpoint, devices, gpu_memory
 from claire_py.runtime.calls import require_same_call
@@ -58,7 +61,6 @@ from claire_py.workflows.initial import Initial, read_initial
 _COARSE = "coarse grid"
 _TILES = 12  # Bytes a voxel on the disk, for a specimen that fills half of its image.
 _TILED_METRICS = ("auto", "lncc", "ncc")
-_LABEL_PLANES = 8  # As many as 255 labels need.
 _ROOM_TO_SPARE = 4 * FILES
 _INPUTS = (
     "fixed",
@@ -96,6 +98,7 @@ def register(
     output: str | os.PathLike[str] | None = None,
     format: str = "nii.gz",
     save: str | Sequence[str] | None = None,
+    fill: float | None = None,
     resume: bool = False,
     overwrite: bool = False,
     strict: bool = False,
@@ -113,6 +116,7 @@ def register(
     also, guide_labels, landmarks: pairs of the fixed one and the moving one; `also` lists several.
     memory: the most that each rank may use, as in "4G". Larger images are worked on in blocks.
     output: a folder for checkpoints and the result's files. Without it nothing is written.
+    fill: the value of `warped` beyond the moving image. By default, that image's own background.
     strict: raise `AlignmentError` unless the result looks aligned. Its files are written first.
     progress: called with a `Progress` for each line of news, on the first rank.
     comm: an mpi4py communicator, whose ranks all make this call. By default, all launched ranks.
@@ -125,6 +129,7 @@ def register(
         chosen = Options.of(
             stages=stages, metric=metric, preset=preset, beta=beta, det_bound=det_bound, **options
         )
+        fill = Sampling.of(None, False, fill).fill
         given = (fixed, moving, fixed_mask, moving_mask, also, guide_labels, landmarks)
         inputs, outputs = Inputs(given, [initial]), _asked_for(format, save, chosen, run)
         folder = _claimed(output, outputs, inputs, overwrite, resume, run)
@@ -140,7 +145,7 @@ def register(
             for mask, source in zip((fixed_mask, moving_mask), sources, strict=True)
         ]
         _require_feasible(sources, chosen, world)
-        channels = 1 + len(also or ()) + _LABEL_PLANES * (guide_labels is not None)
+        channels = 1 + len(also or ()) + label_planes(guide_labels, sources, run)
         largest = max(source.file_grid.grid.size for source in (*sources, *filter(None, masks)))
         earlier = folder.stored_identity() if folder and resume else {}
         plain = channels == 1 and landmarks is None and not chosen.along
@@ -155,7 +160,7 @@ def register(
             open_guides, sources, run, also or (), guide_labels, landmarks, weights, points_in
         )
         started = functools.partial(read_initial, initial, initial_format, sources)
-        files = _Files(folder, outputs)
+        files = _Files(folder, outputs, fill)
         attempt = functools.partial(_attempt, sources, masks, guided, started, chosen, files, run)
         finished, held = None, gpu_memory.fits(backend, world, largest, gpu_memory.FILES)
         if _COARSE not in earlier and (earlier or (fits(world, largest, FILES) and held)):
@@ -180,6 +185,7 @@ def register(
 class _Files(NamedTuple):
     folder: Folder | None
     outputs: Outputs
+    fill: float | None
 
 
 def _asked_for(
@@ -221,7 +227,7 @@ def _attempt(
     shapes: Sequence[Shape] | None,
 ) -> Finished:
     """shapes: of coarse copies to work on, if not on the images themselves."""
-    world, (folder, outputs), full = run.world, files, None
+    world, (folder, outputs, fill), full = run.world, files, None
     resumed = folder if folder and folder.resume else None
     scratch = Scratch(
         folder.path / WORK if folder else None, world, functools.partial(run.tell, "blocks")
@@ -238,15 +244,16 @@ def _attempt(
     pair = Pair(sources, masks, run)
     guides = guided(full)
     job = _job(options, run, sources, started(pair, options, run), guides)
-    job.full = full
+    job.full, job.fill = full, fill
     identity = _identity(pair, job)
     if folder is None:
         return _registered(pair, job, identity).at_home()
-    if folder.is_complete(identity, outputs.names):
+    stated = None if fill is None else repr(fill)
+    if folder.is_complete(identity, outputs.names, fill=stated):
         run.tell("output", "the result is complete already")
         scratch.clear()
         return container.read_result(folder.path, world.plain)
-    if resumed and full and is_drafted(folder, {"identity": identity}, outputs):
+    if resumed and full and is_drafted(folder, {"identity": identity, "fill": stated}, outputs):
         run.tell("input", f"going on from the map in {folder.draft.folder}")
         finished = container.read_result(folder.draft.folder, world.plain)
         finished.warped = full.originals[1]
@@ -257,10 +264,26 @@ def _attempt(
         job.checkpoints = Checkpoints(folder.path, world, identity)
         job.stopped = job.checkpoints.load() if resumed else None
         finished = _registered(pair, job, identity)
+    _warn_of_losses(finished, folder.path, outputs, run)
     run.tell("output", f"writing to {folder.path}")
     del pair, sources, masks, guides, job, full
     save_result(finished, folder, outputs, scratch.tell)
     return finished.at_home()
+
+
+def _warn_of_losses(finished: Finished, folder: Path, outputs: Outputs, run: Run) -> None:
+    fixed, moving, notes = finished.fixed, finished.moving, list[str]()
+    if "warped" in outputs.stems:
+        steps = footprint(moving.grid, finished.mapping.matrix, fixed.grid)
+        remedy = "for means in place of `warped`, use `apply` with --interpolation area"
+        notes += aliasing(finished.report["moving"], steps, remedy)
+    for stems, grid in ((("warped", "warp", "jacobian"), fixed), (("inverse_warp",), moving)):
+        for stem in [stem for stem in stems if stem in outputs.stems][: is_sheared(grid)]:
+            notes += losses(folder / outputs.image(stem), grid, ONE_VOLUME)
+    for note in notes:
+        run.warn(note)
+    known = finished.report["warnings"]
+    known += [note for note in run.warnings if note not in known]
 
 
 def _require_room(
@@ -289,10 +312,12 @@ def _job(
         run.tell("input", "the initial field takes the place of the linear stages")
         options = replace(options, stages=("diffeo",), mirror=False, certify=False)
     job = Job(options, run, initial.matrix, guides=guides, bend=initial.bend)
+    job.start = "" if initial.matrix is None else "--initial"
     if guides.landmarks and initial.matrix is None and options.models:
         fixed, moving = (source.file_grid.grid for source in sources)
         job.initial = run.world.broadcast(fitted(guides.landmarks, fixed, moving, options))
         job.posed = settles_pose(guides.landmarks, fixed) and not options.certify
+        job.start = "--landmarks"
     return job
 
 

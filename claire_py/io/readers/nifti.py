@@ -13,12 +13,13 @@ from isal import igzip
 
 from claire_py.geometry import Array, Box, box_shape
 from claire_py.io import limits
+from claire_py.io.nifti_header import ALONG_LPS
 from claire_py.io.raw import RawArray
 from claire_py.io.source import LPS, NO_VOXEL_SIZE, Source, from_array, is_singular, spatial_shape
 from claire_py.io.units import MILLIMETRES
 
 _PACKED = (".bz2", ".zst")
-_VECTORS: dict[str, Literal["LPS", "RAS"]] = {"vector": "LPS", "displacement vector": "RAS"}
+_VECTORS: dict[str, Literal["either", "RAS"]] = {"vector": "either", "displacement vector": "RAS"}
 _TENSORS = "symmetric matrix"
 
 
@@ -116,6 +117,8 @@ def _with_directions(source: Source, header: Any) -> Source:
     if intent == _TENSORS:
         return replace(source, tensors=shape[4] == 6 or (shape[4] == 3 and shape[2] == 1))
     spatial = shape[4] == 3 or (shape[4] == 2 and shape[2] == 1)
+    if spatial and (intent, name) == ("vector", ALONG_LPS):
+        return replace(source, vectors="LPS")
     return replace(source, vectors=_VECTORS.get(intent) if spatial else None)
 
 
