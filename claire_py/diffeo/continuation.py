@@ -121,7 +121,9 @@ class Continuation:
         *earlier, last = self.state.history
         last["undone"] = True
         if self._accepted is not None:
+            space = self.space
             self.start_from(self._accepted)
+            self.point, self.space = space.adopt(self.point, self.space), space
             return
         self.point = self.space.zeros()
         # A checkpoint before format 5 lacks that velocity, so the level is solved from rest.

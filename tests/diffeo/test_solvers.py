@@ -1,3 +1,4 @@
+import copy
 from dataclasses import replace
 
 import numpy as np
@@ -14,8 +15,10 @@ from claire_py.options import Options
 from claire_py.parallel.volume import Volume
 from claire_py.parallel.world import ALONE
 from claire_py.runtime.memory import solver_bytes
+from claire_py.runtime.run import Run
 from claire_py.solving.planning import choose_optimizer, plan_for
 from claire_py.solving.presets import Manner
+from claire_py.solving.solve import solve
 from claire_py.spectral.regularisation import Regulariser
 from claire_py.transport.mapping import Mapping, jacobian
 from tests.support import smooth_noise
@@ -163,3 +166,31 @@ def test_krylov_methods_on_a_known_spectrum():
         diagonal -= shift
         found = conjugate_gradients(SPACE, operator, identity, ones.copy(), 1e-9, limit)
         assert found.slope == pytest.approx(found.solution @ ones) and found.slope > 0
+
+
+class Upholding:
+    """A witness with its mind made up."""
+
+    def __init__(self, *answers):
+        self.answers, self.shown = list(answers), []
+
+    def uphold(self, velocities):
+        self.shown.append(velocities[-1])
+        return self.answers.pop(0)
+
+
+@pytest.mark.parametrize("restarted", [False, True])
+def test_an_undone_level_gives_way_to_the_last_accepted_one(restarted):
+    levels = Level(1e-2, 2, steps=2), Level(1e-3, 1, steps=2)
+    recipe, witness = Recipe("ssd", levels, Regulariser("h1-div", 1)), Upholding(True, False, False)
+    solver, snapshots, run = Continuation(synthetic.scene(SPACE), recipe, witness), [], Run(ALONE)
+    found = solve(solver, run, lambda _: snapshots.append(copy.deepcopy(solver.snapshot())))
+    if restarted:
+        solver = Continuation(synthetic.scene(SPACE), recipe, witness)
+        solver.restore(*snapshots[-1])
+        found = solve(solver, run, lambda _: None)
+    accepted = witness.shown[0].block
+    assert np.abs(accepted).max() > 0.1
+    assert np.allclose(found.velocities[0].block[:, ::2, ::2, ::2] / 2, accepted, atol=0.01)
+    assert found.final is found.levels[0] and found.levels[1]["undone"]
+    assert "only the detail of 12" in run.warnings[0]

@@ -33,6 +33,17 @@ def test_ranks_that_start_together_share_an_empty_cache(tmp_path):
     code = "import numpy as n; from claire_py.kernels.vectors import dot; dot(*n.ones((2, 9)))"
     python("-c", code, ranks=3, env={"CLAIRE_PY_CACHE": str(tmp_path)})
     assert len(list(tmp_path.rglob("*inner_product*.nbc"))) == 1
+    # Permissions do not bind root, so every way of writing is taken away.
+    read_only = """
+import builtins, numba, os
+def reading(path, mode="r", *rest, plain=open, **options):
+    if set(mode) & set("wax+"):
+        raise OSError(30, "Read-only file system")
+    return plain(path, mode, *rest, **options)
+builtins.open, os.access = reading, lambda _, mode: not mode & os.W_OK
+numba.core.dispatcher._FunctionCompiler.compile = None
+"""
+    python("-c", read_only + code, env={"CLAIRE_PY_CACHE": str(tmp_path)})
 
 
 @pytest.fixture

@@ -3,7 +3,9 @@ import numpy as np
 import pytest
 
 import claire_py
-from tests.support import apart, centred, phantom, report, rigid, saved
+from claire_py.geometry import move_points
+from tests.scenes import tissue
+from tests.support import apart, centred, phantom, report, rigid, saved, smooth_noise, world_points
 
 MOVES = [
     rigid(np.array((0.02, -0.01, 0.03)) * k, np.array((0.8, -0.5, 0.3)) * k)
@@ -69,3 +71,39 @@ def test_an_empty_series_is_refused(tmp_path):
     empty = saved(nibabel.Nifti1Image(np.zeros((9, 9, 9, 3), "f4"), AFFINE), tmp_path / "a.nii")
     with pytest.raises(claire_py.InputError, match="constant"):
         claire_py.motion(empty, tmp_path / "out")
+
+
+def filmed(folder, moves, change=lambda index, data: data):
+    """A window on a field of tissue."""
+    grid = centred((90, 80), 1.0)
+    points = world_points((90, 80), grid)
+    frames = [tissue(move_points(np.linalg.inv(move), points)) for move in moves]
+    data = np.stack([change(index, frame) for index, frame in enumerate(frames)], -1)
+    return claire_py.motion(nibabel.Nifti1Image(np.float32(data), grid), folder)
+
+
+def test_jumps_and_turns_of_any_size_are_found(tmp_path):
+    steps = (0, 0, 0), (0, 1, 0), (0, 0, 1), (0, 24, -13), (0, -20, 18), (1.2, 5, 3)
+    moves = [rigid((0, 0, turn), (x, y, 0)) for turn, x, y in steps]
+    found = filmed(tmp_path, moves)
+    assert max(apart(a, b, planar=True) for a, b in zip(found, moves, strict=True)) < 0.1
+    assert not report(tmp_path)["warnings"]
+
+
+@pytest.mark.parametrize("value", [6e4, -6e4])
+def test_a_stuck_voxel_holds_no_volume_back(value, tmp_path):
+    def stuck(_, data):
+        data[12, 20, 14] = value
+        return data
+
+    assert max(map(apart, corrected(tmp_path, stuck), MOVES)) < 0.1
+
+
+def test_a_fit_that_fails_is_named_as_such(tmp_path):
+    def replaced(index, data):
+        return data.mean() + data.std() * smooth_noise(data.shape, 3) if index == 2 else data
+
+    filmed(tmp_path, [rigid((0, 0, 0), (x, 0, 0)) for x in range(4)], replaced)
+    found = report(tmp_path)
+    assert (found["failed_volumes"], found["blank_volumes"]) == ([2], [])
+    assert "failed to align 1" in found["verdict"] and "could not be" in found["warnings"][0]

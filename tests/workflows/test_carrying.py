@@ -15,7 +15,7 @@ from tests.support import centred, phantom, rigid, run, saved, voxels, world_poi
 
 SHAPE = (30, 32, 28)
 GRID = centred(SHAPE, (-2, 2, 2))
-LPS = np.diag([-1, -1, 1])
+LPS, LAS = np.diag([-1, -1, 1]), np.diag([-1, 1, 1])
 POINTS = np.random.default_rng(0).uniform(-9, 9, (12, 3)).astype("f4")
 FACES = np.arange(12, dtype="i4").reshape(4, 3)
 
@@ -83,13 +83,20 @@ def directed(values, *intent):
     return image
 
 
-@pytest.mark.parametrize("intent, axes", [("vector", LPS), ("displacement vector", np.eye(3))])
-def test_a_vector_follows_the_line_that_it_lies_on(intent, axes, tmp_path):
+@pytest.mark.parametrize(
+    "intent, name, axes",
+    [("vector", "", LAS), ("vector", "LPS", LPS), ("displacement vector", "", np.eye(3))],
+)
+def test_a_vector_follows_the_line_that_it_lies_on(intent, name, axes, tmp_path):
     matrix = rigid((0.5, -0.3, 0.8)) @ homogeneous([[1, 0.3, 0], [0, 1.2, 0], [0, 0, 0.9]])
-    image, wanted = directed(axes @ (1, 2, -2), intent), np.linalg.solve(matrix[:3, :3], (1, 2, -2))
-    claire_py.apply(matrix, image, tmp_path / "out.nii", like=image)
+    image, wanted = (
+        directed(axes @ (1, 2, -2), intent, (), name),
+        np.linalg.solve(matrix[:3, :3], (1, 2, -2)),
+    )
+    claire_py.apply(matrix, image, tmp_path / "out.nii", like=image, progress=(heard := []).append)
+    assert any("along its voxel axes" in news.text for news in heard) == (axes is LAS)
     found = nibabel.load(tmp_path / "out.nii")
-    assert found.shape == image.shape and found.header.get_intent()[0] == intent
+    assert found.shape == image.shape and found.header.get_intent()[::2] == (intent, name)
     assert np.allclose(
         axes @ found.dataobj[15, 16, 14, 0], 3 * wanted / np.linalg.norm(wanted), atol=1e-4
     )
@@ -99,12 +106,12 @@ def test_a_tensor_turns_and_keeps_its_eigenvalues():
     tensor, lower = np.array([[3, 0.5, 0.2], [0.5, 1.5, -0.3], [0.2, -0.3, 1]]), np.tril_indices(3)
     image = directed(tensor[lower], "symmetric matrix", (3,))
     matrix = rigid((0.5, -0.3, 0.8), scale=1.2)
-    found, turn = claire_py.apply(matrix, image, like=image), LPS @ matrix[:3, :3] @ LPS / 1.2
+    found, turn = claire_py.apply(matrix, image, like=image), LAS @ matrix[:3, :3] @ LAS / 1.2
     assert found.header.get_intent()[:2] == ("symmetric matrix", (3,))
     assert np.allclose(found.dataobj[15, 16, 14, 0], (turn.T @ tensor @ turn)[lower], atol=1e-4)
     shear = homogeneous([[1, 0, 0], [0.5, 1, 0], [0, 0, 1]])
     fibre = directed([3, 0, 1, 0, 0, 1], "symmetric matrix", (3,))
-    along = np.array([1, -0.5, 0]) / 1.25**0.5
+    along = np.array([1, 0.5, 0]) / 1.25**0.5
     found = claire_py.apply(shear, fibre, like=image).dataobj[15, 16, 14, 0]
     assert np.allclose(found, (np.eye(3) + 2 * np.outer(along, along))[lower], atol=1e-4)
 
