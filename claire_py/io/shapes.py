@@ -57,7 +57,7 @@ class Kind(NamedTuple):
     title: str
     suffixes: tuple[str, ...]
     reader: Callable[[Path, _Asked], Shape]
-    swelling: int = 3
+    swelling: int = 2
 
     def suits(self, output: Path) -> bool:
         name = output.name.lower()
@@ -243,9 +243,9 @@ TABLE = Kind("a point table", points.SUFFIXES, _table)
 _KINDS = (
     TABLE,
     Kind("a Slicer markups file", (".mrk.json", ".json"), _markups, 15),
-    Kind("an SWC neuron", (".swc",), _neuron, 35),
+    Kind("an SWC neuron", (".swc",), _neuron, 27),
     Kind("a GIFTI surface", (".gii",), _gifti, 8),
-    Kind("a TRK file", (".trk",), _trk, 8),
+    Kind("a TRK file", (".trk",), _trk, 3),
     Kind("a TCK file", (".tck",), _tck),
 )
 

@@ -114,6 +114,14 @@ def label_planes(
     return most_planes(opened, run.world)
 
 
+def count_pairs(
+    landmarks: tuple[Points, Points], sources: Sequence[Source], points_in: str | None, run: Run
+) -> int:
+    grids = [source.file_grid for source in sources]
+    tables = _two(landmarks, "--landmarks")
+    return len(read_pairs(tables, grids, points_in, run.world, lambda _: None)[0])
+
+
 def _two(pair: Sequence[T], option: str) -> Sequence[T]:
     if isinstance(pair, str) or not hasattr(pair, "__len__") or len(pair) != 2:
         raise InputError(f"{option} takes two things; give the fixed one, and then the moving one")

@@ -33,7 +33,7 @@ _BACKWARDS = "inverse:"
 _MOST_TILT = 1e-3
 _COPIES = 2  # Of a volume: as it was read, and with its ghost layers.
 _GATHERED_COPIES = 3  # Of all volumes, while they are joined and laid out for a library.
-_WARP, _TURNING = 12, 110  # Bytes a voxel.
+_WARP, _TURNING, _MOVING_POINTS = 12, 110, 40  # Bytes a voxel.
 _POINTS_AT_ONCE = 1 << 17
 
 
@@ -266,7 +266,7 @@ class Chain:
     def require_room_for(self, name: str, held: float) -> None:
         """Refuse points of which each rank would hold so many bytes, beside the maps."""
         largest = max(link.voxels(not inverse) for link, inverse in self._steps)
-        maps = memory.FILES * largest * memory.fits(self.world, largest, memory.FILES)
+        maps = _MOVING_POINTS * largest * memory.fits(self.world, largest, memory.FILES)
         self._require(maps + held * self.world.size, f"carrying {name}", ", or split the file")
 
     def carried_points(self, points: Array) -> Array:

@@ -39,7 +39,7 @@ from claire_py.runtime.heap import ROOM_FOR_GAPS, keep_freed_memory
 from claire_py.runtime.run import Listener, Run, running
 from claire_py.stored import Json
 
-_POINT, _LOOKED_AT = 110, 100_000  # Bytes, and points.
+_POINT, _LOOKED_AT = 100, 100_000  # Bytes, and points.
 _IN_BLOCKS = (".nii", ".h5", ".tif", ".zarr")
 _WHOLE = "carrying an image that is not written in blocks"
 

@@ -9,6 +9,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
+from claire_py.diffeo.landmarks import BYTES_OF_A_SPRING
 from claire_py.errors import AlignmentError, InputError
 from claire_py.geometry import Shape, require_one_dimension
 from claire_py.io.inputs import Inputs
@@ -30,8 +31,9 @@ from claire_py.io.writing import losses
 from claire_py.options import AXES, Options
 from claire_py.pair.fingerprints import checksum_of, digest_of
 from claire_py.pair.full import FullPair
-from claire_py.pair.guides import Guides, label_planes, open_guides
+from claire_py.pair.guides import Guides, count_pairs, label_planes, open_guides
 from claire_py.pair.pair import Pair
+from claire_py.parallel.allowance import capped, memory_per_rank
 from claire_py.parallel.world import Communicator, World
 from claire_py.pose.landmarks import fitted, settles_pose
 from claire_py.results import container
@@ -47,7 +49,7 @@ from claire_py.runtime import checkpoint, devices, gpu_memory
 from claire_py.runtime.calls import require_same_call
 from claire_py.runtime.checkpoint import Checkpoints
 from claire_py.runtime.heap import keep_freed_memory
-from claire_py.runtime.memory import FILES, TooLargeError, fits
+from claire_py.runtime.memory import FILES, INTERPRETER, TooLargeError, fits, require_bytes
 from claire_py.runtime.run import Listener, Run, running
 from claire_py.runtime.warming import mention_compiling
 from claire_py.solving.planning import choose_optimizer, keeps_to_cpu
@@ -146,6 +148,8 @@ def register(
         ]
         _require_feasible(sources, chosen, world)
         channels = 1 + len(also or ()) + label_planes(guide_labels, sources, run)
+        if landmarks is not None and "diffeo" in chosen.stages:
+            _leave_room_for(count_pairs(landmarks, sources, points_in, run), run)
         largest = max(source.file_grid.grid.size for source in (*sources, *filter(None, masks)))
         earlier = folder.stored_identity() if folder and resume else {}
         plain = channels == 1 and landmarks is None and not chosen.along
@@ -186,6 +190,15 @@ class _Files(NamedTuple):
     folder: Folder | None
     outputs: Outputs
     fill: float | None
+
+
+def _leave_room_for(springs: int, run: Run) -> None:
+    """Every rank may hold all of them, so the images get what remains."""
+    need = BYTES_OF_A_SPRING * springs
+    require_bytes(
+        run.world, INTERPRETER + need, f"pulling on {springs} landmarks", ", or give fewer"
+    )
+    run.at_end.enter_context(capped(memory_per_rank(run.world) - need))
 
 
 def _asked_for(

@@ -3,6 +3,7 @@
 import errno
 import json
 import shutil
+import tracemalloc
 from unittest import mock
 
 import h5py
@@ -271,3 +272,29 @@ def test_only_the_first_host_writes_blocks(hosts, pair, registered, fine, tmp_pa
     claire_py.apply(registered, pair[1], alone := tmp_path / f"a.{suffix}", like=fine)
     assert not any(path.is_file() for path in lost.rglob("*"))
     assert_same(out / f"a.{suffix}", alone)
+
+
+def test_what_would_pass_the_cap_is_streamed_or_refused(registered, pair, tmp_path):
+    image, cap = nibabel.load(pair[1]), {"memory": "500M", "threads": 1}
+    frames = np.broadcast_to(np.uint8(image.dataobj)[..., None], (*image.shape, 500))
+    series = nibabel.Nifti1Image(frames, image.affine)
+    with pytest.raises(claire_py.InputError, match=r"have it written to \.nii or \.h5 or \.tif"):
+        claire_py.apply(registered, series, tmp_path / "a.nrrd", **cap)
+    claire_py.apply(registered, series, tmp_path / "a.tif", progress=(heard := []).append, **cap)
+    assert any(news.text.endswith("100%") for news in heard)
+    marks = np.zeros((60_000, 3))
+    with pytest.raises(claire_py.InputError, match="60000 landmarks needs more"):
+        claire_py.register(*pair, landmarks=(marks, marks), **cap)
+
+
+def test_a_chain_holds_one_warp_at_a_time(registered, pair):
+    def peak(links):
+        tracemalloc.start()
+        then = [f"inverse:{registered}", registered] * links
+        claire_py.apply(registered, pair[1], then=then)
+        most = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return most
+
+    peak(1)
+    assert peak(5) < 1.1 * peak(1)

@@ -9,9 +9,12 @@ from scipy.spatial.transform import Rotation
 
 import claire_py
 from claire_py.geometry import Grid, homogeneous, move_points
+from claire_py.io.reading import open_image
 from claire_py.options import Options
-from claire_py.pair.guides import Marks
+from claire_py.pair.guides import Marks, label_planes
+from claire_py.parallel.world import ALONE
 from claire_py.pose.landmarks import fitted
+from claire_py.runtime.run import Run
 from tests.scenes import organ
 from tests.support import (
     anatomy,
@@ -193,3 +196,10 @@ def test_along_undoes_a_distortion_and_moves_nothing_else(options):
     bent = result.apply_to_points(POINTS, inverse=True) - move_points(result.affine, POINTS)
     assert np.abs(np.cross(bent, axis)).max() < 1e-3 < 2 < np.abs(bent).max()
     assert np.allclose(np.linalg.svd(result.affine[:3, :3])[1], 1)
+
+
+def test_many_labels_are_planned_for_by_their_number():
+    labels = np.arange(40 * 40).reshape(40, 40) % 1201
+    sources = [open_image(labels, ALONE)] * 2
+    assert label_planes((labels, labels), sources, Run(ALONE)) == 11
+    assert label_planes((labels, labels % 4), sources, Run(ALONE)) == 2

@@ -132,7 +132,7 @@ def test_tiles_solve_the_problem_that_was_asked_for(options, monkeypatch, no_riv
     result = claire_py.register(*pair, **options)
     assert recipes and result.report["stages"][-1]["solved"] and not result.report["folded_voxels"]
     for recipe, dtype in recipes:
-        assert (recipe.metric, recipe.regulariser.name) == (options["metric"], options["model"])
+        assert (recipe.metric, recipe.regulariser.model) == (options["metric"], options["model"])
         assert recipe.levels[-1].beta == pytest.approx(options["beta"])
         assert recipe.settings.optimizer == options.get("optimizer", "builtin")
         assert (dtype == np.float64) == ("precision" in options)
