@@ -105,7 +105,7 @@ class Continuation:
 
     def _review(self, witness: Witness, level: Level) -> None:
         velocity = self.velocity()
-        if not witness.uphold([*self._finished, velocity]):
+        if not witness.uphold([*self._finished, velocity]) or self._loses_ground(witness, velocity):
             self._undo(level)
             return
         if level.search:
@@ -116,21 +116,31 @@ class Continuation:
         queue = self.state.queue
         self._accepted = velocity if queue and not queue[0].fresh else None
 
+    def _is_retry(self) -> bool:
+        return any(one.get("retried") for one in self.state.history[-2:-1])
+
+    def _loses_ground(self, witness: Witness, velocity: Volume) -> bool:
+        """A solve from rest owes nothing to the accepted levels, so it must do better than they."""
+        if self._accepted is None or not self._is_retry():
+            return False
+        new, old = (witness.residual([*self._finished, v]) for v in (velocity, self._accepted))
+        return new > old
+
     def _undo(self, level: Level) -> None:
-        """Go back to the last accepted velocity, from which the next level then starts."""
+        """Try once from rest, as a coarser level may have misled this one; then go back to that."""
         *earlier, last = self.state.history
-        last["undone"] = True
-        if self._accepted is not None:
+        last["undone"], self.point = True, self.space.zeros()
+        upheld = [one for one in earlier if one["round"] == last["round"] and not one.get("undone")]
+        if upheld and not self._is_retry():
+            last["retried"] = True
+            self.state.queue.insert(0, level)
+        elif self._accepted is not None:
             space = self.space
             self.start_from(self._accepted)
             self.point, self.space = space.adopt(self.point, self.space), space
-            return
-        self.point = self.space.zeros()
-        # A checkpoint before format 5 lacks that velocity, so the level is solved from rest.
-        lost = [one for one in earlier if one["round"] == last["round"] and not one.get("undone")]
-        for one in lost:
-            one["undone"] = True
-        self.state.queue[:0] = [level] * bool(lost)
+        else:  # A checkpoint before format 5 lacks the accepted velocity.
+            for one in upheld:
+                one["undone"] = True
 
     def _strains_by(self, least: float) -> bool:
         if not least:

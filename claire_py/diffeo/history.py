@@ -12,6 +12,7 @@ class Solved(TypedDict):
     gradient: if a step ends the level by gaining too little, it may have the norm of its start.
     accepted: det J, from det_min to det_max, held the bound; only a search looks.
     undone: the level's result was not credible.
+    retried: so the next record is the same level, solved from rest.
     residual: what a witness saw left of the error; only a cautious recipe asks.
     kept: that made it the result, until a later level was kept.
     """
@@ -37,6 +38,7 @@ class Solved(TypedDict):
     det_max: NotRequired[float]
     accepted: NotRequired[bool]
     undone: NotRequired[bool]
+    retried: NotRequired[bool]
     residual: NotRequired[float]
     kept: NotRequired[bool]
 

@@ -169,28 +169,45 @@ def test_krylov_methods_on_a_known_spectrum():
 
 
 class Upholding:
-    """A witness with its mind made up."""
+    """A witness with its mind made up. finer_error: the residual of any level but the first."""
 
-    def __init__(self, *answers):
-        self.answers, self.shown = list(answers), []
+    def __init__(self, answers, finer_error):
+        self.answers, self.shown, self.finer_error = list(answers), [], finer_error
 
     def uphold(self, velocities):
         self.shown.append(velocities[-1])
         return self.answers.pop(0)
 
+    def residual(self, velocities):
+        return 0.5 if velocities[-1].grid.shape == self.shown[0].grid.shape else self.finer_error
 
-@pytest.mark.parametrize("restarted", [False, True])
-def test_an_undone_level_gives_way_to_the_last_accepted_one(restarted):
-    levels = Level(1e-2, 2, steps=2), Level(1e-3, 1, steps=2)
-    recipe, witness = Recipe("ssd", levels, Regulariser("h1-div", 1)), Upholding(True, False, False)
-    solver, snapshots, run = Continuation(synthetic.scene(SPACE), recipe, witness), [], Run(ALONE)
-    found = solve(solver, run, lambda _: snapshots.append(copy.deepcopy(solver.snapshot())))
+
+TWO_LEVELS = Recipe(
+    "ssd", (Level(1e-2, 2, steps=2), Level(1e-3, 1, steps=2)), Regulariser("h1-div", 1)
+)
+
+
+@pytest.mark.parametrize(("retry_upheld", "restarted"), [(False, False), (True, True)])
+def test_an_undone_level_gives_way_to_the_last_accepted_one(retry_upheld, restarted):
+    witness = Upholding((True, False, retry_upheld, retry_upheld), finer_error=0.6)
+    solver, snapshots = Continuation(synthetic.scene(SPACE), TWO_LEVELS, witness), []
+    found = solve(
+        solver, run := Run(ALONE), lambda _: snapshots.append(copy.deepcopy(solver.snapshot()))
+    )
     if restarted:
-        solver = Continuation(synthetic.scene(SPACE), recipe, witness)
+        solver = Continuation(synthetic.scene(SPACE), TWO_LEVELS, witness)
         solver.restore(*snapshots[-1])
         found = solve(solver, run, lambda _: None)
     accepted = witness.shown[0].block
     assert np.abs(accepted).max() > 0.1
     assert np.allclose(found.velocities[0].block[:, ::2, ::2, ::2] / 2, accepted, atol=0.01)
-    assert found.final is found.levels[0] and found.levels[1]["undone"]
+    assert found.final is found.levels[0]
+    assert [level.get("undone") for level in found.levels] == [None, True, True]
     assert "only the detail of 12" in run.warnings[0]
+
+
+def test_a_misled_level_is_kept_if_it_does_better_from_rest():
+    witness, run = Upholding((True, False, True), finer_error=0.4), Run(ALONE)
+    found = solve(Continuation(synthetic.scene(SPACE), TWO_LEVELS, witness), run, lambda _: None)
+    assert np.array_equal(found.velocities[0].block, witness.shown[2].block)
+    assert found.final is found.levels[2] and not run.warnings
