@@ -68,7 +68,7 @@ def test_a_killed_run_repeats_at_most_one_step(hosts, pair, alone, tmp_path):
 
 
 def test_a_template_on_two_hosts(hosts, tmp_path):
-    files = [saved(section(size), tmp_path / f"{size}.nii") for size in (2, -2)]
+    files = [saved(section(size).slicer[::2, ::2], tmp_path / f"{size}.nii") for size in (2, -2)]
     run("template", *files, "-o", tmp_path / "two", "--rounds", 1, ranks=hosts)
     claire_py.template(files, tmp_path / "one", rounds=1)
     one, two = (voxels(tmp_path / name / "template.nii.gz") for name in ("one", "two"))
