@@ -6,7 +6,7 @@ import nibabel
 import numpy as np
 from numpy.typing import DTypeLike
 
-from claire_py.geometry import Array, FileGrid
+from claire_py.geometry import Array, FileGrid, polar
 from claire_py.io.source import ONE_VOLUME, Contents
 from claire_py.io.units import MILLIMETRES
 
@@ -21,8 +21,7 @@ _LONGEST_NIFTI1_AXIS = 32767
 
 def is_sheared(grid: FileGrid) -> bool:
     """Tell whether a qform, which has only right angles, would be half a voxel off somewhere."""
-    left, _, right = np.linalg.svd(grid.cosines)
-    errors = (left @ right - grid.cosines) * grid.spacing * np.subtract(grid.shape, 1)
+    errors = (polar(grid.cosines)[0] - grid.cosines) * grid.spacing * np.subtract(grid.shape, 1)
     return bool(np.abs(errors).sum(1).max() > grid.grid.finest_spacing / 2)
 
 

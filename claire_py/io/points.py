@@ -77,10 +77,9 @@ class PointTable:
         writer = csv.writer(out, delimiter=self.delimiter, lineterminator=self.line_end)
         for row, place in zip(self.rows, places, strict=True):
             cells = list(map(as_text, row))
-            for column, value in zip(
-                self.columns, points[place].tolist() * bool(place >= 0), strict=False
-            ):
-                cells[column] = f"{value + 0.0:.9g}".replace(".", "," if comma else ".")
+            if place >= 0:
+                for column, value in zip(self.columns, points[place].tolist(), strict=False):
+                    cells[column] = f"{value + 0.0:.9g}".replace(".", "," if comma else ".")
             writer.writerow(cells)
         out.flush()
         return written.getvalue()

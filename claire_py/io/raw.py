@@ -110,28 +110,26 @@ class RawArray:
                 file.write(run.data)
 
 
-class Sparse:
-    """Writes no zeros over zeros, so that those take no room on the disk."""
+class _Writer:
+    """Reads as its array does, and writes in a way of its own."""
 
     def __init__(self, array: RawArray) -> None:
         self._array, self.shape, self.dtype = array, array.shape, array.dtype
 
     def __getitem__(self, index: Index) -> Array:
         return self._array[index]
+
+
+class Sparse(_Writer):
+    """Writes no zeros over zeros, so that those take no room on the disk."""
 
     def __setitem__(self, index: Index, values: Array) -> None:
         if values.any() or self._array[index].any():
             self._array[index] = values
 
 
-class Interleaved:
+class Interleaved(_Writer):
     """Writes one place of the last axis by way of whole pixels, which lie in long runs."""
-
-    def __init__(self, array: RawArray) -> None:
-        self._array, self.shape, self.dtype = array, array.shape, array.dtype
-
-    def __getitem__(self, index: Index) -> Array:
-        return self._array[index]
 
     def __setitem__(self, index: Index, values: Array) -> None:
         pixels = self._array[whole := (*index[:-1], slice(None))]

@@ -42,6 +42,7 @@ def _means(centres: Array, width: float, n: int) -> Taps:
     indices = np.floor(low + 0.5 + 1e-9).astype(int) + np.arange(math.ceil(width - 1e-9) + 1)
     shares = (np.minimum(indices + 0.5, low + width) - np.maximum(indices - 0.5, low)).clip(0)
     shares *= (shares > 1e-6) & (indices >= 0) & (indices < n)
+    # A voxel that does not count may be NaN, so one that does takes its place.
     counting = np.take_along_axis(indices, shares.argmax(1)[:, None], 1)
     return Taps(np.where(shares > 0, indices, counting), shares / shares.sum(1, keepdims=True))
 

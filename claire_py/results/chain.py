@@ -33,7 +33,7 @@ _BACKWARDS = "inverse:"
 _MOST_TILT = 1e-3
 _COPIES = 2  # Of a volume: as it was read, and with its ghost layers.
 _GATHERED_COPIES = 3  # Of all volumes, while they are joined and laid out for a library.
-_WARP, _TURNING, _MOVING_POINTS = 12, 110, 40  # Bytes a voxel.
+_TURNING, _MOVING_POINTS = 110, 40  # Bytes a voxel.
 _POINTS_AT_ONCE = 1 << 17
 
 
@@ -81,15 +81,10 @@ class Chain:
             if len(opened) > 1:
                 self._require(0, f"a chain of {len(maps)} maps", ", or take it in several steps")
 
-    @property
-    def _links(self) -> set[Link]:
-        return {link for link, _ in self._steps}
-
     def _need(self, more: float) -> int:
         """Return each rank's peak, if all together hold so many bytes beside the stored maps."""
-        return memory.predicted(
-            sum(link.bytes_stored for link in self._links) + more, 1, self.world.size
-        )
+        stored = sum(link.bytes_stored for link in {step.link for step in self._steps})
+        return memory.predicted(stored + more, 1, self.world.size)
 
     def _require(self, more: float, what: str, alternative: str = "") -> None:
         memory.require_bytes(self.world, self._need(more), what, alternative)
@@ -166,11 +161,11 @@ class Chain:
         """Return what all ranks need for `carried`. gathered: each gets the whole output."""
         size, width = self.output_grid().grid.size, sampling.dtype(image).itemsize
         largest = max(link.voxels(inverse) for link, inverse in self._steps)
-        maps = memory.FILES * max(size, largest) + 2 * _WARP * size * (len(self._steps) > 1)
+        maps = memory.FILES * max(size, largest) + 2 * memory.FIELD * size * (len(self._steps) > 1)
         read = _COPIES * width * image.file_grid.grid.size * (1 + image.held * image.volumes)
         more = _TURNING * bool(image.intent) + width * image.channels * image.colour
         more += _GATHERED_COPIES * width * image.volumes * self.world.size * gathered
-        return max(maps, read + (_WARP + 2 * width + more) * size)
+        return max(maps, read + (memory.FIELD + 2 * width + more) * size)
 
     def carried(
         self, image: Source, sampling: Sampling, gathered: bool = False, alternative: str = ""

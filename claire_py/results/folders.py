@@ -17,7 +17,8 @@ from claire_py.io.store import is_foreign
 from claire_py.parallel.sameness import require_same_file
 from claire_py.parallel.world import World
 from claire_py.results import ownership
-from claire_py.results.ownership import JOURNAL, REPORT, SUBJECTS, signature
+from claire_py.results.outputs import REPORT
+from claire_py.results.ownership import JOURNAL, SUBJECTS, signature
 from claire_py.runtime import checkpoint
 from claire_py.stored import Json
 
@@ -161,8 +162,8 @@ class Folder:
         self.require_free(placed)
         with explaining(self.path), world.together():
             own = ownership.owned(self.path, self._kind) if world.leads else set()
-            others = {name: signature(self.path / name) for name in own.difference(placed)}
-        kept = others if self._adding else {}
+            others = own.difference(placed)
+            kept = {name: signature(self.path / name) for name in others if self._adding}
         write_report(draft, world, report, [name for name in names if "/" not in name], kept)
         self._claim.confirm()
         with explaining(self.path), world.together():

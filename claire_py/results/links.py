@@ -34,7 +34,6 @@ from claire_py.transport.sampled import SampledMap, before_matrix
 
 Given = str | os.PathLike[str] | Finished | Array
 _FITTED_SIDE = 4
-_FIELD = 12  # Bytes a voxel.
 _CLAIMED = re.compile(rf"({'|'.join(CONVENTIONS)}):(.+)")
 
 
@@ -140,7 +139,7 @@ class ResultLink(Link):
     @property
     def bytes_stored(self) -> int:
         deformations = set(self.finished.mapping.deformations)
-        return _FIELD * sum(one.voxels * max(1, len(set(one.flows))) for one in deformations)
+        return memory.FIELD * sum(one.voxels * max(1, len(set(one.flows))) for one in deformations)
 
     def voxels(self, inverse: bool) -> int:
         if not (deformations := self.finished.mapping.deformations):
@@ -198,7 +197,7 @@ class FieldLink(Link):
 
     @property
     def bytes_stored(self) -> int:
-        return 0 if self.files else _FIELD * self.fixed.grid.size
+        return 0 if self.files else memory.FIELD * self.fixed.grid.size
 
     def voxels(self, inverse: bool) -> int:
         return self.fixed.grid.size

@@ -11,8 +11,8 @@ from claire_py.io.extras import optional
 from claire_py.io.source import ONE_VOLUME
 from claire_py.io.writing import as_field, least_bytes
 from claire_py.options import FORMATS, OUTPUTS, choose, listed
-from claire_py.results.ownership import PAGE, REPORT
 
+REPORT, PAGE = "report.json", "report.html"
 FEWER_FILES = ", or write fewer files with --save"
 _EXTRAS = ("velocity", "fsl")
 _IMAGES = (*OUTPUTS[:4], *_EXTRAS)
@@ -31,6 +31,11 @@ class Outputs:
         if format == "zarr":
             optional("zarr", Path("--format zarr"))
         return cls(format, frozenset(stems))
+
+    @classmethod
+    def possible_names(cls) -> tuple[str, ...]:
+        fullest = (cls(format, frozenset(OUTPUTS + _EXTRAS)) for format in FORMATS)
+        return tuple(dict.fromkeys(name for one in fullest for name in one.names))
 
     def without(self, stem: str) -> "Outputs":
         return replace(self, stems=self.stems - {stem})

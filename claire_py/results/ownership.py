@@ -10,19 +10,15 @@ from typing import cast
 from isal import isal_zlib
 
 from claire_py.io.staging import PARTIAL
-from claire_py.options import FORMATS, OUTPUTS
+from claire_py.options import FORMATS
+from claire_py.results.outputs import PAGE, REPORT, Outputs
 from claire_py.stored import Json
 
-REPORT, PAGE, SUBJECTS = "report.json", "report.html", "subjects"
+SUBJECTS = "subjects"
 JOURNAL = f"{PARTIAL}files.json"
 """Lists the old files and the new ones while they change places, when there is no report."""
 
-_IMAGES = (*OUTPUTS[:4], "velocity", "fsl_warp")
-OF_RESULT = (
-    "result.h5",
-    *(f"{stem}.{suffix}" for stem in _IMAGES for suffix in FORMATS),
-    *("affine.txt", "fsl_affine.mat", PAGE, REPORT),
-)
+OF_RESULT = Outputs.possible_names()
 OF_MOTION = ("corrected.nii.gz", "motion.tsv", "corrected.bvec", PAGE, REPORT)
 OF_TEMPLATE = ("template.nii.gz", PAGE, REPORT)
 

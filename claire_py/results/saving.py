@@ -25,8 +25,8 @@ from claire_py.report.page import render
 from claire_py.results import container, streams
 from claire_py.results.finished import Finished
 from claire_py.results.folders import Folder
-from claire_py.results.outputs import FEWER_FILES, Outputs
-from claire_py.results.ownership import OF_RESULT, PAGE
+from claire_py.results.outputs import FEWER_FILES, PAGE, Outputs
+from claire_py.results.ownership import OF_RESULT
 from claire_py.results.sampling import Sampling
 from claire_py.runtime.run import resources
 from claire_py.stored import Json

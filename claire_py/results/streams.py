@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 import numpy as np
 
 from claire_py import boxes
-from claire_py.geometry import Array, Box, FileGrid
+from claire_py.geometry import Array, Box, FileGrid, polar
 from claire_py.io.nifti_header import ALONG_LPS
 from claire_py.io.source import LPS, LUMINANCE, ONE_VOLUME, Contents, Source, native
 from claire_py.io.streaming import Stream
@@ -28,8 +28,7 @@ def _axes_of(image: Source, grid: FileGrid) -> Array:
     """Return the directions of the image's components on that grid, as columns in RAS."""
     if image.vectors in ("LPS", "RAS"):
         return np.eye(3) if image.vectors == "RAS" else LPS[:3, :3]
-    left, _, right = np.linalg.svd(grid.cosines)
-    return left @ right
+    return polar(grid.cosines)[0]
 
 
 def turned_like(image: Source, parts: list[Volume], warp: Volume, grid: FileGrid) -> list[Volume]:

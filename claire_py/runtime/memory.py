@@ -11,7 +11,7 @@ from claire_py.parallel.world import World
 
 INTERPRETER = 350 << 20
 # Bytes a voxel in single precision, rounded up from the peaks that the drivers print.
-FILES, MAP = 75, 90
+FILES, MAP, FIELD = 75, 90, 12
 BESIDE_A_GPU = 40
 """What the host holds of a solve that runs on a GPU: a checkpoint, as it is written."""
 

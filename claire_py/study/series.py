@@ -115,6 +115,10 @@ def _levels(volume: Volume) -> list[Level]:
     return pyramid(image, interior(image))
 
 
+def _small_subject(volume: Volume) -> Subject:
+    return small_copy(Subject.of("a volume", volume, None), _SEARCHED[len(volume.grid.axes)])
+
+
 class _Fitter:
     """Squared differences are the most exact, but take a change of contrast for motion."""
 
@@ -128,6 +132,10 @@ class _Fitter:
     @cached_property
     def _pyramid(self) -> list[Level]:
         return _levels(self._fixed)
+
+    @cached_property
+    def _searched(self) -> Subject:
+        return _small_subject(self._fixed)
 
     def alike(self, volume: Volume, seed: int) -> tuple[Array | None, list[Array]]:
         """Return the matrix if the contrast is the same, and the starts that were tried."""
@@ -161,9 +169,7 @@ class _Fitter:
             return None
         from claire_py.study.posing import search  # Few series need all the stages.
 
-        most = _SEARCHED[len(volume.grid.axes)]
-        pair = (small_copy(Subject.of("a volume", v, None), most) for v in (self._fixed, volume))
-        if (found := search(next(pair), next(pair), "rigid")).outcome == FAILED:
+        if (found := search(self._searched, _small_subject(volume), "rigid")).outcome == FAILED:
             return so_far
         matrix, likeness = self.rigid.fit(volume, seed, start=np.array(found.matrix))
         if likeness >= _SAME_CONTRAST:

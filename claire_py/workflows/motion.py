@@ -27,7 +27,8 @@ from claire_py.report.contents import MotionReport, provenance
 from claire_py.report.page import fill_page
 from claire_py.report.pictures import chart
 from claire_py.results.folders import Folder
-from claire_py.results.ownership import OF_MOTION, PAGE
+from claire_py.results.outputs import PAGE
+from claire_py.results.ownership import OF_MOTION
 from claire_py.results.verdict import ALIGNED, FAILED, UNCERTAIN
 from claire_py.runtime import memory
 from claire_py.runtime.calls import require_same_call

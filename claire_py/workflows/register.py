@@ -291,8 +291,9 @@ def _warn_of_losses(finished: Finished, folder: Path, outputs: Outputs, run: Run
         remedy = "for means in place of `warped`, use `apply` with --interpolation area"
         notes += aliasing(finished.report["moving"], steps, remedy)
     for stems, grid in ((("warped", "warp", "jacobian"), fixed), (("inverse_warp",), moving)):
-        for stem in [stem for stem in stems if stem in outputs.stems][: is_sheared(grid)]:
-            notes += losses(folder / outputs.image(stem), grid, ONE_VOLUME)
+        saved = [stem for stem in stems if stem in outputs.stems]
+        if saved and is_sheared(grid):  # One warning serves all files on that grid.
+            notes += losses(folder / outputs.image(saved[0]), grid, ONE_VOLUME)
     for note in notes:
         run.warn(note)
     known = finished.report["warnings"]

@@ -19,16 +19,8 @@ from claire_py.parallel.world import Communicator
 from claire_py.report.contents import SubjectFigures, TemplateReport, provenance
 from claire_py.report.study import cuts, render_study
 from claire_py.results.folders import Folder
-from claire_py.results.outputs import Outputs
-from claire_py.results.ownership import (
-    OF_RESULT,
-    OF_TEMPLATE,
-    PAGE,
-    REPORT,
-    SUBJECTS,
-    owned,
-    report_in,
-)
+from claire_py.results.outputs import PAGE, REPORT, Outputs
+from claire_py.results.ownership import OF_RESULT, OF_TEMPLATE, SUBJECTS, owned, report_in
 from claire_py.results.review import Original
 from claire_py.results.verdict import FAILED
 from claire_py.runtime import devices
