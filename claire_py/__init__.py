@@ -15,9 +15,9 @@ if TYPE_CHECKING:
     from claire_py.workflows.apply import apply
     from claire_py.workflows.evaluate import evaluate
     from claire_py.workflows.info import info
-    from claire_py.workflows.motion import motion
+    from claire_py.workflows.motion.correct.correct import motion
     from claire_py.workflows.register import register
-    from claire_py.workflows.template import template
+    from claire_py.workflows.template.build.build import template
 
 __version__ = VERSION
 __all__ = [
@@ -43,9 +43,9 @@ _HOMES = {
     "apply": "workflows.apply",
     "evaluate": "workflows.evaluate",
     "info": "workflows.info",
-    "motion": "workflows.motion",
+    "motion": "workflows.motion.correct",
     "register": "workflows.register",
-    "template": "workflows.template",
+    "template": "workflows.template.build",
 }
 
 

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from claire_py.geometry import Array, Box, Shape, box_shape
 
-BLOCK = 1 << 20
+CHUNK = 1 << 20
 """Voxels that one thread works on at a time."""
 
 _LONGEST_ROW, _NEIGHBOURHOOD = 2048, 128
@@ -63,14 +63,14 @@ def cut(box: Box, sides: Shape) -> list[Box]:
 
 
 def row_sides(shape: Shape, voxels: int = 0, longest: int = _LONGEST_ROW) -> Shape:
-    """Return the sides of blocks with long rows, which lie in a file in few runs."""
+    """Return the sides of chunks with long rows, which lie in a file in few runs."""
     n0, n1, n2 = shape
-    rows = max(1, (voxels or BLOCK) // (last := min(n2, longest)))
+    rows = max(1, (voxels or CHUNK) // (last := min(n2, longest)))
     middle = min(n1, rows // min(n0, 2 ** ((rows.bit_length() - 1) // 2)))
     return min(n0, rows // middle), middle, last
 
 
 def compact_sides(shape: Shape) -> Shape:
-    """Return the sides of blocks with little surface."""
+    """Return the sides of chunks with little surface."""
     axes = 2 if shape[0] == 1 else 3
-    return row_sides(shape, BLOCK, 2 ** math.ceil(math.log2(BLOCK) / axes))
+    return row_sides(shape, CHUNK, 2 ** math.ceil(math.log2(CHUNK) / axes))

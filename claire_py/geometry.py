@@ -49,6 +49,18 @@ def polar(matrix: Array) -> tuple[Array, Array]:
     return left @ right, right.T * sizes @ right
 
 
+def nearest_axes(cosines: Array) -> Shape:
+    """Return a different column for each row, so that their entries are the largest in all."""
+    return max(
+        itertools.permutations(range(3)), key=lambda axes: np.abs(cosines[range(3), axes]).sum()
+    )
+
+
+def geometric_mean(sides: Array) -> float:
+    """Return the side of a cube as large as a box."""
+    return float(sides.prod() ** (1 / len(sides)))
+
+
 def size_text(shape: Sequence[int]) -> str:
     """Return an inner shape as users say it, with x first."""
     return "x".join(str(n) for n in shape[::-1] if n > 1)
@@ -183,10 +195,7 @@ class FileGrid:
     def orientation(self) -> tuple[Shape, tuple[bool, ...]]:
         """For each inner axis: the file axis that it is, and whether it runs the other way."""
         cosines = self.cosines[::-1]
-        order = max(
-            itertools.permutations(range(3)),
-            key=lambda axes: sum(abs(cosines[i, axis]) for i, axis in enumerate(axes)),
-        )
+        order = nearest_axes(cosines)
         flipped = {axis: bool(cosines[i, axis] < 0) for i, axis in enumerate(order)}
         thin_first = tuple(sorted(order, key=lambda axis: self.shape[axis] > 1))
         return thin_first, tuple(flipped[axis] for axis in thin_first)

@@ -5,41 +5,13 @@ import numbers
 import re
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, fields
-from typing import NamedTuple
 
 from claire_py.errors import InputError
 from claire_py.stored import rebuilt
 
+STAGES = ("global", "rigid", "similarity", "affine", "bspline", "diffeo")
+"""What --stages takes, in the order in which `pipeline/driver.py` runs them."""
 
-class Listed(NamedTuple):
-    """stage: its class, by name, so that --help imports none. offered: --stages takes it."""
-
-    name: str
-    stage: str
-    offered: bool = True
-
-
-SEQUENCE = (
-    Listed("start", "claire_py.stages.start:StartStage", offered=False),
-    Listed("global", "claire_py.stages.search:SearchStage"),
-    Listed("view", "claire_py.stages.view:ViewStage", offered=False),
-    Listed("rigid", "claire_py.stages.linear:LinearStage"),
-    Listed("similarity", "claire_py.stages.linear:LinearStage"),
-    Listed("affine", "claire_py.stages.linear:LinearStage"),
-    Listed("metric", "claire_py.stages.metric:MetricStage", offered=False),
-    Listed("trials", "claire_py.stages.trials:TrialStage", offered=False),
-    Listed("along", "claire_py.stages.along:AlongStage", offered=False),
-    Listed("guides", "claire_py.stages.guides:GuideStage", offered=False),
-    Listed("initial", "claire_py.stages.initial:FieldStage", offered=False),
-    Listed("bspline", "claire_py.stages.bspline:SplineStage"),
-    Listed("rivals", "claire_py.stages.rivals:RivalsStage", offered=False),
-    Listed("assumptions", "claire_py.stages.assumptions:AssumptionsStage", offered=False),
-    Listed("diffeo", "claire_py.stages.diffeo:DiffeoStage"),
-    Listed("tiles", "claire_py.stages.tiles:TileStage", offered=False),
-)
-"""Every stage, in the order in which they run."""
-
-STAGES = tuple(one.name for one in SEQUENCE if one.offered)
 _LINEAR = ("rigid", "similarity", "affine")
 DEFAULT_STAGES = ("global", "affine", "diffeo")
 _ALONG_STAGES = ("global", "rigid", "diffeo")  # An affine map would stretch the other axes.

@@ -4,16 +4,16 @@ from common import C2, experiments, ours, row, table
 from datasets import NIREP
 from scoring import score
 
-from claire_py.diffeo import synthetic
-from claire_py.diffeo.continuation import Continuation
-from claire_py.diffeo.recipe import Level, Recipe
-from claire_py.diffeo.scene import Scene
-from claire_py.diffeo.settings import Settings
 from claire_py.io.reading import open_image
 from claire_py.runtime.heap import keep_freed_memory
 from claire_py.runtime.run import running
-from claire_py.spectral.regularisation import Regulariser
-from claire_py.transport.flow import Scheme
+from claire_py.solver import synthetic
+from claire_py.solver.characteristics import Scheme
+from claire_py.solver.continuation import Continuation
+from claire_py.solver.images import ImageTerm, SolverImages
+from claire_py.solver.regularisers import Regulariser
+from claire_py.solver.schedule import Level, Schedule
+from claire_py.solver.stopping import Settings
 
 COLUMNS = (
     "steps",
@@ -32,28 +32,24 @@ PRECONDITIONERS = {
 }
 
 
-def scene_of(problem, world):
+def images_of(problem, world):
     """A size gives the synthetic problem; a NIREP subject is taken whole, as the paper does."""
     if isinstance(problem, int):
-        return synthetic.scene(synthetic.cube((problem,) * 3, world))
+        return synthetic.images(synthetic.cube((problem,) * 3, world))
     images = [
         open_image(path, world).grey(world)
         for path in (NIREP[problem].fixed, NIREP[problem].moving)
     ]
     space = synthetic.periodic_space(images[0].grid, world)
-    return Scene(
-        space,
-        space.grid,
-        *(synthetic.stretched(i.holding(i.block[None])) for i in images),
-        periodic=True,
-    )
+    fixed, moving = (synthetic.stretched(one.holding(one.local[None])) for one in images)
+    return SolverImages(space, space.grid, (ImageTerm(fixed, moving),), periodic=True)
 
 
 def solve(problem, beta, steps=50, increment_order=1, **settings):
     """The products interpolate linearly, as those of `register` do, unless there are two levels."""
     with running() as run:
         keep_freed_memory(True)
-        recipe = Recipe(
+        schedule = Schedule(
             "ssd",
             (
                 Level(
@@ -64,7 +60,7 @@ def solve(problem, beta, steps=50, increment_order=1, **settings):
             Scheme(increment_order=increment_order),
             settings=Settings(**settings),
         )
-        solver = Continuation(scene_of(problem, run.world), recipe)
+        solver = Continuation(images_of(problem, run.world), schedule)
         solver.run()
     return [solver.state.history[0][key] for key in COLUMNS]
 

@@ -14,17 +14,17 @@ from gpu_calls import counting
 from scipy import ndimage
 
 import claire_py
-from claire_py.diffeo import synthetic
+from claire_py.fields.pyramid import PyramidLevel
+from claire_py.fields.scatter import ScatterPlan
 from claire_py.geometry import homogeneous
 from claire_py.kernels import threads
 from claire_py.kernels.bounds import atom_distance
 from claire_py.kernels.interpolation import Points
 from claire_py.linear.measures import Measure
-from claire_py.parallel.scatter import ScatterPlan
-from claire_py.parallel.world import ALONE
 from claire_py.runtime import devices
 from claire_py.runtime.run import running
-from claire_py.spectral.pyramid import Level
+from claire_py.runtime.world import ALONE
+from claire_py.solver import synthetic
 
 BRAINS = {
     "nirep": ("na01", "na02", "na01_seg", "na02_seg"),
@@ -153,15 +153,18 @@ def sizes(*sides):
 
 def _operations(backend):
     space = synthetic.cube((256,) * 3, ALONE, backend=backend)
-    scene, velocity = synthetic.scene(space), synthetic.velocity(space)
+    scene, velocity = synthetic.images(space), synthetic.velocity(space)
     plan = ScatterPlan(space.halo, Points(velocity, 0.12, (0, 0, 0)))  # Up to five voxels.
-    padded, out = space.halo.pad(scene.moving.block), space.field(1)
+    padded, out = space.halo.pad(scene.terms[0].moving.local), space.field(1)
     spare = space.field(3)
     yield "A copy of three components", lambda: threads.copy(velocity, spare), ""
     yield "Tricubic interpolation", lambda: plan.sample(padded, out), ""
     yield "Trilinear interpolation", lambda: plan.sample(padded, out, order=1), ""
     yield "A velocity's FFT, and back", lambda: space.velocity(space.from_velocity(velocity)), ""
-    levels = [Level(image.holding(image.block[0]), None) for image in (scene.fixed, scene.moving)]
+    levels = [
+        PyramidLevel(image.holding(image.local[0]), None)
+        for image in (scene.terms[0].fixed, scene.terms[0].moving)
+    ]
     for metric, paper in (("ssd", ""), ("ngf", 127), ("mi", "")):
         measure = Measure(metric, *levels, ALONE)
         yield (

@@ -8,16 +8,16 @@ from datasets import MINDBOGGLE, PAIRS
 from scipy import ndimage
 
 import claire_py
-from claire_py.diffeo import synthetic
+from claire_py.fields.filters import convolution
+from claire_py.fields.pyramid import PyramidLevel
+from claire_py.fields.volume import Volume, filter_separably
 from claire_py.geometry import homogeneous
 from claire_py.kernels import stencils, threads, vectors
 from claire_py.kernels.interpolation import Points, interpolate
 from claire_py.linear.measures import Measure
-from claire_py.parallel.volume import Volume, filter_separably
-from claire_py.parallel.world import ALONE
 from claire_py.results.container import read_result
-from claire_py.spectral.pyramid import Level
-from claire_py.spectral.taps import convolution
+from claire_py.runtime.world import ALONE
+from claire_py.solver import synthetic
 
 
 def solver():
@@ -28,7 +28,7 @@ def solver():
     space = synthetic.cube(maps[len(maps) // 2].velocity.grid.shape, ALONE)
     shape, coarse = space.grid.shape, maps[0].velocity
     velocity = 2 * np.array(
-        [ndimage.zoom(part, np.divide(shape, part.shape), order=1) for part in coarse.block]
+        [ndimage.zoom(part, np.divide(shape, part.shape), order=1) for part in coarse.local]
     )
     image = np.random.default_rng(0).random(shape, "f4")
     padded, out, force, coefficients = (
@@ -47,7 +47,7 @@ def solver():
         "tricubic": (lambda: interpolate(padded, window, points, out), 20),
         "trilinear": (lambda: interpolate(padded, window, points, out, order=1), 20),
         "fourier": (lambda: space.from_force(velocity, coefficients), 72),
-        "body_force": (lambda: stencils.push(1e-9, padded, padded, force, add=True), 28),
+        "body_force": (lambda: stencils.body_force(1e-9, padded, padded, force, add=True), 28),
         "advection": (lambda: stencils.advect(1, velocity, padded, out, add=False), 20),
         "filter": (
             lambda: filter_separably(
@@ -109,7 +109,7 @@ def traffic(pairs="na02,s02-s01"):
         files = PAIRS[name].fixed, PAIRS[name].moving
         seconds = min(ours("traffic", "register", *files)["seconds"] for _ in range(2))
         sizes.clear()
-        wrapped = {"share": counting(threads.share), "blockwise": counting(threads.blockwise)}
+        wrapped = {"share": counting(threads.share), "piecewise": counting(threads.piecewise)}
         with mock.patch.multiple(threads, **wrapped):
             claire_py.register(*files, output=WORK / "traffic", overwrite=True)
         a, b = np.ones((2, 400, 400, 400), "f4")
@@ -123,10 +123,10 @@ def linear_measures(*sizes):
     table("Size", "Threads", "Trilinear resampling", "SSD", "NGF", "MI")
     matrix = homogeneous([[1, 0.05, 0], [-0.05, 1, 0.02], [0, -0.02, 1]], 0.3)
     for size in sizes or (64, 128, 256):
-        scene = synthetic.scene(synthetic.cube((size,) * 3, ALONE))
+        scene = synthetic.images(synthetic.cube((size,) * 3, ALONE))
         levels = [
-            Level(Volume(image.grid, ALONE, image.block[0]), None)
-            for image in (scene.fixed, scene.moving)
+            PyramidLevel(Volume(image.grid, ALONE, image.local[0]), None)
+            for image in (scene.terms[0].fixed, scene.terms[0].moving)
         ]
         measures = [Measure(metric, *levels, ALONE) for metric in ("ssd", "ngf", "mi")]
         for count in (1, 2):

@@ -12,8 +12,8 @@ from scoring import score
 from specimens import Specimen
 
 import claire_py
-from claire_py.parallel.world import ALONE
 from claire_py.results.container import read_result
+from claire_py.runtime.world import ALONE
 
 _TURNS = 2
 # It stands between, since a child is counted with the size of its parent.

@@ -22,12 +22,12 @@ from scipy.spatial.transform import Rotation
 from scoring import score
 
 import claire_py
+from claire_py.fields.pyramid import pyramid
+from claire_py.fields.volume import Volume
 from claire_py.geometry import Grid, about, homogeneous
 from claire_py.linear.descent import descend
 from claire_py.linear.measures import Measure
-from claire_py.parallel.volume import Volume
-from claire_py.parallel.world import ALONE
-from claire_py.spectral.pyramid import pyramid
+from claire_py.runtime.world import ALONE
 
 
 def protocol(trials, decibels=None):

@@ -24,9 +24,9 @@ from scipy.spatial.transform import Rotation
 
 import claire_py
 from claire_py.geometry import Grid, about, homogeneous, move_points
-from claire_py.global_search.atoms import matching_pursuit
-from claire_py.global_search.branching import minimise
-from claire_py.global_search.objective import SOLID, TURNING, Distance, scaled_rotation
+from claire_py.pose.certificate.atoms import matching_pursuit
+from claire_py.pose.certificate.branching import minimise
+from claire_py.pose.certificate.objective import SOLID, TURNING, AtomDistance, scaled_rotation
 
 
 def posed(image, random):
@@ -124,7 +124,9 @@ def paper():
         points = move_points(grid.affine, np.indices(shape).reshape(3, -1).T)
         truth = homogeneous(0.8 * scaled_rotation(np.array(q) / np.linalg.norm(q)), shift)
         distance, began = (
-            Distance(model, points, model.moved(truth)(points), SOLID if any(shift) else TURNING),
+            AtomDistance(
+                model, points, model.moved(truth)(points), SOLID if any(shift) else TURNING
+            ),
             time.perf_counter(),
         )
         found = minimise(distance, 20_000)

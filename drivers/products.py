@@ -10,16 +10,16 @@ from pathlib import Path
 import numpy as np
 from common import ROOT, WORK, experiments, row, table, timed
 
-from claire_py.diffeo import synthetic
-from claire_py.diffeo.recipe import Level, Recipe
+from claire_py.fields.halo import GHOST
+from claire_py.fields.layout import Layout
+from claire_py.fields.transposes import shares_of, transposition
 from claire_py.kernels import threads
-from claire_py.parallel.halo import GHOST
-from claire_py.parallel.layout import Layout
-from claire_py.parallel.transposes import shares_of, transposition
-from claire_py.parallel.world import Traffic, World
 from claire_py.runtime.heap import keep_freed_memory
 from claire_py.runtime.run import running
-from claire_py.spectral.regularisation import Regulariser
+from claire_py.runtime.world import Traffic, World
+from claire_py.solver import synthetic
+from claire_py.solver.regularisers import Regulariser
+from claire_py.solver.schedule import Level, Schedule
 
 STEPS = 4
 # What the projection assumes of a cluster's network, for each rank.
@@ -57,8 +57,11 @@ def product(size, count=1):
     """SIZE THREADS: one product on the launched ranks; the other experiments call this."""
     with running(count=count) as run:
         keep_freed_memory(True)  # As a solve does that is not short of it.
-        scene, level = synthetic.scene(space := synthetic.cube((size,) * 3, run.world)), Level(1e-2)
-        problem = scene.problem(Recipe("ssd", (level,), Regulariser("h1-div", 1)), level, space)
+        images, level = (
+            synthetic.images(space := synthetic.cube((size,) * 3, run.world)),
+            Level(1e-2),
+        )
+        problem = images.problem(Schedule("ssd", (level,), Regulariser("h1-div", 1)), level, space)
         problem.objective(space.from_velocity(synthetic.velocity(space)))
         gradient, out = problem.gradient(space.zeros()), space.zeros()
         best = _best(run.world, lambda: problem.hessian(gradient, out), 4)
@@ -86,8 +89,8 @@ def transforms(size):
 
         def transposed():
             moving = [transposition(before, after).start(*blocks, k, count) for k in range(count)]
-            for underway in moving:
-                underway.wait()
+            for pending in moving:
+                pending.wait()
 
         works = [
             lambda: space.synthesise(space.analyse(image)),
@@ -173,7 +176,7 @@ def traffic(size=128):
 def hosts(size=256, rates="10,1", turns=2):
     """SIZE GBITS TURNS: two private hosts with a rank each, which needs root."""
     sys.path.append(str(ROOT))
-    from tests.parallel.hosts import Hosts
+    from tests.runtime.hosts import Hosts
 
     table("Gbit/s", "MB sent", "On the link", "Model", "Seconds", "On one host", "Model")
     for rate in str(rates).split(","):

@@ -9,8 +9,8 @@ import numpy as np
 from common import WORK
 from scipy import ndimage
 
-from claire_py.parallel.allowance import default_threads
-from claire_py.parallel.world import ALONE
+from claire_py.runtime.allowance import default_threads
+from claire_py.runtime.world import ALONE
 
 VOXEL = 0.01  # mm
 AFFINE = np.diag([-VOXEL, -VOXEL, VOXEL, 1])

@@ -23,11 +23,11 @@ from datasets import LUNG
 from peer_tools import about
 
 import claire_py
+from claire_py.fields.pyramid import pyramid
+from claire_py.images.prepared import PreparedImage
 from claire_py.io.reading import open_image
 from claire_py.io.source import LPS
-from claire_py.pair.subject import Subject
-from claire_py.parallel.world import ALONE
-from claire_py.spectral.pyramid import pyramid
+from claire_py.runtime.world import ALONE
 from claire_py.stochastic import bspline
 from claire_py.stochastic.descent import Preconditioner, iterates, quasi_newton, settle
 from claire_py.stochastic.rigid import Reference, RigidCost
@@ -97,7 +97,7 @@ def lung():
     ).affine
     masks = (open_image(LUNG.mask, ALONE), None)
     subjects = (
-        Subject.of("", open_image(path, ALONE).grey(ALONE), mask)
+        PreparedImage.of("", open_image(path, ALONE).grey(ALONE), mask)
         for path, mask in zip((LUNG.fixed, LUNG.moving), masks, strict=True)
     )
     levels, knots, nodes = [pyramid(*subject.cropped()) for subject in subjects], None, None

@@ -138,11 +138,11 @@ def volumes():
 def turned(trial, degrees, fill=0):
     """Turn the moving picture on a larger canvas, as an image editor does."""
     picture = Image.fromarray(trial.moving.get_fdata(dtype="f4")[..., 0].T)
-    canvas = picture.rotate(degrees, Image.Resampling.BICUBIC, expand=True, fillcolor=fill)
+    chunked = picture.rotate(degrees, Image.Resampling.BICUBIC, expand=True, fillcolor=fill)
     c, s = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
-    old, new = (-np.r_[np.array(p.size) - 1, 0] / 2 for p in (picture, canvas))
+    old, new = (-np.r_[np.array(p.size) - 1, 0] / 2 for p in (picture, chunked))
     truth = (trial.truth - old) @ np.array([[c, -s, 0], [s, c, 0], [0, 0, 1]]) + new
-    moving = holding(trial.moving, np.asarray(canvas).T[..., None])
+    moving = holding(trial.moving, np.asarray(chunked).T[..., None])
     return replace(trial, name=f"{trial.name}: {degrees:.0f}°", moving=moving, truth=truth)
 
 

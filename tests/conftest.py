@@ -8,16 +8,46 @@ from hypothesis import settings
 import claire_py
 from claire_py import boxes
 from claire_py.geometry import move_points
+from claire_py.large import paged
+from claire_py.pipeline import pose
+from claire_py.pipeline.driver import Stages
 from claire_py.runtime import devices, memory
-from claire_py.stages.rivals import RivalsStage
-from claire_py.transport import paged
-from tests.parallel.hosts import Hosts, UnavailableError
+from tests.runtime.hosts import Hosts, UnavailableError
 from tests.support import bend, centred, phantom, rigid, saved
 
+QUICK = (
+    "test_imports",
+    "fields/",
+    "images/",
+    "io/",
+    "kernels/test_fourier",
+    "kernels/test_interpolation",
+    "linear/",
+    "maps/",
+    "pipeline/test_rules",
+    "pipeline/test_schedules",
+    "pose/test_blocks",
+    "pose/test_ranking",
+    "pose/test_verdict",
+    "runtime/test_locks",
+    "solver/",
+)
 if "PYTEST_XDIST_WORKER" in os.environ:  # The workers fill the cores already.
     os.environ.setdefault("OMP_NUM_THREADS", "1")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.nodeid.removeprefix("tests/").startswith(QUICK) and "ranks" not in item.name:
+            item.add_marker("quick")
+
+
+@pytest.fixture(autouse=True)
+def quick_tests_register_nothing(request, monkeypatch):
+    if request.node.get_closest_marker("quick"):
+        monkeypatch.setattr(Stages, "run", lambda *_: pytest.fail("this test is not a quick one"))
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -31,22 +61,22 @@ def cpu_unless_asked():
 @pytest.fixture
 def no_rivals(monkeypatch):
     """Spare the verdict its search for other poses, which takes most of a small, odd run."""
-    monkeypatch.setattr(RivalsStage, "surveyed", lambda *_: [])
+    monkeypatch.setattr(pose, "rival_poses", lambda *_: [])
 
 
 @pytest.fixture
-def in_blocks(monkeypatch):
+def in_chunks(monkeypatch):
     """Within it, any image counts as large, and a small one has many blocks."""
 
     @contextlib.contextmanager
-    def small_blocks():
+    def small_chunks():
         with monkeypatch.context() as patch:
             patch.setattr(memory, "_MOST_CARRIED_WHOLE", 0)
-            patch.setattr(boxes, "BLOCK", 4096)
+            patch.setattr(boxes, "CHUNK", 4096)
             patch.setattr(paged, "_MOST_FETCHED", 20_000)
             yield
 
-    return small_blocks
+    return small_chunks
 
 
 @pytest.fixture

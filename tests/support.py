@@ -15,10 +15,10 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 import claire_py
+from claire_py.fields.volume import Volume
 from claire_py.geometry import FileGrid, about, homogeneous, move_points
-from claire_py.parallel.stopping import stop_requested
-from claire_py.parallel.volume import Volume
-from claire_py.parallel.world import ALONE
+from claire_py.runtime.stopping import stop_requested
+from claire_py.runtime.world import ALONE
 
 ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared" / "data"

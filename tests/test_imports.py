@@ -1,6 +1,8 @@
 """The package keeps the rules of docs/architecture.md."""
 
 import ast
+import re
+from collections import Counter
 
 import pytest
 
@@ -9,24 +11,17 @@ from tests.support import ROOT
 LAYERS = [
     {"cli"},
     {"workflows"},
-    {"study"},
     {"results"},
-    {"stages"},
-    {"pose", "solving"},
-    {"pair"},
+    {"pipeline"},
+    {"large", "pose"},
+    {"images", "linear", "stochastic", "solver"},
+    {"maps", "io"},
+    {"fields"},
     {"runtime"},
-    {"report"},
-    {"diffeo"},
-    {"linear", "global_search", "matching", "stochastic"},
-    {"distances"},
-    {"transport"},
-    {"spectral"},
-    {"io"},
-    {"parallel"},
     {"kernels"},
-    {"options", "boxes"},
-    {"advice", "geometry", "errors", "locks", "stored", "version"},
+    {"advice", "boxes", "errors", "geometry", "locks", "options", "stored", "version"},
 ]
+KNOW_NO_FILES = {"pose", "linear", "stochastic", "solver"}
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
 PACKAGE = ROOT / "claire_py"
 # The modules that wrap a library without types, or one that need not be installed.
@@ -40,14 +35,15 @@ EDGES = {
         "kernels/denormals.py",
     ],
     "CuPy": ["kernels/cuda/gpu.py", "kernels/cuda/emulation/arrays.py"],
-    "petsc4py": ["diffeo/tao.py"],
-    "mpi4py": ["parallel/world.py"],
+    "petsc4py": ["solver/tao.py"],
+    "mpi4py": ["runtime/world.py"],
     "nibabel": ["io/readers/nifti.py", "io/nifti_header.py"],
 }
 # Names that only look private: a named tuple's, the notebooks' hook, and those of libraries.
 NOT_OURS = {
     "_replace",
     "_asdict",
+    "_fields",
     "_repr_html_",
     "_cache",
     "_rebuild",
@@ -75,7 +71,25 @@ def test_imports_point_down(package):
         for top, *rest in imported(path):
             if top == "claire_py" and rest and rest[0] != package:
                 assert DEPTH[rest[0]] > DEPTH[package], f"{path} imports {rest[0]}"
-            assert not top.startswith("mpi4py") or package == "parallel", path
+                assert rest[0] != "io" or package not in KNOW_NO_FILES, path
+            assert not top.startswith("mpi4py") or package == "runtime", path
+
+
+def test_the_tests_mirror_the_packages():
+    packages = {path.parent.name for path in PACKAGE.glob("*/__init__.py")}
+    folders = {path.parent.name for path in (ROOT / "tests").glob("*/test_*.py")}
+    assert folders == packages | {"drivers", "gpu", "stored"}
+
+
+def test_no_two_types_share_a_name():
+    names = Counter()
+    for path in PACKAGE.rglob("*.py"):
+        for node in ast.parse(path.read_bytes()).body if "emulation" not in path.parts else ():
+            if isinstance(node, ast.ClassDef):
+                names[node.name.lstrip("_")] += 1
+            elif isinstance(node, ast.Assign) and "TypeVar" not in ast.unparse(node.value):
+                names.update(re.findall(r"^_?([A-Z][a-z]\w*)$", ast.unparse(node.targets[0])))
+    assert not [name for name, count in names.items() if count > 1]
 
 
 def test_any_stays_at_the_edges():

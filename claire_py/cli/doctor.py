@@ -7,12 +7,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from claire_py.diffeo import tao
 from claire_py.io.extras import LIBRARIES
 from claire_py.kernels.jit import cache_directory, writable_cache
-from claire_py.parallel import allowance, launch
-from claire_py.runtime import devices
-from claire_py.runtime.run import fft_methods
+from claire_py.results.report.resources import fft_methods
+from claire_py.runtime import allowance, devices, launch
+from claire_py.solver import tao
 from claire_py.version import VERSION
 
 

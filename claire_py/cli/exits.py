@@ -13,7 +13,7 @@ from claire_py.advice import fitted
 from claire_py.cli import offered
 from claire_py.cli.signals import heed_signals, last_word
 from claire_py.errors import AlignmentError, ClaireError, GpuMemoryError, InputError
-from claire_py.parallel.launchers import launched_rank
+from claire_py.runtime.launchers import launched_rank
 
 _STATUS = {InputError: 2, AlignmentError: 3}
 
@@ -41,7 +41,7 @@ def _fail_together(program: str, message: str, status: int) -> NoReturn:
 def _fail_alone(program: str, message: str) -> NoReturn:
     """The other ranks may be waiting for this one, so they are ended too."""
     click.echo(_line(program, message), err=True)
-    if launch := sys.modules.get("claire_py.parallel.launch"):
+    if launch := sys.modules.get("claire_py.runtime.launch"):
         launch.abort_all()
     sys.exit(1)
 

@@ -222,7 +222,7 @@ def register(fixed: str, moving: str, output: str, quiet: bool, **options: objec
 @_POINTS_IN
 @_DEVICE
 @_MEMORY
-@click.option("--resume", is_flag=True, help="Go on with the blocks that a killed run wrote.")
+@click.option("--resume", is_flag=True, help="Go on with the chunks that a killed run wrote.")
 @_RUNNING
 def apply(quiet: bool, **options: object) -> None:
     """Carry an image, points, a surface, a neuron or tracts from moving to fixed space.

@@ -8,8 +8,8 @@ import threading
 import time
 
 from claire_py.cli import offered
-from claire_py.parallel.launchers import launched_rank
-from claire_py.parallel.stopping import stop_requested
+from claire_py.runtime.launchers import launched_rank
+from claire_py.runtime.stopping import stop_requested
 
 # Seconds. Open MPI kills its ranks one second after it has passed SIGTERM on.
 _TO_END_IN_ORDER, _FOR_THE_FIRST_RANK = 0.5, 3.0

@@ -8,7 +8,7 @@ from pathlib import Path
 from claire_py.errors import ClaireError, InputError
 from claire_py.io.staging import PARTIAL, await_commits, check_writable, explaining, make_folder
 from claire_py.locks import Lock
-from claire_py.parallel.world import ALONE, World
+from claire_py.runtime.world import ALONE, World
 
 _PATIENCE = 0.3  # Seconds, in which one of two that come at once wins.
 

@@ -3,10 +3,11 @@
 import numpy as np
 
 from claire_py.errors import InputError
+from claire_py.fields.volume import Volume
 from claire_py.geometry import Box
+from claire_py.io.formats import FORMATS
 from claire_py.io.source import LPS, Source
-from claire_py.parallel.volume import Volume
-from claire_py.parallel.world import World
+from claire_py.runtime.world import World
 
 
 def require_field(source: Source) -> None:
@@ -19,8 +20,8 @@ def require_field(source: Source) -> None:
 
 
 def _axes(source: Source) -> str | None:
-    # To ITK, a list of numbers in each voxel of an NRRD is a vector too.
-    listed = source.name.lower().endswith((".nrrd", ".nhdr")) and source.axes[0] == "t"
+    lists = any(one.lists_vectors and one.title == source.format for one in FORMATS)
+    listed = lists and source.axes[0] == "t"
     return "LPS" if listed and source.dtype.kind == "f" else source.vectors
 
 
@@ -28,9 +29,9 @@ def read_field(source: Source, world: World, box: Box | None = None) -> Volume:
     """Return the displacement in RAS millimetres. box: as for `Source.frame`."""
     require_field(source)
     parts = [source.frame(world, axis, box=box) for axis in range(source.volumes)]
-    block = np.array([p.block for p in parts] + [np.zeros_like(parts[0].block)] * (3 - len(parts)))
-    if not world.min(bool(np.isfinite(block).all())):
+    voxels = np.array([p.local for p in parts] + [np.zeros_like(parts[0].local)] * (3 - len(parts)))
+    if not world.min(bool(np.isfinite(voxels).all())):
         raise InputError(f"{source.name} holds NaN or infinity; run the tool that made it again")
     if _axes(source) != "RAS":
-        block *= LPS.diagonal()[:3, None, None, None].astype(block.dtype)
-    return parts[0].holding(block)
+        voxels *= LPS.diagonal()[:3, None, None, None].astype(voxels.dtype)
+    return parts[0].holding(voxels)

@@ -26,6 +26,7 @@ class Format(NamedTuple):
     """takes: asked, in the table's order, about a path whose suffix no format has.
 
     parts: it may hold several images, and `read` takes the name of one after the path.
+    folders: a folder may have the suffix. lists_vectors: to ITK, a list in each voxel is a vector.
     """
 
     title: str
@@ -33,18 +34,20 @@ class Format(NamedTuple):
     suffixes: tuple[str, ...] = ()
     takes: Callable[[Path], bool] | None = None
     parts: bool = False
+    folders: bool = False
+    lists_vectors: bool = False
 
 
 _BY_NIBABEL = (".nii", ".nii.gz", ".hdr", ".img", ".mgz", ".mgh", ".head", ".brik")
 FORMATS = (
     Format("picture", picture.read, picture.SUFFIXES),
     Format("TIFF", tiff.read, tiff.SUFFIXES, parts=True),
-    Format("NRRD", nrrd.read, (".nrrd", ".nhdr")),
+    Format("NRRD", nrrd.read, (".nrrd", ".nhdr"), lists_vectors=True),
     Format("MetaImage", metaimage.read, (".mha", ".mhd")),
     Format("HDF5", hdf5.read, (".h5", ".hdf5"), parts=True),
     Format("netCDF", netcdf.read, (".nc",)),
     Format("MINC", minc.read, (".mnc", ".mnc.gz")),
-    Format("Zarr", zarr.read, (".zarr",), zarr.is_store),
+    Format("Zarr", zarr.read, (".zarr",), zarr.is_store, folders=True),
     Format("DICOM", dicom.read, (".dcm", ".ima"), dicom_files.holds_dicom, parts=True),
     Format("MRC", mrc.read, (".mrc", ".mrcs", ".map", ".mrc.gz", ".map.gz"), mrc.is_stamped),
     Format("folder of slices", slices.read, takes=Path.is_dir),
@@ -61,6 +64,6 @@ def holds_image(path: Path) -> bool:
 def format_of(path: Path) -> Format:
     """path: a file or a folder that exists."""
     named = [one for one in FORMATS if path.name.lower().endswith(one.suffixes)]
-    if named and (path.is_file() or named[0].read is zarr.read):
+    if named and (path.is_file() or named[0].folders):
         return named[0]
     return next(one for one in FORMATS if one.takes and one.takes(path))

@@ -11,10 +11,10 @@ from claire_py.errors import InputError
 from claire_py.geometry import Array, FileGrid
 from claire_py.io import shapes
 from claire_py.io.coordinates import RAS
-from claire_py.parallel.sameness import require_same, require_same_file
-from claire_py.parallel.world import World
+from claire_py.runtime.sameness import require_same, require_same_file
+from claire_py.runtime.world import World
 
-Points = str | os.PathLike[str] | ArrayLike
+PointsLike = str | os.PathLike[str] | ArrayLike
 
 
 def checked_points(points: ArrayLike, missing: bool = False) -> Array:
@@ -29,7 +29,7 @@ def checked_points(points: ArrayLike, missing: bool = False) -> Array:
 
 
 def read_pairs(
-    tables: Sequence[Points],
+    tables: Sequence[PointsLike],
     grids: Sequence[FileGrid | None],
     points_in: str | None,
     world: World,
@@ -46,7 +46,7 @@ def read_pairs(
 
 
 def _pairs(
-    tables: Sequence[Points],
+    tables: Sequence[PointsLike],
     grids: Sequence[FileGrid | None],
     points_in: str | None,
     warn: Callable[[str], None],
@@ -60,7 +60,7 @@ def _pairs(
             notes += [f"{path} {note}" for note in shape.notes]
         else:
             path, points = Path("the landmarks"), checked_points(table, missing=True)
-            shape = shapes.Shape(points, lambda *_: b"", RAS.under(points_in, []))
+            shape = shapes.PointFile(points, lambda *_: b"", RAS.under(points_in, []))
         sides.append(shape.coordinates.to_world(shape.points, grid, str(path)))
         blanks.append(np.zeros(len(shape.points), bool) if shape.blank is None else shape.blank)
     fixed, moving = _matched(sides, blanks)

@@ -13,7 +13,7 @@ from claire_py.io import units
 from claire_py.io.source import LPS, NO_VOXEL_SIZE, Sliceable, Source, from_array
 
 
-class Step(NamedTuple):
+class VoxelStep(NamedTuple):
     """Along one axis, as the file states it."""
 
     size: float
@@ -30,7 +30,7 @@ class Lattice:
 
     array: Sliceable
     axes: str
-    steps: Mapping[str, Step] = field(default_factory=dict)
+    steps: Mapping[str, VoxelStep] = field(default_factory=dict)
     colour: bool = False
     palette: Array | None = None
     channel_names: Sequence[str] = ()
@@ -49,11 +49,11 @@ class Lattice:
             source = replace(source, time_step=(steps["t"].size * seconds, "sec"))
         return source if self.palette is None else _painted(source, self.palette)
 
-    def _placement(self, steps: dict[str, Step], notes: list[str]) -> tuple[Array, str]:
+    def _placement(self, steps: dict[str, VoxelStep], notes: list[str]) -> tuple[Array, str]:
         named = [s.unit for s in steps.values() if s.unit and not units.counts_voxels(s.unit)]
         if not named and all(step.size == 1 for step in steps.values()):
             notes.append(NO_VOXEL_SIZE)
-            return LPS @ homogeneous(shift=[steps.get(a, Step(1)).origin for a in "xyz"]), ""
+            return LPS @ homogeneous(shift=[steps.get(a, VoxelStep(1)).origin for a in "xyz"]), ""
         unit, sizes, corner = (*named, "")[0], [], []
         for axis in "xyz":
             step = steps.get(axis) or next(iter(steps.values()))._replace(origin=0.0)
@@ -77,3 +77,7 @@ def _painted(indices: Source, palette: Array) -> Source:
         colour=colour,
         labels=replace(indices, palette=palette),
     )
+
+
+def unnamed_axes(taken: Sequence[str]) -> str:
+    return f"does not name its axes; taken for {', '.join(taken)}"

@@ -5,8 +5,8 @@ from pathlib import Path
 
 from claire_py.errors import InputError
 from claire_py.geometry import Shape
-from claire_py.parallel.allowance import memory_per_rank
-from claire_py.parallel.world import ALONE
+from claire_py.runtime.allowance import memory_per_rank
+from claire_py.runtime.world import ALONE
 
 DEFLATE = 1032
 """The most that zlib packs into a byte."""

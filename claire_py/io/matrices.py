@@ -1,12 +1,10 @@
 """The conventions of matrices that say nothing of their own. Ours take fixed RAS to moving RAS."""
 
-import itertools
-
 import numpy as np
 from numpy.typing import ArrayLike
 
 from claire_py.errors import InputError
-from claire_py.geometry import Array, FileGrid, homogeneous
+from claire_py.geometry import Array, FileGrid, homogeneous, nearest_axes
 from claire_py.io.source import LPS
 from claire_py.io.units import MILLIMETRES
 
@@ -43,7 +41,7 @@ def afni_space(grid: FileGrid | None) -> Array:
     if grid is None:
         return LPS
     plumb, cosines = homogeneous(np.zeros((3, 3)), grid.affine[:3, 3]), grid.cosines
-    rows = max(itertools.permutations(range(3)), key=lambda r: np.abs(cosines[r, range(3)]).sum())
+    rows = nearest_axes(cosines.T)
     plumb[rows, range(3)] = np.sign(cosines[rows, range(3)]) * grid.spacing
     return LPS @ plumb @ np.linalg.inv(grid.affine)
 

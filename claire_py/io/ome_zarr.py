@@ -9,12 +9,12 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from claire_py import boxes
 from claire_py.geometry import Array, Box, FileGrid, Index, Shape
-from claire_py.io.canvas import Canvas, Writable
+from claire_py.io.chunked import ChunkedFile, Writable
 from claire_py.io.extras import optional
 from claire_py.io.readers.zarr import OURS
 from claire_py.io.source import LPS, Contents
-from claire_py.parallel.dealing import dealt
-from claire_py.parallel.world import World
+from claire_py.runtime.dealing import dealt
+from claire_py.runtime.world import World
 from claire_py.stored import Json
 
 _COARSEST_SIDE = 128
@@ -76,51 +76,51 @@ class OmeZarr:
         group = self._zarr.open_group(str(self._path), mode="w", zarr_format=3)
         codec = self._zarr.codecs.BloscCodec(cname="zstd", clevel=1, shuffle="shuffle")
         for level in range(self._count):
-            canvas = self.canvas(level)
+            level_file = self.level_file(level)
             group.create_array(
                 str(level),
-                shape=canvas.array.shape,
-                chunks=self._along_axes(1, 1, canvas.sides),
+                shape=level_file.array.shape,
+                chunks=self._along_axes(1, 1, level_file.sides),
                 dtype=self._dtype,
                 compressors=codec,
                 fill_value=0,
                 dimension_names=list(self._axes),
             )
 
-    def canvas(self, level: int = 0) -> Canvas:
+    def level_file(self, level: int = 0) -> ChunkedFile:
         """Only a rank that uses it need see the files."""
         shape, contents = self._shape(level), self._contents
         lengths = tuple(map(int, self._along_axes(contents.frames, contents.channels, shape)))
         array = _Unopened(self._path / str(level), lengths, self._dtype)
-        return Canvas(array, self._axes, boxes.compact_sides(shape))
+        return ChunkedFile(array, self._axes, boxes.compact_sides(shape))
 
     def finish(self, world: World, takers: int) -> None:
         """Make the coarser levels from the finest, and describe them."""
         for level in range(1, self._count):
-            pair = [self.canvas(level - 1), self.canvas(level)]
+            pair = [self.level_file(level - 1), self.level_file(level)]
             halve = functools.partial(self._halve, pair, level)
-            dealt(world, halve, pair[1].blocks(), takers=takers)
+            dealt(world, halve, pair[1].chunks(), takers=takers)
         with world.together():
             if world.leads:
                 for cut_short in self._path.rglob("*.partial"):  # By a run that was killed.
                     cut_short.unlink()
                 self._zarr.open_group(str(self._path), mode="r+").attrs.update(self._attributes())
 
-    def _halve(self, pair: list[Canvas], level: int, box: Box) -> None:
+    def _halve(self, pair: list[ChunkedFile], level: int, box: Box) -> None:
         (finer, coarser), steps = pair, self._factors[level] // self._factors[level - 1]
         first, end = boxes.corner(box) * steps, np.array([side.stop for side in box]) * steps
         source = boxes.box_of(first, np.minimum(end, finer.shape))
         for volume in range(finer.volumes):
-            block = finer.read(source, volume)
+            chunk = finer.read(source, volume)
             for axis in np.flatnonzero(steps > 1).tolist():
-                block = self._halved(np.moveaxis(block, axis, 0))
-                block = np.moveaxis(block, 0, axis)
-            coarser.write(box, volume, block)
+                chunk = self._halved(np.moveaxis(chunk, axis, 0))
+                chunk = np.moveaxis(chunk, 0, axis)
+            coarser.write(box, volume, chunk)
 
-    def _halved(self, block: Array) -> Array:
-        if self._labels or block.dtype.kind != "f":
-            return block[::2]
-        means, odd = block[::2].copy("K"), block[1::2]
+    def _halved(self, chunk: Array) -> Array:
+        if self._labels or chunk.dtype.kind != "f":
+            return chunk[::2]
+        means, odd = chunk[::2].copy("K"), chunk[1::2]
         even = means[: len(odd)]
         # These two ignore NaN.
         even[...] = 0.5 * np.fmin(even, odd) + 0.5 * np.fmax(even, odd)
@@ -159,7 +159,11 @@ class OmeZarr:
         return {"ome": ome} | ({OURS: stated} if stated else {})
 
     def _channels(self) -> list[Json]:
-        contents, coarsest, channels = self._contents, self.canvas(self._count - 1), list[Json]()
+        contents, coarsest, channels = (
+            self._contents,
+            self.level_file(self._count - 1),
+            list[Json](),
+        )
         for number in range(contents.channels):
             values = coarsest.read(boxes.whole(coarsest.shape), number * contents.frames)
             values = values[np.isfinite(values)]

@@ -16,7 +16,7 @@ from claire_py.errors import InputError
 from claire_py.geometry import Array
 from claire_py.io import table_layouts
 from claire_py.io.coordinates import Coordinates
-from claire_py.io.table_layouts import Layout
+from claire_py.io.table_layouts import TableLayout
 from claire_py.io.text import as_text, number, read_text
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".fcsv", ".pts")
@@ -24,7 +24,7 @@ _LINE = re.compile(r"([^\r\n]*)(\r\n?|\n|$)")
 _MISSING = ("", "nan", "-nan", "na", "n/a", "#n/a", "<na>", "none", "null", "-", "?")
 
 
-class _Rows(Sequence[list[str]]):
+class _TableRows(Sequence[list[str]]):
     """Packed in one buffer, since a list of strings takes ten times a row's length."""
 
     def __init__(self, rows: Iterable[list[str]]) -> None:
@@ -36,9 +36,9 @@ class _Rows(Sequence[list[str]]):
     def __len__(self) -> int:
         return len(self._ends) - 1
 
-    def __getitem__(self, index: int | slice) -> "list[str] | _Rows":  # type: ignore[override]
+    def __getitem__(self, index: int | slice) -> "list[str] | _TableRows":  # type: ignore[override]
         if isinstance(chosen := range(len(self))[index], range):
-            return _Rows(self._row(i) for i in chosen)
+            return _TableRows(self._row(i) for i in chosen)
         return self._row(chosen)
 
     def __iter__(self) -> Iterator[list[str]]:
@@ -119,14 +119,14 @@ def _splits(text: str) -> Iterator[tuple[str, Sequence[list[str]]]]:
         lines = (line[1] + "\n" * bool(line[2]) for line in _LINE.finditer(text) if line[0])
         try:
             rows = csv.reader(lines, delimiter=delimiter, skipinitialspace=delimiter == " ")
-            yield delimiter, _Rows(rows)
+            yield delimiter, _TableRows(rows)
         except csv.Error:
             continue
 
 
 def _laid_out(
     path: Path, text: str, planar: bool | None, points_in: str | None, notes: list[str]
-) -> tuple[str, Sequence[list[str]], Layout]:
+) -> tuple[str, Sequence[list[str]], TableLayout]:
     for delimiter, rows in _splits(text):
         if layout := table_layouts.headed(rows, planar):
             return delimiter, rows, layout
@@ -150,17 +150,17 @@ def _laid_out(
     )
 
 
-def _holds_data(row: list[str], layout: Layout, header: list[str] | None) -> bool:
+def _holds_data(row: list[str], layout: TableLayout, header: list[str] | None) -> bool:
     short = len(row) <= max(layout.columns)
     remark = not "".join(row).strip() or row[0].lstrip().startswith("#")
     return not (short and remark) and row != header
 
 
-def _cells(row: list[str], layout: Layout) -> list[str]:
+def _cells(row: list[str], layout: TableLayout) -> list[str]:
     return [row[column].strip() for column in layout.columns if column < len(row)]
 
 
-def _coordinates(row: list[str], layout: Layout, place: str) -> list[float]:
+def _coordinates(row: list[str], layout: TableLayout, place: str) -> list[float]:
     if layout.width and any(cell.strip() for cell in row[layout.width :]):
         raise InputError(
             f"{place} has more cells than the header; quote cells that hold the separator"

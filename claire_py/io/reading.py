@@ -18,9 +18,9 @@ from claire_py.io.readers.nifti import from_nibabel
 from claire_py.io.source import NO_VOXEL_SIZE, Source, blaming, from_array
 from claire_py.io.units import OTHER_UNIT
 from claire_py.options import require
-from claire_py.parallel.allowance import memory_per_rank
-from claire_py.parallel.sameness import require_same, require_same_content
-from claire_py.parallel.world import World
+from claire_py.runtime.allowance import memory_per_rank
+from claire_py.runtime.sameness import require_same, require_same_content
+from claire_py.runtime.world import World
 
 ImageLike: TypeAlias = str | os.PathLike[str] | nibabel.spatialimages.SpatialImage | Array
 """A path, a nibabel image, or an array indexed x, y, z with voxels of 1 mm."""
@@ -33,11 +33,11 @@ def open_image(
     world: World,
     role: str = "image",
     on: FileGrid | None = None,
-    in_blocks: bool = False,
+    in_chunks: bool = False,
 ) -> Source:
     """Read the header alone, where the format allows. `on`: the grid that an array lies on.
 
-    in_blocks: the caller can do without holding it whole.
+    in_chunks: the caller can do without holding it whole.
     """
     memory, path, part = world.size * memory_per_rank(world), None, ""
     with world.together():
@@ -50,7 +50,7 @@ def open_image(
         else:
             source = _from_array(image, f"the {role}", on)
         shape, array = source.file_grid.shape, isinstance(image, np.ndarray)
-        if not array and (source.held or not in_blocks):
+        if not array and (source.held or not in_chunks):
             limits.require_memory(source.name, shape, source.dtype.itemsize, memory)
     require_same(world, source.name, (shape, source.volumes, part))
     size = math.prod(shape) * source.volumes * source.dtype.itemsize
@@ -92,9 +92,9 @@ def _from_array(image: Array, name: str, on: FileGrid | None) -> Source:
 
 
 def open_single(
-    image: ImageLike, world: World, role: str, on: FileGrid | None = None, in_blocks: bool = False
+    image: ImageLike, world: World, role: str, on: FileGrid | None = None, in_chunks: bool = False
 ) -> Source:
-    source = open_image(image, world, role, on, in_blocks)
+    source = open_image(image, world, role, on, in_chunks)
     if source.channels > 1 and not source.colour:
         raise InputError(f"{source.name} holds {source.channels} channels; give one as the {role}")
     return _one_frame(source)
@@ -172,7 +172,7 @@ def _open_file(path: Path, part: str) -> Source:
         form = format_of(path)
         if part and not form.parts:
             raise InputError(f"{path} holds one image; drop #{part}")
-        return form.read(path, part) if part else form.read(path)
+        return replace(form.read(path, part) if part else form.read(path), format=form.title)
 
 
 def _questioned(source: Source) -> Source:

@@ -27,7 +27,7 @@ _SWC_CELL = re.compile(r"[^\s;]+")
 _SWC_CELL_BETWEEN_COMMAS = re.compile(r"[^\s,]+")
 
 
-class Shape(NamedTuple):
+class PointFile(NamedTuple):
     """points: (n, 3), in its `coordinates`; NaN for one that is missing.
 
     rewritten(points, grid) returns the file with other points, which lie in the space of `grid`.
@@ -48,7 +48,7 @@ class _Asked(NamedTuple):
     points_in: str | None
 
 
-class Kind(NamedTuple):
+class PointFormat(NamedTuple):
     """suffixes: those that its files may have; with none, it is told by its content.
 
     swelling: how many times its size a file takes in memory, beside its points.
@@ -56,7 +56,7 @@ class Kind(NamedTuple):
 
     title: str
     suffixes: tuple[str, ...]
-    reader: Callable[[Path, _Asked], Shape]
+    reader: Callable[[Path, _Asked], PointFile]
     swelling: int = 2
 
     def suits(self, output: Path) -> bool:
@@ -64,7 +64,7 @@ class Kind(NamedTuple):
         others = (*SUFFIXES, *(suffix for kind in _KINDS for suffix in kind.suffixes))
         return name.endswith(self.suffixes) if self.suffixes else not name.endswith(others)
 
-    def read(self, path: Path, planar: bool | None, points_in: str | None = None) -> Shape:
+    def read(self, path: Path, planar: bool | None, points_in: str | None = None) -> PointFile:
         if not path.is_file():
             raise InputError(f"{path} does not exist; check the path")
         with warnings.catch_warnings(action="ignore"), blaming(path, self.title):
@@ -80,9 +80,9 @@ def _whole(path: Path, vertices: Array) -> Array:
     return vertices
 
 
-def _table(path: Path, asked: _Asked) -> Shape:
+def _table(path: Path, asked: _Asked) -> PointFile:
     table = points.read_points(path, asked.planar, asked.points_in)
-    return Shape(
+    return PointFile(
         table.points,
         lambda moved, _: table.with_points(moved),
         table.coordinates,
@@ -91,7 +91,7 @@ def _table(path: Path, asked: _Asked) -> Shape:
     )
 
 
-def _markups(path: Path, _asked: _Asked) -> Shape:
+def _markups(path: Path, _asked: _Asked) -> PointFile:
     """Slicer's control points. Each list has its own space and unit."""
     text, encoding = read_text(path)
     document, entries = json.loads(text), []
@@ -115,10 +115,10 @@ def _markups(path: Path, _asked: _Asked) -> Shape:
                 point["position"] = (position / scale).tolist()
         return (json.dumps(document, indent=4, ensure_ascii=text.isascii()) + "\n").encode(encoding)
 
-    return Shape(found, rewritten)
+    return PointFile(found, rewritten)
 
 
-def _neuron(path: Path, _asked: _Asked) -> Shape:
+def _neuron(path: Path, _asked: _Asked) -> PointFile:
     text, encoding = read_text(path)
     lines, cells, nodes = list(io.StringIO(text, newline="")), {}, []
     for row, line in enumerate(lines):
@@ -145,10 +145,10 @@ def _neuron(path: Path, _asked: _Asked) -> Shape:
                 out[row] = f"{out[row][: cell.start()]}{value:.9g}{out[row][cell.end() :]}"
         return "".join(out).encode(encoding)
 
-    return Shape(_whole(path, np.array(nodes)), rewritten, RAS)
+    return PointFile(_whole(path, np.array(nodes)), rewritten, RAS)
 
 
-def _freesurfer(path: Path, _asked: _Asked) -> Shape:
+def _freesurfer(path: Path, _asked: _Asked) -> PointFile:
     """Vertices count from the centre of the volume that the file names, and go on doing so."""
     vertices, _, volume = nibabel.freesurfer.read_geometry(path, read_metadata=True)
     to_scanner, data = np.eye(4), path.read_bytes()
@@ -161,7 +161,7 @@ def _freesurfer(path: Path, _asked: _Asked) -> Shape:
         stored = move_points(np.linalg.inv(to_scanner), moved).astype(">f4").tobytes()
         return data[:start] + stored + data[start + len(stored) :]
 
-    return Shape(_whole(path, move_points(to_scanner, vertices)), rewritten)
+    return PointFile(_whole(path, move_points(to_scanner, vertices)), rewritten)
 
 
 def _from_surface_space(notes: Mapping[str, str]) -> Array:
@@ -171,7 +171,7 @@ def _from_surface_space(notes: Mapping[str, str]) -> Array:
     return homogeneous(axes @ _SURFACE_AXES.T, stated[:, 3])
 
 
-def _gifti(path: Path, _asked: _Asked) -> Shape:
+def _gifti(path: Path, _asked: _Asked) -> PointFile:
     surface = nibabel.load(path)
     if not (arrays := surface.get_arrays_from_intent("NIFTI_INTENT_POINTSET")):
         raise InputError(f"{path} holds no vertices; give the surface, whose data need no carrying")
@@ -190,10 +190,10 @@ def _gifti(path: Path, _asked: _Asked) -> Shape:
         return surface.to_bytes(mode="force")
 
     vertices = np.vstack([move_points(m, a.data) for a, m in zip(arrays, to_scanner, strict=True)])
-    return Shape(_whole(path, vertices), rewritten)
+    return PointFile(_whole(path, vertices), rewritten)
 
 
-def _tck(path: Path, _asked: _Asked) -> Shape:
+def _tck(path: Path, _asked: _Asked) -> PointFile:
     """MRtrix's header may repeat a key and hold any text, so its bytes are kept."""
     data = bytearray(path.read_bytes())
     if not data.startswith(b"mrtrix tracks") or not (end := re.search(rb"\nEND\s", data)):
@@ -213,10 +213,10 @@ def _tck(path: Path, _asked: _Asked) -> Shape:
         rows[vertices] = moved
         return bytes(data)
 
-    return Shape(_whole(path, rows[vertices].astype(float)), rewritten)
+    return PointFile(_whole(path, rows[vertices].astype(float)), rewritten)
 
 
-def _trk(path: Path, _asked: _Asked) -> Shape:
+def _trk(path: Path, _asked: _Asked) -> PointFile:
     file = nibabel.streamlines.load(path)
     tracts, header = file.tractogram, dict(file.header)
 
@@ -234,23 +234,23 @@ def _trk(path: Path, _asked: _Asked) -> Shape:
         type(file)(nibabel.streamlines.Tractogram(lines, *data, np.eye(4)), header).save(out)
         return out.getvalue()
 
-    return Shape(
+    return PointFile(
         _whole(path, tracts.streamlines.get_data().reshape(-1, 3).astype(float)), rewritten
     )
 
 
-TABLE = Kind("a point table", points.SUFFIXES, _table)
+TABLE = PointFormat("a point table", points.SUFFIXES, _table)
 _KINDS = (
     TABLE,
-    Kind("a Slicer markups file", (".mrk.json", ".json"), _markups, 15),
-    Kind("an SWC neuron", (".swc",), _neuron, 27),
-    Kind("a GIFTI surface", (".gii",), _gifti, 8),
-    Kind("a TRK file", (".trk",), _trk, 3),
-    Kind("a TCK file", (".tck",), _tck),
+    PointFormat("a Slicer markups file", (".mrk.json", ".json"), _markups, 15),
+    PointFormat("an SWC neuron", (".swc",), _neuron, 27),
+    PointFormat("a GIFTI surface", (".gii",), _gifti, 8),
+    PointFormat("a TRK file", (".trk",), _trk, 3),
+    PointFormat("a TCK file", (".tck",), _tck),
 )
 
 
-def kind_of(path: Path) -> Kind | None:
+def kind_of(path: Path) -> PointFormat | None:
     """Return None for what may be an image."""
     if named := [kind for kind in _KINDS if path.name.lower().endswith(kind.suffixes)]:
         return named[0]
@@ -259,4 +259,4 @@ def kind_of(path: Path) -> Kind | None:
             surface = file.read(3) == _FREESURFER
     except OSError:
         return None
-    return Kind("a FreeSurfer surface", (), _freesurfer) if surface else None
+    return PointFormat("a FreeSurfer surface", (), _freesurfer) if surface else None

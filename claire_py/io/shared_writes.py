@@ -5,6 +5,7 @@ hosts that write to one file can thus undo each other, so the first rank writes 
 """
 
 import collections
+import functools
 import itertools
 import operator
 import os
@@ -13,7 +14,7 @@ from pathlib import Path
 
 import numpy as np
 
-from claire_py.parallel.world import World
+from claire_py.runtime.world import World
 
 _MOUNTS = Path("/proc/self/mounts")
 _COHERENT = ("lustre", "gpfs")  # They lock each range of bytes that a host has in its cache.
@@ -21,6 +22,7 @@ _COHERENT = ("lustre", "gpfs")  # They lock each range of bytes that a host has 
 Pieces = Iterable[bytes | memoryview]
 
 
+@functools.lru_cache(maxsize=16)  # It is asked for each volume of a series.
 def _file_system(path: Path) -> str:
     try:
         mounts = [line.split() for line in _MOUNTS.read_text(errors="replace").splitlines()]
@@ -40,7 +42,9 @@ def _one_file(path: Path, world: World, coherent: bool) -> bool:
 def writes_directly(path: Path, world: World) -> bool:
     """Tell whether all ranks may write to a file, or in a folder, that the first has made."""
     one_host = world.node_size == world.size
-    return world.size == 1 or _one_file(path, world, one_host or _file_system(path) in _COHERENT)
+    return world.size == 1 or _one_file(
+        path, world, one_host or _file_system(path.absolute()) in _COHERENT
+    )
 
 
 def write_at(path: Path, offset: int, pieces: Pieces, flush: bool = False) -> None:

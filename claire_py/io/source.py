@@ -13,11 +13,11 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from claire_py.errors import ClaireError, InputError
+from claire_py.fields.layout import Layout
+from claire_py.fields.volume import Volume
 from claire_py.geometry import Array, Box, FileGrid, Index, Shape
 from claire_py.kernels import threads
-from claire_py.parallel.layout import Layout
-from claire_py.parallel.volume import Volume
-from claire_py.parallel.world import World
+from claire_py.runtime.world import World
 
 LPS = np.diag([-1.0, -1.0, 1.0, 1.0])
 """Takes RAS to LPS, and back."""
@@ -81,7 +81,7 @@ class Contents:
 ONE_VOLUME = Contents()
 
 
-class Level(NamedTuple):
+class StoredLevel(NamedTuple):
     """One scale of a stored pyramid. It is read as a `Source` is.
 
     steps, first: the size of its voxels and the place of the first, in those of the finest.
@@ -102,7 +102,7 @@ class Source(Contents):
     labels: how the file reads as a label map, if that differs.
     grain: the box that must be decoded to get at one voxel, if there is one.
     in_order: it is best read by one thread, plane after plane. held: it is read whole, and kept.
-    levels: gives the coarser copies that the file has.
+    levels: gives the coarser copies that the file has. format: its title.
     """
 
     name: str
@@ -114,7 +114,8 @@ class Source(Contents):
     grain: Shape = ()
     in_order: bool = False
     held: bool = False
-    levels: Callable[[], list[Level]] = list
+    levels: Callable[[], list[StoredLevel]] = list
+    format: str = ""
 
     def __post_init__(self) -> None:
         affine, shape = self.file_grid.affine, self.file_grid.shape
@@ -127,17 +128,17 @@ class Source(Contents):
     def warnings(self) -> list[str]:
         return [f"{self.name} {note}" for note in self.assumptions]
 
-    def block(self, box: Box, index: int) -> Array:
+    def read_box(self, box: Box, index: int) -> Array:
         """As `read`, with one line for whatever goes wrong."""
         with blaming(self.name):
-            block = self.read(box, index)
-        if block.dtype.kind not in "biuf":
-            raise InputError(f"{self.name} holds {block.dtype} values; give real numbers")
-        return block
+            voxels = self.read(box, index)
+        if voxels.dtype.kind not in "biuf":
+            raise InputError(f"{self.name} holds {voxels.dtype} values; give real numbers")
+        return voxels
 
     def inner(self, box: Box, index: int) -> Array:
-        """As `block`, in the inner order of axes."""
-        return self.file_grid.to_inner(self.block(self.file_grid.file_box(box), index))
+        """As `read_box`, in the inner order of axes."""
+        return self.file_grid.to_inner(self.read_box(self.file_grid.file_box(box), index))
 
     def frame(
         self,
@@ -149,9 +150,9 @@ class Source(Contents):
         """Read one volume, or for one rank a box of it; a `dtype` of None keeps the file's."""
         grid = self.file_grid.grid if box is None else self.file_grid.grid.part(box)
         with world.together():
-            block = self.inner(box or Layout.pencils(world, grid.shape).box, index)
-        out = np.empty(block.shape, dtype or native(block.dtype))
-        return Volume(grid, world, threads.copy(block, out))
+            voxels = self.inner(box or Layout.pencils(world, grid.shape).box, index)
+        out = np.empty(voxels.shape, dtype or native(voxels.dtype))
+        return Volume(grid, world, threads.copy(voxels, out))
 
     def slab_boxes(self) -> Iterator[tuple[int, Box]]:
         """Yield each volume's number with boxes of a few planes, or rows, in the file's order."""
@@ -166,14 +167,14 @@ class Source(Contents):
 
     def slabs(self) -> Iterator[Array]:
         """Yield all voxels of all volumes."""
-        return (self.block(box, index) for index, box in self.slab_boxes())
+        return (self.read_box(box, index) for index, box in self.slab_boxes())
 
     def digest(self) -> bytes:
         """Sum up the voxels and their place."""
         placed = (self.file_grid.affine.round(9) + 0.0).astype(np.float32)
         found = hashlib.sha256(placed.tobytes())
-        for block in self.slabs():
-            found.update(np.ascontiguousarray(block.T, block.dtype.newbyteorder("=")).data)
+        for voxels in self.slabs():
+            found.update(np.ascontiguousarray(voxels.T, voxels.dtype.newbyteorder("=")).data)
         return found.digest()
 
     def grey(self, world: World, box: Box | None = None) -> Volume:
@@ -181,7 +182,7 @@ class Source(Contents):
             return self.frame(world, box=box)
         parts = [self.frame(world, i, box=box) for i in range(len(LUMINANCE))]
         shares = zip(LUMINANCE, parts, strict=True)
-        return parts[0].holding(np.sum([share * part.block for share, part in shares], axis=0))
+        return parts[0].holding(np.sum([share * part.local for share, part in shares], axis=0))
 
     def channel(self, number: int) -> "Source":
         """Return all frames of one channel."""
@@ -286,12 +287,12 @@ def from_array(
         places = np.unravel_index(volume, [sizes[i] for i in channels + frames] or [1])
         index: dict[int, slice | int] = dict(zip(channels + frames, map(int, places), strict=False))
         index |= {axes.index(axis): box["xyz".index(axis)] for axis in kept}
-        block = np.asarray(array[tuple(index[i] for i in range(len(axes)))])
-        block = block.transpose([kept.index(axis) for axis in "xyz" if axis in kept])
+        voxels = np.asarray(array[tuple(index[i] for i in range(len(axes)))])
+        voxels = voxels.transpose([kept.index(axis) for axis in "xyz" if axis in kept])
         for i, axis in enumerate("xyz"):
             if axis not in kept:
-                block = np.expand_dims(block, i)[(slice(None),) * i + (box[i],)]
-        return block
+                voxels = np.expand_dims(voxels, i)[(slice(None),) * i + (box[i],)]
+        return voxels
 
     shape = tuple(sizes[axes.index(axis)] if axis in kept else 1 for axis in "xyz")
     chunks = getattr(array, "chunks", None)

@@ -9,9 +9,9 @@ from concurrent import futures
 from pathlib import Path
 
 from claire_py.errors import ClaireError, InputError
-from claire_py.io.units import bytes_text
 from claire_py.locks import release_all
-from claire_py.parallel.world import World
+from claire_py.runtime.allowance import bytes_text
+from claire_py.runtime.world import World
 
 PARTIAL = ".partial-"
 DRAFT = f"{PARTIAL}result"

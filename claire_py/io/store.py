@@ -10,21 +10,21 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from claire_py.errors import InputError
+from claire_py.fields.layout import Layout
+from claire_py.fields.volume import Volume
 from claire_py.geometry import Array, Grid, Shape
 from claire_py.io import limits
-from claire_py.io.blocks import file_run, write_run
-from claire_py.io.canvas import copy_sparsely
+from claire_py.io.byte_runs import file_run, write_run
+from claire_py.io.chunked import copy_sparsely
 from claire_py.io.hdf5_files import in_file, open_hdf5
 from claire_py.io.raw import RawArray
 from claire_py.io.shared_writes import writes_directly
 from claire_py.io.source import Sliceable, in_use
 from claire_py.io.staging import Staging
 from claire_py.kernels.backend import CPU
-from claire_py.parallel.allowance import memory_per_rank
-from claire_py.parallel.layout import Layout
-from claire_py.parallel.sameness import require_same_file
-from claire_py.parallel.volume import Volume
-from claire_py.parallel.world import World
+from claire_py.runtime.allowance import memory_per_rank
+from claire_py.runtime.sameness import require_same_file
+from claire_py.runtime.world import World
 
 FORMAT_VERSION = 5
 T = TypeVar("T")
@@ -65,9 +65,9 @@ def write_store(
     fields: dict[str, Volume],
     details: Mapping[str, Filed] = {},
 ) -> None:
-    """details: fields that are copied block by block."""
+    """details: fields that are copied chunk by chunk."""
     path, world = staging.path(target), staging.world
-    entries = {f"fields/{name}": (f.grid, f.block.dtype) for name, f in fields.items()}
+    entries = {f"fields/{name}": (f.grid, f.local.dtype) for name, f in fields.items()}
     entries |= {f"details/{name}": (f.grid, f.array.dtype) for name, f in details.items()}
 
     def fill(file: h5py.File) -> list[int]:
@@ -85,8 +85,8 @@ def write_store(
     for offset, field in zip(offsets, fields.values(), strict=False):
         field = field.on(CPU)
         if field.world.size != world.size:
-            field = Volume.share_of(field.grid, world, field.block)
-        for number, component in enumerate(field.block):
+            field = Volume.share_of(field.grid, world, field.local)
+        for number, component in enumerate(field.local):
             before, run = file_run(field.holding(component), None)
             write_run(path, world, offset + (number * field.grid.size + before) * run.itemsize, run)
     staging.make_durable(path)

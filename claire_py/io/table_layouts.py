@@ -9,7 +9,7 @@ from claire_py.io import units
 from claire_py.io.coordinates import RAS, Coordinates
 from claire_py.io.text import is_number
 
-Row = Sequence[str]
+_Cells = Sequence[str]
 _AXIS = re.compile(r"#?\s*([xyz])(?:[\s_(\[]+([^\s)\]]*)\s*[)\]]?|(mm))?")
 _SLICER_SPACE = re.compile(r"#\s*CoordinateSystem\s*=\s*(\w+)", re.IGNORECASE)
 _SLICER_SPACES = {
@@ -26,7 +26,7 @@ _OTHER_SENSES = ("a", "m", "in")  # x_m is more likely the moving x than one in 
 _OVERRULE = "--points-in says otherwise"
 
 
-class Layout(NamedTuple):
+class TableLayout(NamedTuple):
     """start: the first row below the header. columns: of x, y and perhaps z.
 
     width: the most cells that a row may fill. total: of the points, if the file gives it.
@@ -39,7 +39,7 @@ class Layout(NamedTuple):
     total: int | None = None
 
 
-def headed(rows: Sequence[Row], planar: bool | None) -> Layout | None:
+def headed(rows: Sequence[_Cells], planar: bool | None) -> TableLayout | None:
     """planar: whether the images are 2D, or None if that is unknown. Only 3D ones need z."""
     if found := _elastix(rows):
         return found
@@ -57,14 +57,14 @@ def headed(rows: Sequence[Row], planar: bool | None) -> Layout | None:
     return None
 
 
-def bare(rows: Sequence[Row], planar: bool | None) -> Layout | None:
+def bare(rows: Sequence[_Cells], planar: bool | None) -> TableLayout | None:
     """Return the layout of a table that is only numbers."""
     start = next((i for i, row in enumerate(rows) if _filled(row) and "#" not in row[0]), None)
     if start is None or not all(map(is_number, cells := _filled(rows[start]))):
         return None
     if not _fewest(planar) <= len(cells) <= 3:
         return None
-    return Layout(start, list(range(len(cells))), RAS, len(cells))
+    return TableLayout(start, list(range(len(cells))), RAS, len(cells))
 
 
 def with_unit(names: Sequence[str], coordinates: Coordinates = RAS) -> Coordinates | None:
@@ -85,11 +85,11 @@ def _fewest(planar: bool | None) -> int:
     return 3 if planar is False else 2
 
 
-def _filled(row: Row) -> list[str]:
+def _filled(row: _Cells) -> list[str]:
     return [cell for cell in row if cell.strip()]
 
 
-def _xyz(names: Row) -> Layout | None:
+def _xyz(names: _Cells) -> TableLayout | None:
     """A table may give its points in several units; then millimetres are taken."""
     by_unit: dict[str, list[tuple[str, int]]] = {"": []}
     for column, name in enumerate(names):
@@ -100,28 +100,30 @@ def _xyz(names: Row) -> Layout | None:
     for unit, found in by_unit.items():
         axes, columns = "".join(axis for axis, _ in sorted(found)), [i for _, i in sorted(found)]
         if axes in ("xy", "xyz") and (coordinates := with_unit([unit] * len(axes))):
-            return Layout(0, columns, coordinates, len(names))
+            return TableLayout(0, columns, coordinates, len(names))
     return None
 
 
-def _lettered(names: Row) -> Layout | None:
+def _lettered(names: _Cells) -> TableLayout | None:
     """Slicer's tables name their columns after the directions."""
     for space in ("ras", "lps"):
         if all(names.count(letter) == 1 for letter in space) and "x" not in names:
             columns = [names.index(letter) for letter in space]
-            return Layout(0, columns, Coordinates(space, stated=True), len(names))
+            return TableLayout(0, columns, Coordinates(space, stated=True), len(names))
     return None
 
 
-def _napari(names: Row, planar: bool | None) -> Layout | None:
+def _napari(names: _Cells, planar: bool | None) -> TableLayout | None:
     columns = [i for i, name in enumerate(names) if re.fullmatch(r"axis--?\d+", name)]
     columns.sort(key=lambda i: -int(names[i].removeprefix("axis-")))
     if len(columns) < 2:
         return None
-    return Layout(0, columns[: 2 if planar else 3], Coordinates("voxels", stated=True), len(names))
+    return TableLayout(
+        0, columns[: 2 if planar else 3], Coordinates("voxels", stated=True), len(names)
+    )
 
 
-def _imagej(row: Row, planar: bool | None) -> Layout | None:
+def _imagej(row: _Cells, planar: bool | None) -> TableLayout | None:
     unnamed, row = list(row[:1]) == [" "], [cell.strip() for cell in row]
     pair = next((pair for pair in (("X", "Y"), ("XM", "YM")) if set(pair) <= set(row)), None)
     if pair is None or "Z" in row or not (unnamed or _IMAGEJ_COLUMNS & set(row)):
@@ -129,12 +131,12 @@ def _imagej(row: Row, planar: bool | None) -> Layout | None:
     columns = [row.index(name) for name in (*pair, *["Slice"] * ("Slice" in row and not planar))]
     reason = f"is taken for ImageJ's results in pixels, measured with no scale, unless {_OVERRULE}"
     first = (0, 0, len(columns) - 2)
-    return Layout(
+    return TableLayout(
         0, columns, Coordinates("voxels", first=first, reason=reason, of_picture=True), len(row)
     )
 
 
-def _slicer(layout: Layout, above: Sequence[Row]) -> Layout | None:
+def _slicer(layout: TableLayout, above: Sequence[_Cells]) -> TableLayout | None:
     """Its rows may be longer than its list of columns."""
     for row in above:
         if match := _SLICER_SPACE.match(" ".join(row)):
@@ -143,7 +145,7 @@ def _slicer(layout: Layout, above: Sequence[Row]) -> Layout | None:
     return None
 
 
-def _ants(layout: Layout, header: Row, rows: Sequence[Row]) -> Layout | None:
+def _ants(layout: TableLayout, header: _Cells, rows: Sequence[_Cells]) -> TableLayout | None:
     """ANTs wants a column t, which is 0 for images that have no time."""
     names = [cell.strip() for cell in _filled(header)]
     if names[:4] != list("xyzt") or not set(names[4:]) <= _ANTS_COLUMNS:
@@ -155,7 +157,7 @@ def _ants(layout: Layout, header: Row, rows: Sequence[Row]) -> Layout | None:
     return layout._replace(coordinates=Coordinates("lps", reason=reason))
 
 
-def _elastix(rows: Sequence[Row]) -> Layout | None:
+def _elastix(rows: Sequence[_Cells]) -> TableLayout | None:
     filled = list(itertools.islice((i for i, row in enumerate(rows) if _filled(row)), 3))
     if len(filled) < 3:
         return None
@@ -166,4 +168,4 @@ def _elastix(rows: Sequence[Row]) -> Layout | None:
     if not count[0].strip().isdigit() or not all(map(is_number, point)):
         return None
     coordinates = Coordinates(spaces[kind[0].strip().lower()], stated=True)
-    return Layout(filled[2], list(range(len(point))), coordinates, len(point), int(count[0]))
+    return TableLayout(filled[2], list(range(len(point))), coordinates, len(point), int(count[0]))

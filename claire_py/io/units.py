@@ -58,7 +58,3 @@ def in_millimetres(unit: str, notes: list[str]) -> float:
         if (note := f"has {stated} for its voxel size; assumed mm") not in notes:
             notes.append(note)
     return length or 1.0
-
-
-def bytes_text(count: float) -> str:
-    return f"{count / 2**30:.1f} GiB" if count >= 2**30 else f"{count / 2**20:.4g} MiB"

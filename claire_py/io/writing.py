@@ -11,9 +11,10 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from claire_py.errors import InputError
+from claire_py.fields.volume import Volume
 from claire_py.geometry import FileGrid, homogeneous
 from claire_py.io import store
-from claire_py.io.blocks import SharedFile, file_run, write_run
+from claire_py.io.byte_runs import SharedFile, file_run, write_run
 from claire_py.io.nifti_header import is_sheared, make_header, packed_colours
 from claire_py.io.ome_zarr import OmeZarr
 from claire_py.io.shared_writes import writes_directly
@@ -23,8 +24,7 @@ from claire_py.io.whole_files import ITK, PICTURES, TIFF, WRITERS, Gathered
 from claire_py.kernels import threads
 from claire_py.kernels.arrays import negated
 from claire_py.kernels.backend import CPU
-from claire_py.parallel.dealing import at_once
-from claire_py.parallel.volume import Volume
+from claire_py.runtime.dealing import at_once
 
 _NIFTI = (".nii.gz", ".nii", ".hdr")
 SUFFIXES = (*_NIFTI, ".h5", ".hdf5", ".nc", ".zarr", *WRITERS)
@@ -49,15 +49,11 @@ def files_of(target: Path) -> list[Path]:
 def itk_components(warp: Volume, grid: FileGrid) -> Iterator[Volume]:
     """Yield the components of a RAS displacement as ITK stores them."""
     for axis in range(2 if grid.axial_plane else 3):
-        yield warp.holding(negated(warp.block[axis]) if LPS[axis, axis] < 0 else warp.block[axis])
+        yield warp.holding(negated(warp.local[axis]) if LPS[axis, axis] < 0 else warp.local[axis])
 
 
 def as_field(grid: FileGrid) -> Contents:
     return Contents(channels=2 if grid.axial_plane else 3, vectors="LPS")
-
-
-def write_warp(staging: Staging, target: Path, warp: Volume, grid: FileGrid) -> None:
-    write_image(staging, target, itk_components(warp, grid), grid, as_field(grid))
 
 
 def losses(target: Path, grid: FileGrid, contents: Contents) -> list[str]:
@@ -120,11 +116,11 @@ def write_image(
     if contents.colour and contents.frames == 1 and suffix in _NIFTI:
         parts = list(frames)
         if max(part.range()[1] for part in parts) <= 255:
-            parts = [parts[0].holding(packed_colours([part.block for part in parts]))]
+            parts = [parts[0].holding(packed_colours([part.local for part in parts]))]
             contents = ONE_VOLUME
         frames = iter(parts)
     first, count = next(frames), contents.volumes
-    dtype, frames = first.block.dtype, itertools.chain([first], frames)
+    dtype, frames = first.local.dtype, itertools.chain([first], frames)
     del first
     if suffix == ".zarr":
         _write_zarr(staging, target, frames, grid, contents, dtype, labels)
@@ -140,7 +136,7 @@ def write_image(
         dtype = np.dtype(">f8" if dtype.itemsize == 8 or dtype.kind != "f" else ">f4")
         header, frames = (
             _netcdf_header(grid, dtype),
-            (f.holding(f.block.astype(dtype)) for f in frames),
+            (f.holding(f.local.astype(dtype)) for f in frames),
         )
     elif suffix == ".hdr":
         stated = make_header(grid, dtype, contents, pair=True)
@@ -179,16 +175,16 @@ def _write_zarr(
     with world.together():
         if world.leads:
             pyramid.create()
-    takers, canvas = world.size if writes_directly(path, world) else 1, pyramid.canvas()
-    blocks, step = canvas.blocks(), takers * at_once(world)
+    takers, chunked = world.size if writes_directly(path, world) else 1, pyramid.level_file()
+    chunks, step = chunked.chunks(), takers * at_once(world)
     for number, frame in enumerate(frames):
-        for first in range(0, len(blocks), step):
+        for first in range(0, len(chunks), step):
             mine = []
-            for i, box in enumerate(blocks[first : first + step]):
-                if (block := frame.part(grid.inner_box(box[::-1]), i % takers)) is not None:
-                    mine.append((box, number, grid.to_file(block).T))
+            for i, box in enumerate(chunks[first : first + step]):
+                if (chunk := frame.part(grid.inner_box(box[::-1]), i % takers)) is not None:
+                    mine.append((box, number, grid.to_file(chunk).T))
             with world.together():
-                threads.each(lambda piece: canvas.write(*piece), mine)
+                threads.each(lambda piece: chunked.write(*piece), mine)
     pyramid.finish(world, takers)
 
 

@@ -31,7 +31,7 @@ def stacked(parts: Sequence[Array], dtype: DTypeLike | None = None) -> Array:
 def multiply(field: Array, factors: Array | float) -> Array:
     """Multiply in place. An array of factors has one component for all."""
     if isinstance(factors, np.ndarray):
-        threads.blockwise(np.multiply, field, factors, field)
+        threads.piecewise(np.multiply, field, factors, field)
     else:
         field *= factors
     return field
@@ -55,7 +55,7 @@ def limited(field: Array, low: float, high: float = np.inf) -> Array:
 @twinned
 def keep_finite(field: Array) -> None:
     """Set NaN and infinity to 0."""
-    threads.blockwise(lambda part: np.copyto(part, 0, where=~np.isfinite(part)), field)
+    threads.piecewise(lambda part: np.copyto(part, 0, where=~np.isfinite(part)), field)
 
 
 @twinned

@@ -58,7 +58,7 @@ def require_room(blocks: Array, image: Array, origins: Array, window: Shape) -> 
 
 
 @twinned
-def products(blocks: Array, image: Array, origins: Array, window: Shape) -> Array:
+def cross_correlations(blocks: Array, image: Array, origins: Array, window: Shape) -> Array:
     """Return Σ blocks[b] · image, with the block's first voxel at origins[b] + each window index.
 
     blocks: (count, channels, b0, b1, b2). image: (channels, n0, n1, n2), which must hold every
@@ -92,14 +92,14 @@ def energy(channels: Array) -> Array:
 
 @twinned
 def correlations(blocks: Channels, image: Channels, origins: Array, window: Shape) -> Channels:
-    """Return, on the host, the correlations of edges and of shades, and the weights' `products`.
+    """Return, on the host, the correlations of edges and of shades, and the weights' overlap.
 
     The blocks have length 1, and the image is scaled to that wherever one lies.
     """
     support = blocks[2]
     edges, shade = (
-        products(here, there, origins, window)
-        / np.sqrt(products(support, energy(there), origins, window) + FLAT)
+        cross_correlations(here, there, origins, window)
+        / np.sqrt(cross_correlations(support, energy(there), origins, window) + FLAT)
         for here, there in zip(blocks[:2], image[:2], strict=True)
     )
-    return edges, shade, products(support, image[2], origins, window)
+    return edges, shade, cross_correlations(support, image[2], origins, window)

@@ -8,7 +8,7 @@ from claire_py.kernels.backend import twinned
 from claire_py.kernels.vectors import combine
 
 
-class Entry:
+class Slot:
     """Of a tally. SIZE and NEXT are the residual's squared norms before and after a step.
 
     SLOPE is the solution's product with the right-hand side. From LOG on, each step that is TAKEN
@@ -23,9 +23,9 @@ class Entry:
 def begin(tally: Array, tolerance: float, limit: int, gauged: bool) -> None:
     """The tally is zero but for SIZE. gauged: it has FIRST too, in another norm."""
     if not gauged:
-        tally[Entry.FIRST] = tally[Entry.SIZE]
-    tally[Entry.TOLERANCE], tally[Entry.LIMIT] = tolerance, limit
-    tally[Entry.ENDED] = not (tally[Entry.FIRST] > 0 and limit > 0)
+        tally[Slot.FIRST] = tally[Slot.SIZE]
+    tally[Slot.TOLERANCE], tally[Slot.LIMIT] = tolerance, limit
+    tally[Slot.ENDED] = not (tally[Slot.FIRST] > 0 and limit > 0)
 
 
 @twinned
@@ -33,40 +33,40 @@ def advance(
     tally: Array, direction: Array, product: Array, solution: Array, residual: Array
 ) -> None:
     """Step along the direction. If the first has no positive curvature, it is the solution."""
-    if tally[Entry.ENDED]:
+    if tally[Slot.ENDED]:
         return
-    if tally[Entry.CURVATURE] > 0:
-        step = tally[Entry.SIZE] / tally[Entry.CURVATURE]
+    if tally[Slot.CURVATURE] > 0:
+        step = tally[Slot.SIZE] / tally[Slot.CURVATURE]
         combine(1, solution, step, direction, solution)
         combine(1, residual, -step, product, residual)
-    elif not tally[Entry.TAKEN]:
+    elif not tally[Slot.TAKEN]:
         combine(1, direction, 0, direction, solution)
 
 
 @twinned
 def conclude(tally: Array) -> None:
     """Log the step, and tell whether it was the last."""
-    if tally[Entry.ENDED]:
+    if tally[Slot.ENDED]:
         return
-    tally[Entry.PRODUCTS] += 1
-    size, curvature, following = tally[Entry.SIZE : Entry.TURN]
-    taken = int(tally[Entry.TAKEN])
+    tally[Slot.PRODUCTS] += 1
+    size, curvature, following = tally[Slot.SIZE : Slot.TURN]
+    taken = int(tally[Slot.TAKEN])
     if not curvature > 0:
-        tally[Entry.SLOPE] += 0 if taken else size
-        tally[Entry.ENDED] = True
+        tally[Slot.SLOPE] += 0 if taken else size
+        tally[Slot.ENDED] = True
         return
-    tally[Entry.LOG + 3 * taken :][:3] = size / curvature, following / size, following
-    tally[Entry.SLOPE] += size * size / curvature
-    tally[Entry.TURN], tally[Entry.SIZE], tally[Entry.TAKEN] = (
+    tally[Slot.LOG + 3 * taken :][:3] = size / curvature, following / size, following
+    tally[Slot.SLOPE] += size * size / curvature
+    tally[Slot.TURN], tally[Slot.SIZE], tally[Slot.TAKEN] = (
         following / size,
         following,
         taken + 1,
     )
-    small = following <= tally[Entry.TOLERANCE] ** 2 * tally[Entry.FIRST]
-    tally[Entry.ENDED] = small or taken + 1 == tally[Entry.LIMIT]
+    small = following <= tally[Slot.TOLERANCE] ** 2 * tally[Slot.FIRST]
+    tally[Slot.ENDED] = small or taken + 1 == tally[Slot.LIMIT]
 
 
 @twinned
 def turn(tally: Array, smoothed: Array, direction: Array) -> None:
-    if not tally[Entry.ENDED]:
-        combine(1, smoothed, tally[Entry.TURN], direction, direction)
+    if not tally[Slot.ENDED]:
+        combine(1, smoothed, tally[Slot.TURN], direction, direction)

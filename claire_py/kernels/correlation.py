@@ -59,7 +59,7 @@ def local_moments(
     out: Array,
 ) -> None:
     (plane, step), size, columns = neighbour_steps(images), component_size(images), shape[2]
-    depth, share, floor, keen = SIDE if plane else 1, terms[0], terms[1], terms[2]
+    depth, share, floor, robustness = SIDE if plane else 1, terms[0], terms[1], terms[2]
     for task in range(start, stop):
         first, rows = _strip(task, shape)
         corner = row_start(images, shape, first) - _REACH * (plane + step + 1)
@@ -92,8 +92,8 @@ def local_moments(
                 inverse_b = 1 / (scale * _five(line, k + 3 * pitch, 1) - b * b + floor)
                 rho = scale * _five(line, k + 4 * pitch, 1) - a * b + floor
                 rho *= math.sqrt(inverse_a * inverse_b)
-                if keen:
-                    counting *= 2 * keen / (keen + 1 - rho)
+                if robustness:
+                    counting *= 2 * robustness / (robustness + 1 - rho)
                 store(out, to + MEAN_A * size, count, a)
                 store(out, to + MEAN_B * size, count, b)
                 store(out, to + PULL_A * size, count, inverse_a * counting)
@@ -172,14 +172,21 @@ def voxel_share(images: Array) -> float:
 
 @twinned
 def moments_of(
-    images: Array, shape: Shape, weighing: tuple[Array, Array] | None, floor: float, keen: float
+    images: Array,
+    shape: Shape,
+    weighing: tuple[Array, Array] | None,
+    floor: float,
+    robustness: float,
 ) -> Array:
     """Return the moments of two images, with their ghost layers still to be filled.
 
     weighing: the weights, with ghost layers, and the inverse of their means.
-    floor: joins the variances and the covariance. keen: c of `KeenCorrelation`, or 0.
+    floor: joins the variances and the covariance. robustness: c of `RobustLncc`, or 0.
     """
-    out, terms = np.empty((5, *images.shape[1:]), images.dtype), (voxel_share(images), floor, keen)
+    out, terms = (
+        np.empty((5, *images.shape[1:]), images.dtype),
+        (voxel_share(images), floor, robustness),
+    )
     weighing = weighing or (images[:0], images[0, :0])
     _by_strips(local_moments, shape, images, *weighing, np.array(terms, images.dtype), out)
     return out
@@ -197,11 +204,11 @@ def derivatives_of(
 
 
 @twinned
-def mismatch(rho: Array, weights: Array | None, keen: float) -> float:
-    """Return the weighted sum of 1 − ρ, or of 2 c log(1 + (1 − ρ) / c) if `keen` gives c."""
+def mismatch(rho: Array, weights: Array | None, robustness: float) -> float:
+    """Return the weighted sum of 1 − ρ, or of 2 c log(1 + (1 − ρ) / c) if `robustness` gives c."""
 
     def summed(rho: Array, weights: Array | None = None) -> float:
-        lack = 2 * keen * np.log1p((1 - rho) / keen) if keen else 1 - rho
+        lack = 2 * robustness * np.log1p((1 - rho) / robustness) if robustness else 1 - rho
         return float((lack if weights is None else lack * weights).sum(dtype=float))
 
-    return sum(threads.blockwise(summed, rho, *(() if weights is None else [weights])), 0.0)
+    return sum(threads.piecewise(summed, rho, *(() if weights is None else [weights])), 0.0)

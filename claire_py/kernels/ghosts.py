@@ -1,4 +1,4 @@
-"""Fills the ghost layers that come from a block itself."""
+"""Fills the ghost layers that come from a pencil itself."""
 
 import functools
 import math
@@ -31,32 +31,32 @@ class Rim(NamedTuple):
 
 
 @kernel
-def ghost_copies(start: int, stop: int, block: Array, sources: Array, targets: Array) -> None:
+def ghost_copies(start: int, stop: int, local: Array, sources: Array, targets: Array) -> None:
     """Copy along axis 1 of an (outer, length, inner) array."""
-    _, length, inner = block.shape
+    _, length, inner = local.shape
     for slab in range(start, stop):
         for n in range(len(sources)):
             at, to = (slab * length + sources[n]) * inner, (slab * length + targets[n]) * inner
             if inner == 1:
-                block[slab, targets[n], 0] = block[slab, sources[n], 0]
+                local[slab, targets[n], 0] = local[slab, sources[n], 0]
                 continue
             for k in range(0, inner, WIDTH):
-                store(block, to + k, inner - k, load(block, at + k, inner - k))
+                store(local, to + k, inner - k, load(local, at + k, inner - k))
 
 
 @kernel
 def row_copies(
-    start: int, stop: int, block: Array, sources: Array, targets: Array, padded: Array
+    start: int, stop: int, local: Array, sources: Array, targets: Array, padded: Array
 ) -> None:
-    shape = block.shape[1:]
+    shape = local.shape[1:]
     rows, length, margin = shape[0] * shape[1], shape[2], (padded.shape[3] - shape[2]) // 2
     for number in range(start, stop):
         component, row = divmod(number, rows)
         at, to = number * length, component * component_size(padded) + row_start(padded, shape, row)
         for k in range(0, length, WIDTH):
-            store(padded, to + k, length - k, load(block, at + k, length - k))
+            store(padded, to + k, length - k, load(local, at + k, length - k))
         for n in range(len(sources)):
-            store(padded, to - margin + targets[n], 1, load(block, at - margin + sources[n], 1))
+            store(padded, to - margin + targets[n], 1, load(local, at - margin + sources[n], 1))
 
 
 @functools.lru_cache(maxsize=256)
@@ -84,14 +84,14 @@ def fill(padded: Array, rim: Rim) -> None:
 
 
 @twinned
-def pad(block: Array, rim: Rim, padded: Array) -> None:
-    """Copy components into a padded block, and fill its ghost layers."""
-    plain = block.dtype == padded.dtype and block.dtype.kind == "f" and block.size
-    if plain and block.flags.c_contiguous and block.flags.writeable and rim.margins[2]:
+def pad(local: Array, rim: Rim, padded: Array) -> None:
+    """Copy components into a padded pencil, and fill its ghost layers."""
+    plain = local.dtype == padded.dtype and local.dtype.kind == "f" and local.size
+    if plain and local.flags.c_contiguous and local.flags.writeable and rim.margins[2]:
         planes = _own_planes(padded.shape[3], rim.margins[2], rim.edge)
-        rows = math.prod(block.shape[:3])  # Each row's ghosts are filled while it is at hand.
-        threads.share(row_copies, rows, block.size // 2, block, *planes, padded)
+        rows = math.prod(local.shape[:3])  # Each row's ghosts are filled while it is at hand.
+        threads.share(row_copies, rows, local.size // 2, local, *planes, padded)
         _fill_up_to(1, padded, rim)
     else:
-        threads.copy(block, rim.inner(padded))
+        threads.copy(local, rim.inner(padded))
         fill(padded, rim)

@@ -69,5 +69,12 @@ def slope_along_first(a: Array, b: Array, weights: Array | None, table: Array) -
 def by_level(image: Array, values: Array) -> Array:
     """Return, for each voxel, a value between those of the bins around its intensity."""
     levels, out = (np.arange(len(values)) - 1) / (len(values) - 3), np.empty_like(image, order="C")
-    threads.blockwise(lambda x, out: np.copyto(out, np.interp(x, levels, values)), image, out)
+    threads.piecewise(lambda x, out: np.copyto(out, np.interp(x, levels, values)), image, out)
     return out
+
+
+def log_ratios(joint: Array) -> Array:
+    """Return log p(i, j) / (p(i) p(j)) for a table that sums to 1, and 0 in empty bins."""
+    independent = np.outer(joint.sum(1), joint.sum(0))
+    filled = joint > 1e-14
+    return np.log(np.divide(joint, independent, out=np.ones_like(joint), where=filled))

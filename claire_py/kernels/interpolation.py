@@ -1,4 +1,4 @@
-"""Tricubic Lagrange and trilinear interpolation in a block with ghost layers.
+"""Tricubic Lagrange and trilinear interpolation in a pencil with ghost layers.
 
 Under a smooth map, neighbouring points nearly always lie in neighbouring cells, give or take one.
 Such a *train* of points is interpolated by whole-vector loads, with a stencil one wider and each
@@ -31,7 +31,7 @@ from claire_py.kernels.lanes import (
 )
 from claire_py.kernels.rows import component_size, neighbour_steps, row_start
 
-# Columns of a window: how one axis of a padded block lies in the whole grid.
+# Columns of a window: how one axis of a padded pencil lies in the whole grid.
 FIRST_CELL, CELLS, PERIOD, LOWEST, HIGHEST = range(5)
 
 _QUADS = 4 * WIDTH
@@ -44,7 +44,7 @@ class Points(NamedTuple):
     """Positions in grid indices: `scale · values`, plus each node's own index if `origin` is set.
 
     values: shape (3, n0, n1, n2). Offsets from nodes keep their digits on any size of grid.
-    origin: the index of the block's first node.
+    origin: the index of the pencil's first node.
     """
 
     values: Array
@@ -59,7 +59,7 @@ class Points(NamedTuple):
 
 @inlined
 def _row_cells(points: Array, placement: Array, window: Array, row: int) -> tuple[Lanes, ...]:
-    """Return the block's cells in which a row's first points lie, if their values are zero."""
+    """Return the pencil's cells in which a row's first points lie, if their values are zero."""
     (i, j), relative, zero = divmod(row, points.shape[2]), placement[3], zeros(placement)
     return (
         relative * (zero + placement[0] + i) - window[0, FIRST_CELL],
@@ -79,7 +79,7 @@ def _locate(offset: Lanes, home: Lanes, window: Array, axis: int) -> tuple[Lanes
 
 @inlined
 def _wrap(cell: Lanes, window: Array, axis: int) -> tuple[Lanes, Lanes]:
-    """Return the cell within one period, and whether the block holds it."""
+    """Return the cell within one period, and whether the pencil holds it."""
     period = window[axis, PERIOD]
     cell -= period * floor((cell + 0.5) * (1 / period))
     held = cell < window[axis, CELLS]
@@ -90,7 +90,7 @@ def _wrap(cell: Lanes, window: Array, axis: int) -> tuple[Lanes, Lanes]:
 def _locate_lanes(
     points: Array, placement: Array, window: Array, homes: tuple[Lanes, ...], row: int, k: int
 ) -> tuple[Lanes, ...]:
-    """Return the cells and fractions along each axis, and whether the block holds each point."""
+    """Return the cells and fractions along each axis, and whether the pencil holds each point."""
     _, n0, n1, n2 = points.shape
     at, size, count = row * n2 + k, n0 * n1 * n2, n2 - k
     for axis in range(3):
@@ -100,7 +100,7 @@ def _locate_lanes(
     c1, t1 = _locate(scale * load(points, at + size, count), homes[1], window, 1)
     c2, t2 = _locate(scale * load(points, at + 2 * size, count), along, window, 2)
     beyond = max(max(c0 - window[0, CELLS], c1 - window[1, CELLS]), c2 - window[2, CELLS])
-    if not anywhere(min(min(min(c0, c1), c2), -1 - beyond) < 0):  # All lie within the block.
+    if not anywhere(min(min(min(c0, c1), c2), -1 - beyond) < 0):  # All lie within the pencil.
         return c0, c1, c2, t0, t1, t2, zeros(points) + 1
     c0, held0 = _wrap(c0, window, 0)
     c1, held1 = _wrap(c1, window, 1)
@@ -315,7 +315,7 @@ def interpolate(
 ) -> None:
     """Write the padded `field` at `points` to `out`; both have a leading component axis.
 
-    Points whose stencil is not in the block give zero. planes: of the points, if not all.
+    Points whose stencil is not in the pencil give zero. planes: of the points, if not all.
     """
     _, n0, n1, n2 = points.values.shape
     planes = range(n0) if planes is None else planes
@@ -334,7 +334,7 @@ def interpolate(
 
 @twinned
 def find_strays(window: Array, points: Points) -> Array:
-    """Return the flat indices of the points whose stencil is not in the block."""
+    """Return the flat indices of the points whose stencil is not in the pencil."""
     _, n0, n1, n2 = points.values.shape
     stray = np.empty(n0 * n1 * n2, bool)
     threads.share(_mark_held, n0 * n1, stray.size, window, points.values, points.placement(), stray)

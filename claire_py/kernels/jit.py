@@ -3,6 +3,7 @@
 import functools
 import hashlib
 import os
+import re
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -25,6 +26,7 @@ _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
     "fastmath": {"contract", "arcp", "nsz"},
 }
+_IMPORT = re.compile(rb"^from claire_py\.kernels(?:\.(\w+) import| import ([\w, ]+))", re.MULTILINE)
 
 
 def host_features() -> str:
@@ -46,12 +48,10 @@ def lane_count() -> int:
 
 @functools.cache
 def cache_directory() -> Path | None:
-    """Return the folder for this version of the kernels on this CPU, which may be read-only."""
+    """Return the folder for kernels on this CPU, which may be read-only."""
     host = (llvm.get_host_cpu_name(), host_features())
     target = (numba.config.CPU_NAME, numba.config.CPU_FEATURES, lane_count())
     key = hashlib.sha256(repr((host, target, numba.__version__, sys.version)).encode())
-    for source in sorted(Path(__file__).parent.glob("*.py")):
-        key.update(source.read_bytes())
     user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     root = os.environ.get("CLAIRE_PY_CACHE") or os.path.join(user_cache, "claire-py")
     folder = Path(root) / "kernels" / key.hexdigest()[:16]
@@ -67,6 +67,28 @@ def writable_cache() -> Path | None:
     return folder if folder and os.access(folder, os.W_OK) else None
 
 
+@functools.cache
+def _source(module: str) -> bytes:
+    return Path(__file__).with_name(f"{module}.py").read_bytes()
+
+
+@functools.cache
+def version_of(module: str) -> str:
+    """Return a digest of a module of kernels, and of all in this package that it imports."""
+    needed, waiting = set[str](), [module]
+    while waiting:
+        if (name := waiting.pop()) not in needed:
+            needed.add(name)
+            for dotted, listed in _IMPORT.findall(_source(name)):
+                waiting += (dotted or listed).decode().replace(",", " ").split()
+    return hashlib.sha256(b"".join(map(_source, sorted(needed)))).hexdigest()[:12]
+
+
+def is_compiled(module: str, name: str) -> bool:
+    folder = cache_directory()
+    return bool(folder and any(folder.glob(f"{module}.{name}.{version_of(module)}.*.nbc")))
+
+
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a loop on first use. It releases the GIL, so that threads can share its range."""
     return _compiled(function, nogil=True)
@@ -80,9 +102,9 @@ def brief(function: Callable[..., Any]) -> Callable[..., Any]:
 def _compiled(function: Callable[..., Any], nogil: bool) -> Callable[..., Any]:
     dispatcher = numba.njit(nogil=nogil, **_OPTIONS)(function)
     if folder := cache_directory():
-        dispatcher._cache = cache = KernelCache(
-            folder, f"{function.__module__}.{function.__name__}"
-        )
+        module = function.__module__.removeprefix(f"{__package__}.")
+        name = f"{module}.{function.__name__}.{version_of(module)}"
+        dispatcher._cache = cache = KernelCache(folder, name)
         dispatcher.compile = functools.partial(_compile_in_turn, dispatcher.compile, cache)
     return dispatcher
 

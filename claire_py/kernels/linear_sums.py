@@ -25,7 +25,7 @@ from claire_py.kernels.lanes import (
 )
 from claire_py.kernels.voxels import (
     TERMS,
-    Pair,
+    LaidOutPair,
     by_entries,
     edge_terms,
     intensity_terms,
@@ -35,8 +35,8 @@ from claire_py.kernels.voxels import (
     spline_sample,
 )
 
-Images = tuple[Array, Array, Array, Array]
-"""A `Pair` without its numbers."""
+MaskedImages = tuple[Array, Array, Array, Array]
+"""A `LaidOutPair` without its numbers."""
 
 PRODUCTS = TERMS * (TERMS + 1) // 2
 _SUMS = PRODUCTS * WIDTH
@@ -46,7 +46,7 @@ _ROWS_IN_FLOAT32 = 8
 
 
 @inlined
-def _locate_lanes(pair: Pair, shape: Shape, row: int, k: int) -> tuple[Lanes, ...]:
+def _locate_lanes(pair: LaidOutPair, shape: Shape, row: int, k: int) -> tuple[Lanes, ...]:
     zero, column = zeros(pair[0]), ramp(pair[0]) + k
     at, x, weight = locate(
         pair, zero + row // shape[1], zero + row % shape[1], min(column, shape[2] - 1)
@@ -63,7 +63,7 @@ def _flush(sums: Array, out: Array, keep: float) -> None:
 
 
 @kernel
-def _intensity_products(start: int, stop: int, pair: Pair, shape: Shape, out: Array) -> None:
+def _intensity_products(start: int, stop: int, pair: LaidOutPair, shape: Shape, out: Array) -> None:
     sums = scratch(pair[0], _SUMS)
     _flush(sums, out, 0.0)
     for row in range(start, stop):
@@ -76,7 +76,7 @@ def _intensity_products(start: int, stop: int, pair: Pair, shape: Shape, out: Ar
 
 
 @kernel
-def _edge_products(start: int, stop: int, pair: Pair, shape: Shape, out: Array) -> None:
+def _edge_products(start: int, stop: int, pair: LaidOutPair, shape: Shape, out: Array) -> None:
     sums = scratch(pair[0], _SUMS)
     _flush(sums, out, 0.0)
     for row in range(start, stop):
@@ -110,7 +110,7 @@ def _add_voxel(voxels: Array, first: int, out: Array) -> None:
 
 
 @kernel
-def _joint_histogram(start: int, stop: int, pair: Pair, shape: Shape, out: Array) -> None:
+def _joint_histogram(start: int, stop: int, pair: LaidOutPair, shape: Shape, out: Array) -> None:
     """Samples are taken for all lanes at once; then each voxel's 13 numbers become the lanes."""
     tile, voxels = scratch(pair[0], _TILE), scratch(pair[0], _TILE)
     for row in range(start, stop):
@@ -129,7 +129,7 @@ def _joint_histogram(start: int, stop: int, pair: Pair, shape: Shape, out: Array
 
 
 @kernel
-def _resample(start: int, stop: int, pair: Pair, shape: Shape, out: Array) -> None:
+def _resample(start: int, stop: int, pair: LaidOutPair, shape: Shape, out: Array) -> None:
     size = shape[0] * shape[1] * shape[2]
     for row in range(start, stop):
         for k in range(0, shape[2], WIDTH):
@@ -138,7 +138,9 @@ def _resample(start: int, stop: int, pair: Pair, shape: Shape, out: Array) -> No
             store(out, size + row * shape[2] + k, shape[2] - k, weight)
 
 
-def _sum(loop: Callable[..., None], size: Shape, pair: Pair, shape: Shape, rows: range) -> Array:
+def _sum(
+    loop: Callable[..., None], size: Shape, pair: LaidOutPair, shape: Shape, rows: range
+) -> Array:
     def linear_sums(start: int, stop: int) -> Array:
         out = np.zeros(size)
         loop(rows.start + start, rows.start + stop, pair, shape, out)
@@ -148,20 +150,22 @@ def _sum(loop: Callable[..., None], size: Shape, pair: Pair, shape: Shape, rows:
 
 
 @twinned
-def products(images: Images, numbers: Array, shape: Shape, rows: range, edges: bool) -> Array:
+def gauss_newton_sums(
+    images: MaskedImages, numbers: Array, shape: Shape, rows: range, edges: bool
+) -> Array:
     """Return the weighted sums of products of two terms: the lower triangle, by rows."""
     loop = _edge_products if edges else _intensity_products
     return _sum(loop, (PRODUCTS,), (*images, numbers), shape, rows)
 
 
 @twinned
-def histogram(images: Images, numbers: Array, shape: Shape, rows: range, bins: int) -> Array:
+def histogram(images: MaskedImages, numbers: Array, shape: Shape, rows: range, bins: int) -> Array:
     """Return, for each moving and fixed bin, the 12 derivatives of its count and the count."""
     return _sum(_joint_histogram, (bins, bins, _ENTRIES), (*images, numbers), shape, rows)[..., :13]
 
 
 @twinned
-def resample(images: Images, numbers: Array, shape: Shape) -> Array:
+def resample(images: MaskedImages, numbers: Array, shape: Shape) -> Array:
     """Return the moving image on the fixed grid, and each voxel's weight in the overlap."""
     out = np.empty((2, *shape), images[0].dtype)
     threads.share(_resample, shape[0] * shape[1], out.size, (*images, numbers), shape, out)

@@ -1,4 +1,4 @@
-"""Affine maps of a block's nodes and vectors, and what depends only on where a point lies."""
+"""Affine maps of a pencil's nodes and vectors, and what depends only on where a point lies."""
 
 import numpy as np
 
@@ -49,7 +49,7 @@ def blank_outside(indices: Array, grid: Grid, values: Array, blank: float) -> No
     def part(indices: Array, values: Array) -> None:
         np.copyto(values, blank, "unsafe", ~grid.contains(indices))
 
-    threads.blockwise(part, indices, values)
+    threads.piecewise(part, indices, values)
 
 
 @twinned
@@ -62,10 +62,10 @@ def nearest_nodes(positions: Array, shape: Shape) -> Array:
 
 
 @twinned
-def values_at(block: Array, nodes: Array, origin: Shape) -> Array:
-    """Return the values at nodes (3, n) of a grid, in which the block begins at `origin`."""
+def values_at(local: Array, nodes: Array, origin: Shape) -> Array:
+    """Return the values at nodes (3, n) of a grid, in which the pencil begins at `origin`."""
     i, j, k = nodes - np.c_[list(origin)].astype(np.int32)
-    return block.ravel().take((i.astype(np.int64) * block.shape[1] + j) * block.shape[2] + k)
+    return local.ravel().take((i.astype(np.int64) * local.shape[1] + j) * local.shape[2] + k)
 
 
 @twinned

@@ -1,6 +1,6 @@
-"""Addressing of the rows of blocks that may carry ghost layers.
+"""Addressing of the rows of pencils that may carry ghost layers.
 
-Kernels loop over the rows of a block of `shape`. An argument may be larger than that by an equal
+Kernels loop over the rows of a pencil of `shape`. An argument may be larger than that by an equal
 margin on both sides of each axis; its own shape tells the margin.
 """
 

@@ -1,6 +1,6 @@
 """Finite differences, fused with what uses them.
 
-An *image* here is a padded scalar block of shape (1, ...), differentiated to fourth order as it
+An *image* here is a padded scalar pencil of shape (1, ...), differentiated to fourth order as it
 is read, or else its gradient, of shape (3, ...), which some other method has computed.
 """
 
@@ -63,7 +63,7 @@ def advection(
 
 
 @kernel
-def body_force(
+def body_force_rows(
     start: int,
     stop: int,
     weight: float,
@@ -150,7 +150,7 @@ def advect(weight: float, velocity: Array, image: Array, out: Array, *, add: boo
 
 
 @twinned
-def push(
+def body_force(
     weight: float,
     density: Array,
     image: Array,
@@ -161,15 +161,15 @@ def push(
 ) -> None:
     """Write, or add, weight · density · ∇image, after multiplying the density by `growth`."""
     growth = out[:0] if growth is None else growth
-    _share(body_force, out.shape[1:], float(weight), density, growth, image, add, out)
+    _share(body_force_rows, out.shape[1:], float(weight), density, growth, image, add, out)
 
 
 @twinned
 def squared_gradient(image: Array, shape: Shape, weights: tuple[float, ...]) -> Array:
     """Return the sum of the squares of an image's three derivatives, each with its weight."""
     gradient, (a, b, c) = np.empty((3, *shape), image.dtype), weights
-    push(1, np.ones((1, *shape), image.dtype), image, gradient, add=False)
-    threads.blockwise(
+    body_force(1, np.ones((1, *shape), image.dtype), image, gradient, add=False)
+    threads.piecewise(
         lambda g: np.add(a * g[0] ** 2 + b * g[1] ** 2, c * g[2] ** 2, out=g[0]), gradient
     )
     return gradient[0].copy()
@@ -178,7 +178,7 @@ def squared_gradient(image: Array, shape: Shape, weights: tuple[float, ...]) -> 
 @twinned
 def grow(rate: float, here: Array, there: Array) -> Array:
     """Turn a divergence at the departure points, in place, into exp(rate · (there + here))."""
-    threads.blockwise(lambda a, b: np.exp(rate * (a + b), out=a), there, here)
+    threads.piecewise(lambda a, b: np.exp(rate * (a + b), out=a), there, here)
     return there
 
 
@@ -191,7 +191,7 @@ def divergence(field: Array, shape: Shape, out: Array) -> None:
 def determinant(displacement: Array, to_index: Array, ends: Array, out: Array) -> None:
     """Write det(I + to_index · ∇displacement), by second-order central differences.
 
-    ends: for each axis, the block's two indices at which the ghost layer repeats the edge, so
+    ends: for each axis, the pencil's two indices at which the ghost layer repeats the edge, so
     that the difference is one-sided.
     """
     _share(_determinant, out.shape, displacement, to_index.astype(out.dtype), ends, out)

@@ -65,15 +65,15 @@ def squared_strain(start: int, stop: int, field: Array, terms: Array, out: Array
 
 @kernel
 def softening(
-    start: int, stop: int, squares: Array, earlier: Array, law: Array, out: Array
+    start: int, stop: int, squares: Array, accumulated: Array, law: Array, out: Array
 ) -> tuple[float, float]:
     shape, energy, softness = squares.shape, widen(zeros(out)), widen(zeros(out))
     for row in range(start, stop):
         for k in range(0, shape[2], WIDTH):
             at, count = row * shape[2] + k, shape[2] - k
             square, before, weight = load(squares, at, count), zeros(out), zeros(out) + law[0]
-            if earlier.size:
-                before = load(earlier, at, count)
+            if accumulated.size:
+                before = load(accumulated, at, count)
                 weight *= law[2] / math.sqrt(before + law[3] * law[3])
             before += law[1] * law[1]
             size = math.sqrt(before + square)
@@ -128,13 +128,16 @@ def measure(field: Array, terms: Array, out: Array) -> Array:
 
 
 @twinned
-def soften(squares: Array, earlier: Array | None, law: Array, out: Array) -> ArrayLike:
+def soften(squares: Array, accumulated: Array | None, law: Array, out: Array) -> ArrayLike:
     """Write the stiffness of `diffeo.yielding`, whose weight, κ, e₀ and e₁ are the `law`.
 
     Return the sums of the energy, and of the stiffness's inverse. `out` has ghost layers.
     A GPU is awaited only when they become an array.
     """
-    rows, before = squares.shape[0] * squares.shape[1], squares[:0] if earlier is None else earlier
+    rows, before = (
+        squares.shape[0] * squares.shape[1],
+        squares[:0] if accumulated is None else accumulated,
+    )
     return np.sum(threads.share(softening, rows, squares.size, squares, before, law, out), axis=0)
 
 
@@ -145,7 +148,7 @@ def sums_of(squares: Array) -> Array:
 
 
 @twinned
-def resist(field: Array, stiffness: Array, terms: Array, out: Array) -> None:
+def strain_force(field: Array, stiffness: Array, terms: Array, out: Array) -> None:
     """Add the derivative of ½ stiffness · strain² by the field. `stiffness` has ghost layers."""
     rows = out.shape[1] * out.shape[2]
     threads.share(elastic_force, rows, out.size, field, stiffness, terms, out)

@@ -44,7 +44,7 @@ def tabulated_sums(
 
 @twinned
 def interpolate_by(table: Array, padded: Array, positions: Array) -> Array:
-    """Return the block at positions (3, n), whose stencils must lie within it.
+    """Return the pencil at positions (3, n), whose stencils must lie within it.
 
     table: a row of weights for each of evenly spaced fractions of a voxel, from 0 to 1.
     """
@@ -60,7 +60,7 @@ def vote(padded: Array, positions: Array) -> Array:
     corners = np.array(list(itertools.product(range(min(2, len(padded))), (0, 1), (0, 1))))
     strides = np.array(padded.strides) // padded.itemsize
 
-    def elected(start: int) -> Array:
+    def voted(start: int) -> Array:
         part = positions[:, start : start + _VOTERS]
         cells = part.astype(int)
         labels = padded.ravel()[(strides @ cells) + (corners @ strides)[:, None]]
@@ -71,4 +71,4 @@ def vote(padded: Array, positions: Array) -> Array:
         winners[split] = np.take_along_axis(labels, votes.argmax(0)[None], 0)[0]
         return winners
 
-    return np.concatenate(threads.each(elected, range(0, positions.shape[1] or 1, _VOTERS)))
+    return np.concatenate(threads.each(voted, range(0, positions.shape[1] or 1, _VOTERS)))

@@ -14,8 +14,8 @@ from numpy.typing import DTypeLike
 
 from claire_py.geometry import Array, Shape, last_axes
 from claire_py.kernels.backend import CPU, Backend, twinned
-from claire_py.kernels.crew import Crew
 from claire_py.kernels.denormals import flushed
+from claire_py.kernels.pool import ThreadPool
 
 Item = TypeVar("Item")
 T = TypeVar("T")
@@ -31,12 +31,12 @@ seconds: dict[str, float] = defaultdict(float)
 """Wall time spent in each kernel, for the report and the benchmarks."""
 
 
-class _Thread(threading.local):
+class _ThreadState(threading.local):
     alone = False
 
 
-_count, _thread = 1, _Thread()
-_crew = Crew(0)
+_count, _thread = 1, _ThreadState()
+_crew = ThreadPool(0)
 _setting: Setting | None = None
 
 
@@ -44,7 +44,7 @@ def set_count(count: int) -> None:
     global _count, _crew
     if count != _count:
         _crew.dismiss()
-        _count, _crew = count, Crew(count - 1)
+        _count, _crew = count, ThreadPool(count - 1)
 
 
 def count() -> int:
@@ -137,7 +137,7 @@ def share(
 
 
 @twinned
-def blockwise(formula: Callable[..., T], *arrays: Array) -> list[T]:
+def piecewise(formula: Callable[..., T], *arrays: Array) -> list[T]:
     """Call a NumPy formula on matching blocks of arrays that agree in their last three axes."""
     began = time.perf_counter()
     n0, n1, n2 = arrays[0].shape[-3:]

@@ -18,7 +18,7 @@ from claire_py.kernels.jit import inlined
 
 Real = Any  # A scalar or Lanes, which only numba tells apart.
 Reals = tuple[Real, ...]
-Pair = tuple[Array, Array, Array, Array, Array]
+LaidOutPair = tuple[Array, Array, Array, Array, Array]
 
 MARGIN = 2
 TERMS = 15
@@ -104,7 +104,7 @@ def _cell(numbers: Array, x: Reals) -> tuple[Real, Reals, Reals]:
 
 
 @inlined
-def locate(pair: Pair, i: Real, j: Real, k: Real) -> tuple[Real, Reals, Real]:
+def locate(pair: LaidOutPair, i: Real, j: Real, k: Real) -> tuple[Real, Reals, Real]:
     """Return a fixed voxel's flat place, its centred index, and its weight in the overlap."""
     fixed_mask, moving_mask, numbers = pair[1], pair[3], pair[4]
     at = _place(numbers, FIXED_STEPS, i, j, k)
@@ -180,7 +180,7 @@ def by_entries(g: Reals, x: Reals) -> Reals:
 
 
 @inlined
-def intensity_terms(pair: Pair, at: Real, x: Reals) -> Reals:
+def intensity_terms(pair: LaidOutPair, at: Real, x: Reals) -> Reals:
     """For SSD and NCC. The two values are moving − fixed, and fixed."""
     sample, fixed = linear_sample(pair[2], pair[4], x), pair[0][at]
     return by_entries(sample, x) + (sample[0] - fixed, fixed, ZERO * fixed + ONE)  # noqa: RUF005
@@ -188,7 +188,7 @@ def intensity_terms(pair: Pair, at: Real, x: Reals) -> Reals:
 
 @inlined
 def _difference(
-    pair: Pair, axis: int, at: Real, step: int, ahead: Reals, behind: Reals
+    pair: LaidOutPair, axis: int, at: Real, step: int, ahead: Reals, behind: Reals
 ) -> tuple[Real, Real, Reals, Reals]:
     """Return both images' central differences, and the parts that vary with the matrix."""
     scale = pair[4][DIFFERENCE, axis]
@@ -212,7 +212,7 @@ def _entries_of_row(
 
 
 @inlined
-def edge_terms(pair: Pair, at: Real, x: Reals) -> Reals:
+def edge_terms(pair: LaidOutPair, at: Real, x: Reals) -> Reals:
     """For NGF. The first value is r = (∇m · ∇f ± τϱ) / (|∇m|_τ |∇f|_ϱ); the second is not used.
 
     τϱ takes the product's sign, so that an edge matches its negative as well as itself.

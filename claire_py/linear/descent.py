@@ -7,8 +7,13 @@ import numpy as np
 from claire_py.geometry import Array, exponential, generators, move_points
 from claire_py.linear.measures import Evaluation, Measure
 
-_LONGEST_STEP = 3.0  # voxels
+_LONGEST_STEP = 3.0  # Voxels. The linear model of the images holds no further.
 _SECANT_PAIRS = 10
+_MOST_RESCALING = 1e2  # Of the Hessian, by one secant, which may be noise.
+_LEAST_CURVATURE = 1e-3  # A cosine. A flatter secant would make the Hessian singular.
+_ARMIJO = 1e-4
+_DAMPING_STEP, _LEAST_DAMPING = 5, 0.3  # Marquardt's, after a step that fails or succeeds.
+_ANCHOR_REACH = 1.5  # Voxels that the map may move before the overlap is taken anew.
 
 
 @dataclass(frozen=True)
@@ -28,7 +33,9 @@ def _corrected(hessian: Array, pairs: list[tuple[Array, Array]]) -> Array:
     hessian = hessian + (1e-6 * np.trace(hessian) / len(hessian) + 1e-30) * np.eye(len(hessian))
     if pairs:
         step, change = pairs[-1]
-        hessian = hessian * np.clip(step @ change / (step @ hessian @ step), 1e-2, 1e2)
+        hessian = hessian * np.clip(
+            step @ change / (step @ hessian @ step), 1 / _MOST_RESCALING, _MOST_RESCALING
+        )
     for step, change in pairs:
         image = hessian @ step
         hessian = (
@@ -75,13 +82,17 @@ def descend(
             return Fit(matrix if caution else trial, values, here.overlap, True)
         there = measure(trial, anchor)
         change = by_parameters(there, trial)[0] - gradient
-        if step @ change > 1e-3 * np.linalg.norm(step) * np.linalg.norm(change):
+        if step @ change > _LEAST_CURVATURE * np.linalg.norm(step) * np.linalg.norm(change):
             pairs.append((step, change))
-        if not there.value <= here.value + 1e-4 * gradient @ step:
-            caution = 2 * caution + 1 if measure.metric != "mi" else max(5 * caution, 0.3)
+        if not there.value <= here.value + _ARMIJO * gradient @ step:
+            caution = (
+                2 * caution + 1
+                if measure.metric != "mi"
+                else max(_DAMPING_STEP * caution, _LEAST_DAMPING)
+            )
             continue
-        matrix, here, caution = trial, there, caution / 5 * (caution > 1)
-        if distance(anchor, matrix) > 1.5:
+        matrix, here, caution = trial, there, caution / _DAMPING_STEP * (caution > 1)
+        if distance(anchor, matrix) > _ANCHOR_REACH:
             anchor, here = matrix, measure(matrix)
         values.append(here.value)
     return Fit(matrix, values, here.overlap, False)

@@ -5,17 +5,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from claire_py.distances.information import log_ratios
+from claire_py.fields.pyramid import PyramidLevel
 from claire_py.geometry import Array, homogeneous
 from claire_py.kernels import linear_sums, voxels
 from claire_py.kernels.arrays import rescaled
-from claire_py.parallel.world import World
-from claire_py.spectral.pyramid import Level
+from claire_py.kernels.histogram import log_ratios
+from claire_py.runtime.world import World
 
-_FEWEST_VOXELS = 16
+_FEWEST_VOXELS = 16  # Of an overlap, against twelve parameters.
 _ENTRIES, _VALUE, _FIXED, _ONE = slice(0, 12), 12, 13, 14
 # Mutual information's tables hold intensities from 0 to 1; ours overshoot at both ends.
 _SQUEEZE, _LIFT = 0.72, 0.06
+_VOXELS_A_BIN, _BINS = 8, (6, 48)  # Fewer bins blur the tissues, and more only cost time.
+_WEAKEST_EDGE = 0.1  # Of the mean squared gradient, for an image without noise.
 
 
 class Evaluation(NamedTuple):
@@ -29,23 +31,30 @@ class Evaluation(NamedTuple):
 
 def grey_levels(voxel_count: float) -> int:
     """The grey cone: about eight voxels for each bin of the joint histogram."""
-    return int(np.clip(math.sqrt(voxel_count / 8), 6, 48))
+    return int(np.clip(math.sqrt(voxel_count / _VOXELS_A_BIN), *_BINS))
 
 
-def edge_parameter(level: Level) -> float:
+def edge_parameter(level: PyramidLevel) -> float:
     """Return the squared gradient below which NGF sees noise, from the image's own noise."""
     noise, level = level.noise, level.on_host()
-    image, grid = level.image.block, level.grid
+    image, grid = level.image.local, level.grid
     slopes = sum(np.gradient(image, grid.spacing[axis], axis=axis) ** 2 for axis in grid.axes)
-    mean = np.average(slopes, weights=None if level.mask is None else level.mask.block + 1e-9)
-    return float(max((noise**2 / (2 * grid.spacing[grid.axes] ** 2)).sum(), 0.1 * mean, 1e-30))
+    mean = np.average(slopes, weights=None if level.mask is None else level.mask.local + 1e-9)
+    return float(
+        max((noise**2 / (2 * grid.spacing[grid.axes] ** 2)).sum(), _WEAKEST_EDGE * mean, 1e-30)
+    )
 
 
 class Measure:
     """One metric on one pair of levels. Each rank sums over its share of the fixed rows."""
 
     def __init__(
-        self, metric: str, fixed: Level, moving: Level, world: World, bins: int | None = None
+        self,
+        metric: str,
+        fixed: PyramidLevel,
+        moving: PyramidLevel,
+        world: World,
+        bins: int | None = None,
     ) -> None:
         self.metric, self.fixed, self.moving, self.world = metric, fixed, moving, world
         shape, axes = fixed.grid.shape, fixed.grid.axes
@@ -53,7 +62,7 @@ class Measure:
         self.bins = bins or grey_levels(self._voxels)
         rows = shape[0] * shape[1]
         self._rows = range(rows * world.rank // world.size, rows * (world.rank + 1) // world.size)
-        images = [fixed.image.block, moving.image.block]
+        images = [fixed.image.local, moving.image.local]
         if metric == "mi":
             images = [rescaled(image, _SQUEEZE, _LIFT) for image in (images[0], moving.spline)]
         self._numbers = numbers = np.zeros((voxels.ROWS, 4), images[0].dtype)
@@ -62,7 +71,7 @@ class Measure:
             images, (fixed, moving), (voxels.FIXED_STEPS, voxels.MOVING_STEPS), strict=True
         ):
             flat, numbers[row, :3] = voxels.laid_out(image)
-            mask = flat[:0] if level.mask is None else voxels.laid_out(level.mask.block)[0]
+            mask = flat[:0] if level.mask is None else voxels.laid_out(level.mask.local)[0]
             arrays += [flat, mask.astype(image.dtype, copy=False)]
         self._images = arrays[0], arrays[1], arrays[2], arrays[3]
         numbers[voxels.CENTRE, :3] = (np.array(shape) - 1) / 2
@@ -105,7 +114,7 @@ class Measure:
         else:
             sums = np.zeros((voxels.TERMS, voxels.TERMS))
             sums[np.tril_indices(voxels.TERMS)] = self.world.sum(
-                linear_sums.products(*arguments, self.metric == "ngf")
+                linear_sums.gauss_newton_sums(*arguments, self.metric == "ngf")
             )
             sums += np.tril(sums, -1).T
             count = sums[_ONE, _ONE]

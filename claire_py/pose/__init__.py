@@ -1,1 +1,1 @@
-"""Proposes poses, and puts them before the block judge."""
+"""Finds the linear pose of one image in another by block matching, and gives the verdict."""

@@ -1,11 +1,13 @@
 """The pose that landmarks give."""
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import numpy as np
 
-from claire_py.geometry import Array, Grid, homogeneous
-from claire_py.global_search.poses import upright
+from claire_py.geometry import Array, Grid, homogeneous, move_points
 from claire_py.options import Options
-from claire_py.pair.guides import Marks
+from claire_py.pose.rotations import upright
 
 _FAINT = 1e-6
 _LEAST_SPREAD = 0.01  # Of the image's side.
@@ -13,13 +15,30 @@ _STIFFNESS = 0.02  # Of the image's side: a direction that the points span less 
 _MIRRORED_IF, _MOST_STRETCH = 0.5, 3.0
 
 
-def settles_pose(marks: Marks, grid: Grid) -> bool:
+class LandmarkPairs(NamedTuple):
+    """fixed, moving: points (n, 3) in RAS mm."""
+
+    fixed: Array
+    moving: Array
+    weight: float
+
+    def distance(self, move: Callable[[Array], Array]) -> float:
+        """Return the mean distance that a map of points leaves, in the moving space."""
+        return float(np.linalg.norm(move(self.fixed) - self.moving, axis=1).mean())
+
+    def error(self, matrix: Array) -> float:
+        """Return the mean distance that a matrix leaves, in the fixed space."""
+        back = move_points(np.linalg.inv(matrix), self.moving)
+        return float(np.linalg.norm(back - self.fixed, axis=1).mean())
+
+
+def settles_pose(marks: LandmarkPairs, grid: Grid) -> bool:
     """Tell whether no turn is left free: that takes two points in a plane, and three in space."""
     spreads = np.linalg.svdvals(marks.fixed - marks.fixed.mean(0)) / len(marks.fixed) ** 0.5
     return bool(np.sum(spreads > _LEAST_SPREAD * grid.longest_side) >= len(grid.axes) - 1)
 
 
-def fitted(marks: Marks, fixed: Grid, moving: Grid, options: Options) -> Array:
+def fitted(marks: LandmarkPairs, fixed: Grid, moving: Grid, options: Options) -> Array:
     """Return the least-squares matrix of the last linear model. What is left free stays upright."""
     plain, mirrored = (marks.error(_fit(marks, fixed, moving, options, hand)) for hand in (1, -1))
     reflects = options.mirror and mirrored < _MIRRORED_IF * plain - fixed.finest_spacing
@@ -29,7 +48,12 @@ def fitted(marks: Marks, fixed: Grid, moving: Grid, options: Options) -> Array:
 
 
 def _fit(
-    marks: Marks, fixed: Grid, moving: Grid, options: Options, hand: int, affine: bool = False
+    marks: LandmarkPairs,
+    fixed: Grid,
+    moving: Grid,
+    options: Options,
+    hand: int,
+    affine: bool = False,
 ) -> Array:
     turn, axes = upright(fixed, moving), fixed.directions[:, fixed.axes]
     p = (marks.fixed - marks.fixed.mean(0)) @ axes

@@ -1,1 +1,1 @@
-"""A finished map: applying, scoring, judging and saving it."""
+"""A finished map: applying, scoring, reviewing and saving it."""

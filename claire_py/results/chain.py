@@ -9,25 +9,23 @@ from typing import NamedTuple
 import numpy as np
 
 from claire_py.errors import InputError
+from claire_py.fields.volume import Volume
 from claire_py.geometry import Array, FileGrid, Grid, require_one_dimension
-from claire_py.io import paging
-from claire_py.io.scratch import Scratch
+from claire_py.images.background import sample_of
+from claire_py.images.sampling import Sampling, aliasing, footprint
 from claire_py.io.source import Source
-from claire_py.io.streaming import Stream
-from claire_py.io.units import bytes_text
 from claire_py.kernels.backend import CPU, Backend
-from claire_py.pair.background import sample_of
-from claire_py.parallel.allowance import memory_per_rank
-from claire_py.parallel.sameness import require_same
-from claire_py.parallel.volume import Volume
-from claire_py.parallel.world import World
-from claire_py.results import streams
+from claire_py.large import paging, streams
+from claire_py.large.scratch import Scratch
+from claire_py.large.streaming import ImageStream
+from claire_py.maps.composite import CompositeTransform
+from claire_py.maps.interpolators import interpolated
+from claire_py.maps.mapping import warp_of
 from claire_py.results.links import FieldLink, Given, Link, MatrixLink, ResultLink, open_link
-from claire_py.results.sampling import Sampling, aliasing, footprint
 from claire_py.runtime import memory
-from claire_py.transport.interpolators import interpolated
-from claire_py.transport.mapping import warp_of
-from claire_py.transport.route import Route
+from claire_py.runtime.allowance import bytes_text, memory_per_rank
+from claire_py.runtime.sameness import require_same
+from claire_py.runtime.world import World
 
 _BACKWARDS = "inverse:"
 _MOST_TILT = 1e-3
@@ -37,7 +35,7 @@ _TURNING, _MOVING_POINTS = 110, 40  # Bytes a voxel.
 _POINTS_AT_ONCE = 1 << 17
 
 
-class _Step(NamedTuple):
+class _PlacedLink(NamedTuple):
     """It carries images from `source` to `target`, so it moves points the other way."""
 
     link: Link
@@ -65,7 +63,7 @@ class Chain:
     def __init__(
         self, maps: Sequence[Given], world: World, inverse: bool = False, like: Source | None = None
     ) -> None:
-        self.world, self._like, self._steps = world, like, list[_Step]()
+        self.world, self._like, self._steps = world, like, list[_PlacedLink]()
         opened: dict[object, Link] = {}
         for given in maps[:: -1 if inverse else 1]:
             backwards = False
@@ -77,7 +75,7 @@ class Chain:
             link = opened.get(key) or open_link(given, world)
             if not isinstance(link, MatrixLink):  # What that means depends on its place.
                 opened[key] = link
-            self._steps.append(_Step(link, backwards != inverse))
+            self._steps.append(_PlacedLink(link, backwards != inverse))
             if len(opened) > 1:
                 self._require(0, f"a chain of {len(maps)} maps", ", or take it in several steps")
 
@@ -187,10 +185,10 @@ class Chain:
         def carry(index: int) -> Volume:
             fill, frame = next(fills), read(index)
             read.cache_clear()
-            sampling.require_held(image, frame.block.dtype)
+            sampling.require_held(image, frame.local.dtype)
             moved = interpolated(frame, warp, sampling.how, fill, periodic, area)
             if image.colour and dtype:  # Overshoot would not fit in a byte.
-                moved.block.clip(0, max(frame.range()[1], fill), out=moved.block)
+                moved.local.clip(0, max(frame.range()[1], fill), out=moved.local)
             return moved
 
         frames = map(carry, range(image.volumes))
@@ -206,7 +204,7 @@ class Chain:
         )
 
     def sources(self, image: Source) -> list[Source]:
-        """Return all that `streamed` reads in blocks."""
+        """Return all that `streamed` reads in chunks."""
         return [image, *(file.field for file in self._files if isinstance(file.field, Source))]
 
     @property
@@ -218,13 +216,13 @@ class Chain:
         """What each rank holds of them in `streamed`."""
         return sum(link.bytes_held(inverse) for link, inverse in set(self._steps))
 
-    def bytes_in_blocks(self, image: Source) -> int:
+    def bytes_in_chunks(self, image: Source) -> int:
         """Return each rank's peak in `streamed`."""
         caches = sum(paging.memory_bytes(source, self.world) for source in self.sources(image))
-        return memory.with_blocks(self.bytes_of_maps + caches, self.world)
+        return memory.with_chunks(self.bytes_of_maps + caches, self.world)
 
     def streams(self, image: Source, sampling: Sampling, gathered: bool) -> bool:
-        """Tell whether to carry the image in blocks. Refuse it if it fits in neither way."""
+        """Tell whether to carry the image in chunks. Refuse it if it fits in neither way."""
         world, grids = self.world, [self.output_grid(), *(s.file_grid for s in self.sources(image))]
         whole, have = (
             self._need(self._bytes_whole(image, sampling, gathered)),
@@ -233,17 +231,17 @@ class Chain:
         large = memory.streams(world, max(one.grid.size for one in grids))
         if self._periodic or not (large or whole > have):
             return False
-        if (least := min(whole, need := self.bytes_in_blocks(image))) > have:
+        if (least := min(whole, need := self.bytes_in_chunks(image))) > have:
             raise InputError(
                 f"{bytes_text(have)} of memory is too little to carry {image.name}, even in "
-                f"blocks; allow at least {memory.rounded_up(least)}, as with --memory"
+                f"chunks; allow at least {memory.rounded_up(least)}, as with --memory"
             )
         return need <= have
 
     def streamed(
         self, image: Source, sampling: Sampling, scratch: Scratch, backend: Backend = CPU
-    ) -> Stream:
-        """As `carried`, block by block."""
+    ) -> ImageStream:
+        """As `carried`, chunk by chunk."""
         for number, file in enumerate(self._files):
             assert isinstance(file.field, Source)
             file.field = paging.paged(file.field, scratch, f"field{number}")
@@ -251,12 +249,18 @@ class Chain:
         for link, _ in self._steps:
             link.prepare_on(backend)
         (last, *others), grid = self._steps[::-1], self.output_grid()
-        legs = [
-            *last.link.legs(last.inverse, bool(last.target and grid.grid.matches(last.target.grid)))
+        components = [
+            *last.link.components(
+                last.inverse, bool(last.target and grid.grid.matches(last.target.grid))
+            )
         ]
-        legs += [leg for link, inverse in others for leg in link.legs(inverse, False)]
+        components += [
+            component for link, inverse in others for component in link.components(inverse, False)
+        ]
         image, area = paging.paged(image, scratch, "input"), self.footprint(image)
-        return streams.carried(Route(legs).on(backend), image, grid, sampling, self.world, area)
+        return streams.carried(
+            CompositeTransform(components).on(backend), image, grid, sampling, self.world, area
+        )
 
     def require_room_for(self, name: str, held: float) -> None:
         """Refuse points of which each rank would hold so many bytes, beside the maps."""

@@ -6,33 +6,32 @@ from typing import NotRequired, TypedDict, cast
 
 import numpy as np
 
+from claire_py.fields.volume import Volume
 from claire_py.geometry import FileGrid
 from claire_py.io.hdf5_files import has_entry
 from claire_py.io.raw import RawArray
 from claire_py.io.readers.zarr import is_store
 from claire_py.io.staging import Staging
 from claire_py.io.store import Filed, read_store, write_store
-from claire_py.parallel.volume import Volume
-from claire_py.parallel.world import World
-from claire_py.report.contents import Report
-from claire_py.results.finished import Finished
-from claire_py.results.ownership import warped_in
-from claire_py.transport.deformation import (
+from claire_py.large.paged import Detail, DetailedMap
+from claire_py.maps.deformation import (
     SQUARINGS,
     ComposedMap,
     Deformation,
-    Detail,
-    DetailedMap,
     FieldMap,
     SplineMap,
     VelocityMap,
 )
-from claire_py.transport.mapping import Mapping
+from claire_py.maps.mapping import Mapping
+from claire_py.results.finished import Registration
+from claire_py.results.ownership import warped_in
+from claire_py.results.report.contents import Report
+from claire_py.runtime.world import World
 
 NAME = "result.h5"
 
 
-class _Grid(TypedDict):
+class _StoredGrid(TypedDict):
     shape: list[int]
     affine: list[list[float]]
     ndim: int
@@ -40,51 +39,55 @@ class _Grid(TypedDict):
     form: int
 
 
-class _Step(TypedDict):
+class _StoredStep(TypedDict):
     kind: str
     time: NotRequired[float]
     periodic: NotRequired[bool]
     squarings: NotRequired[int]
     field: NotRequired[str]
-    steps: NotRequired[list["_Step"]]
+    steps: NotRequired[list["_StoredStep"]]
     details: NotRequired[list[str]]
     unit: NotRequired[float]
 
 
 class _Description(TypedDict):
-    fixed: _Grid
-    moving: _Grid
+    fixed: _StoredGrid
+    moving: _StoredGrid
     matrix: list[list[float]]
-    deformations: list[_Step]
+    deformations: list[_StoredStep]
     report: Report
 
 
-def write_result(staging: Staging, folder: Path, finished: Finished) -> None:
+def write_result(staging: Staging, folder: Path, finished: Registration) -> None:
     names: dict[Volume, str] = {}
     details: dict[str, Filed] = {}
 
-    def step(d: Deformation) -> _Step:
+    def step(d: Deformation) -> _StoredStep:
         if isinstance(d, DetailedMap):
             own = {f"detail{len(details) + i}": Filed(*one[:2]) for i, one in enumerate(d.details)}
             details.update(own)
             unit = d.details[0].unit
-            return _Step(kind="detailed", steps=[step(d.coarse)], details=list(own), unit=unit)
+            return _StoredStep(
+                kind="detailed", steps=[step(d.coarse)], details=list(own), unit=unit
+            )
         if isinstance(d, ComposedMap):
-            return _Step(kind="composed", steps=[step(one) for one in d.steps])
+            return _StoredStep(kind="composed", steps=[step(one) for one in d.steps])
         if isinstance(d, SplineMap):
-            return _Step(
+            return _StoredStep(
                 kind="bspline", field=names.setdefault(d.coefficients, f"bspline{len(names)}")
             )
         if isinstance(d, FieldMap):
-            return _Step(kind="field", field=names.setdefault(d.steps, f"field{len(names)}"))
+            return _StoredStep(kind="field", field=names.setdefault(d.steps, f"field{len(names)}"))
         assert isinstance(d, VelocityMap)
         name = names.setdefault(d.velocity, f"velocity{len(names)}")
-        return _Step(
+        return _StoredStep(
             kind="velocity", time=d.time, periodic=d.periodic, squarings=d.squarings, field=name
         )
 
     fixed, moving = (
-        _Grid(shape=list(g.shape), affine=g.affine.tolist(), ndim=g.ndim, unit=g.unit, form=g.form)
+        _StoredGrid(
+            shape=list(g.shape), affine=g.affine.tolist(), ndim=g.ndim, unit=g.unit, form=g.form
+        )
         for g in (finished.fixed, finished.moving)
     )
     description = _Description(
@@ -109,7 +112,7 @@ def is_stored(path: Path) -> bool:
     return all(has_entry(path, name) for name in ("description", "format_version"))
 
 
-def read_result(path: Path, world: World) -> Finished:
+def read_result(path: Path, world: World) -> Registration:
     """path: the file, under any name that ends in .h5, or its folder."""
     path = path if path.suffix == ".h5" and not path.is_dir() else path / NAME
     stored, fields, details = read_store(path, world, "result")
@@ -121,13 +124,13 @@ def read_result(path: Path, world: World) -> Finished:
 
     made: dict[str, Deformation] = {}
 
-    def shared(step: _Step) -> Deformation:
+    def shared(step: _StoredStep) -> Deformation:
         """Equal steps are one object, which is integrated once."""
         if str(step) not in made:
             made[str(step)] = deformation(step)
         return made[str(step)]
 
-    def deformation(step: _Step) -> Deformation:
+    def deformation(step: _StoredStep) -> Deformation:
         if step["kind"] == "detailed":
             there, back = (Detail(*details[name], step["unit"]) for name in step["details"])
             return DetailedMap(shared(step["steps"][0]).replicated(), (there, back))
@@ -141,10 +144,10 @@ def read_result(path: Path, world: World) -> Finished:
 
     steps = tuple(map(shared, description["deformations"]))
     mapping = Mapping(world, fixed.grid, np.array(description["matrix"]), steps)
-    return Finished(mapping, fixed, moving, description["report"], warped_in(path.parent))
+    return Registration(mapping, fixed, moving, description["report"], warped_in(path.parent))
 
 
-def follow(finished: Finished, folder: Path) -> None:
+def follow(finished: Registration, folder: Path) -> None:
     """Have a map read its details from the folder that it was saved to, if they were there."""
     mapping = finished.mapping
     if not isinstance(first := next(iter(mapping.deformations), None), DetailedMap):

@@ -4,22 +4,22 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from claire_py.errors import InputError
+from claire_py.fields.volume import Volume
 from claire_py.geometry import FileGrid
+from claire_py.images.sampling import warped_image
 from claire_py.io.inputs import Inputs
 from claire_py.io.reading import open_image
 from claire_py.io.source import Source
 from claire_py.kernels.backend import CPU
-from claire_py.parallel.volume import Volume
-from claire_py.parallel.world import World
-from claire_py.report.contents import Report
-from claire_py.report.viewer import Sheet
-from claire_py.results.sampling import warped_image
+from claire_py.maps.mapping import Mapping
+from claire_py.results.report.contents import Report
+from claire_py.results.report.viewer import SliceSheet
 from claire_py.runtime import memory
-from claire_py.transport.mapping import Mapping
+from claire_py.runtime.world import World
 
 
 @dataclass(eq=False)
-class Finished:
+class Registration:
     """warped: the moving image on the fixed grid, or its file; or, if that is too large to hold,
     the moving image itself. sheet: the page's pictures. inputs: saving must spare them.
     """
@@ -29,7 +29,7 @@ class Finished:
     moving: FileGrid
     report: Report
     warped: Volume | Path | Source | None = None
-    sheet: Sheet | None = None
+    sheet: SliceSheet | None = None
     inputs: Inputs = field(default_factory=Inputs)
 
     @property
@@ -41,7 +41,7 @@ class Finished:
         """What the user wants `warped` to have beyond the moving image."""
         return None if (stated := self.report.get("fill")) is None else float(stated)
 
-    def at_home(self) -> "Finished":
+    def at_home(self) -> "Registration":
         """Return it with nothing on a GPU."""
         if self.mapping.backend is CPU:
             return self
@@ -49,8 +49,8 @@ class Finished:
         return replace(self, mapping=self.mapping.at_home(), warped=warped)
 
     @property
-    def in_blocks(self) -> bool:
-        """Whether its files are to be written block by block."""
+    def in_chunks(self) -> bool:
+        """Whether its files are to be written chunk by chunk."""
         if isinstance(self.warped, Volume | Source) or self.mapping.periodic:
             return isinstance(self.warped, Source)
         largest = max(self.fixed.grid.size, self.moving.grid.size)

@@ -11,15 +11,24 @@ from claire_py.errors import InputError
 from claire_py.io.claims import Claim
 from claire_py.io.inputs import Inputs
 from claire_py.io.readers.zarr import is_store
-from claire_py.io.scratch import Scratch
-from claire_py.io.staging import DRAFT, PARTIAL, exchange, explaining, remove, staged, temporary
+from claire_py.io.staging import (
+    DRAFT,
+    PARTIAL,
+    await_commits,
+    exchange,
+    explaining,
+    remove,
+    staged,
+    temporary,
+)
 from claire_py.io.store import is_foreign
-from claire_py.parallel.sameness import require_same_file
-from claire_py.parallel.world import World
+from claire_py.large.scratch import Scratch
+from claire_py.pipeline import checkpoint
 from claire_py.results import ownership
 from claire_py.results.outputs import REPORT
 from claire_py.results.ownership import JOURNAL, SUBJECTS, signature
-from claire_py.runtime import checkpoint
+from claire_py.runtime.sameness import require_same_file
+from claire_py.runtime.world import World
 from claire_py.stored import Json
 
 WORK = f"{PARTIAL}work"
@@ -67,7 +76,10 @@ class Folder:
                     self.inputs.spare(self.path / name for name in names)
                     self._require_unused(checkpoints)
             self.require_free(names)
-            yield self
+            try:
+                yield self
+            finally:
+                await_commits()  # After a failure, the last checkpoint may still be on its way.
 
     def _has_checkpoint(self) -> bool:
         return self._checkpoint.exists() and not is_foreign(self._checkpoint, "checkpoint")

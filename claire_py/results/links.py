@@ -11,6 +11,7 @@ import numpy as np
 
 from claire_py.boxes import box_of
 from claire_py.errors import InputError
+from claire_py.fields.volume import Volume
 from claire_py.geometry import Array, Box, FileGrid, Grid, homogeneous, last_axes, move_points
 from claire_py.io.fields import read_field, require_field
 from claire_py.io.formats import holds_image
@@ -18,21 +19,20 @@ from claire_py.io.matrices import checked_matrix, from_convention
 from claire_py.io.reading import open_image
 from claire_py.io.source import Source
 from claire_py.io.transforms.reading import is_itk_hdf5, read_transform
-from claire_py.io.transforms.transform import Transform
+from claire_py.io.transforms.transform import TransformFile
 from claire_py.kernels.backend import Backend
+from claire_py.large.paged import Paged
+from claire_py.maps.composite import Component, CompositeTransform
+from claire_py.maps.mapping import Mapping, warp_of
+from claire_py.maps.sampled import SampledMap, before_matrix
 from claire_py.options import CONVENTIONS
-from claire_py.parallel.sameness import require_same, require_same_file
-from claire_py.parallel.volume import Volume
-from claire_py.parallel.world import ALONE, World
 from claire_py.results.container import is_result, read_result
-from claire_py.results.finished import Finished
+from claire_py.results.finished import Registration
 from claire_py.runtime import memory
-from claire_py.transport.mapping import Mapping, warp_of
-from claire_py.transport.paged import Paged
-from claire_py.transport.route import Leg, Route
-from claire_py.transport.sampled import SampledMap, before_matrix
+from claire_py.runtime.sameness import require_same, require_same_file
+from claire_py.runtime.world import ALONE, World
 
-Given = str | os.PathLike[str] | Finished | Array
+Given = str | os.PathLike[str] | Registration | Array
 _FITTED_SIDE = 4
 _CLAIMED = re.compile(rf"({'|'.join(CONVENTIONS)}):(.+)")
 
@@ -55,14 +55,14 @@ class Link(ABC):
         """Return the images of this rank's points (n, 3). All ranks call it together."""
 
     @abstractmethod
-    def legs(self, inverse: bool, own_grid: bool) -> Sequence[Leg]:
-        """Return it so that each rank can move any block by itself.
+    def components(self, inverse: bool, own_grid: bool) -> Sequence[Component]:
+        """Return it so that each rank can move any chunk by itself.
 
         own_grid: only the nodes of the grid that it starts from will be moved.
         """
 
     def bytes_held(self, inverse: bool) -> float:
-        """Return what each rank needs for `legs`."""
+        """Return what each rank needs for `components`."""
         return 0
 
     @property
@@ -87,7 +87,7 @@ class Link(ABC):
         return None
 
     def prepare_on(self, backend: Backend) -> None:  # noqa: B027
-        """Have `legs` do there whatever is dear."""
+        """Have `components` do there whatever is dear."""
 
     def place(self, fixed: FileGrid | None, moving: FileGrid | None) -> None:  # noqa: B027
         """Learn the grids that its neighbours in a chain have for its spaces."""
@@ -96,7 +96,7 @@ class Link(ABC):
 class ResultLink(Link):
     """Between their nodes, its warps are linear, as they are for a tool that reads their files."""
 
-    def __init__(self, finished: Finished, name: str = "the result") -> None:
+    def __init__(self, finished: Registration, name: str = "the result") -> None:
         self.finished, self.name, self.matrix = finished, name, finished.mapping.matrix
         self.fixed, self.moving = finished.fixed, finished.moving
         self._sampled: dict[bool, SampledMap] = {}
@@ -108,8 +108,8 @@ class ResultLink(Link):
         matrix = np.linalg.inv(self.matrix) if inverse else self.matrix
         if not self.finished.mapping.deformations:
             return move_points(matrix, points)
-        if self.finished.in_blocks:
-            return Route(self.legs(inverse, False)).move(points)
+        if self.finished.in_chunks:
+            return CompositeTransform(self.components(inverse, False)).move(points)
         if inverse not in self._sampled:
             self._sampled[inverse] = SampledMap(self.own_warp(inverse), matrix)
         return self._sampled[inverse].move(points)
@@ -121,15 +121,15 @@ class ResultLink(Link):
     def prepare_on(self, backend: Backend) -> None:
         self._whole = self._whole.on(backend)
 
-    def legs(self, inverse: bool, own_grid: bool) -> Sequence[Leg]:
-        route = self._whole.route(inverse)
+    def components(self, inverse: bool, own_grid: bool) -> Sequence[Component]:
+        composite = self._whole.composite(inverse)
         if own_grid or not self._whole.deformations:
-            return route.legs
+            return composite.components
         matrix = np.linalg.inv(self.matrix) if inverse else self.matrix
         grid = (self.finished.moving if inverse else self.finished.fixed).grid
 
         def read(box: Box) -> Array:
-            return before_matrix(route.warp(grid.part(box)), matrix)
+            return before_matrix(composite.warp(grid.part(box)), matrix)
 
         return (Paged(grid, read, grid.affine[:3, :3], order=1),), matrix
 
@@ -145,7 +145,7 @@ class ResultLink(Link):
         if not (deformations := self.finished.mapping.deformations):
             return 0
         grid = (self.finished.moving if inverse else self.finished.fixed).grid
-        return max(grid.size * (not self.finished.in_blocks), *(one.voxels for one in deformations))
+        return max(grid.size * (not self.finished.in_chunks), *(one.voxels for one in deformations))
 
     def release(self) -> None:
         self._sampled.clear()
@@ -180,15 +180,15 @@ class FieldLink(Link):
     def files(self) -> Sequence["FieldLink"]:
         return [self] * isinstance(self.field, Source)
 
-    def legs(self, inverse: bool, own_grid: bool) -> Sequence[Leg]:
+    def components(self, inverse: bool, own_grid: bool) -> Sequence[Component]:
         if inverse:
             return [SampledMap(self.warp.replicated(), self.matrix).preimages]
         field = self.field if isinstance(self.field, Source) else self.field.replicated()
 
         def read(box: Box) -> Array:
             if isinstance(field, Source):
-                return read_field(field, ALONE, box).block
-            return field.block[last_axes(*box)].copy()
+                return read_field(field, ALONE, box).local
+            return field.local[last_axes(*box)].copy()
 
         return [(Paged(self.fixed.grid, read, np.eye(3), order=1, bounded=True),)]
 
@@ -223,7 +223,7 @@ class FieldLink(Link):
         )
         nodes = np.rint(np.indices(few.shape).reshape(3, -1).T * steps).astype(int)
         with self._world.together():
-            found = [read_field(self.field, ALONE, box_of(at, at + 1)).block for at in nodes]
+            found = [read_field(self.field, ALONE, box_of(at, at + 1)).local for at in nodes]
         warp = Volume(few, ALONE, np.stack(found, 1).reshape(3, *shape))
         return SampledMap.fitted(warp, self.name).matrix
 
@@ -240,10 +240,15 @@ class FieldLink(Link):
 
 
 class MatrixLink(Link):
-    """A bare matrix of FSL or AFNI means little without the grids, so it waits for its place."""
+    """A bare matrix of FSL or AFNI means little without the grids, so it waits for its place.
 
-    def __init__(self, name: str, stored: Array, transform: Transform | None = None) -> None:
-        self.name, self.matrix, self.stored, self.transform = name, stored, stored, transform
+    Until then it has only `stored`, and no `matrix`.
+    """
+
+    def __init__(self, name: str, stored: Array, transform: TransformFile | None = None) -> None:
+        self.name, self.stored, self.transform = name, stored, transform
+        if not (transform and transform.convention):
+            self.matrix = stored
 
     def convert(self, fixed: FileGrid | None, moving: FileGrid | None) -> None:
         if self.transform and (convention := self.transform.convention):
@@ -258,9 +263,9 @@ class MatrixLink(Link):
             raise InputError(f"{self.name} is 2D and its images are 3D; give a 3D transform")
 
     def move(self, points: Array, inverse: bool) -> Array:
-        return Route(self.legs(inverse, False)).move(points)
+        return CompositeTransform(self.components(inverse, False)).move(points)
 
-    def legs(self, inverse: bool, own_grid: bool) -> Sequence[Leg]:
+    def components(self, inverse: bool, own_grid: bool) -> Sequence[Component]:
         return [np.linalg.inv(self.matrix) if inverse else self.matrix]
 
 
@@ -280,9 +285,9 @@ class CompositeLink(Link):
             points = part.move(points, inverse)
         return points
 
-    def legs(self, inverse: bool, own_grid: bool) -> Sequence[Leg]:
+    def components(self, inverse: bool, own_grid: bool) -> Sequence[Component]:
         parts = self._parts[:: -1 if inverse else 1]
-        return [leg for part in parts for leg in part.legs(inverse, False)]
+        return [component for part in parts for component in part.components(inverse, False)]
 
     def bytes_held(self, inverse: bool) -> float:
         return sum(part.bytes_held(inverse) for part in self._parts)
@@ -314,13 +319,14 @@ def open_link(given: Given, world: World, convention: str | None = None) -> Link
     if convention and (foreign or isinstance(link, ResultLink) or isinstance(given, np.ndarray)):
         raise InputError(f"{link.name} is no file with a bare matrix; do not call it {convention}")
     if isinstance(link, MatrixLink | ResultLink):
-        matrix = (link.matrix.round(9) + 0.0).astype(np.float32).tolist()
+        stated = link.stored if isinstance(link, MatrixLink) else link.matrix
+        matrix = (stated.round(9) + 0.0).astype(np.float32).tolist()
         require_same(world, link.name, (matrix, convention))
     return link
 
 
 def _open(given: Given, world: World, convention: str | None) -> Link:
-    if isinstance(given, Finished):
+    if isinstance(given, Registration):
         return ResultLink(given)
     if not isinstance(given, str | os.PathLike):
         return MatrixLink("the matrix", checked_matrix(given, "the matrix"))
@@ -336,10 +342,14 @@ def _open(given: Given, world: World, convention: str | None) -> Link:
         if world.broadcast(is_result(path)):
             return ResultLink(read_result(path, world), str(path))
         if world.broadcast(holds_image(path)):
-            return FieldLink.read(open_image(path, world, in_blocks=True), world)
+            return FieldLink.read(open_image(path, world, in_chunks=True), world)
     require_same_file(world, path)
     with world.together():
         transform = read_transform(path, convention)
+    return link_of(path, transform, world)
+
+
+def link_of(path: Path, transform: TransformFile, world: World) -> Link:
     parts: list[Link] = [
         FieldLink.read(part, world) if isinstance(part, Source) else MatrixLink(str(path), part)
         for part in transform.parts

@@ -5,23 +5,23 @@ from pathlib import Path
 import numpy as np
 
 from claire_py.errors import InputError
-from claire_py.geometry import Array, FileGrid, move_points
+from claire_py.fields.halo import Halo
+from claire_py.fields.volume import Volume
+from claire_py.geometry import Array, FileGrid, move_points, require_one_dimension
+from claire_py.images.sampling import Sampling
 from claire_py.io.source import Source
-from claire_py.parallel.halo import Halo
-from claire_py.parallel.volume import Volume
-from claire_py.parallel.world import World
+from claire_py.maps.displacement import Displacement
+from claire_py.maps.mapping import regrid, regrid_vectors, resample
 from claire_py.results.chain import Chain
-from claire_py.results.finished import Finished
+from claire_py.results.finished import Registration
 from claire_py.results.links import CompositeLink, FieldLink, ResultLink, open_link
-from claire_py.results.sampling import Sampling
-from claire_py.transport.displacement import Displacement
-from claire_py.transport.mapping import regrid, resample
+from claire_py.runtime.world import World
 
 
 class ScoredResult:
     """fixed, moving: the grids that arrays lie on."""
 
-    def __init__(self, finished: Finished) -> None:
+    def __init__(self, finished: Registration) -> None:
         self._finished, self.world = finished, finished.world
         self.fixed, self.moving = finished.fixed, finished.moving
 
@@ -60,27 +60,23 @@ class ScoredField:
                 f"{outside} fixed landmarks lie outside {self._path}; "
                 "give them in RAS mm, and a field on the whole fixed image"
             )
-        field = Displacement(grid, halo, halo.pad(self._warp.block))
+        field = Displacement(grid, halo, halo.pad(self._warp.local))
         return points + field.between(indices, order=1).T
 
     def labels(self, fixed: Source, moving: Source) -> tuple[Volume, Volume]:
         """A field may be coarser than the labels, so it is their grid that is used."""
         for source in (fixed, moving):
-            if source.file_grid.grid.planar != self.fixed.grid.planar:
-                raise InputError(
-                    f"{source.name} and the registration differ in dimension; "
-                    f"give a {3 - self.fixed.grid.planar}D image"
-                )
+            own, remedy = self.fixed.grid, f"give a {len(self.fixed.grid.axes)}D image"
+            require_one_dimension(source.name, source.file_grid.grid, self._path, own, remedy)
         truth, warp = fixed.frame(self.world, 0, None), self._warp
         if not truth.grid.matches(warp.grid):
-            covered = regrid(warp.holding(np.ones_like(warp.block[0])), truth.grid, order=0)
-            if self.world.max(bool(truth.block[covered.block == 0].any())):
+            covered = regrid(warp.holding(np.ones_like(warp.local[0])), truth.grid, order=0)
+            if self.world.max(bool(truth.local[covered.local == 0].any())):
                 raise InputError(
                     f"{fixed.name} has labels outside {self._path}; "
                     "give the fixed labels first, and a field on the whole fixed image"
                 )
-            parts = [regrid(warp.holding(part), truth.grid).block for part in warp.block]
-            warp = truth.holding(np.array(parts))
+            warp = regrid_vectors(warp, truth.grid, 1, 0.0)
         return truth, resample(moving.frame(self.world, 0, None), warp, 0)
 
 

@@ -50,7 +50,7 @@ class Outputs:
         others = [name for stem, name in _OTHERS.items() if stem in self.stems]
         return ["result.h5", *images, *others, REPORT]
 
-    def disk_bytes(self, fixed: FileGrid, moving: FileGrid, in_blocks: bool) -> float:
+    def disk_bytes(self, fixed: FileGrid, moving: FileGrid, in_chunks: bool) -> float:
         """Return about the least that its images need."""
         images = {"warped": (fixed, ONE_VOLUME), "jacobian": (fixed, ONE_VOLUME)}
         images |= dict.fromkeys(("warp", "velocity", "fsl"), (fixed, as_field(fixed)))
@@ -60,5 +60,5 @@ class Outputs:
             wanted = (images[stem] for stem in self.stems if stem in images)
             return [least_bytes(Path(f"image.{suffix}"), *image, np.float32) for image in wanted]
 
-        unpacked = max(sizes("nii"), default=0) if in_blocks and self.format == "nii.gz" else 0
+        unpacked = max(sizes("nii"), default=0) if in_chunks and self.format == "nii.gz" else 0
         return sum(sizes(self.format)) + unpacked

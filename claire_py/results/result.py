@@ -7,23 +7,24 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
+from claire_py.fields.volume import Volume
 from claire_py.geometry import Array, FileGrid
+from claire_py.images.sampling import Sampling
 from claire_py.io.landmarks import checked_points
 from claire_py.io.nifti_header import ImageOrArray, packed_colours, to_nibabel
 from claire_py.io.reading import ImageLike, open_image
 from claire_py.io.source import ONE_VOLUME, Contents, Source
 from claire_py.io.writing import as_field, itk_components
-from claire_py.parallel.launch import join
-from claire_py.parallel.volume import Volume
-from claire_py.parallel.world import Communicator, World
-from claire_py.report.contents import Report
+from claire_py.maps.mapping import jacobian
 from claire_py.results.chain import Chain
 from claire_py.results.container import read_result
-from claire_py.results.finished import Finished
+from claire_py.results.finished import Registration
 from claire_py.results.outputs import Outputs
-from claire_py.results.sampling import Sampling
+from claire_py.results.report.contents import Report
 from claire_py.results.saving import save_anew
-from claire_py.transport.mapping import jacobian
+from claire_py.runtime.launch import join
+from claire_py.runtime.sameness import require_same_call
+from claire_py.runtime.world import Communicator, World
 
 
 class Result:
@@ -34,7 +35,7 @@ class Result:
     """
 
     def __init__(
-        self, finished: Finished, arrays: bool = False, colours: Source | None = None
+        self, finished: Registration, arrays: bool = False, colours: Source | None = None
     ) -> None:
         """colours: the moving picture, if `warped` is to keep its colours."""
         self._finished, self._arrays, self._colours = finished, arrays, colours
@@ -111,6 +112,8 @@ class Result:
         overwrite: bool = False,
     ) -> None:
         """Write the files that `save` lists, and always result.h5 and report.json."""
+        asked = {"output": folder, "format": format, "save": save, "overwrite": overwrite}
+        require_same_call(self._finished.world, "save", asked)
         save_anew(self._finished, Path(folder), Outputs.of(format, save), overwrite)
 
     def _repr_html_(self) -> str | None:
@@ -125,7 +128,7 @@ def load(folder: str | os.PathLike[str], *, comm: Communicator = None) -> Result
     return Result(read_result(Path(folder), join(comm)))
 
 
-def unwrapped(result: Result) -> Finished:
+def unwrapped(result: Result) -> Registration:
     """For the workflows that take a `Result`; a method would become part of its interface."""
     return result._finished
 
@@ -138,7 +141,7 @@ def chain_of(
     first: Map, then: Map | Sequence[Map], like: ImageLike | None, inverse: bool, world: World
 ) -> Chain:
     maps = listed_maps(first, then)
-    grid = None if like is None else open_image(like, world, "image given as like", in_blocks=True)
+    grid = None if like is None else open_image(like, world, "image given as like", in_chunks=True)
     return Chain([unwrapped(m) if isinstance(m, Result) else m for m in maps], world, inverse, grid)
 
 
@@ -151,7 +154,7 @@ def carried_image(
         for note in chain.notes(opened, sampling):
             warn(note)
     if opened.packed and opened.frames == 1:
-        packed = frames[0].holding(packed_colours([frame.block for frame in frames]))
+        packed = frames[0].holding(packed_colours([frame.local for frame in frames]))
         return _image([packed], chain.output_grid(), as_array)
     return _image(frames, chain.output_grid(), as_array, opened)
 

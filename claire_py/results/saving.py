@@ -8,33 +8,34 @@ from typing import NamedTuple
 
 import numpy as np
 
+from claire_py.fields.volume import Volume
 from claire_py.geometry import FileGrid, last_axes
+from claire_py.images.sampling import Sampling
 from claire_py.io import matrices
-from claire_py.io.paging import paged
 from claire_py.io.reading import open_image
-from claire_py.io.scratch import Scratch
 from claire_py.io.source import ONE_VOLUME, Contents, Source
 from claire_py.io.staging import PARTIAL, Staging, make_folder, require_room, staged
-from claire_py.io.streaming import Stream, write_stream
 from claire_py.io.writing import as_field, itk_components, write_image
-from claire_py.kernels.arrays import copied, stacked
+from claire_py.kernels.arrays import copied
 from claire_py.kernels.points import map_points
-from claire_py.parallel.volume import Volume
-from claire_py.report.contents import Report
-from claire_py.report.page import render
-from claire_py.results import container, streams
-from claire_py.results.finished import Finished
+from claire_py.large import streams
+from claire_py.large.paged import Paged
+from claire_py.large.paging import paged
+from claire_py.large.scratch import Scratch
+from claire_py.large.streaming import ImageStream, write_stream
+from claire_py.maps.composite import CompositeTransform
+from claire_py.maps.mapping import jacobian, regrid_vectors
+from claire_py.results import container
+from claire_py.results.finished import Registration
 from claire_py.results.folders import Folder
 from claire_py.results.outputs import FEWER_FILES, PAGE, Outputs
 from claire_py.results.ownership import OF_RESULT
-from claire_py.results.sampling import Sampling
-from claire_py.runtime.run import resources
+from claire_py.results.report.contents import Report
+from claire_py.results.report.page import render
+from claire_py.results.report.resources import resources
 from claire_py.stored import Json
-from claire_py.transport.mapping import jacobian, regrid
-from claire_py.transport.paged import Paged
-from claire_py.transport.route import Route
 
-_BLOCKS = f"{PARTIAL}blocks"
+_CHUNKS = f"{PARTIAL}chunks"
 
 
 class _OfWarp(NamedTuple):
@@ -45,7 +46,7 @@ class _OfWarp(NamedTuple):
     frames: Callable[[Volume], Iterable[Volume]]
 
 
-def save_anew(finished: Finished, path: Path, outputs: Outputs, overwrite: bool) -> None:
+def save_anew(finished: Registration, path: Path, outputs: Outputs, overwrite: bool) -> None:
     """For a result that no run is working on."""
     outputs, world = _available(finished, outputs), finished.world
     if finished.sheet is None:
@@ -53,21 +54,21 @@ def save_anew(finished: Finished, path: Path, outputs: Outputs, overwrite: bool)
     with Folder(path, world, OF_RESULT, finished.inputs, overwrite).claimed(
         outputs.names
     ) as folder:
-        need = outputs.disk_bytes(finished.fixed, finished.moving, finished.in_blocks)
+        need = outputs.disk_bytes(finished.fixed, finished.moving, finished.in_chunks)
         require_room(path, need, world, FEWER_FILES)
         with folder.drafting():
             _save(finished, folder, outputs, lambda _: None)
 
 
 def save_result(
-    finished: Finished,
+    finished: Registration,
     folder: Folder,
     outputs: Outputs,
     tell: Callable[[str], None] = lambda _: None,
 ) -> None:
-    """For the run that has claimed the folder. Blocks are kept if it is stopped."""
+    """For the run that has claimed the folder. Chunks are kept if it is stopped."""
     outputs = _available(finished, outputs)
-    if not finished.in_blocks:
+    if not finished.in_chunks:
         with folder.drafting():
             return _save(finished, folder, outputs, tell)
     if not (folder.resume and is_drafted(folder, finished.report, outputs)):
@@ -92,13 +93,13 @@ def is_drafted(folder: Folder, report: Json, outputs: Outputs) -> bool:
     return folder.world.broadcast(same and (folder.draft.folder / container.NAME).exists())
 
 
-def _available(finished: Finished, outputs: Outputs) -> Outputs:
+def _available(finished: Registration, outputs: Outputs) -> Outputs:
     outputs = outputs.without("warped") if finished.warped is None else outputs
     return outputs if finished.mapping.flows else outputs.without("velocity")
 
 
 def _save(
-    finished: Finished, folder: Folder, outputs: Outputs, tell: Callable[[str], None]
+    finished: Registration, folder: Folder, outputs: Outputs, tell: Callable[[str], None]
 ) -> None:
     report = write_files(finished, folder.draft.folder, outputs, tell)
     folder.publish(outputs.names[:-1], report)
@@ -108,26 +109,29 @@ def _save(
 
 
 def write_files(
-    finished: Finished, place: Path, outputs: Outputs, tell: Callable[[str], None] = lambda _: None
+    finished: Registration,
+    place: Path,
+    outputs: Outputs,
+    tell: Callable[[str], None] = lambda _: None,
 ) -> Report:
     """Write all but report.json, and return what that is to say."""
     began, world, stems = time.perf_counter(), finished.world, outputs.stems
     matrix, fixed, moving = finished.mapping.matrix, finished.fixed, finished.moving
-    report, in_blocks = finished.report, finished.in_blocks
+    report, in_chunks = finished.report, finished.in_chunks
 
     def write_page(staging: Staging) -> None:
         if finished.sheet is not None and "report" in stems:
             staging.write(place / PAGE, render(report, finished.sheet))
 
     make_folder(place, world)
-    if in_blocks:
+    if in_chunks:
         with staged(world) as staging:
             write_page(staging)  # A run that goes on from here has no pictures.
             if not world.broadcast((place / container.NAME).exists()):
                 container.write_result(staging, place, finished)
-        _stream_images(finished, place, outputs, Scratch(place / _BLOCKS, world, tell))
+        _stream_images(finished, place, outputs, Scratch(place / _CHUNKS, world, tell))
     with staged(world) as staging:
-        if not in_blocks:
+        if not in_chunks:
             container.write_result(staging, place, finished)
             _write_images(finished, staging, place, outputs)
         if "fsl" in stems:
@@ -145,7 +149,7 @@ def write_files(
     return report
 
 
-def _fields(finished: Finished) -> dict[str, _OfWarp]:
+def _fields(finished: Registration) -> dict[str, _OfWarp]:
     fixed, moving = finished.fixed, finished.moving
 
     def as_itk(grid: FileGrid) -> _OfWarp:
@@ -159,7 +163,7 @@ def _fields(finished: Finished) -> dict[str, _OfWarp]:
     }
 
 
-def _write_images(finished: Finished, staging: Staging, place: Path, outputs: Outputs) -> None:
+def _write_images(finished: Registration, staging: Staging, place: Path, outputs: Outputs) -> None:
     fixed, mapping, fields = finished.fixed, finished.mapping, _fields(finished)
 
     def write(stem: str, make: Callable[[], Volume]) -> None:
@@ -177,37 +181,40 @@ def _write_images(finished: Finished, staging: Staging, place: Path, outputs: Ou
     mapping.release()
 
 
-def _stream_images(finished: Finished, place: Path, outputs: Outputs, scratch: Scratch) -> None:
+def _stream_images(finished: Registration, place: Path, outputs: Outputs, scratch: Scratch) -> None:
     """Write those that a stopped run has not finished."""
     fixed, mapping, fields = finished.fixed, finished.mapping.replicated(), _fields(finished)
 
-    def write(stem: str, make: Callable[[], Stream]) -> None:
+    def write(stem: str, make: Callable[[], ImageStream]) -> None:
         target = place / outputs.image(stem)
         if stem in outputs.stems and not finished.world.broadcast(target.exists()):
             with staged(finished.world) as staging:
                 write_stream(staging, target, make(), scratch)
 
-    def warped() -> Stream:
+    def warped() -> ImageStream:
         if isinstance(finished.warped, Source):
-            image, route = finished.warped, mapping.route()
+            image, composite = finished.warped, mapping.composite()
         else:
             assert isinstance(finished.warped, Path)
-            image, route = open_image(finished.warped, finished.world, in_blocks=True), Route([])
+            image, composite = (
+                open_image(finished.warped, finished.world, in_chunks=True),
+                CompositeTransform([]),
+            )
         image, sampling = paged(image, scratch, "moving"), Sampling(fill=finished.fill)
-        return streams.carried(route, image, fixed, sampling, finished.world, grey=True)
+        return streams.carried(composite, image, fixed, sampling, finished.world, grey=True)
 
-    def velocity() -> Route:
+    def velocity() -> CompositeTransform:
         flow = mapping.flows[0].velocity
         steps = flow.grid.affine[:3, :3]
-        whole = Paged(flow.grid, lambda box: copied(flow.block[last_axes(*box)]), steps, 3, True)
-        return Route([(whole,)]).on(mapping.backend)
+        whole = Paged(flow.grid, lambda box: copied(flow.local[last_axes(*box)]), steps, 3, True)
+        return CompositeTransform([(whole,)]).on(mapping.backend)
 
     write("warped", warped)
-    write("warp", lambda: streams.of_warp(mapping.route(), *fields["warp"]))
-    write("jacobian", lambda: streams.jacobian(mapping.route(), fixed))
-    write("fsl", lambda: streams.of_warp(mapping.route(), *fields["fsl"]))
+    write("warp", lambda: streams.of_warp(mapping.composite(), *fields["warp"]))
+    write("jacobian", lambda: streams.jacobian(mapping.composite(), fixed))
+    write("fsl", lambda: streams.of_warp(mapping.composite(), *fields["fsl"]))
     write("velocity", lambda: streams.of_warp(velocity(), *fields["velocity"]))
-    write("inverse_warp", lambda: streams.of_warp(mapping.route(True), *fields["inverse_warp"]))
+    write("inverse_warp", lambda: streams.of_warp(mapping.composite(True), *fields["inverse_warp"]))
     mapping.release()
 
 
@@ -215,14 +222,12 @@ def _fsl_warp(warp: Volume, fixed: FileGrid, moving: FileGrid) -> list[Volume]:
     here, there = map(matrices.fsl_space, (fixed, moving))
     nodes = (there - here) @ warp.grid.affine
     nodes[:, 3] += nodes[:, :3] @ warp.layout.origin
-    parts = map_points(there, warp.block, nodes, np.empty_like(warp.block))
+    parts = map_points(there, warp.local, nodes, np.empty_like(warp.local))
     return [warp.holding(part) for part in parts]
 
 
 def _in_world(velocity: Volume, fixed: FileGrid) -> Volume:
     """Return a velocity in millimetres, on the fixed grid."""
-    parts = stacked(
-        [regrid(velocity.holding(v), fixed.grid, order=3).block for v in velocity.block]
-    )
+    parts = regrid_vectors(velocity, fixed.grid, 3, 0.0).local
     map_points(velocity.grid.affine, parts, np.zeros((4, 4)), parts)
     return Volume(fixed.grid, velocity.world, parts)

@@ -5,8 +5,8 @@ from typing import NotRequired, TypedDict
 import numpy as np
 
 from claire_py.errors import InputError
+from claire_py.fields.volume import Volume
 from claire_py.geometry import Array, Grid, move_points
-from claire_py.parallel.volume import Volume
 
 _MOST_LABELS = 20_000
 
@@ -44,7 +44,7 @@ class Scores(TypedDict):
 
 
 def determinant_figures(det: Volume, mask: Volume | None) -> Scores:
-    values = det.block.ravel() if mask is None else det.block[mask.block > 0]
+    values = det.local.ravel() if mask is None else det.local[mask.local > 0]
     logs = np.log(values.clip(1e-3))
     sums = [values.size, logs.sum(dtype=float), (logs * logs).sum(dtype=float), (values <= 0).sum()]
     count, total, squares, folded = det.world.sum(np.array(sums, float))

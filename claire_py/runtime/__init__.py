@@ -1,1 +1,1 @@
-"""What a run needs around its work: threads, news, memory, devices and checkpoints."""
+"""What a run needs around its work: ranks, threads, memory, devices and signals."""

@@ -18,11 +18,10 @@ from claire_py.kernels import arrays, vectors
 from claire_py.kernels.cuda.fourier import transform_axes
 from claire_py.kernels.cuda.gpu import Gpu
 from claire_py.options import in_bytes
-from claire_py.parallel import launch
-from claire_py.parallel.allowance import memory_per_rank
-from claire_py.parallel.world import World
-from claire_py.runtime import gpu_memory
+from claire_py.runtime import gpu_memory, launch
+from claire_py.runtime.allowance import memory_per_rank
 from claire_py.runtime.run import Run
+from claire_py.runtime.world import World
 
 FEWEST_VOXELS = 500_000
 """With fewer, the CPU has about finished before a GPU has started."""

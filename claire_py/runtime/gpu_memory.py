@@ -2,29 +2,24 @@
 
 import math
 
-from claire_py.io.units import bytes_text
 from claire_py.kernels.backend import Backend
 from claire_py.kernels.cuda.gpu import Gpu
-from claire_py.parallel.world import World
+from claire_py.runtime.allowance import bytes_text
 from claire_py.runtime.memory import TooLargeError
+from claire_py.runtime.world import World
 
 BESIDE = 48 << 20
-"""For the judge's pictures, and for tables."""
+"""For the small images of block matching, and for tables."""
 
 # Bytes a voxel, rounded up from the peaks that drivers/gpu.py prints.
-FILES, MAP, _SOLVER = 80, 60, 200
-_SCENE = 16
-_EXTRAS = {"two-level": 25, "newton": 80, "lbfgs": 130, "channel": 90}
+FILES, MAP = 80, 60
+_IMAGES = 16
 _GHOST_LAYERS = 6
 _MOST_VOXELS = 3 << 29  # Kernels index a component, with its ghost layers, in 32 bits.
 
 
 class TooLargeForGpuError(TooLargeError):
     """It does not fit on the GPU as a whole."""
-
-
-def solver_bytes(*features: str) -> int:
-    return _SOLVER + sum(_EXTRAS.get(one, 0) for one in features)
 
 
 def _share(voxels: float, ranks: int) -> float:
@@ -44,9 +39,9 @@ def predicted(voxels: float, per_voxel: int, ranks: int) -> int:
     return BESIDE + int(_share(voxels, ranks) * per_voxel)
 
 
-def with_scene(solved: int, laid: int, per_voxel: int) -> float:
+def with_images(solved: int, laid: int, per_voxel: int) -> float:
     """Return how many voxels a solve counts as, whose images are laid on a finer grid."""
-    return max(solved + (laid - solved) * _SCENE / per_voxel, laid * FILES / per_voxel)
+    return max(solved + (laid - solved) * _IMAGES / per_voxel, laid * FILES / per_voxel)
 
 
 def fits(backend: Backend, world: World, voxels: float, per_voxel: int) -> bool:

@@ -2,22 +2,14 @@
 
 import math
 
-from claire_py.diffeo import tao
 from claire_py.errors import InputError
-from claire_py.io.units import bytes_text
-from claire_py.parallel.allowance import memory_per_rank
-from claire_py.parallel.dealing import BLOCK_BYTES, at_once
-from claire_py.parallel.world import World
+from claire_py.runtime.allowance import bytes_text, memory_per_rank
+from claire_py.runtime.dealing import CHUNK_BYTES, at_once
+from claire_py.runtime.world import World
 
 INTERPRETER = 350 << 20
 # Bytes a voxel in single precision, rounded up from the peaks that the drivers print.
 FILES, MAP, FIELD = 75, 90, 12
-BESIDE_A_GPU = 40
-"""What the host holds of a solve that runs on a GPU: a checkpoint, as it is written."""
-
-_SOLVER = {"ssd": 170, "other": 260}
-_EXTRAS = {"two-level": 45, "newton": 70, "lbfgs": 130, "channel": 70}
-_TAO_VECTORS, _CONVERTED_VECTORS = 10, 3
 _GHOST_LAYERS = 6
 _MOST_CARRIED_WHOLE = 1 << 23
 SHARE_OF_A_NODE = 0.8
@@ -28,20 +20,6 @@ class TooLargeError(InputError):
     """It does not fit in memory as a whole."""
 
 
-def solver_bytes(metric: str, precision: str, *features: str) -> int:
-    single = _SOLVER.get(metric, _SOLVER["other"]) + sum(
-        _EXTRAS.get(feature, 0) for feature in features
-    )
-    width = 8 if precision == "double" else 4
-    return single * width // 4 + (_tao_bytes(width) if "tao" in features else 0)
-
-
-def _tao_bytes(ours: int) -> int:
-    """TAO's vectors have PETSc's precision, and are copied if that is not ours."""
-    petscs = tao.scalar_bytes()
-    return 3 * (_TAO_VECTORS * petscs + ours + _CONVERTED_VECTORS * ours * (petscs != ours))
-
-
 def predicted(voxels: float, per_voxel: int, ranks: int) -> int:
     """Ghost layers are a larger part of a thinner pencil."""
     width = max(voxels ** (1 / 3) / math.sqrt(ranks), 1)
@@ -49,9 +27,9 @@ def predicted(voxels: float, per_voxel: int, ranks: int) -> int:
     return INTERPRETER + int(voxels * per_voxel * ghosts / ranks)
 
 
-def with_blocks(held: float, world: World) -> int:
-    """Return the peak of a rank that holds so many bytes, and works on blocks."""
-    return INTERPRETER + int(held) + at_once(world) * BLOCK_BYTES
+def with_chunks(held: float, world: World) -> int:
+    """Return the peak of a rank that holds so many bytes, and works on chunks."""
+    return INTERPRETER + int(held) + at_once(world) * CHUNK_BYTES
 
 
 def fits(world: World, voxels: float, per_voxel: int) -> bool:
@@ -64,7 +42,7 @@ def rounded_up(size: float) -> str:
 
 
 def streams(world: World, voxels: float) -> bool:
-    """Tell whether an image is better carried block by block."""
+    """Tell whether an image is better carried chunk by chunk."""
     return voxels > _MOST_CARRIED_WHOLE or not fits(world, voxels, FILES)
 
 

@@ -3,25 +3,21 @@
 import contextlib
 import inspect
 import time
-from collections.abc import Callable, Collection, Iterator, Sequence
-from dataclasses import asdict, dataclass, field, fields
-from typing import TypeVar
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from typing import TypeVar, cast
 
 from threadpoolctl import threadpool_limits
 
 from claire_py.advice import fitted
 from claire_py.errors import ClaireError, StoppedError
-from claire_py.io.staging import await_commits
 from claire_py.kernels import threads
 from claire_py.kernels.backend import CPU, Backend
-from claire_py.kernels.cuda.gpu import Gpu
 from claire_py.options import Options, flag, in_bytes, require
-from claire_py.parallel import allowance, launch, transposes
-from claire_py.parallel.stopping import stop_requested
-from claire_py.parallel.world import Communicator, Traffic, World
-from claire_py.report.contents import Resources
+from claire_py.runtime import allowance, launch, sameness
 from claire_py.runtime.heap import keep_freed_memory
-from claire_py.spectral import slab_transform, transform
+from claire_py.runtime.stopping import stop_requested
+from claire_py.runtime.world import Communicator, Traffic, World
 
 Item = TypeVar("Item")
 T = TypeVar("T")
@@ -78,13 +74,13 @@ def running(
     count: int | None = None,
     listener: Listener | None = None,
     memory: str | int | None = None,
-    workflow: Callable[..., object] | None = None,
+    flags: Collection[str] | None = None,
 ) -> Iterator[Run]:
-    flags = None if workflow is None else _flags_of(workflow)
     world = launch.join(comm)
     require("threads", count, 0, 4097, whole=True)
     threads.set_count(count or allowance.default_threads(world))
     threads.seconds.clear()
+    sameness.digests.clear()
     world.traffic = Traffic()
     # Our matrices are small, and BLAS threads would spin on our cores.
     with threadpool_limits(1), allowance.capped(in_bytes("memory", memory)):
@@ -98,32 +94,19 @@ def running(
             raise
         finally:
             keep_freed_memory(False)
-            await_commits()  # After a failure, the last checkpoint may still be on its way.
 
 
-def fft_methods(world: World, backend: Backend = CPU) -> dict[str, str]:
-    return {
-        "transforms": transform.METHOD if backend is CPU else slab_transform.METHOD,
-        "transposes": transposes.METHOD if world.size > 1 else "none, on one rank",
-    }
+@contextlib.contextmanager
+def called(
+    workflow: Callable[..., object], arguments: Mapping[str, object], inputs: Collection[str] = ()
+) -> Iterator[Run]:
+    """Start the run of a workflow, once all ranks are seen to have made the same call.
 
-
-def resources(world: World, seconds: float, backend: Backend = CPU) -> Resources:
-    """Return what the run has used so far. Kernel times and traffic are the first rank's."""
-    peak = allowance.peak_memory()
-    used: Resources = {
-        "seconds": world.max(seconds),
-        "peak_memory_bytes": int(world.sum(peak)),
-        "largest_rank_memory_bytes": int(world.max(peak)),
-        "ranks": world.size,
-        "threads": threads.count(),
-        "kernel_seconds": dict(sorted(threads.seconds.items(), key=lambda item: -item[1])),
-        "traffic": asdict(world.traffic),
-        "fft": fft_methods(world, backend),
-        "hosts": int(world.sum(world.node_rank == 0)),
-    }
-    if isinstance(backend, Gpu):
-        used["gpu"] = {"model": backend.model, "peak_memory_bytes": int(world.max(backend.peak))}
-        if world.size > 1:
-            used["gpu"]["cuda_aware_mpi"] = backend.direct
-    return used
+    arguments: its own, by name. inputs: as for `require_same_call`.
+    """
+    given = arguments.get
+    count, memory = cast(int | None, given("threads")), cast(str | int | None, given("memory"))
+    comm, listener = cast(Communicator, given("comm")), cast(Listener | None, given("progress"))
+    with running(comm, count, listener, memory, _flags_of(workflow)) as run:
+        sameness.require_same_call(run.world, workflow.__name__, arguments, inputs)
+        yield run

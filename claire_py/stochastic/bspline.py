@@ -6,13 +6,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from claire_py.fields.filters import blurred
+from claire_py.fields.pyramid import PyramidLevel, nearest_level
+from claire_py.fields.volume import Volume
 from claire_py.geometry import Array, Grid, homogeneous, move_points
 from claire_py.kernels.filters import Taps, filter_along
 from claire_py.kernels.samples import gather, spread
-from claire_py.parallel.volume import Volume
-from claire_py.parallel.world import ALONE
-from claire_py.spectral.blurring import blurred
-from claire_py.spectral.pyramid import Level, nearest_level
+from claire_py.runtime.world import ALONE
 from claire_py.stochastic.descent import Preconditioner, iterates, settle
 from claire_py.stochastic.samples import Pool, Surface
 
@@ -31,20 +31,20 @@ _GRAMS = (
 )
 
 
-def features(level: Level, metric: str) -> Volume:
+def features(level: PyramidLevel, metric: str) -> Volume:
     """Return what is compared. Local standardisation lets squared differences ignore contrast."""
     image = blurred(level.image, 0.5 * level.voxel)
     if metric == "ssd":
         return image
     if metric in ("mi", "ngf"):
         slopes = [
-            np.gradient(image.block, level.grid.spacing[a] / level.voxel, axis=a)
+            np.gradient(image.local, level.grid.spacing[a] / level.voxel, axis=a)
             for a in level.grid.axes
         ]
         image = image.holding(4 * np.sqrt(sum(slope**2 for slope in slopes)).astype(np.float32))
-    detail = image.block - blurred(image, 3 * level.voxel).block
+    detail = image.local - blurred(image, 3 * level.voxel).local
     return image.holding(
-        detail / np.sqrt(blurred(image.holding(detail**2), 3 * level.voxel).block + 0.03**2)
+        detail / np.sqrt(blurred(image.holding(detail**2), 3 * level.voxel).local + 0.03**2)
     )
 
 
@@ -154,7 +154,7 @@ def refined(nodes: Array, knots: Grid, finer: Grid) -> Array:
 
 
 def level_cost(
-    fixed: list[Level], moving: list[Level], matrix: Array, metric: str, number: int
+    fixed: list[PyramidLevel], moving: list[PyramidLevel], matrix: Array, metric: str, number: int
 ) -> SplineCost:
     """Return the problem of one level; number 0 is the finest."""
     finest = fixed[0]
@@ -178,7 +178,7 @@ def level_cost(
 
 
 def register(
-    fixed: list[Level], moving: list[Level], matrix: Array, metric: str
+    fixed: list[PyramidLevel], moving: list[PyramidLevel], matrix: Array, metric: str
 ) -> Iterator[tuple[Volume, list[float]]]:
     """Yield each level's coefficients, in its own cells, with the cost before and after."""
     random, knots, nodes = np.random.default_rng(0), None, np.empty(0)

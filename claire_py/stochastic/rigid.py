@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from claire_py.fields.filters import blurred
+from claire_py.fields.volume import Volume
 from claire_py.geometry import Array, exponential, generators, move_points
-from claire_py.parallel.volume import Volume
-from claire_py.spectral.blurring import blurred
 from claire_py.stochastic.descent import Preconditioner, iterates, settle
 from claire_py.stochastic.samples import Pool, Surface
 
@@ -24,9 +24,9 @@ def interior(image: Volume) -> Volume:
 
 def _informative(image: Volume) -> Volume:
     """Return a mask of the inner voxels near an edge: flat ones would only dilute the samples."""
-    grid, inner = image.grid, interior(image).block
-    slopes = np.sqrt(sum(np.gradient(image.block, grid.spacing[a], axis=a) ** 2 for a in grid.axes))
-    near = blurred(image.holding(slopes.astype(np.float32)), grid.finest_spacing).block * inner
+    grid, inner = image.grid, interior(image).local
+    slopes = np.sqrt(sum(np.gradient(image.local, grid.spacing[a], axis=a) ** 2 for a in grid.axes))
+    near = blurred(image.holding(slopes.astype(np.float32)), grid.finest_spacing).local * inner
     return image.holding((near >= near.mean()).astype(np.float32))
 
 
@@ -93,7 +93,7 @@ class RigidFitter:
     """Safe to call from several threads. A volume's result depends on its seed alone."""
 
     def __init__(self, fixed: Volume) -> None:
-        self._mean = float(np.abs(fixed.block).mean())
+        self._mean = float(np.abs(fixed.local).mean())
         self.references = [
             Reference(fixed, sigma * fixed.grid.finest_spacing) for sigma in _SMOOTHING
         ]
@@ -102,9 +102,9 @@ class RigidFitter:
         self, moving: Volume, seed: int, effort: int = 1, start: Array | None = None
     ) -> tuple[Array, float]:
         """Return the matrix, and how well the images' slopes correlate under it."""
-        mean, random = float(np.abs(moving.block).mean()), np.random.default_rng(seed)
+        mean, random = float(np.abs(moving.local).mean()), np.random.default_rng(seed)
         moving = moving.holding(
-            moving.block * np.float32(self._mean / (mean or 1))
+            moving.local * np.float32(self._mean / (mean or 1))
         )  # Scanners drift.
         mu = np.zeros(len(self.references[0].basis))
         costs = [RigidCost(reference, moving, start) for reference in self.references]

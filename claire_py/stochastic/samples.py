@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from claire_py.fields.volume import Volume
 from claire_py.geometry import Array, Grid, move_points
 from claire_py.kernels.samples import Spline
-from claire_py.parallel.volume import Volume
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,7 +19,7 @@ class Surface:
 
     @classmethod
     def of(cls, image: Volume, mask: Volume | None = None) -> "Surface":
-        return cls(image.grid, Spline(image.block), None if mask is None else mask.block)
+        return cls(image.grid, Spline(image.local), None if mask is None else mask.local)
 
     def __call__(self, points: Array) -> tuple[Array, Array, Array]:
         """Return values, gradients and weights at points (n, 3). Weights fade at the faces."""
@@ -47,7 +47,7 @@ class Pool:
         voxels = (
             np.arange(grid.size)
             if mask is None
-            else np.flatnonzero(mask.block >= 0.5 * mask.block.max())
+            else np.flatnonzero(mask.local >= 0.5 * mask.local.max())
         )
         voxels = random.permutation(voxels)[:most]
         indices = np.array(np.unravel_index(voxels, grid.shape)).T + random.uniform(

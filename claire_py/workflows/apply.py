@@ -11,37 +11,37 @@ import numpy as np
 
 from claire_py.errors import InputError
 from claire_py.geometry import move_points
-from claire_py.io import scratch, shapes
+from claire_py.images.sampling import Sampling
+from claire_py.io import shapes
 from claire_py.io.claims import Claim
 from claire_py.io.extras import optional
 from claire_py.io.inputs import Inputs
 from claire_py.io.nifti_header import ImageOrArray
-from claire_py.io.paging import disk_bytes
 from claire_py.io.readers.zarr import is_store
 from claire_py.io.reading import ImageLike, open_image
 from claire_py.io.source import Source
 from claire_py.io.staging import require_room, staged
-from claire_py.io.streaming import can_stream, write_stream
 from claire_py.io.whole_files import WRITERS
 from claire_py.io.writing import files_of, least_bytes, losses, suffix_of, write_image
 from claire_py.kernels.backend import CPU, Backend
+from claire_py.large import scratch
+from claire_py.large.paging import disk_bytes
+from claire_py.large.streaming import can_stream, write_stream
 from claire_py.options import CHOICES, choose
-from claire_py.parallel.allowance import memory_per_rank
-from claire_py.parallel.dealing import BLOCK_BYTES, at_once
-from claire_py.parallel.sameness import require_same, require_same_file
-from claire_py.parallel.world import Communicator, World
 from claire_py.results.chain import Chain
 from claire_py.results.result import Map, carried_image, chain_of, listed_maps
-from claire_py.results.sampling import Sampling
 from claire_py.runtime import devices, gpu_memory
-from claire_py.runtime.calls import require_same_call
+from claire_py.runtime.allowance import memory_per_rank
+from claire_py.runtime.dealing import CHUNK_BYTES, at_once
 from claire_py.runtime.heap import ROOM_FOR_GAPS, keep_freed_memory
-from claire_py.runtime.run import Listener, Run, running
+from claire_py.runtime.run import Listener, Run, called
+from claire_py.runtime.sameness import require_same, require_same_file
+from claire_py.runtime.world import Communicator, World
 from claire_py.stored import Json
 
 _POINT, _LOOKED_AT = 100, 100_000  # Bytes, and points.
-_IN_BLOCKS = (".nii", ".h5", ".tif", ".zarr")
-_WHOLE = "carrying an image that is not written in blocks"
+_IN_CHUNKS = (".nii", ".h5", ".tif", ".zarr")
+_WHOLE = "carrying an image that is not written in chunks"
 
 
 def apply(
@@ -72,12 +72,11 @@ def apply(
     fill: the value beyond the image. By default its own background, or 0 for labels and vectors.
     points_in: "ras", "lps" or "voxels", for points that do not say.
     output: the file to write. Without it, the image is returned.
-    device: "auto", "cpu" or "cuda", for an image that is written in blocks.
-    memory: the most that each rank may use, as in "4G". A large image is written in blocks.
-    resume: go on with the blocks that a killed run has written.
+    device: "auto", "cpu" or "cuda", for an image that is written in chunks.
+    memory: the most that each rank may use, as in "4G". A large image is written in chunks.
+    resume: go on with the chunks that a killed run has written.
     """
-    with running(comm, threads, progress, memory, apply) as run:
-        require_same_call(run.world, "apply", locals(), ("map", "input", "then", "like"))
+    with called(apply, locals(), ("map", "input", "then", "like")) as run:
         world, sampling = run.world, Sampling.of(interpolation, labels, fill)
         choose("device", device, CHOICES["device"])
         path = Path(input) if isinstance(input, str | os.PathLike) else None
@@ -115,7 +114,7 @@ def apply(
             devices.choose(run, device, 0, lambda: "carrying points")
             notes = _write_shape(chain, kind, path, points_in, target, claim)
         else:
-            image = sampling.opened(open_image(input, world, on=chain.source, in_blocks=True))
+            image = sampling.opened(open_image(input, world, on=chain.source, in_chunks=True))
 
             def identity() -> Json:
                 given = {
@@ -161,7 +160,12 @@ def _require_free(target: Path, world: World, overwrite: bool) -> None:
 
 
 def _write_shape(
-    chain: Chain, kind: shapes.Kind, path: Path, points_in: str | None, target: Path, claim: Claim
+    chain: Chain,
+    kind: shapes.PointFormat,
+    path: Path,
+    points_in: str | None,
+    target: Path,
+    claim: Claim,
 ) -> list[str]:
     """Return the warnings."""
     require_same_file(chain.world, path)
@@ -206,7 +210,7 @@ def _keeps_to_cpu(dtype: np.dtype, sampling: Sampling) -> str:
 
 def _with_room(run: Run, chain: Chain) -> Backend:
     """Return the run's back end, unless the maps are too large for it."""
-    need = chain.bytes_of_maps + at_once(run.world) * BLOCK_BYTES
+    need = chain.bytes_of_maps + at_once(run.world) * CHUNK_BYTES
     if need <= gpu_memory.most_voxels(run.backend, 1):
         return run.backend
     run.warn(f"{gpu_memory.room_text(run.backend)}, which is too little; the CPU does the work")
@@ -238,13 +242,13 @@ def _write_image(
         backend = _with_room(run, chain)
         work.begin(world.broadcast(identity() if world.leads else {}), resume)
         with work.passing(kept_if_interrupted=True), staged(world) as staging:
-            keep_freed_memory(ROOM_FOR_GAPS * chain.bytes_in_blocks(image) < memory_per_rank(world))
+            keep_freed_memory(ROOM_FOR_GAPS * chain.bytes_in_chunks(image) < memory_per_rank(world))
             write_stream(staging, target, chain.streamed(image, sampling, work, backend), work)
             claim.confirm()
     else:
         require_room(target.parent, need, world)
         devices.choose(run, device, 0, lambda: _WHOLE)
-        others = [end for end in _IN_BLOCKS if can_stream(Path(f"a{end}"), image, dtype)]
+        others = [end for end in _IN_CHUNKS if can_stream(Path(f"a{end}"), image, dtype)]
         remedy = f", or have it written to {' or '.join(others)}"
         frames = chain.carried(
             image, sampling, gathered, remedy * (suffix_of(target) not in others)

@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 
 from claire_py.errors import InputError
-from claire_py.io.landmarks import Points, read_pairs
+from claire_py.images.prepared import read_mask
+from claire_py.io.landmarks import PointsLike, read_pairs
 from claire_py.io.reading import ImageLike, open_single
-from claire_py.pair.subject import read_mask
-from claire_py.parallel.world import Communicator
+from claire_py.maps.mapping import jacobian
 from claire_py.results.maps_to_score import Scored, ScoredResult, open_scored
 from claire_py.results.result import Result, unwrapped
 from claire_py.results.scores import (
@@ -20,16 +20,15 @@ from claire_py.results.scores import (
     landmark_errors,
     overlap,
 )
-from claire_py.runtime.calls import require_same_call
-from claire_py.runtime.run import Listener, Run, running
-from claire_py.transport.mapping import jacobian
+from claire_py.runtime.run import Listener, Run, called
+from claire_py.runtime.world import Communicator
 
 
 def evaluate(
     result: Result | str | os.PathLike[str],
     *,
     labels: tuple[ImageLike, ImageLike] | None = None,
-    landmarks: tuple[Points, Points] | None = None,
+    landmarks: tuple[PointsLike, PointsLike] | None = None,
     mask: ImageLike | None = None,
     points_in: str | None = None,
     threads: int | None = None,
@@ -44,10 +43,7 @@ def evaluate(
     points_in: "ras", "lps" or "voxels", for landmarks that do not say.
     mask: where to take the det J figures. Label maps are gathered on every rank.
     """
-    with running(comm, threads, progress, workflow=evaluate) as run:
-        require_same_call(
-            run.world, "evaluate", locals(), ("result", "labels", "landmarks", "mask")
-        )
+    with called(evaluate, locals(), ("result", "labels", "landmarks", "mask")) as run:
         scored = (
             ScoredResult(unwrapped(result))
             if isinstance(result, Result)
@@ -68,7 +64,7 @@ def evaluate(
 
 
 def _of_landmarks(
-    scored: Scored, tables: tuple[Points, Points], points_in: str | None, run: Run
+    scored: Scored, tables: tuple[PointsLike, PointsLike], points_in: str | None, run: Run
 ) -> LandmarkErrors:
     grids = scored.fixed, scored.moving
     fixed, moving = read_pairs(tables, grids, points_in, run.world, run.warn)

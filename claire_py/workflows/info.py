@@ -15,9 +15,9 @@ from claire_py.io.matrices import from_convention
 from claire_py.io.reading import open_image
 from claire_py.io.source import Source
 from claire_py.io.transforms.reading import NoTransformError, is_itk_hdf5, read_transform
-from claire_py.parallel.world import ALONE
 from claire_py.results import container
-from claire_py.results.links import CompositeLink, MatrixLink, open_link
+from claire_py.results.links import CompositeLink, Link, MatrixLink, link_of, open_link
+from claire_py.runtime.world import ALONE
 
 _MOST_POINTS = 10
 _LONGEST_TEXT = 1 << 26
@@ -70,24 +70,24 @@ def info(file: str | os.PathLike[str], *, points_in: str | None = None) -> Facts
     kind = shapes.kind_of(path)
     if (path / container.NAME).is_file() or container.is_stored(path):
         facts = _of_result(path)
-    elif _is_transform(path, kind):
-        facts = _of_transform(path)
+    elif link := _as_transform(path, kind):
+        facts = _of_transform(link)
     elif kind:
         facts = _of_points(path, kind, points_in)
     else:
-        facts = _of_image(open_image(file, ALONE, in_blocks=True), format_of(path).title)
+        facts = _of_image(open_image(file, ALONE, in_chunks=True))
     notes = [f"{file} {note}" for note in facts.pop("warnings", [])]
     return {"file": os.fspath(file), **facts, "warnings": notes}
 
 
-def _is_transform(path: Path, kind: shapes.Kind | None) -> bool:
+def _as_transform(path: Path, kind: shapes.PointFormat | None) -> Link | None:
     if path.suffix.lower() in _TRANSFORMS or is_itk_hdf5(path):
-        return True
+        return open_link(path, ALONE)
     unnamed = not (kind or holds_image(path)) and format_of(path) is FORMATS[-1]
     if (kind is shapes.TABLE or unnamed) and path.stat().st_size < _LONGEST_TEXT:
         with contextlib.suppress(NoTransformError):
-            return bool(read_transform(path))
-    return False
+            return link_of(path, read_transform(path), ALONE)
+    return None
 
 
 def _rows(matrix: Array) -> Rows:
@@ -104,12 +104,12 @@ def _of_grid(grid: FileGrid) -> Facts:
     }
 
 
-def _of_image(source: Source, title: str) -> Facts:
+def _of_image(source: Source) -> Facts:
     low, high = _range(source)
     step, unit = source.time_step
     return {
         "kind": "image",
-        "format": title,
+        "format": source.format,
         "axes": source.axes,
         **_of_grid(source.file_grid),
         "unit": source.unit,
@@ -128,13 +128,13 @@ def _of_image(source: Source, title: str) -> Facts:
 def _range(source: Source) -> tuple[float | None, float | None]:
     """Return the least and the greatest finite value of all volumes."""
     ends = []
-    for block in source.slabs():
-        values = block[np.isfinite(block)] if block.dtype.kind == "f" else block
+    for voxels in source.slabs():
+        values = voxels[np.isfinite(voxels)] if voxels.dtype.kind == "f" else voxels
         ends += [values.min().item(), values.max().item()] if values.size else []
     return (min(ends) + 0, max(ends) + 0) if ends else (None, None)
 
 
-def _of_points(path: Path, kind: shapes.Kind, points_in: str | None) -> Facts:
+def _of_points(path: Path, kind: shapes.PointFormat, points_in: str | None) -> Facts:
     shape = kind.read(path, None, points_in)
     points, coordinates = shape.points[np.isfinite(shape.points).all(1)], shape.coordinates
     if coordinates.space == "voxels":
@@ -152,8 +152,7 @@ def _of_points(path: Path, kind: shapes.Kind, points_in: str | None) -> Facts:
     }
 
 
-def _of_transform(path: Path) -> Facts:
-    link = open_link(path, ALONE)
+def _of_transform(link: Link) -> Facts:
     if isinstance(link, CompositeLink):
         grid: Facts = _of_grid(link.fixed) if link.fixed else {}
         return {"kind": "transform", "format": "ITK transform with a field", **grid}

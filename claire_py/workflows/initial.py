@@ -1,17 +1,16 @@
 """Reads what `register` is to start from."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from claire_py.errors import InputError
-from claire_py.geometry import Array
+from claire_py.geometry import require_one_dimension
 from claire_py.io.matrices import from_convention
 from claire_py.io.source import Source
 from claire_py.options import CONVENTIONS, Options, choose
-from claire_py.pair.pair import Pair
-from claire_py.parallel.volume import Volume
+from claire_py.pipeline.initial import FROM_HEADERS, InitialMap
+from claire_py.pipeline.pair import Pair
 from claire_py.results.links import CompositeLink, FieldLink, MatrixLink, ResultLink, open_link
 from claire_py.results.result import Map, Result, unwrapped
 from claire_py.runtime.run import Run
@@ -21,13 +20,6 @@ _CLEAR_LEAD, _TIMES_AS_GOOD = 0.08, 1.3
 _NEARLY_AS_GOOD = 0.85
 
 
-class Initial(NamedTuple):
-    """bend: a deformation that comes before the matrix, in its own voxels."""
-
-    matrix: Array | None = None
-    bend: Volume | None = None
-
-
 def read_initial(
     given: Map | None,
     convention: str | None,
@@ -35,14 +27,14 @@ def read_initial(
     pair: Pair,
     options: Options,
     run: Run,
-) -> Initial:
+) -> InitialMap:
     """sources: the images in full, on whose voxels some conventions depend."""
     if convention is not None:
         choose("initial_format", convention, CONVENTIONS)
         if given is None:
             raise InputError("--initial-format is about --initial; give that, or drop the option")
     if given is None:
-        return Initial()
+        return FROM_HEADERS
     link = open_link(
         unwrapped(given) if isinstance(given, Result) else given, run.world, convention
     )
@@ -56,17 +48,18 @@ def read_initial(
     if isinstance(link, ResultLink) and link.finished.mapping.deformations:
         run.warn("only the linear part of the earlier result is used; for all of it, give its warp")
     if not isinstance(link, FieldLink):
-        return Initial(link.matrix)
+        return InitialMap(link.matrix)
     grid, own = fixed.file_grid.grid, link.fixed.grid
-    if own.planar != grid.planar or not grid.meets(own):
+    require_one_dimension(link.name, own, fixed.name, grid, "give a field in its space")
+    if not grid.meets(own):
         raise InputError(f"{link.name} does not lie on {fixed.name}; give a field in its space")
-    bend = link.sampled.deformation()
-    if max(np.abs(bend.range())) < _NEGLIGIBLE:
-        return Initial(link.matrix)
+    field = link.sampled.deformation()
+    if max(np.abs(field.range())) < _NEGLIGIBLE:
+        return InitialMap(link.matrix)
     if "diffeo" not in options.stages or "bspline" in options.stages or options.along:
         run.warn(f"with these options, only the linear part of {link.name} is used as the start")
-        return Initial(link.matrix)
-    return Initial(link.matrix, bend)
+        return InitialMap(link.matrix)
+    return InitialMap(link.matrix, field)
 
 
 def _question_convention(

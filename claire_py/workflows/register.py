@@ -1,4 +1,4 @@
-"""`register`: opens the pair, runs the stages, and judges and saves the map."""
+"""`register`: opens the pair, runs the stages, and reviews and saves the map."""
 
 import functools
 import os
@@ -9,13 +9,13 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from claire_py.diffeo.landmarks import BYTES_OF_A_SPRING
 from claire_py.errors import AlignmentError, InputError
 from claire_py.geometry import Shape, require_one_dimension
+from claire_py.images.fingerprints import checksum_of, digest_of
+from claire_py.images.sampling import Sampling, aliasing, footprint
 from claire_py.io.inputs import Inputs
-from claire_py.io.landmarks import Points
+from claire_py.io.landmarks import PointsLike
 from claire_py.io.nifti_header import is_sheared
-from claire_py.io.paging import disk_bytes
 from claire_py.io.reading import (
     ImageLike,
     as_pictures,
@@ -24,41 +24,41 @@ from claire_py.io.reading import (
     require_choice,
     to_register,
 )
-from claire_py.io.scratch import Scratch
 from claire_py.io.source import ONE_VOLUME, Source
 from claire_py.io.staging import require_room
 from claire_py.io.writing import losses
+from claire_py.large.coarse import LargePair
+from claire_py.large.paging import disk_bytes
+from claire_py.large.scratch import Scratch
+from claire_py.large.sizing import coarse_shapes, require_some_grid, whole_on_gpu
 from claire_py.options import AXES, Options
-from claire_py.pair.fingerprints import checksum_of, digest_of
-from claire_py.pair.full import FullPair
-from claire_py.pair.guides import Guides, count_pairs, label_planes, open_guides
-from claire_py.pair.pair import Pair
-from claire_py.parallel.allowance import capped, memory_per_rank
-from claire_py.parallel.world import Communicator, World
+from claire_py.pipeline import checkpoint
+from claire_py.pipeline.checkpoint import Checkpoints
+from claire_py.pipeline.driver import run_stages
+from claire_py.pipeline.guides import Guides, count_pairs, label_planes, open_guides
+from claire_py.pipeline.initial import InitialMap
+from claire_py.pipeline.pair import Pair
+from claire_py.pipeline.planning import choose_optimizer, keeps_to_cpu
+from claire_py.pipeline.schedules import finest_shrink
+from claire_py.pipeline.warming import mention_compiling
 from claire_py.pose.landmarks import fitted, settles_pose
 from claire_py.results import container
-from claire_py.results.finished import Finished
+from claire_py.results.finished import Registration
 from claire_py.results.folders import WORK, Folder
 from claire_py.results.outputs import FEWER_FILES, Outputs
 from claire_py.results.ownership import OF_RESULT
 from claire_py.results.result import Map, Result
-from claire_py.results.review import Original, conclude
-from claire_py.results.sampling import Sampling, aliasing, footprint
+from claire_py.results.review import InputImage, conclude
 from claire_py.results.saving import is_drafted, save_result
-from claire_py.runtime import checkpoint, devices, gpu_memory
-from claire_py.runtime.calls import require_same_call
-from claire_py.runtime.checkpoint import Checkpoints
+from claire_py.runtime import devices, gpu_memory
+from claire_py.runtime.allowance import capped, memory_per_rank
 from claire_py.runtime.heap import keep_freed_memory
 from claire_py.runtime.memory import FILES, INTERPRETER, TooLargeError, fits, require_bytes
-from claire_py.runtime.run import Listener, Run, running
-from claire_py.runtime.warming import mention_compiling
-from claire_py.solving.planning import choose_optimizer, keeps_to_cpu
-from claire_py.solving.presets import finest_shrink
-from claire_py.solving.sizing import coarse_shapes, require_some_grid, whole_on_gpu
-from claire_py.stages.driver import run_stages
-from claire_py.stages.stage import Job
+from claire_py.runtime.run import Listener, Run, called
+from claire_py.runtime.world import Communicator, World
+from claire_py.solver.landmarks import BYTES_OF_A_SPRING
 from claire_py.stored import Json
-from claire_py.workflows.initial import Initial, read_initial
+from claire_py.workflows.initial import read_initial
 
 _COARSE = "coarse grid"
 _TILES = 12  # Bytes a voxel on the disk, for a specimen that fills half of its image.
@@ -92,7 +92,7 @@ def register(
     initial_format: str | None = None,
     also: Sequence[tuple[ImageLike, ImageLike]] = (),
     guide_labels: tuple[ImageLike, ImageLike] | None = None,
-    landmarks: tuple[Points, Points] | None = None,
+    landmarks: tuple[PointsLike, PointsLike] | None = None,
     points_in: str | None = None,
     weights: str | Sequence[float] | None = None,
     threads: int | None = None,
@@ -116,7 +116,7 @@ def register(
     channel: by which to register, from 0, in each image that has several.
     initial: a matrix file, an ITK field, a result or its folder, or a 4×4 from fixed to moving RAS.
     also, guide_labels, landmarks: pairs of the fixed one and the moving one; `also` lists several.
-    memory: the most that each rank may use, as in "4G". Larger images are worked on in blocks.
+    memory: the most that each rank may use, as in "4G". Larger images are worked on in chunks.
     output: a folder for checkpoints and the result's files. Without it nothing is written.
     fill: the value of `warped` beyond the moving image. By default, that image's own background.
     strict: raise `AlignmentError` unless the result looks aligned. Its files are written first.
@@ -125,8 +125,7 @@ def register(
 
     Raises `InputError` for files or options that cannot be used, and `ClaireError` otherwise.
     """
-    with running(comm, threads, progress, memory, register) as run:
-        require_same_call(run.world, "register", locals(), _INPUTS)
+    with called(register, locals(), _INPUTS) as run:
         world = run.world
         chosen = Options.of(
             stages=stages, metric=metric, preset=preset, beta=beta, det_bound=det_bound, **options
@@ -136,7 +135,7 @@ def register(
         inputs, outputs = Inputs(given, [initial]), _asked_for(format, save, chosen, run)
         folder = _claimed(output, outputs, inputs, overwrite, resume, run)
         opened = [
-            open_image(image, world, f"{role} image", in_blocks=True)
+            open_image(image, world, f"{role} image", in_chunks=True)
             for role, image in (("fixed", fixed), ("moving", moving))
         ]
         whole = as_pictures((fixed, moving), opened)
@@ -164,7 +163,7 @@ def register(
             open_guides, sources, run, also or (), guide_labels, landmarks, weights, points_in
         )
         started = functools.partial(read_initial, initial, initial_format, sources)
-        files = _Files(folder, outputs, fill)
+        files = _Destination(folder, outputs, fill)
         attempt = functools.partial(_attempt, sources, masks, guided, started, chosen, files, run)
         finished, held = None, gpu_memory.fits(backend, world, largest, gpu_memory.FILES)
         if _COARSE not in earlier and (earlier or (fits(world, largest, FILES) and held)):
@@ -186,7 +185,7 @@ def register(
         return _accepted(Result(finished, isinstance(fixed, np.ndarray), colours), strict)
 
 
-class _Files(NamedTuple):
+class _Destination(NamedTuple):
     folder: Folder | None
     outputs: Outputs
     fill: float | None
@@ -232,15 +231,15 @@ def _claimed(
 def _attempt(
     sources: Sequence[Source],
     masks: Sequence[Source | None],
-    guided: Callable[[FullPair | None], Guides],
-    started: Callable[[Pair, Options, Run], Initial],
+    guided: Callable[[LargePair | None], Guides],
+    started: Callable[[Pair, Options, Run], InitialMap],
     options: Options,
-    files: _Files,
+    files: _Destination,
     run: Run,
     shapes: Sequence[Shape] | None,
-) -> Finished:
+) -> Registration:
     """shapes: of coarse copies to work on, if not on the images themselves."""
-    world, (folder, outputs, fill), full = run.world, files, None
+    world, (folder, outputs, fill), large = run.world, files, None
     resumed = folder if folder and folder.resume else None
     scratch = Scratch(
         folder.path / WORK if folder else None, world, functools.partial(run.tell, "blocks")
@@ -250,41 +249,41 @@ def _attempt(
     if shapes is not None:
         if not (resumed and checkpoint.identity_in(resumed.path, world)):
             scratch.clear()
-        full = FullPair.of(sources, [tuple(shape) for shape in shapes], scratch)
-        sources = [full.coarse(side, run) for side in (0, 1)]
-        masks = [mask and full.mask(mask, side) for side, mask in enumerate(masks)]
+        large = LargePair.of(sources, [tuple(shape) for shape in shapes], scratch)
+        sources = [large.coarse(side, run) for side in (0, 1)]
+        masks = [mask and large.mask(mask, side) for side, mask in enumerate(masks)]
     keep_freed_memory(fits(world, max(s.file_grid.grid.size for s in sources), _ROOM_TO_SPARE))
     pair = Pair(sources, masks, run)
-    guides = guided(full)
-    job = _job(options, run, sources, started(pair, options, run), guides)
-    job.full, job.fill = full, fill
-    identity = _identity(pair, job)
+    guides = guided(large)
+    options, given = _start(options, sources, started(pair, options, run), guides, run)
+    identity = _identity(pair, options, given, guides, large)
+    registered = functools.partial(
+        _registered, pair, options, given, guides, large, fill, identity, run
+    )
     if folder is None:
-        return _registered(pair, job, identity).at_home()
+        return registered(None).at_home()
     stated = None if fill is None else repr(fill)
     if folder.is_complete(identity, outputs.names, fill=stated):
         run.tell("output", "the result is complete already")
         scratch.clear()
         return container.read_result(folder.path, world.plain)
-    if resumed and full and is_drafted(folder, {"identity": identity, "fill": stated}, outputs):
+    if resumed and large and is_drafted(folder, {"identity": identity, "fill": stated}, outputs):
         run.tell("input", f"going on from the map in {folder.draft.folder}")
         finished = container.read_result(folder.draft.folder, world.plain)
-        finished.warped = full.originals[1]
+        finished.warped = large.originals[1]
     else:
         if resumed and (earlier := folder.stored_identity()):
             checkpoint.require_same(earlier, identity, folder.path)
         folder.draft.clear()
-        job.checkpoints = Checkpoints(folder.path, world, identity)
-        job.stopped = job.checkpoints.load() if resumed else None
-        finished = _registered(pair, job, identity)
+        finished = registered(Checkpoints(folder.path, world, identity, resumed is not None))
     _warn_of_losses(finished, folder.path, outputs, run)
     run.tell("output", f"writing to {folder.path}")
-    del pair, sources, masks, guides, job, full
+    del registered, pair, sources, masks, guides, given, large
     save_result(finished, folder, outputs, scratch.tell)
     return finished.at_home()
 
 
-def _warn_of_losses(finished: Finished, folder: Path, outputs: Outputs, run: Run) -> None:
+def _warn_of_losses(finished: Registration, folder: Path, outputs: Outputs, run: Run) -> None:
     fixed, moving, notes = finished.fixed, finished.moving, list[str]()
     if "warped" in outputs.stems:
         steps = footprint(moving.grid, finished.mapping.matrix, fixed.grid)
@@ -301,48 +300,72 @@ def _warn_of_losses(finished: Finished, folder: Path, outputs: Outputs, run: Run
 
 
 def _require_room(
-    sources: Sequence[Source], options: Options, files: _Files, scratch: Scratch, in_blocks: bool
+    sources: Sequence[Source],
+    options: Options,
+    files: _Destination,
+    scratch: Scratch,
+    in_chunks: bool,
 ) -> None:
     world, (fixed, moving), need = scratch.world, (one.file_grid for one in sources), 0.0
-    if in_blocks:
+    if in_chunks:
         need += sum(disk_bytes(source, world) for source in sources)
         tiled = "diffeo" in options.stages and options.metric in _TILED_METRICS
         need += tiled * _TILES * fixed.grid.size / finest_shrink(options) ** len(fixed.grid.axes)
     if (folder := files.folder) is not None:
-        need += files.outputs.disk_bytes(fixed, moving, in_blocks) - folder.draft.bytes_held()
+        need += files.outputs.disk_bytes(fixed, moving, in_chunks) - folder.draft.bytes_held()
     if need:
         place = folder.path if folder else scratch.folder
         require_room(place, need - scratch.bytes_held(), world, FEWER_FILES)
 
 
-def _job(
-    options: Options, run: Run, sources: Sequence[Source], initial: Initial, guides: Guides
-) -> Job:
+def _start(
+    options: Options, sources: Sequence[Source], given: InitialMap, guides: Guides, run: Run
+) -> tuple[Options, InitialMap]:
+    """Return the stages to run and the map to start from, in view of a field or landmarks."""
     if guides.images and "diffeo" not in options.stages:
         raise InputError(
             "--also and --guide-labels belong to the diffeo stage; add it to --stages, or drop them"
         )
-    if initial.bend is not None:
+    if given.field is not None:
         run.tell("input", "the initial field takes the place of the linear stages")
         options = replace(options, stages=("diffeo",), mirror=False, certify=False)
-    job = Job(options, run, initial.matrix, guides=guides, bend=initial.bend)
-    job.start = "" if initial.matrix is None else "--initial"
-    if guides.landmarks and initial.matrix is None and options.models:
+    if guides.landmarks and given.matrix is None and options.models:
         fixed, moving = (source.file_grid.grid for source in sources)
-        job.initial = run.world.broadcast(fitted(guides.landmarks, fixed, moving, options))
-        job.posed = settles_pose(guides.landmarks, fixed) and not options.certify
-        job.start = "--landmarks"
-    return job
+        matrix = run.world.broadcast(fitted(guides.landmarks, fixed, moving, options))
+        settled = settles_pose(guides.landmarks, fixed) and not options.certify
+        given = InitialMap(matrix, option="--landmarks", settles_pose=settled)
+    return options, given
 
 
-def _registered(pair: Pair, job: Job, identity: Json) -> Finished:
-    run = job.run
-    if job.checkpoints is not None and job.stopped is not None:
-        run.tell("input", f"going on from {job.checkpoints.path}")
-    mapping = run_stages(pair, job)
+def _registered(
+    pair: Pair,
+    options: Options,
+    given: InitialMap,
+    guides: Guides,
+    large: LargePair | None,
+    fill: float | None,
+    identity: Json,
+    run: Run,
+    checkpoints: Checkpoints | None,
+) -> Registration:
+    if checkpoints is not None and checkpoints.stopped is not None:
+        run.tell("input", f"going on from {checkpoints.path}")
+    mapping, records = run_stages(pair, options, run, given, guides, large, checkpoints)
     # Reading the images again is cheaper than holding them through the solve.
-    originals = run.each(lambda source: Original.of(source, run.world, run.backend), pair.sources)
-    return conclude(mapping, originals, pair.judge, job, identity)
+    originals = run.each(lambda one: InputImage.of(one, run.world, run.backend), pair.sources)
+    return conclude(
+        mapping,
+        records,
+        originals,
+        pair.matcher,
+        options,
+        identity,
+        run,
+        given=given,
+        landmarks=guides.landmarks,
+        large=large,
+        fill=fill,
+    )
 
 
 def _accepted(result: Result, strict: bool) -> Result:
@@ -362,24 +385,26 @@ def _require_feasible(sources: Sequence[Source], options: Options, world: World)
         choose_optimizer(options, world)
 
 
-def _identity(pair: Pair, job: Job) -> Json:
+def _identity(
+    pair: Pair, options: Options, given: InitialMap, guides: Guides, large: LargePair | None
+) -> Json:
     """Return what a resumed run must share with this one."""
-    images = job.full.checksums() if job.full else ("", "")
+    images = large.checksums() if large else ("", "")
     checksums = {
         "fixed image or mask": pair.fixed.checksum + images[0],
         "moving image or mask": pair.moving.checksum + images[1],
-        "guide or weight": job.guides.checksum,
-        "initial field": job.bend and checksum_of(job.bend),
+        "guide or weight": guides.checksum,
+        "initial field": given.field and checksum_of(given.field),
     }
     return (
-        job.options.decisive()
+        options.decisive()
         | {
             "fixed image or mask": pair.fixed.fingerprint,
             "moving image or mask": pair.moving.fingerprint,
-            "guide or weight": job.guides.fingerprint,
-            "initial": None if job.initial is None else job.initial.round(9).tolist(),
-            "initial field": job.bend and digest_of(job.bend),
+            "guide or weight": guides.fingerprint,
+            "initial": None if given.matrix is None else given.matrix.round(9).tolist(),
+            "initial field": given.field and digest_of(given.field),
             checkpoint.CHECKSUMS: checksums,
         }
-        | ({} if job.full is None else {_COARSE: [list(shape) for shape in job.full.shapes]})
+        | ({} if large is None else {_COARSE: [list(shape) for shape in large.shapes]})
     )

@@ -4,31 +4,32 @@ from pathlib import Path
 
 import numpy as np
 
-from claire_py.diffeo import synthetic
-from claire_py.diffeo.continuation import Continuation
 from claire_py.errors import InputError
 from claire_py.geometry import FileGrid
+from claire_py.images.prepared import PreparedImage
 from claire_py.io.inputs import Inputs
 from claire_py.io.staging import require_room
+from claire_py.maps.mapping import Mapping
 from claire_py.options import Options
-from claire_py.pair.judging import judge_of
-from claire_py.pair.subject import Subject
+from claire_py.pipeline import diffeo
+from claire_py.pipeline.checkpoint import Checkpoints
+from claire_py.pipeline.model import ModelRecord
+from claire_py.pipeline.planning import PRECISIONS, keeps_to_cpu, plan_for
+from claire_py.pipeline.records import Records
+from claire_py.pipeline.schedules import usual_model
+from claire_py.pipeline.warming import mention_compiling
+from claire_py.pose.matcher import matcher_of
 from claire_py.results.folders import Folder
 from claire_py.results.outputs import FEWER_FILES, Outputs
 from claire_py.results.ownership import OF_RESULT
 from claire_py.results.result import Result, load
-from claire_py.results.review import Original, conclude
+from claire_py.results.review import InputImage, conclude
 from claire_py.results.saving import save_result
 from claire_py.runtime import devices, gpu_memory, memory
-from claire_py.runtime.calls import require_same_call
-from claire_py.runtime.checkpoint import Checkpoints
-from claire_py.runtime.run import Listener, running
-from claire_py.runtime.warming import mention_compiling
-from claire_py.solving.planning import PRECISIONS, keeps_to_cpu, plan_for
-from claire_py.stages.diffeo import DiffeoStage
-from claire_py.stages.metric import Choice
-from claire_py.stages.stage import Job
-from claire_py.transport.mapping import Mapping
+from claire_py.runtime.run import Listener, called
+from claire_py.solver import synthetic
+from claire_py.solver.continuation import Continuation
+from claire_py.solver.memory import footprint
 
 _SMALLEST = 8
 _BETA = 1e-2
@@ -46,8 +47,7 @@ def solve_synthetic(
     progress: Listener | None = None,
     **given: object,
 ) -> Result:
-    with running(None, threads, progress, workflow=solve_synthetic) as run:
-        require_same_call(run.world, "synthetic", locals())
+    with called(solve_synthetic, locals()) as run:
         if size < _SMALLEST:
             raise InputError(f"N cannot be {size}; give {_SMALLEST} or more")
         world = run.world
@@ -63,7 +63,7 @@ def solve_synthetic(
         identity = options.decisive() | {"N": size}
         if folder.is_complete(identity, outputs.names):
             return load(folder.path)
-        whole = size**3, gpu_memory.solver_bytes(options.preconditioner, options.solver)
+        whole = size**3, footprint(options).gpu
         devices.choose(
             run, options.device, size**3, lambda: keeps_to_cpu(options, run.world), whole
         )
@@ -71,24 +71,32 @@ def solve_synthetic(
         require_room(folder.path, outputs.disk_bytes(grid, grid, False), world, FEWER_FILES)
         gpu_memory.require(backend, world, size**3, gpu_memory.FILES, f"N = {size}")
         space = synthetic.cube((size,) * 3, world, PRECISIONS[options.precision], backend)
-        choice, checkpoints = Choice(metric="ssd"), Checkpoints(folder.path, world, identity)
-        plan = plan_for(options, choice.manner(options), space)
-        job = Job(options, run, None, checkpoints, checkpoints.load() if resume else None)
+        choice = ModelRecord("ssd", usual_model("ssd", options))
+        plan = plan_for(options, choice, space)
+        checkpoints = Checkpoints(folder.path, world, identity, resume)
         mention_compiling(run)
-        scene, stage = synthetic.scene(space), DiffeoStage("diffeo", job)
-        unmoved = Mapping(world, space.grid, np.eye(4), backend=backend)
-        solution = stage.solve(Continuation(scene, plan.recipe), unmoved)
-        mapping, record = stage.bounded(solution, plan, unmoved, periodic=True)
-        job.records += [choice, record]
+        images, unmoved = (
+            synthetic.images(space),
+            Mapping(world, space.grid, np.eye(4), (), backend),
+        )
+        solution = diffeo.solve_with_checkpoints(
+            Continuation(images, plan.schedule), checkpoints, Records().snapshot(unmoved), run
+        )
+        mapping, record = diffeo.bounded(solution, plan, unmoved, periodic=True)
+        checkpoints.settle()
         originals = [
-            Original(name, grid, image.holding(image.block[0].astype(np.float32, copy=False)))
+            InputImage(name, grid, image.holding(image.local[0].astype(np.float32, copy=False)))
             for name, image in (
-                ("synthetic reference", scene.fixed),
-                ("synthetic template", scene.moving),
+                ("synthetic reference", images.terms[0].fixed),
+                ("synthetic template", images.terms[0].moving),
             )
         ]
-        del scene, space
-        judge = judge_of([Subject.of(one.name, one.image, None, backend) for one in originals], run)
-        finished = conclude(mapping, originals, judge, job, identity)
+        del images, space
+        matcher = matcher_of(
+            [PreparedImage.of(one.name, one.image, None, backend) for one in originals], run
+        )
+        finished = conclude(
+            mapping, Records([choice, record]), originals, matcher, options, identity, run
+        )
         save_result(finished, folder, outputs)
         return Result(finished.at_home())

@@ -7,8 +7,9 @@ import pytest
 import claire_py
 from claire_py.errors import GpuMemoryError
 from claire_py.kernels.cuda.emulation.stream import COUNTS
+from claire_py.large.tiling import Tiling
 from claire_py.runtime import devices, gpu_memory
-from claire_py.solving.tiling import Tiling
+from claire_py.solver.memory import Footprint
 from claire_py.workflows import register
 from claire_py.workflows.synthetic import solve_synthetic
 from tests.scenes import tissue
@@ -19,7 +20,8 @@ from tests.support import bend, centred, phantom, report, rigid, saved, voxels, 
 def cramped(monkeypatch):
     """Make every voxel so dear that small images do not fit."""
     monkeypatch.setenv("CLAIRE_PY_GPU_MEMORY", "400M")
-    monkeypatch.setattr(gpu_memory, "solver_bytes", lambda *_: 9_000)
+    for name in ("_ONE_SIDED", "_SYMMETRIC"):
+        monkeypatch.setattr(f"claire_py.solver.memory.{name}", Footprint(260, 9_000))
 
 
 def rippled(points):
@@ -62,7 +64,7 @@ def test_auto_takes_the_cpu_for_what_cannot_be_cut(where, cramped, monkeypatch, 
         solve_synthetic(36, output=tmp_path, overwrite=True, device="cuda")
 
 
-def test_large_images_are_carried_as_on_the_cpu(where, pair, registered, in_blocks, tmp_path):
+def test_large_images_are_carried_as_on_the_cpu(where, pair, registered, in_chunks, tmp_path):
     moving, like = (
         nibabel.load(pair[1]),
         phantom((20, 30, 23), centred((20, 30, 23), 2.3, (0.3, 0, 0))),
@@ -78,7 +80,7 @@ def test_large_images_are_carried_as_on_the_cpu(where, pair, registered, in_bloc
     ]
     for map, image, options in ways:
         heard, outputs = [], {device: tmp_path / f"{device}.nii" for device in ("cuda", "cpu")}
-        with in_blocks():
+        with in_chunks():
             for device, path in outputs.items():
                 claire_py.apply(
                     map,

@@ -217,7 +217,7 @@ def test_what_stays_on_the_cpu_says_so(where, no_rivals):
 
 
 def test_the_global_bound_matches_the_cpu(where, monkeypatch):
-    monkeypatch.setattr("claire_py.global_search.certificate._MOST_TERMS", {2: 3e7})
+    monkeypatch.setattr("claire_py.pose.certificate.bound._MOST_TERMS", {2: 3e7})
     pair = phantom(PLANE, FLAT, rigid((0, 0, 0.3), (2, 1, 0))), phantom(PLANE, FLAT)
     ours, theirs = (
         claire_py.register(*pair, stages="global", certify=True, device=one).report["stages"][0]

@@ -10,6 +10,13 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from claire_py import kernels
+from claire_py.fields.filters import resampling
+from claire_py.fields.halo import Halo
+from claire_py.fields.layout import Layout
+from claire_py.fields.pyramid import PyramidLevel
+from claire_py.fields.smoothing import gaussian
+from claire_py.fields.space import Space
+from claire_py.fields.volume import Volume
 from claire_py.geometry import Grid, homogeneous
 from claire_py.kernels import (
     arrays,
@@ -35,14 +42,7 @@ from claire_py.kernels import (
 )
 from claire_py.kernels.backend import CPU, to_host
 from claire_py.linear.measures import Measure
-from claire_py.matching.smoothing import gaussian
-from claire_py.parallel.halo import Halo
-from claire_py.parallel.layout import Layout
-from claire_py.parallel.volume import Volume
-from claire_py.parallel.world import ALONE
-from claire_py.spectral.pyramid import Level
-from claire_py.spectral.space import Space
-from claire_py.spectral.taps import resampling
+from claire_py.runtime.world import ALONE
 from tests.support import rigid, smooth_noise
 
 SHAPES = [(7, 9, 37), (1, 19, 13), (12, 8, 32)]
@@ -83,7 +83,7 @@ class Inputs:
 
 @checks(
     threads.copy,
-    threads.blockwise,
+    threads.piecewise,
     arrays.multiply,
     arrays.rescaled,
     arrays.negated,
@@ -94,7 +94,7 @@ def elementwise(x):
     yield threads.copy(-2.5, x.field(2)[:, :, ::2, 1::3])
     yield threads.copy(x.field()[::-1, :, ::-1], x.field())
     yield threads.copy(x.put(x.noise(*x.shape) > 0), x.field(2))
-    yield sum(threads.blockwise(lambda a, b: float((a * b).sum(dtype=float)), x.field(), x.field()))
+    yield sum(threads.piecewise(lambda a, b: float((a * b).sum(dtype=float)), x.field(), x.field()))
     yield arrays.multiply(x.halo.inner(x.padded(3)), x.field())
     yield arrays.multiply(x.field(), 1.7)
     yield arrays.rescaled(x.halo.inner(x.padded(1))[0], 0.7, 0.05)
@@ -128,14 +128,14 @@ def vector_arithmetic(x):
 @checks(conjugate.begin, conjugate.advance, conjugate.conclude, conjugate.turn)
 def recurrences(x):
     for curvatures, limit in (([2, 3, 1, 5], 3), ([-1, 2], 4), ([2, -1, 2], 4), ([2] * 6, 9)):
-        tally = x.where.zeros((conjugate.Entry.LOG + 3 * limit,), float)
+        tally = x.where.zeros((conjugate.Slot.LOG + 3 * limit,), float)
         direction, product, solution, residual = (x.field(3) for _ in range(4))
-        threads.copy(4.0, tally[conjugate.Entry.SIZE :][:1])
+        threads.copy(4.0, tally[conjugate.Slot.SIZE :][:1])
         conjugate.begin(tally, 0.3, limit, False)
         for step, curvature in enumerate(curvatures):
-            threads.copy(curvature, tally[conjugate.Entry.CURVATURE :][:1])
+            threads.copy(curvature, tally[conjugate.Slot.CURVATURE :][:1])
             conjugate.advance(tally, direction, product, solution, residual)
-            threads.copy(2.0**-step, tally[conjugate.Entry.NEXT :][:1])
+            threads.copy(2.0**-step, tally[conjugate.Slot.NEXT :][:1])
             conjugate.conclude(tally)
             conjugate.turn(tally, product, direction)
         yield from (tally, direction, solution, residual)
@@ -229,7 +229,7 @@ def transforms(x):
 
 @checks(
     stencils.advect,
-    stencils.push,
+    stencils.body_force,
     stencils.squared_gradient,
     stencils.grow,
     stencils.divergence,
@@ -238,7 +238,7 @@ def transforms(x):
 def differences(x):
     for image, add in ((x.padded(1), False), (x.field(3), True)):
         stencils.advect(0.7, x.field(3), image, density := x.padded(1), add=add)
-        stencils.push(
+        stencils.body_force(
             -0.4, density, image, force := x.field(3), add=add, growth=x.field(1) if add else None
         )
         yield from (density, force, stencils.squared_gradient(image, x.shape, (1.0, 2.0, 0.5)))
@@ -249,7 +249,7 @@ def differences(x):
     yield out
 
 
-@checks(strain.measure, strain.soften, strain.sums_of, strain.resist)
+@checks(strain.measure, strain.soften, strain.sums_of, strain.strain_force)
 def strains(x):
     terms, field = strain.terms_of(np.array([0.3, 0.2, 0.25]), 1.5, 0.4, "f4"), x.padded(3)
     yield (squares := strain.measure(field, terms, x.field()))
@@ -257,19 +257,19 @@ def strains(x):
     for earlier in (None, x.field(low=0)):
         law, stiffness = np.float32([0.1, 0.02, 0.15, 0.04]), x.padded(1)
         yield from np.asarray(strain.soften(squares, earlier, law, stiffness))
-        strain.resist(field, x.halo.fill(stiffness), terms, force := x.field(3))
+        strain.strain_force(field, x.halo.fill(stiffness), terms, force := x.field(3))
         yield from (stiffness, force)
 
 
 @checks(correlation.moments_of, correlation.derivatives_of, correlation.mismatch)
 def local_correlation(x):
     images, weights = x.padded(2), x.padded(1, low=0.5)
-    for weighing, keen in ((None, 0.0), ((weights, x.field(low=1, high=1.2)), 0.2)):
-        moments = x.halo.fill(correlation.moments_of(images, x.shape, weighing, 0.01, keen))
+    for weighing, robustness in ((None, 0.0), ((weights, x.field(low=1, high=1.2)), 0.2)):
+        moments = x.halo.fill(correlation.moments_of(images, x.shape, weighing, 0.01, robustness))
         yield from moments
         yield from correlation.derivatives_of(images, x.shape, weighing and weights, moments)
         rho = x.halo.inner(moments)[correlation.RHO]
-        yield correlation.mismatch(rho, weighing and x.halo.inner(weights)[0], keen)
+        yield correlation.mismatch(rho, weighing and x.halo.inner(weights)[0], robustness)
 
 
 @checks(histogram.joint_histogram, histogram.slope_along_first, histogram.by_level)
@@ -281,14 +281,14 @@ def histograms(x):
     yield histogram.by_level(a, x.random.normal(size=11))
 
 
-@checks(linear_sums.products, linear_sums.histogram, linear_sums.resample)
+@checks(linear_sums.gauss_newton_sums, linear_sums.histogram, linear_sums.resample)
 def linear_measures(x):
     def level(shape, seed, masked):
         image = Volume(
             Grid(shape, np.eye(4)), ALONE, np.float32(0.5 + 0.2 * smooth_noise(shape, 1.5, seed))
         )
         mask = image.holding(x.noise(*shape).clip(0)).on(x.where)
-        return Level(image.on(x.where), mask if masked else None)
+        return PyramidLevel(image.on(x.where), mask if masked else None)
 
     planar = x.shape[0] == 1
     matrix = rigid((0.1, 0.03 * (not planar), 0), (0.3 * (not planar), 0.6, -0.45))
@@ -323,14 +323,14 @@ def descriptors(x):
         yield from structure.channels_of(image, trusted, steps, axes, lambda a: gaussian(a, 2.0))
 
 
-@checks(blocks.products, blocks.correlations)
+@checks(blocks.cross_correlations, blocks.correlations)
 def sliding_blocks(x):
     sides = (min(3, x.shape[0]), 3, 4)
     window = (min(3, x.shape[0]), 4, 7)
     origins = x.random.integers(0, np.subtract(x.shape, sides) - window + 2, (6, 3))
     image = tuple(x.field(n) for n in (5, 1, 1))
     parts = [x.noise(6, n, *sides, low=low) for n, low in ((5, -1), (1, -1), (1, 0))]
-    yield blocks.products(parts[0], image[0], origins, window)
+    yield blocks.cross_correlations(parts[0], image[0], origins, window)
     yield from blocks.correlations(tuple(map(x.put, parts)), image, origins, window)
 
 

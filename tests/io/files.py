@@ -6,7 +6,7 @@ import pydicom
 from pydicom.dataset import Dataset, FileMetaDataset
 
 from claire_py.io.reading import open_image
-from claire_py.parallel.world import ALONE
+from claire_py.runtime.world import ALONE
 from tests.support import centred
 
 DATA = np.random.default_rng(0).integers(0, 250, (7, 6, 5)).astype("i2")
@@ -21,13 +21,13 @@ def whole(image):
     """Return the voxels, indexed channel, frame, x, y, z."""
     source = image if hasattr(image, "file_grid") else open_image(image, ALONE)
     grid = source.file_grid
-    volumes = [grid.to_file(source.frame(ALONE, i, None).block) for i in range(source.volumes)]
+    volumes = [grid.to_file(source.frame(ALONE, i, None).local) for i in range(source.volumes)]
     return np.reshape(volumes, (source.channels, source.frames, *grid.shape))
 
 
 def assert_same(path, data=DATA, affine=AFFINE):
     found, expected = read(path), read(nibabel.Nifti1Image(data, affine))
-    np.testing.assert_allclose(found.block, expected.block, atol=0.01)
+    np.testing.assert_allclose(found.local, expected.local, atol=0.01)
     np.testing.assert_allclose(found.grid.affine, expected.grid.affine, atol=1e-4, rtol=1e-5)
 
 

@@ -80,8 +80,8 @@ def test_echoes_and_cine_frames(tmp_path):
 def test_localisers_are_left_out_and_several_series_are_listed(tmp_path):
     dicom_series(tmp_path)
     dicom(tmp_path / "stray", DATA[..., 0], **placement(AFFINE[:, [0, 2, 1, 3]]))
-    scout = {"SeriesInstanceUID": "1.1", "SeriesNumber": 1, "ImageType": ["A", "B", "LOCALIZER"]}
-    dicom_series(tmp_path / "scout", **scout)
+    search = {"SeriesInstanceUID": "1.1", "SeriesNumber": 1, "ImageType": ["A", "B", "LOCALIZER"]}
+    dicom_series(tmp_path / "scout", **search)
     assert_same(tmp_path)
     assert "6 localiser" in warnings_of(tmp_path)
     flair = {"SeriesInstanceUID": "1.4", "SeriesNumber": 7, "SeriesDescription": "FLAIR"}

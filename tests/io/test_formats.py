@@ -15,7 +15,7 @@ from claire_py.io.reading import open_image
 from claire_py.io.source import LPS
 from claire_py.io.staging import staged
 from claire_py.io.writing import write_image
-from claire_py.parallel.world import ALONE
+from claire_py.runtime.world import ALONE
 from tests.io.files import AFFINE, DATA, assert_same, read, whole
 from tests.support import SHARED, needs_shared, saved
 
@@ -212,5 +212,5 @@ def test_the_awkward_files():
         assert_same(folder / f"epi{name}", expected.get_fdata(), expected.affine)
     for name in ("anatomical.nii", "example_nifti2.nii.gz", "test.mgz", "epi_analyze.img"):
         source, data = open_image(folder / name, ALONE), nibabel.load(folder / name).get_fdata()
-        last = source.file_grid.to_file(source.frame(ALONE, source.frames - 1).block)
+        last = source.file_grid.to_file(source.frame(ALONE, source.frames - 1).local)
         np.testing.assert_allclose(last, data.reshape(*data.shape[:3], -1)[..., -1])

@@ -8,9 +8,9 @@ from claire_py import InputError
 from claire_py.geometry import FileGrid, homogeneous, move_points
 from claire_py.io.landmarks import read_pairs
 from claire_py.io.points import read_points
-from claire_py.parallel.world import ALONE
-from claire_py.results.finished import Finished
-from claire_py.transport.mapping import Mapping
+from claire_py.maps.mapping import Mapping
+from claire_py.results.finished import Registration
+from claire_py.runtime.world import ALONE
 
 POINTS = [[1.5, -2, 3], [4, 5.25, -6]]
 TABLES = {
@@ -95,7 +95,7 @@ def filled(name, point):
 def shifted(tmp_path_factory):
     """A result that carries each point 2, 4 and 8 mm on."""
     mapping = Mapping(ALONE, GRID.grid, homogeneous(shift=(-2, -4, -8)))
-    return claire_py.Result(Finished(mapping, GRID, GRID, {}, None))
+    return claire_py.Result(Registration(mapping, GRID, GRID, {}, None))
 
 
 @pytest.mark.parametrize("name", FORMS)

@@ -10,8 +10,8 @@ from claire_py.geometry import FileGrid, homogeneous, move_points
 from claire_py.io.matrices import fsl_text, itk_text
 from claire_py.io.reading import open_image
 from claire_py.io.source import LPS
-from claire_py.parallel.world import ALONE
 from claire_py.results.links import open_link
+from claire_py.runtime.world import ALONE
 from tests.support import centred, phantom, rigid
 
 FIXED = FileGrid((9, 8, 7), centred((9, 8, 7), turn=(0.2, 0.1, -0.15)))

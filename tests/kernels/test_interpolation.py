@@ -5,10 +5,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from claire_py.fields.halo import Halo
+from claire_py.fields.layout import Layout
 from claire_py.kernels.interpolation import Points, interpolate
-from claire_py.parallel.halo import Halo
-from claire_py.parallel.layout import Layout
-from claire_py.parallel.world import ALONE
+from claire_py.runtime.world import ALONE
 
 
 def lagrange(field, positions, order, periodic):

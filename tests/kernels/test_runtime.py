@@ -1,3 +1,4 @@
+import shutil
 import threading
 import weakref
 
@@ -6,9 +7,10 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from claire_py.kernels import threads
+from claire_py.kernels import jit, threads
 from claire_py.kernels.vectors import dot
-from tests.support import python
+from tests.support import ROOT, python
+from tests.test_imports import imported
 
 
 def test_sums_keep_their_digits():
@@ -44,6 +46,42 @@ builtins.open, os.access = reading, lambda _, mode: not mode & os.W_OK
 numba.core.dispatcher._FunctionCompiler.compile = None
 """
     python("-c", read_only + code, env={"CLAIRE_PY_CACHE": str(tmp_path)})
+
+
+def test_an_edit_recompiles_only_what_imports_it(tmp_path):
+    shutil.copytree(ROOT / "claire_py", tmp_path / "claire_py")
+    code = """
+import numpy as np
+from claire_py.kernels import strain, vectors
+vectors.dot(*np.ones((2, 9)))
+strain.measure(np.ones((3, 9, 9, 9)), strain.terms_of(np.ones(3), 1, 1, "f8"), np.ones((3, 3, 3)))
+"""
+
+    def compiled_after_editing(module):
+        with open(tmp_path / f"claire_py/kernels/{module}.py", "a") as file:
+            file.write("# An edit.\n")
+        before = set(tmp_path.rglob("*.nbc"))
+        python(
+            "-P", "-c", code, env={"CLAIRE_PY_CACHE": str(tmp_path), "PYTHONPATH": str(tmp_path)}
+        )
+        return {path.name.split(".")[0] for path in set(tmp_path.rglob("*.nbc")) - before}
+
+    assert compiled_after_editing("vectors") >= {"strain", "vectors"}  # The cache is empty.
+    assert compiled_after_editing("vectors") == {"vectors"}
+    assert compiled_after_editing("rows") == {"strain"}
+
+
+def test_every_import_among_kernels_counts_towards_their_version(monkeypatch):
+    for path in (ROOT / "claire_py/kernels").glob("[a-z]*.py"):
+        read = set()
+
+        def source(name, read=read):
+            read.add(name)
+            return (ROOT / f"claire_py/kernels/{name}.py").read_bytes()
+
+        monkeypatch.setattr("claire_py.kernels.jit._source", source)
+        jit.version_of.__wrapped__(path.stem)
+        assert {n[2] for n in imported(path) if n[:2] == ["claire_py", "kernels"]} <= read
 
 
 @pytest.fixture

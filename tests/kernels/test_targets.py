@@ -20,7 +20,8 @@ test_gradient_matches_differences("mi")
 """
 
 
-@pytest.mark.parametrize("lanes", [8, 16])
+# All other tests run the host's own width, and only AVX-512 ever gets 16 lanes.
+@pytest.mark.parametrize("lanes", [8] if jit.lane_count() == 16 else [8, 16])
 def test_the_generic_cpu_target_gives_the_same(lanes):
     python("-c", CHECKS.format(lanes=lanes), env={"NUMBA_CPU_NAME": "generic"})
 

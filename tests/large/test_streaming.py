@@ -22,8 +22,8 @@ from claire_py import boxes
 from claire_py.geometry import homogeneous
 from claire_py.io.raw import RawArray
 from claire_py.io.reading import open_image
-from claire_py.parallel.world import ALONE
-from claire_py.results.finished import Finished
+from claire_py.results.finished import Registration
+from claire_py.runtime.world import ALONE
 from tests.scenes import section
 from tests.support import centred, phantom, refused, rigid, run, saved, started, voxels
 
@@ -33,7 +33,7 @@ SHAPES = st.tuples(*[st.integers(1, 12)] * 3)
 def read(path):
     image = open_image(path, ALONE)
     everything = boxes.whole(image.file_grid.shape)
-    return np.array([image.block(everything, i) for i in range(image.volumes)]), image
+    return np.array([image.read_box(everything, i) for i in range(image.volumes)]), image
 
 
 def assert_same(streamed, whole, tolerance=2e-4):
@@ -46,11 +46,11 @@ def assert_same(streamed, whole, tolerance=2e-4):
 
 
 @pytest.fixture
-def both_ways(in_blocks, tmp_path):
+def both_ways(in_chunks, tmp_path):
     def compare(map, image, suffix="nii", **options):
         whole, streamed, heard = tmp_path / f"whole.{suffix}", tmp_path / f"blocks.{suffix}", []
         claire_py.apply(map, image, whole, overwrite=True, **options)
-        with in_blocks():
+        with in_chunks():
             claire_py.apply(map, image, streamed, overwrite=True, progress=heard.append, **options)
         assert any(news.text.endswith("100%") for news in heard)
         assert not list(tmp_path.glob(".*"))
@@ -127,16 +127,16 @@ def test_each_format_is_read_in_blocks(both_ways, tmp_path):
         file.create_dataset("data", data=data, chunks=(1, 44, 40), compression="gzip")
     for name in ("plain.tif", "packed.tif", "a.zarr", "a.h5"):
         for room in (1 << 20, 1 << 12):  # Without room, flat chunks are unpacked first.
-            with mock.patch("claire_py.io.paging._MOST_CACHED", room):
+            with mock.patch("claire_py.large.paging._MOST_CACHED", room):
                 both_ways(rigid(), tmp_path / name, like=tmp_path / name)
 
 
 @pytest.mark.parametrize("format", ["nii.gz", "zarr"])
-def test_each_file_of_a_result(registered, in_blocks, monkeypatch, tmp_path, format):
+def test_each_file_of_a_result(registered, in_chunks, monkeypatch, tmp_path, format):
     stems = "warped,warp,inverse_warp,jacobian,velocity,fsl"
     claire_py.load(registered).save(tmp_path / "whole", format=format, save=stems)
-    monkeypatch.setattr(Finished, "in_blocks", True)
-    with in_blocks():
+    monkeypatch.setattr(Registration, "in_chunks", True)
+    with in_chunks():
         claire_py.load(registered).save(tmp_path / "blocks", format=format, save=stems)
     names = [{path.name for path in (tmp_path / one).iterdir()} for one in ("whole", "blocks")]
     images = [name for name in names[0] if format in name]
@@ -201,7 +201,7 @@ def test_ranks_share_the_blocks_within_the_cap(pair, registered, fine, tmp_path)
 
 @pytest.mark.parametrize("suffix", ["nii", "ome.zarr"])
 def test_an_apply_that_was_cut_short_writes_only_the_rest(
-    pair, registered, in_blocks, tmp_path, suffix
+    pair, registered, in_chunks, tmp_path, suffix
 ):
     out, whole, heard = tmp_path / f"out.{suffix}", tmp_path / f"whole.{suffix}", []
     words = registered, shutil.copy(pair[1], tmp_path), out
@@ -211,7 +211,7 @@ def test_an_apply_that_was_cut_short_writes_only_the_rest(
     def interrupt(_):
         raise KeyboardInterrupt
 
-    with in_blocks():
+    with in_chunks():
         with pytest.raises(KeyboardInterrupt):
             claire_py.apply(*words, progress=interrupt, **options)
         assert not out.exists()
@@ -241,7 +241,7 @@ def test_a_killed_apply_resumes(pair, registered, tmp_path):
         next(line for line in job.stdout if "%" in line)
         job.kill()
     assert not out.exists()
-    assert "blocks are written already" in run(*words, out, "--resume").stdout
+    assert "chunks are written already" in run(*words, out, "--resume").stdout
     run(*words, tmp_path / "unbroken.nii")
     assert out.read_bytes() == (tmp_path / "unbroken.nii").read_bytes()
 
@@ -264,7 +264,7 @@ def test_too_little_memory_or_disk_is_refused_before_the_work(pair, registered, 
 
 @pytest.mark.stack
 @pytest.mark.parametrize("suffix", ["nii", "ome.zarr"])
-def test_only_the_first_host_writes_blocks(hosts, pair, registered, fine, tmp_path, suffix):
+def test_only_the_first_host_writes_chunks(hosts, pair, registered, fine, tmp_path, suffix):
     (out := tmp_path / "out").mkdir()
     (lost := tmp_path / "lost").mkdir()
     hosts.mount("node2", lost, out)

@@ -13,18 +13,18 @@ from hypothesis import strategies as st
 
 import claire_py
 from claire_py import boxes
+from claire_py.fields.volume import Volume
 from claire_py.geometry import Grid
 from claire_py.io.reading import open_image
-from claire_py.io.reducing import reduced
-from claire_py.io.scratch import Scratch
-from claire_py.parallel.stopping import stop_requested
-from claire_py.parallel.volume import Volume
-from claire_py.parallel.world import ALONE
-from claire_py.runtime import memory
-from claire_py.solving.blending import Blend, Details, TileStore
-from claire_py.solving.tiling import Tiling
-from claire_py.transport.deformation import VelocityMap
-from claire_py.transport.mapping import Mapping, jacobian
+from claire_py.large.blending import BlendedVelocity, DetailWriter, TileStore
+from claire_py.large.reducing import reduced
+from claire_py.large.scratch import Scratch
+from claire_py.large.tiling import Tiling
+from claire_py.maps.deformation import VelocityMap
+from claire_py.maps.mapping import Mapping, jacobian
+from claire_py.runtime.stopping import stop_requested
+from claire_py.runtime.world import ALONE
+from claire_py.solver.memory import Footprint
 from tests.scenes import tissue
 from tests.support import centred, python, refused, report, run, saved, voxels, world_points
 
@@ -58,7 +58,7 @@ def sections(tmp_path_factory):
 def cramped():
     """Make every voxel so dear that these small images do not fit."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(memory, "solver_bytes", lambda *_: DEAR)
+        patch.setattr("claire_py.solver.memory._SYMMETRIC", Footprint(DEAR, 200))
         yield {"memory": "1200M"}
 
 
@@ -89,7 +89,7 @@ def test_tiles_find_what_the_coarse_grid_cannot(sections, cramped, tiled, monkey
     assert sorted(map(int, re.findall(r"\d+", said))) == sorted(found["coarse_shape"])[1:]
     assert found["stages"][-1]["solved"] >= 8 and found["looks_aligned"]
     assert not list(folder.glob(".*"))
-    monkeypatch.setattr("claire_py.stages.tiles.TileStage.wanted", lambda _: False)
+    monkeypatch.setattr("claire_py.pipeline.tiles.can_refine", lambda *_: False)
     assert error(result) < 0.5 * error(claire_py.register(*sections, **cramped))
     assert error(claire_py.load(folder)) == pytest.approx(error(result), abs=1e-4)
 
@@ -160,11 +160,11 @@ def test_a_blend_that_would_fold_is_slowed_down(tmp_path):
         speed = np.array([0, 0, 9.0 * (-1) ** tile], "f4").reshape(3, 1, 1, 1)
         store.keep(tile, speed * np.ones(tiling.shape, "f4"))
     still = VelocityMap(Volume(lattice, ALONE, np.zeros((3, *lattice.shape), "f4")), 1.0, False)
-    details = Details(tiling.grid, still, lattice, scratch)
-    assert count > 1 and details.write(Blend(store, np.full(count, 9.0)), 0.3) > 0
+    details = DetailWriter(tiling.grid, still, lattice, scratch)
+    assert count > 1 and details.write(BlendedVelocity(store, np.full(count, 9.0)), 0.3)[0] > 0
     warp = Mapping(ALONE, lattice, np.eye(4), (details.map,)).warp(lattice)
     low, high = jacobian(warp).range()
-    assert low >= 0.3 and high <= 1 / 0.3 and np.abs(warp.block).max() > 5
+    assert low >= 0.3 and high <= 1 / 0.3 and np.abs(warp.local).max() > 5
 
 
 @pytest.mark.parametrize("stored", ["means", "corners", "another image"])
@@ -182,10 +182,10 @@ def test_a_stored_level_is_read_if_it_shows_the_image(tmp_path, stored):
         datasets.append({"path": str(level), "coordinateTransformations": scale})
     axes = [{"name": name, "type": "space", "unit": "millimeter"} for name in "zyx"]
     group.attrs["ome"] = {"version": "0.5", "multiscales": [{"axes": axes, "datasets": datasets}]}
-    small, level = reduced(open_image(path, ALONE, in_blocks=True), (24,) * 3, ALONE)
+    small, level = reduced(open_image(path, ALONE, in_chunks=True), (24,) * 3, ALONE)
     assert level == (None if stored == "another image" else (48,) * 3)
     means = data.reshape(24, 4, 24, 4, 24, 4).mean((1, 3, 5))
-    off = np.abs(small.block(boxes.whole((24,) * 3), 0).T - means).mean()
+    off = np.abs(small.read_box(boxes.whole((24,) * 3), 0).T - means).mean()
     assert off < (0.6 if stored == "corners" else 1e-4)
 
 
@@ -210,8 +210,8 @@ def test_a_cap_that_is_too_small_names_one_that_holds(volumes, tmp_path):
 
 CRAMPED = f"""
 from claire_py.cli.main import main
-from claire_py.runtime import memory
-memory.solver_bytes = lambda *_: {DEAR}
+from claire_py.solver import memory
+memory._SYMMETRIC = memory.Footprint({DEAR}, 200)
 main()
 """
 

@@ -2,15 +2,15 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
+from claire_py.fields.pyramid import PyramidLevel
 from claire_py.geometry import move_points
 from claire_py.linear.measures import Measure, edge_parameter
-from claire_py.parallel.world import ALONE
-from claire_py.spectral.pyramid import Level
+from claire_py.runtime.world import ALONE
 from tests.support import centred, phantom, rigid, volume_of
 
 MATRIX = rigid(shift=(0.53, -0.41, 0.37))
 FIXED, MOVING = (
-    Level(volume_of(phantom(s, centred(s, h))), None)
+    PyramidLevel(volume_of(phantom(s, centred(s, h))), None)
     for s, h in (((9, 8, 7), 3.1), ((30, 31, 29), 2.0))
 )
 CENTRED = np.indices(FIXED.grid.shape).reshape(3, -1).T - (np.array(FIXED.grid.shape) - 1) / 2
@@ -34,11 +34,11 @@ def test_gradient_matches_differences(metric):
 
 def warped(entries, shift=0):
     indices = move_points(np.r_[entries.reshape(3, 4), [[0, 0, 0, 1]]], CENTRED + shift)
-    return ndimage.map_coordinates(MOVING.image.block.astype(float), indices.T, order=1)
+    return ndimage.map_coordinates(MOVING.image.local.astype(float), indices.T, order=1)
 
 
 def edge_residuals(entries):
-    fixed = np.array(np.gradient(np.pad(FIXED.image.block, 1, "reflect")))[
+    fixed = np.array(np.gradient(np.pad(FIXED.image.local, 1, "reflect")))[
         :, 1:-1, 1:-1, 1:-1
     ].reshape(3, -1)
     moving = np.array([warped(entries, e) - warped(entries, -e) for e in np.eye(3)]) / 2

@@ -12,9 +12,9 @@ import pytest
 import claire_py
 from claire_py.io import staging
 from claire_py.io.claims import Claim
-from claire_py.parallel.stopping import stop_requested
-from claire_py.parallel.world import ALONE
-from claire_py.results.finished import Finished
+from claire_py.results.finished import Registration
+from claire_py.runtime.stopping import stop_requested
+from claire_py.runtime.world import ALONE
 from tests.support import ROOT, centred, phantom, refused, report, rigid, saved, voxels
 
 pytestmark = pytest.mark.usefixtures("no_rivals")
@@ -177,14 +177,14 @@ def stopping_at(words):
     return lambda news: words in news.text and stop_requested.set()
 
 
-def test_a_stopped_apply_goes_on_only_with_the_same_map(in_blocks, tmp_path, monkeypatch):
-    monkeypatch.setattr("claire_py.parallel.dealing._LEAST_IN_A_ROUND", 1)
+def test_a_stopped_apply_goes_on_only_with_the_same_map(in_chunks, tmp_path, monkeypatch):
+    monkeypatch.setattr("claire_py.runtime.dealing._LEAST_IN_A_ROUND", 1)
     (folder := tmp_path / "scan#2").mkdir()
     image, target = saved(phantom(), folder / "in.nii"), tmp_path / "out.nii"
     for number in (1, 2):
         np.savetxt(folder / f"{number}.txt", rigid(shift=(number, 0, 0)))
     options = {"like": image, "resume": True, "threads": 1}
-    with in_blocks():
+    with in_chunks():
         with pytest.raises(claire_py.ClaireError, match=r"stopped by a signal.*--resume"):
             claire_py.apply(
                 f"greedy:{folder}/1.txt", image, target, progress=stopping_at("%"), **options
@@ -203,7 +203,7 @@ def test_a_register_that_is_stopped_while_it_streams_keeps_its_files(tmp_path, m
     options = {"format": "nii", "resume": True}
     whole = rigidly(tmp_path / "whole", **options)
     monkeypatch.setattr("claire_py.workflows.register.fits", lambda *_: False)
-    monkeypatch.setattr(Finished, "in_blocks", True)
+    monkeypatch.setattr(Registration, "in_chunks", True)
     with pytest.raises(claire_py.ClaireError, match="stopped by a signal"):
         rigidly(tmp_path / "out", progress=stopping_at("warp.nii: 100%"), **options)
     assert not contents(tmp_path / "out").keys() - {"checkpoint.h5"}

@@ -6,7 +6,7 @@ import pytest
 from scipy.linalg import block_diag
 
 import claire_py
-from claire_py.spectral.pyramid import pyramid
+from claire_py.fields.pyramid import pyramid
 from claire_py.stochastic import bspline
 from claire_py.stochastic.descent import METHODS, Preconditioner, iterates, quasi_newton, settle
 from claire_py.stochastic.rigid import Reference, RigidCost

@@ -84,10 +84,10 @@ def test_a_tck_header_stays_as_it_is(tmp_path):
         claire_py.apply(MATRIX, tmp_path / "a.tck", tmp_path / "c.tck")
 
 
-def test_itk_finds_the_pixel_size_of_a_tiff(in_blocks, tmp_path):
+def test_itk_finds_the_pixel_size_of_a_tiff(in_chunks, tmp_path):
     image = phantom(affine=centred((32, 36, 28), (0.5, 0.02, 2)))
     claire_py.apply(np.eye(4), image, tmp_path / "whole.tif", like=image)
-    with in_blocks():
+    with in_chunks():
         claire_py.apply(np.eye(4), image, tmp_path / "blocks.tif", like=image)
     for name in ("whole.tif", "blocks.tif"):
         assert sitk.ReadImage(tmp_path / name).GetSpacing()[:2] == pytest.approx((0.5, 0.02))

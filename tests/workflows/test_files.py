@@ -15,9 +15,9 @@ import claire_py
 from claire_py import InputError, info
 from claire_py.geometry import FileGrid
 from claire_py.io.source import LPS
-from claire_py.parallel.world import ALONE
-from claire_py.results.finished import Finished
-from claire_py.transport.mapping import Mapping
+from claire_py.maps.mapping import Mapping
+from claire_py.results.finished import Registration
+from claire_py.runtime.world import ALONE
 from tests.io.files import AFFINE, DATA, dicom_series, whole
 from tests.support import apart, centred, field_of, phantom, rigid, run, saved, voxels
 
@@ -134,7 +134,9 @@ def test_a_wrong_unit_is_pointed_out(no_rivals):
 @pytest.mark.parametrize("size, unit", [(1, ""), (0.5, "nm")])
 def test_labels_that_lost_their_voxel_size_lie_on_their_image(tmp_path, size, unit):
     grid = FileGrid(DATA.shape, LPS @ np.diag([5e-4, 5e-4, 5e-4, 1]))
-    result = claire_py.Result(Finished(Mapping(ALONE, grid.grid, np.eye(4)), grid, grid, {}, None))
+    result = claire_py.Result(
+        Registration(Mapping(ALONE, grid.grid, np.eye(4)), grid, grid, {}, None)
+    )
     stated = {"axes": "ZYX", "spacing": size, "unit": unit or "pixel"}
     path, news = tmp_path / "labels.tif", []
     tifffile.imwrite(path, DATA.T, imagej=True, resolution=(1 / size,) * 2, metadata=stated)

@@ -11,10 +11,10 @@ import claire_py
 from claire_py.geometry import Grid, homogeneous, move_points
 from claire_py.io.reading import open_image
 from claire_py.options import Options
-from claire_py.pair.guides import Marks, label_planes
-from claire_py.parallel.world import ALONE
-from claire_py.pose.landmarks import fitted
+from claire_py.pipeline.guides import label_planes
+from claire_py.pose.landmarks import LandmarkPairs, fitted
 from claire_py.runtime.run import Run
+from claire_py.runtime.world import ALONE
 from tests.scenes import organ
 from tests.support import (
     anatomy,
@@ -130,10 +130,14 @@ def test_the_fit_finds_any_similarity(seed, planar, mirror):
     move = homogeneous(Rotation.from_rotvec(turn).as_matrix() @ sides, (5, -3, 2))
     grid = Grid((1 if planar else 20, 20, 20), np.eye(4)[[2, 1, 0, 3]])
     points = random.uniform(0, 20, (6, 3)) * (1, 1, not planar)
-    found = fitted(Marks(points, move_points(move, points), 1), grid, grid, Options(mirror=True))
+    found = fitted(
+        LandmarkPairs(points, move_points(move, points), 1), grid, grid, Options(mirror=True)
+    )
     assert apart(found, move, planar) < 1e-3
     assert (
-        np.linalg.det(fitted(Marks(points, move_points(move, points), 1), grid, grid, Options()))
+        np.linalg.det(
+            fitted(LandmarkPairs(points, move_points(move, points), 1), grid, grid, Options())
+        )
         > 0
     )
 

@@ -8,8 +8,8 @@ from PIL import Image
 
 import claire_py
 from claire_py.geometry import homogeneous
-from claire_py.pair.blanks import zeroed_slices
-from claire_py.pair.subject import Subject
+from claire_py.images.blanks import zeroed_slices
+from claire_py.images.prepared import PreparedImage
 from tests.support import centred, phantom, rigid, run, saved, volume_of, voxels, world_points
 
 SHAPE = (32, 36, 28)
@@ -25,14 +25,14 @@ def image_of(data):
 
 
 @pytest.fixture
-def carried(in_blocks, tmp_path):
+def carried(in_chunks, tmp_path):
     """Gives the image, once it has come out the same whole and in blocks."""
 
     def both_ways(data, matrix=AWAY, **options):
         image = image_of(data)
         options = {"like": image} | options
         whole = claire_py.apply(matrix, image, **options).get_fdata()
-        with in_blocks():
+        with in_chunks():
             claire_py.apply(matrix, image, tmp_path / "a.nii", overwrite=True, **options)
         assert np.isclose(voxels(tmp_path / "a.nii"), whole, 1e-3, 0.05, True).mean() > 0.999
         return whole
@@ -70,13 +70,13 @@ def test_each_frame_has_its_own_and_labels_have_none(carried):
             claire_py.apply(AWAY, labels, like=labels, labels=True, fill=fill)
 
 
-def test_a_slide_keeps_its_colour_around_it_at_any_size(in_blocks, tmp_path):
+def test_a_slide_keeps_its_colour_around_it_at_any_size(in_chunks, tmp_path):
     pixels = np.uint8(
         (244, 238, 230) - np.kron(BODY[..., 14], np.ones((4, 4)))[..., None] * (1, 2, 1)
     )
     Image.fromarray(pixels).save(slide := tmp_path / "slide.png")
     claire_py.apply(AWAY, slide, tmp_path / "whole.tif", like=slide)
-    with in_blocks():
+    with in_chunks():
         claire_py.apply(
             AWAY, slide, tmp_path / "blocks.tif", like=slide, progress=(heard := []).append
         )
@@ -107,10 +107,12 @@ def test_nan_is_mixed_into_no_value(how, carried):
 def test_nan_around_a_specimen_is_its_background_and_a_hole_is_not():
     zeros = BODY * (BODY > 20)
     around = np.where(zeros, zeros, np.nan)
-    first, second = (Subject.of("", volume_of(image_of(data)), None) for data in (zeros, around))
-    assert (first.image.block == second.image.block).all() and second.mask is None
+    first, second = (
+        PreparedImage.of("", volume_of(image_of(data)), None) for data in (zeros, around)
+    )
+    assert (first.image.local == second.image.local).all() and second.mask is None
     around[13:19, 15:21, 11:17] = np.nan
-    mask = Subject.of("", volume_of(image_of(around)), None).mask.block
+    mask = PreparedImage.of("", volume_of(image_of(around)), None).mask.local
     assert 6**3 <= np.sum(mask == 0) <= 8**3
 
 

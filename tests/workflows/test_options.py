@@ -9,11 +9,11 @@ import pytest
 
 import claire_py
 from claire_py.advice import fitted
-from claire_py.diffeo.continuation import Continuation
 from claire_py.geometry import homogeneous
 from claire_py.options import CHOICES, Options, flag
 from claire_py.results.outputs import Outputs
-from claire_py.runtime import memory
+from claire_py.solver.continuation import Continuation
+from claire_py.solver.memory import Footprint
 from tests.scenes import section
 from tests.support import (
     ROOT,
@@ -116,25 +116,31 @@ def test_drawn_options(seed, tmp_path, no_rivals):
     ],
 )
 def test_tiles_solve_the_problem_that_was_asked_for(options, monkeypatch, no_rivals):
-    recipes = []
+    schedules = []
 
     class Watched(Continuation):
         def run(self):
-            recipes.append((self.recipe, self.space.dtype))
+            schedules.append((self.schedule, self.space.dtype))
             return super().run()
 
-    monkeypatch.setattr("claire_py.solving.tiles.Continuation", Watched)
-    monkeypatch.setattr("claire_py.solving.tiles._AGREEING", 0)
-    monkeypatch.setattr(memory, "solver_bytes", lambda *_: 40_000)
+    monkeypatch.setattr("claire_py.large.tiles.Continuation", Watched)
+    monkeypatch.setattr("claire_py.large.tiles._AGREEING", 0)
+    dear = Footprint(20_000 if "precision" in options else 40_000, 200)
+    monkeypatch.setattr("claire_py.solver.memory._SYMMETRIC", dear)
     shape = 190, 200
     pair = [phantom(shape, centred(shape, 0.3), move) for move in (bend, None)]
     options = {"metric": "lncc", "stages": "diffeo", "memory": "1200M"} | options
     result = claire_py.register(*pair, **options)
-    assert recipes and result.report["stages"][-1]["solved"] and not result.report["folded_voxels"]
-    for recipe, dtype in recipes:
-        assert (recipe.metric, recipe.regulariser.model) == (options["metric"], options["model"])
-        assert recipe.levels[-1].beta == pytest.approx(options["beta"])
-        assert recipe.settings.optimizer == options.get("optimizer", "builtin")
+    assert (
+        schedules and result.report["stages"][-1]["solved"] and not result.report["folded_voxels"]
+    )
+    for schedule, dtype in schedules:
+        assert (schedule.metric, schedule.regulariser.model) == (
+            options["metric"],
+            options["model"],
+        )
+        assert schedule.levels[-1].beta == pytest.approx(options["beta"])
+        assert schedule.settings.optimizer == options.get("optimizer", "builtin")
         assert (dtype == np.float64) == ("precision" in options)
 
 

@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import TypeVar
 
-from claire_py.cli.classic import products
+from claire_py.cli.classic import outputs
 from claire_py.cli.classic.files import Files, split_name, velocity_paths
 from claire_py.cli.classic.tools import ToolFlags
 from claire_py.cli.exits import say
@@ -12,7 +12,7 @@ from claire_py.geometry import Array
 from claire_py.io.staging import Staging
 from claire_py.runtime.run import Run
 from claire_py.workflows.cube import images
-from claire_py.workflows.cube.carrier import Carrier
+from claire_py.workflows.cube.flow import CubeFlow
 
 T = TypeVar("T")
 _VALUE_FLAGS = ("shift", "valuescale", "norm", "clip")
@@ -42,10 +42,10 @@ class Actions:
     def _way(self) -> int:
         return -1 if self._flags.r2t else 1
 
-    def _carrier(self) -> Carrier:
+    def _carrier(self) -> CubeFlow:
         flags = self._flags
         _needed(flags.v1, "v1")
-        return Carrier.read(self._cube, velocity_paths(flags), flags.nt, int(flags.iporder))
+        return CubeFlow.read(self._cube, velocity_paths(flags), flags.nt, int(flags.iporder))
 
     def _pair(self) -> tuple[Array, Array]:
         read = self._cube.read
@@ -57,21 +57,21 @@ class Actions:
         widths = () if flags.disablesmoothing else flags.sigma
         return image, _needed(flags.labels, "labels"), widths, self._way
 
-    def _write_numbered(self, number: int, block: Array, infix: str = "") -> None:
+    def _write_numbered(self, number: int, local: Array, infix: str = "") -> None:
         folder, stem, extension = split_name(self._output)
-        self._files.write_to(folder / f"{stem}{infix}-{number:03d}{extension}", block)
+        self._files.write_to(folder / f"{stem}{infix}-{number:03d}{extension}", local)
 
     def deformimage(self) -> None:
-        image, target, carrier = self._cube.read(self._input), self._output, self._carrier()
-        self._files.write_to(target, carrier.carried(image, self._way))
+        image, target, flow = self._cube.read(self._input), self._output, self._carrier()
+        self._files.write_to(target, flow.carried(image, self._way))
         if self._flags.timeseries:
-            products.write_path(self._files, carrier, image[None], self._way)
+            outputs.write_path(self._files, flow, image[None], self._way)
 
     def tprobmap(self) -> None:
         maps = [self._cube.read(path) for path in _needed(self._flags.ifilevec, "ifilevec")]
-        carrier = self._carrier()
+        flow = self._carrier()
         for number, image in enumerate(maps):
-            self._write_numbered(number, carrier.probability(image, self._way))
+            self._write_numbered(number, flow.probability(image, self._way))
 
     def tlabelmap(self) -> None:
         def show(name: int, probability: Array) -> None:
@@ -87,7 +87,7 @@ class Actions:
 
     def maps(self) -> None:
         _needed(self._flags.x, "x")
-        products.write_maps(self._files, self._flags, self._carrier(), self._flags.invdetdefgrad)
+        outputs.write_maps(self._files, self._flags, self._carrier(), self._flags.invdetdefgrad)
 
     def resample(self) -> None:
         flags, cube = self._flags, self._cube
@@ -95,11 +95,11 @@ class Actions:
             paths = [flags.ifile]
         else:
             paths = [_needed(flags.v1, "v1"), _needed(flags.v2, "v2"), _needed(flags.v3, "v3")]
-        blocks = [cube.read(path) for path in paths]
+        pencils = [cube.read(path) for path in paths]
         shape = flags.nxnew or images.scaled_shape(cube, _needed(flags.scale, "scale"))
-        for path, block in zip(paths, images.resampled(cube, blocks, shape), strict=True):
+        for path, local in zip(paths, images.resampled(cube, pencils, shape), strict=True):
             folder, stem, extension = split_name(path)
-            self._files.write_to(folder / f"resampled_{stem}{extension}", block)
+            self._files.write_to(folder / f"resampled_{stem}{extension}", local)
 
     def smooth(self) -> None:
         image, (folder, stem, extension) = self._cube.read(self._input), split_name(self._input)
@@ -150,7 +150,7 @@ class Actions:
 
 
 def work(flags: ToolFlags, staging: Staging, run: Run) -> None:
-    groups = dict.fromkeys((*products.MAP_FLAGS, "invdetdefgrad"), "maps")
+    groups = dict.fromkeys((*outputs.MAP_FLAGS, "invdetdefgrad"), "maps")
     groups |= dict.fromkeys(_VALUE_FLAGS, "values")
     asked = {groups.get(name, name) for name in flags.given} & vars(Actions).keys()
     if len(asked) != 1:

@@ -39,19 +39,19 @@ class Files:
             self.claims.enter_context(Claim(path.parent, path.name, self.cube.world).held())
         return path
 
-    def write_to(self, path: str | Path, block: Array) -> None:
-        self.cube.write(self.staging, self._claimed(Path(path)), block)
+    def write_to(self, path: str | Path, local: Array) -> None:
+        self.cube.write(self.staging, self._claimed(Path(path)), local)
 
-    def write(self, name: str, block: Array) -> None:
-        self.write_to(self._named(name + self.extension), block)
+    def write(self, name: str, local: Array) -> None:
+        self.write_to(self._named(name + self.extension), local)
 
-    def write_components(self, name: str, blocks: Sequence[Array] | Array) -> None:
-        for number, block in enumerate(blocks):
-            self.write(name + f"-{number:03d}" * (len(blocks) > 1), block)
+    def write_components(self, name: str, pencils: Sequence[Array] | Array) -> None:
+        for number, local in enumerate(pencils):
+            self.write(name + f"-{number:03d}" * (len(pencils) > 1), local)
 
     def write_vector(self, name: str, voxels: Array) -> None:
-        for axis, block in enumerate(voxels * self.cube.lengths, 1):
-            self.write(f"{name}-x{axis}", block)
+        for axis, local in enumerate(voxels * self.cube.lengths, 1):
+            self.write(f"{name}-x{axis}", local)
 
     def write_log(self, name: str, lines: Sequence[str], append: bool = False) -> None:
         path = self._claimed(self._named(name))

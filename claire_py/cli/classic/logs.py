@@ -5,13 +5,14 @@ from typing import Final
 
 from claire_py.cli.classic.claire import ClaireFlags
 from claire_py.cli.classic.files import Files
-from claire_py.diffeo.history import Solved
-from claire_py.runtime.run import Run, resources
+from claire_py.results.report.resources import resources
+from claire_py.runtime.run import Run
+from claire_py.solver.history import LevelRecord, summed
 
 _COUNTS: Final = ("steps", "objectives", "gradients", "products", "coarse_products")
 
 
-def write_logs(flags: ClaireFlags, files: Files, levels: Sequence[Solved], run: Run) -> None:
+def write_logs(flags: ClaireFlags, files: Files, levels: Sequence[LevelRecord], run: Run) -> None:
     everything = flags.logconvergence
     trends = {
         "distance-measure": (flags.logdistance, [level["mismatch"] for level in levels]),
@@ -37,9 +38,9 @@ def _numbered(values: Sequence[float]) -> list[str]:
     return [f"{i} {value:.6e}" for i, value in enumerate(values)]
 
 
-def _workload(levels: Sequence[Solved], run: Run) -> dict[str, float]:
+def _workload(levels: Sequence[LevelRecord], run: Run) -> dict[str, float]:
     used = resources(run.world, run.seconds)
-    figures: dict[str, float] = {count: sum(level[count] for level in levels) for count in _COUNTS}
+    figures: dict[str, float] = {count: summed(levels, count) for count in _COUNTS}
     for name in ("seconds", "peak_memory_bytes", "ranks", "threads"):
         figures[name] = used[name]
     kernels = used["kernel_seconds"].items()

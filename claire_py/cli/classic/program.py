@@ -16,8 +16,8 @@ def start(program: str, usage: str, flags: type[SharedFlags], module: str) -> No
         if arguments.wants_help:
             return say(arguments.help(usage))
         from claire_py.io.staging import staged
-        from claire_py.runtime.calls import require_same_call
         from claire_py.runtime.run import running
+        from claire_py.runtime.sameness import require_same_call
 
         with (
             display(quiet=False) as listener,

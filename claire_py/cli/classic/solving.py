@@ -3,22 +3,21 @@
 from contextlib import ExitStack
 from dataclasses import replace
 
-from claire_py.cli.classic import products
+from claire_py.cli.classic import outputs
 from claire_py.cli.classic.claire import ClaireFlags
 from claire_py.cli.classic.files import Files, velocity_paths
 from claire_py.cli.classic.flags import lines_of
 from claire_py.cli.classic.logs import write_logs
-from claire_py.cli.classic.translation import recipe_of, scheme_of
+from claire_py.cli.classic.translation import schedule_of, scheme_of
 from claire_py.cli.exits import say
-from claire_py.diffeo.history import Solved
 from claire_py.errors import InputError
 from claire_py.io.staging import Staging, staged
 from claire_py.runtime.run import Run
-from claire_py.solving.solve import Solution
+from claire_py.solver.history import LevelRecord, Solution, summed
 from claire_py.workflows.cube import registration
 from claire_py.workflows.cube.cube import Cube
 from claire_py.workflows.cube.images import figures
-from claire_py.workflows.cube.registration import Images, Registration
+from claire_py.workflows.cube.registration import CubeImages, CubeRegistration
 
 _EXTENSIONS = {"nifti": ".nii.gz", "netcdf": ".nc", "hdf5": ".hdf5"}
 _IMAGES = (
@@ -37,7 +36,7 @@ _IMAGES = (
 
 def work(flags: ClaireFlags, staging: Staging, run: Run) -> None:
     files = Files.checked(staging, run.at_end, flags.x, _EXTENSIONS[flags.format])
-    wanted = [n for n in flags.given if n in _IMAGES + products.MAP_FLAGS or n.startswith("log")]
+    wanted = [n for n in flags.given if n in _IMAGES + outputs.MAP_FLAGS or n.startswith("log")]
     if wanted and files.prefix is None:
         raise InputError(f"-{wanted[0]} has no place to write; give -x PREFIX")
     images = _images(flags, files.cube)
@@ -54,7 +53,7 @@ def work(flags: ClaireFlags, staging: Staging, run: Run) -> None:
         files.write_log("parameter-continuation-estimated-beta.log", [beta], append=True)
 
 
-def _images(flags: ClaireFlags, cube: Cube) -> Images:
+def _images(flags: ClaireFlags, cube: Cube) -> CubeImages:
     if flags.synthetic is not None:
         cube.use_shape(flags.nx)
         number = None if flags.regnorm == "h1s-stokes" else flags.synthetic
@@ -70,25 +69,27 @@ def _images(flags: ClaireFlags, cube: Cube) -> Images:
     return registration.read_images(cube, fixed, moving)
 
 
-def _registration(flags: ClaireFlags, cube: Cube, images: Images, run: Run) -> Registration:
+def _registration(flags: ClaireFlags, cube: Cube, images: CubeImages, run: Run) -> CubeRegistration:
     weights, count = flags.objwts or (), len(images[0])
     if len(weights) not in (0, count):
         raise InputError(
             f"-objwts has {len(weights)} weights; give one for each of the {count} components"
         )
-    scene = registration.scene_of(cube, images, not flags.disablerescaling, flags.mask, weights)
+    laid = registration.laid_out(cube, images, not flags.disablerescaling, flags.mask, weights)
     start = cube.read_velocity(paths) if (paths := velocity_paths(flags)) else None
-    return Registration(cube, scene, recipe_of(flags, cube.space.grid.shape, run), start)
+    return CubeRegistration(cube, laid, schedule_of(flags, cube.space.grid.shape, run), start)
 
 
 class _Watcher:
     """Does what the flags ask for at each Newton step."""
 
-    def __init__(self, flags: ClaireFlags, files: Files, problem: Registration, run: Run) -> None:
+    def __init__(
+        self, flags: ClaireFlags, files: Files, problem: CubeRegistration, run: Run
+    ) -> None:
         self._flags, self._files, self._problem, self._run = flags, files, problem, run
         self._count, self.determinants = 0, list[str]()
 
-    def __call__(self, now: Solved) -> None:
+    def __call__(self, now: LevelRecord) -> None:
         flags = self._flags
         text = (
             f"beta {now['beta']:.2e} step {now['steps']}: mismatch {now['relative_mismatch']:.6e}"
@@ -106,18 +107,18 @@ class _Watcher:
         self._count += 1
 
     def _write(self) -> None:
-        flags, carrier, count = self._flags, self._problem.carrier(), self._count
+        flags, flow, count = self._flags, self._problem.flow(), self._count
         if flags.logjacobian:
-            det = figures(self._files.cube, carrier.determinant())
+            det = figures(self._files.cube, flow.determinant())
             self.determinants.append(f"{count} {det.low:.6e} {det.mean:.6e} {det.high:.6e}")
         # These must appear now, not when the run ends.
         with ExitStack() as claims, staged(self._run.world) as staging:
             files = replace(self._files, staging=staging, claims=claims)
             if flags.checkpoints:
-                files.write_vector("velocity-field-checkpoint", carrier.velocity)
+                files.write_vector("velocity-field-checkpoint", flow.velocity)
             if flags.iterates:
-                files.write_vector(f"velocity-field-i={count:03d}", carrier.velocity)
-                warped = carrier.carried(self._problem.scene.moving.block)
+                files.write_vector(f"velocity-field-i={count:03d}", flow.velocity)
+                warped = flow.carried(self._problem.term.moving.local)
                 files.write_components(f"deformed-template-image-i={count:03d}", warped)
 
 
@@ -125,8 +126,8 @@ def _say_outcome(solution: Solution, run: Run) -> None:
     final, levels = solution.final, solution.levels
     say(f"relative mismatch {final['relative_mismatch']:.6e}")
     say(
-        f"beta {final['beta']:.6e}, {sum(level['steps'] for level in levels)} Newton steps, "
-        f"{sum(level['products'] for level in levels)} Hessian products"
+        f"beta {final['beta']:.6e}, {summed(levels, 'steps')} Newton steps, "
+        f"{summed(levels, 'products')} Hessian products"
     )
     if not final.get("accepted", True):
         run.warn(
@@ -135,21 +136,25 @@ def _say_outcome(solution: Solution, run: Run) -> None:
         )
 
 
-def _write_images(flags: ClaireFlags, files: Files, problem: Registration, raw: Images) -> None:
-    carrier, moving = problem.carrier(), problem.scene.moving.block
-    products.write_maps(files, flags, carrier, flags.detdefgrad and flags.invdefgrad)
+def _write_images(
+    flags: ClaireFlags, files: Files, problem: CubeRegistration, raw: CubeImages
+) -> None:
+    flow, moving = problem.flow(), problem.term.moving.local
+    outputs.write_maps(files, flags, flow, flags.detdefgrad and flags.invdefgrad)
     if flags.reference:
         files.write_components("reference-image", raw[0])
     if flags.template:
         files.write_components("template-image", raw[1])
     if flags.timeseries:
-        products.write_path(files, carrier, moving)
+        outputs.write_path(files, flow, moving)
     if flags.velnorm:
-        files.write("velocity-field-norm", carrier.speed())
-    warped = carrier.carried(moving)
+        files.write("velocity-field-norm", flow.speed())
+    if not (flags.residual or flags.invresidual or flags.deftemplate):
+        return
+    warped = flow.carried(moving)
     for name, wanted in (("residual", flags.residual), ("inv-residual", flags.invresidual)):
         for time, image in enumerate((moving, warped)) if wanted else ():
-            residual = registration.residual(problem.scene, image, inverted=name != "residual")
+            residual = registration.residual(problem.term, image, inverted=name != "residual")
             files.write_components(f"{name}-t={time}", residual)
     if flags.deftemplate and flags.probmaps:
         warped, background = registration.as_probabilities(warped)

@@ -1,17 +1,17 @@
-"""From the flags of `claire` to a recipe."""
+"""From the flags of `claire` to a schedule."""
 
 import math
 from dataclasses import replace
 
 from claire_py.cli.classic.claire import ClaireFlags
-from claire_py.diffeo import tao
-from claire_py.diffeo.recipe import Level, Recipe, Search
-from claire_py.diffeo.settings import Settings
 from claire_py.errors import InputError
 from claire_py.geometry import Shape
 from claire_py.runtime.run import Run
-from claire_py.spectral.regularisation import Regulariser
-from claire_py.transport.flow import Scheme
+from claire_py.solver import tao
+from claire_py.solver.characteristics import Scheme
+from claire_py.solver.regularisers import Regulariser
+from claire_py.solver.schedule import BetaSearch, Level, Schedule
+from claire_py.solver.stopping import Settings
 
 _MODELS = {"h1s-div": "h1-div", "h1s-stokes": "incompressible"}
 _PRECONDITIONERS = {
@@ -45,21 +45,21 @@ def scheme_of(flags: ClaireFlags) -> Scheme:
     return Scheme(flags.nt, order, int(flags.rkorder), order, flags.diffpde == "spectral")
 
 
-def recipe_of(flags: ClaireFlags, shape: Shape, run: Run) -> Recipe:
+def schedule_of(flags: ClaireFlags, shape: Shape, run: Run) -> Schedule:
     flags.overridden = _with_preset(flags)
     model, train = _MODELS.get(flags.regnorm, flags.regnorm), flags.train
     chosen = [f"-{name}" for name in ("train", "betacont", "scalecont") if flags.consult(name)]
     if len(chosen) > 1:
         raise InputError(f"{' and '.join(chosen)} exclude each other; keep one")
     watched = train or flags.monitordefgrad
-    return Recipe(
+    return Schedule(
         "ssd" if flags.distance == "sl2" else "ncc",
         _levels(flags, shape),
         Regulariser(model, 1.0, flags.beta_div if model == "h1-div" else 0.0),
         scheme_of(flags),
         _settings(flags, shape, run),
         det_bound=flags.jbound if watched else 0.0,
-        search=Search(
+        search=BetaSearch(
             1e-4 if model.startswith(("h1", "inc")) else 1e-7,
             1.01 if train == "binary" else math.inf,
             10,

@@ -1,4 +1,4 @@
-"""HDF5 with an image, of which each rank reads its own block."""
+"""HDF5 with an image, of which each rank reads its own chunk."""
 
 import json
 from dataclasses import replace
@@ -10,7 +10,7 @@ import numpy as np
 from claire_py.errors import InputError
 from claire_py.io import limits, parts
 from claire_py.io.hdf5_files import in_file, open_hdf5
-from claire_py.io.lattice import Lattice, Step
+from claire_py.io.lattice import Lattice, VoxelStep, unnamed_axes
 from claire_py.io.source import Source, from_array
 
 
@@ -25,7 +25,7 @@ def read(path: Path, part: str = "") -> Source:
         placed = from_array(name, array, axes, np.array(attributes["affine"], float))
         return replace(placed, unit="mm")
     for axis, size in zip("xyz", attributes.get("element_size_um", ())[::-1], strict=False):
-        steps[axis] = Step(float(size), "µm")
+        steps[axis] = VoxelStep(float(size), "µm")
     return Lattice(array, axes, steps, notes=notes).source(name)
 
 
@@ -55,15 +55,17 @@ def _require_stored(path: Path, dataset: h5py.Dataset) -> None:
         limits.require_chunks(path, dataset.shape, dataset.dtype.itemsize)
 
 
-def _axes(dataset: h5py.Dataset, notes: list[str]) -> tuple[str, dict[str, Step]]:
+def _axes(dataset: h5py.Dataset, notes: list[str]) -> tuple[str, dict[str, VoxelStep]]:
     """ilastik names them in `axistags`, and others by HDF5's own labels."""
     keys, steps = [axis.label.lower() for axis in dataset.dims], {}
     if "axistags" in dataset.attrs:
         tags = json.loads(dataset.attrs["axistags"])["axes"]
         keys = [tag["key"] for tag in tags]
-        steps = {t["key"]: Step(float(t.get("resolution", 0)), t.get("unit", "")) for t in tags}
+        steps = {
+            t["key"]: VoxelStep(float(t.get("resolution", 0)), t.get("unit", "")) for t in tags
+        }
     if {"x", "y"} <= set(keys):
         return "".join(k if k in ("x", "y", "z") else "tc"[k[:1] == "c"] for k in keys), steps
     axes = "tczyx" if dataset.ndim == 5 else "tzyx"[-dataset.ndim :]
-    notes += [f"does not name its axes; taken for {', '.join(axes)}"] * (dataset.ndim > 3)
+    notes += [unnamed_axes(axes)] * (dataset.ndim > 3)
     return axes, steps

@@ -9,7 +9,7 @@ from claire_py.geometry import Array
 from claire_py.io import limits
 from claire_py.io.arrays import Whole
 from claire_py.io.extras import optional
-from claire_py.io.lattice import Lattice, Step
+from claire_py.io.lattice import Lattice, VoxelStep
 from claire_py.io.source import Source
 
 _IMOD, _SIGNED_BYTES = b"IMOD", 1
@@ -47,7 +47,7 @@ def read(path: Path) -> Source:
     for axis, start in zip(names, ("nxstart", "nystart", "nzstart"), strict=True):
         size = float(header.cella[axis]) / max(1, int(header[f"m{axis}"]))
         origin = float(header.origin[axis]) if has_origin else int(header[start]) * size
-        steps[axis] = Step(size, "Å", origin)
+        steps[axis] = VoxelStep(size, "Å", origin)
     axes = ("t" + "".join(names[::-1]))[-len(shape) :]
     if path.suffix.lower() == ".mrcs" and len(shape) == 3:  # Tomograms claim to be stacks too.
         axes = "t" + axes[1:]

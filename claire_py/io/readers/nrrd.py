@@ -10,7 +10,7 @@ import numpy as np
 from claire_py.geometry import Array
 from claire_py.io import limits, units
 from claire_py.io.extras import optional
-from claire_py.io.lattice import Lattice, Step
+from claire_py.io.lattice import Lattice, VoxelStep
 from claire_py.io.readers.metaimage import as_itk_sees, library
 from claire_py.io.source import LPS, Source, from_array
 
@@ -105,7 +105,7 @@ def _oriented(path: Path, array: Array, axes: str, header: Mapping) -> Source:
     return replace(source, unit=(*stated, "")[0])
 
 
-def _steps(header: Mapping, axes: str) -> dict[str, Step]:
+def _steps(header: Mapping, axes: str) -> dict[str, VoxelStep]:
     def of_axes(key: str, default: object) -> list:
         return list(header.get(key, [default] * len(axes)))
 
@@ -119,5 +119,5 @@ def _steps(header: Mapping, axes: str) -> dict[str, Step]:
         strict=True,
     ):
         origin = np.nan_to_num(low + size / 2 * (centring != "node"))
-        steps[axis] = Step(float(size), unit or "mm", float(origin))
+        steps[axis] = VoxelStep(float(size), unit or "mm", float(origin))
     return steps

@@ -4,11 +4,11 @@ from typing import NamedTuple
 from xml.etree import ElementTree
 
 from claire_py.geometry import Shape
-from claire_py.io.lattice import Step
+from claire_py.io.lattice import VoxelStep
 
 
 class Described(NamedTuple):
-    steps: dict[str, Step]
+    steps: dict[str, VoxelStep]
     channel_names: list[str]
     shape: Shape
 
@@ -24,10 +24,10 @@ def images_of(xml: str | bytes) -> list[Described]:
     ]
 
 
-def _steps(pixels: ElementTree.Element) -> dict[str, Step]:
+def _steps(pixels: ElementTree.Element) -> dict[str, VoxelStep]:
     keys = {axis: (f"PhysicalSize{axis.upper()}", "µm") for axis in "xyz"}
     return {
-        axis: Step(float(pixels.attrib[key]), pixels.get(f"{key}Unit", default))
+        axis: VoxelStep(float(pixels.attrib[key]), pixels.get(f"{key}Unit", default))
         for axis, (key, default) in (keys | {"t": ("TimeIncrement", "s")}).items()
         if pixels.get(key)
     }

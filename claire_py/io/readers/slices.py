@@ -1,5 +1,6 @@
 """A folder of TIFF files or pictures, whose names number the slices, channels and frames."""
 
+import functools
 import math
 import re
 from dataclasses import replace
@@ -14,6 +15,7 @@ from claire_py.io.lattice import Lattice
 from claire_py.io.readers import picture, tiff
 from claire_py.io.source import Sliceable, Source, blaming
 
+_KEPT_BYTES = 16 << 20  # Of slices, since each of their channels is asked for by itself.
 _NUMBER = re.compile(r"\d+")
 _WORD_BEFORE = re.compile(r"([a-z]*)[\W_]*$")
 _WORDS = dict.fromkeys(("c", "ch", "chan", "channel"), "c") | dict.fromkeys(
@@ -36,6 +38,7 @@ def read(path: Path) -> Source:
     axes, places = _places(path, files, "z" in first.axes, notes)
     by_place = dict(zip(map(tuple, places.tolist()), files, strict=True))
 
+    @functools.lru_cache(_KEPT_BYTES // (math.prod(first.array.shape) * first.array.dtype.itemsize))
     def load(place: tuple[int, ...]) -> Sliceable:
         found = _stated(by_place[place])
         if not _alike(found, first):

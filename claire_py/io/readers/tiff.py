@@ -20,10 +20,10 @@ from claire_py.geometry import Array, Index, Shape
 from claire_py.io import limits, parts
 from claire_py.io.arrays import Parts, Stacked, Whole
 from claire_py.io.extras import optional
-from claire_py.io.lattice import Lattice, Step
+from claire_py.io.lattice import Lattice, VoxelStep, unnamed_axes
 from claire_py.io.raw import RawArray
 from claire_py.io.readers import ome
-from claire_py.io.source import Level, Sliceable, Source, from_array
+from claire_py.io.source import Sliceable, Source, StoredLevel, from_array
 
 if TYPE_CHECKING:
     from tifffile import TiffFile, TiffPage, TiffPageSeries
@@ -43,14 +43,14 @@ def read(path: Path, part: str = "") -> Source:
     lattice = stated(path, part)
     source = lattice.source(parts.named(path, part))
 
-    def levels() -> list[Level]:
+    def levels() -> list[StoredLevel]:
         return _levels(path, int(part or 0), lattice.axes, source.file_grid.shape)
 
     # Each read opens the file anew, and so should take many pages.
     return replace(source, in_order=bool(source.grain), levels=levels)
 
 
-def _levels(path: Path, number: int, axes: str, finest: Shape) -> list[Level]:
+def _levels(path: Path, number: int, axes: str, finest: Shape) -> list[StoredLevel]:
     found = []
     with _opened(path) as (tiff, _):
         stack = _images(tiff)[number]
@@ -64,7 +64,7 @@ def _levels(path: Path, number: int, axes: str, finest: Shape) -> list[Level]:
             own = from_array(str(path), array, axes, np.eye(4))
             steps = np.divide(finest, own.file_grid.shape).round()
             found.append(
-                Level(
+                StoredLevel(
                     own.file_grid.shape, own.read, tuple(steps), tuple((steps - 1) / 2), own.grain
                 )
             )
@@ -254,20 +254,20 @@ def _named(axes: str, has_depth: bool, notes: list[str]) -> str:
     if unnamed and "z" not in names:
         names[unnamed[-1]] = "z"
     if unnamed and not (has_depth and len(unnamed) == 1):
-        notes.append(f"does not name its axes; taken for {', '.join(names)}")
+        notes.append(unnamed_axes(names))
     return "".join(names)
 
 
-def _imagej_steps(tiff: "TiffFile", axes: str, notes: list[str]) -> dict[str, Step]:
+def _imagej_steps(tiff: "TiffFile", axes: str, notes: list[str]) -> dict[str, VoxelStep]:
     given = tiff.imagej_metadata or {}
     if "unit" not in given and "spacing" not in given and "finterval" not in given:
         return {}
-    steps = {"t": Step(float(given.get("finterval", 0)), str(given.get("tunit", "s")))}
+    steps = {"t": VoxelStep(float(given.get("finterval", 0)), str(given.get("tunit", "s")))}
     if "unit" in given or "spacing" in given:
         unit, (across, down) = given.get("unit", ""), tiff.pages[0].resolution
         sizes = 1 / (across or 1), 1 / (down or 1), float(given.get("spacing", 1))
         for axis, size in zip("xyz", sizes, strict=True):
-            steps[axis] = Step(size, str(given.get(f"{axis}unit", unit)))
+            steps[axis] = VoxelStep(size, str(given.get(f"{axis}unit", unit)))
         if "spacing" not in given and set(axes) & set("Z" + _UNNAMED):
             notes.append(
                 f"gives no voxel size along z; assumed 1 {steps['z'].unit}, as ImageJ does"
@@ -275,7 +275,7 @@ def _imagej_steps(tiff: "TiffFile", axes: str, notes: list[str]) -> dict[str, St
     return steps
 
 
-def _tag_steps(page: "TiffPage", notes: list[str]) -> dict[str, Step]:
+def _tag_steps(page: "TiffPage", notes: list[str]) -> dict[str, VoxelStep]:
     if page.resolutionunit not in _TAG_UNITS or min(page.resolution) <= 0:
         return {}
     (unit, to_dpi), (across, down) = _TAG_UNITS[page.resolutionunit], page.resolution
@@ -284,4 +284,4 @@ def _tag_steps(page: "TiffPage", notes: list[str]) -> dict[str, Step]:
     if any(abs(across * to_dpi - usual) < 0.1 for usual in _PRINT_DPI):
         notes.append(f"has {across * to_dpi:.0f} dpi, which is taken for a printer's setting")
         return {}
-    return {"x": Step(1 / across, unit), "y": Step(1 / down, unit)}
+    return {"x": VoxelStep(1 / across, unit), "y": VoxelStep(1 / down, unit)}

@@ -11,9 +11,9 @@ from claire_py.errors import InputError
 from claire_py.geometry import homogeneous
 from claire_py.io import limits
 from claire_py.io.extras import optional
-from claire_py.io.lattice import Lattice, Step
+from claire_py.io.lattice import Lattice, VoxelStep, unnamed_axes
 from claire_py.io.readers import ome
-from claire_py.io.source import LPS, Level, Source
+from claire_py.io.source import LPS, Source, StoredLevel
 
 if TYPE_CHECKING:
     from zarr import Array, Group
@@ -29,13 +29,13 @@ class _Move(TypedDict, total=False):
     translation: list[float]
 
 
-class _Level(TypedDict):
+class _Dataset(TypedDict):
     path: str
     coordinateTransformations: NotRequired[list[_Move]]
 
 
 class _Scales(TypedDict):
-    datasets: list[_Level]
+    datasets: list[_Dataset]
     axes: NotRequired[list[str | dict[str, str]]]
     coordinateTransformations: NotRequired[list[_Move]]
 
@@ -91,16 +91,16 @@ def _level(path: Path, array: "Array") -> Source:
     if names and {"x", "y"} <= {str(name).lower() for name in names}:
         return Lattice(array, _named([{"name": str(one)} for one in names])).source(name)
     axes = "tczyx"[-array.ndim :]
-    notes = [f"does not name its axes; taken for {', '.join(axes)}"] * (array.ndim > 3)
+    notes = [unnamed_axes(axes)] * (array.ndim > 3)
     return Lattice(array, axes, notes=notes).source(name)
 
 
-def _scale(path: Path, group: "Group", name: str, level: _Level | None = None) -> Source:
+def _scale(path: Path, group: "Group", name: str, level: _Dataset | None = None) -> Source:
     """Return one scale, with the coarser ones, and with what we state beside the standard."""
     source, stated = _image(path, group, level).source(name), group.attrs.get(OURS, {})
     grid, datasets = source.file_grid, _attributes(group)["multiscales"][0]["datasets"]
 
-    def coarser() -> list[Level]:
+    def coarser() -> list[StoredLevel]:
         found = []
         for other in (_image(path, group, one).source(name) for one in datasets):
             places = np.linalg.solve(grid.affine, other.file_grid.affine)
@@ -109,7 +109,9 @@ def _scale(path: Path, group: "Group", name: str, level: _Level | None = None) -
             shape = other.file_grid.shape
             covers = (np.abs(steps * shape - grid.shape) <= 2 * steps).all()
             if covers and shape != grid.shape and other.volumes == source.volumes:
-                found.append(Level(shape, other.read, tuple(steps), tuple(first), other.grain))
+                found.append(
+                    StoredLevel(shape, other.read, tuple(steps), tuple(first), other.grain)
+                )
         return found
 
     placed = grid
@@ -128,7 +130,7 @@ def _scale(path: Path, group: "Group", name: str, level: _Level | None = None) -
     )
 
 
-def _image(path: Path, group: "Group", level: _Level | None = None) -> Lattice:
+def _image(path: Path, group: "Group", level: _Dataset | None = None) -> Lattice:
     attributes = _attributes(group)
     scales: _Scales = attributes["multiscales"][0]
     if "coordinateSystems" in scales:
@@ -144,7 +146,7 @@ def _image(path: Path, group: "Group", level: _Level | None = None) -> Lattice:
         scale = move.get("scale", 1)
         sizes, corner = sizes * scale, corner * scale + move.get("translation", 0)
     steps = {
-        axis: Step(float(size), about.get("unit") or "", float(origin))
+        axis: VoxelStep(float(size), about.get("unit") or "", float(origin))
         for axis, about, size, origin in zip(axes, described, sizes, corner, strict=True)
     }
     names = [one.get("label", "") for one in attributes.get("omero", {}).get("channels", [])]
@@ -156,7 +158,7 @@ def _image(path: Path, group: "Group", level: _Level | None = None) -> Lattice:
     return Lattice(array, axes, steps, channel_names=names)
 
 
-def _converted(path: Path) -> dict[str, Step]:
+def _converted(path: Path) -> dict[str, VoxelStep]:
     """bioformats2raw keeps the original's metadata beside its numbered images."""
     path = path.absolute()
     if not path.name.isdigit() or not (xml := path.parent / "OME" / "METADATA.ome.xml").is_file():

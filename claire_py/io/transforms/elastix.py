@@ -9,16 +9,16 @@ import numpy as np
 from claire_py.errors import InputError
 from claire_py.geometry import Array, rotation
 from claire_py.io.text import numbers, read_text
-from claire_py.io.transforms.transform import Transform, about_centre
+from claire_py.io.transforms.transform import TransformFile, about_centre
 
 MARK = re.compile(r'^\s*\(Transform\s+"', re.MULTILINE)
 _ENTRY = re.compile(r'^\s*\((\w+)\s+((?:"[^"\n]*"|[^)\n])*)\)', re.MULTILINE)
 _EARLIER = ("InitialTransformParameterFileName", "InitialTransformParametersFileName")
 
 
-def read(path: Path) -> Transform:
+def read(path: Path) -> TransformFile:
     matrix, dimension = _whole(path, [])
-    return Transform("elastix transform", [matrix], dimension)
+    return TransformFile("elastix transform", [matrix], dimension)
 
 
 def _whole(path: Path, later: list[Path]) -> tuple[Array, int]:

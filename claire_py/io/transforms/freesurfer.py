@@ -8,13 +8,13 @@ import numpy as np
 from claire_py.errors import InputError
 from claire_py.geometry import Array, homogeneous
 from claire_py.io.text import numbers
-from claire_py.io.transforms.transform import Transform
+from claire_py.io.transforms.transform import TransformFile
 
 MARK = re.compile(r"^\s*nxforms\s*=", re.MULTILINE)
 _VOXELS, _RAS = "0", "1"
 
 
-def read(path: Path, lines: list[str]) -> Transform:
+def read(path: Path, lines: list[str]) -> TransformFile:
     start = next(i for i, line in enumerate(lines) if line.split() == ["1", "4", "4"])
     header, matrix = _entries(lines[:start]), np.array(list(map(numbers, lines[start + 1 :][:4])))
     if header["type"] not in (_VOXELS, _RAS) or header["nxforms"] != "1":
@@ -27,7 +27,7 @@ def read(path: Path, lines: list[str]) -> Transform:
     if header["type"] == _VOXELS:
         source, target = (_affine(lines, f"{side} volume info") for side in ("src", "dst"))
         matrix = target @ matrix @ np.linalg.inv(source)
-    return Transform("FreeSurfer LTA", [np.linalg.inv(matrix)])
+    return TransformFile("FreeSurfer LTA", [np.linalg.inv(matrix)])
 
 
 def _entries(lines: list[str]) -> dict[str, str]:

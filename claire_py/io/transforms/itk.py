@@ -14,13 +14,13 @@ from claire_py.io.hdf5_files import open_hdf5
 from claire_py.io.readers.metaimage import library
 from claire_py.io.source import LPS, Source, from_array
 from claire_py.io.text import numbers
-from claire_py.io.transforms.transform import Transform, about_centre
+from claire_py.io.transforms.transform import TransformFile, about_centre
 
 GROUP = "TransformGroup"
 _MATRICES = ("affinetransform", "matrixoffsettransformbase")
 
 
-class _Entry(NamedTuple):
+class _ItkTransform(NamedTuple):
     """kind: in lower case, as in affinetransform_double_3_3."""
 
     kind: str
@@ -28,7 +28,7 @@ class _Entry(NamedTuple):
     fixed: Array
 
 
-def from_text(path: Path, lines: list[str]) -> Transform:
+def from_text(path: Path, lines: list[str]) -> TransformFile:
     found: list[dict[str, str]] = []
     for key, _, value in (line.lower().partition(":") for line in lines):
         found += [{}] * (key.strip() == "transform")
@@ -37,7 +37,9 @@ def from_text(path: Path, lines: list[str]) -> Transform:
     return _composed(
         path,
         [
-            _Entry(one["transform"], numbers(one["parameters"]), numbers(one["fixedparameters"]))
+            _ItkTransform(
+                one["transform"], numbers(one["parameters"]), numbers(one["fixedparameters"])
+            )
             for one in found
             if not one["transform"].startswith("composite")
         ],
@@ -45,15 +47,17 @@ def from_text(path: Path, lines: list[str]) -> Transform:
     )
 
 
-def from_matlab(path: Path) -> Transform:
+def from_matlab(path: Path) -> TransformFile:
     from scipy.io import loadmat
 
     entries = loadmat(path)
     kind = next(name for name in entries if "Transform" in name)
-    return _composed(path, [_Entry(kind.lower(), entries[kind].ravel(), entries["fixed"].ravel())])
+    return _composed(
+        path, [_ItkTransform(kind.lower(), entries[kind].ravel(), entries["fixed"].ravel())]
+    )
 
 
-def from_hdf5(path: Path) -> Transform:
+def from_hdf5(path: Path) -> TransformFile:
     entries, composite = [], False
     with open_hdf5(path) as file:
         for number in range(len(file[GROUP])):
@@ -66,19 +70,19 @@ def from_hdf5(path: Path) -> Transform:
                 continue
             parameters, fixed = data["TransformParameters"], data["TransformFixedParameters"]
             limits.require_memory(path, (parameters.size + fixed.size,), 8)
-            entries.append(_Entry(kind, parameters[:], fixed[:]))
+            entries.append(_ItkTransform(kind, parameters[:], fixed[:]))
     return _composed(path, entries, composite)
 
 
-def _composed(path: Path, entries: list[_Entry], composite: bool = False) -> Transform:
+def _composed(path: Path, entries: list[_ItkTransform], composite: bool = False) -> TransformFile:
     if len(entries) > 1 and not composite:
         raise InputError(f"{path} lists {len(entries)} separate transforms; give one of them")
     parts = [_part(path, entry, i if composite else None) for i, entry in enumerate(entries)]
     flat = re.search(r"_2(_2)?$", entries[0].kind)
-    return Transform("ITK transform", parts[::-1], 2 if flat else 3)  # The last acts first.
+    return TransformFile("ITK transform", parts[::-1], 2 if flat else 3)  # The last acts first.
 
 
-def _part(path: Path, entry: _Entry, number: int | None) -> Array | Source:
+def _part(path: Path, entry: _ItkTransform, number: int | None) -> Array | Source:
     """number: its place in a composite."""
     kind, parameters, fixed = entry
     if kind.startswith(_MATRICES):

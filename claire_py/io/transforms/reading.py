@@ -12,7 +12,7 @@ from claire_py.io.matrices import is_invertible
 from claire_py.io.source import Source, in_use
 from claire_py.io.text import numbers, read_text
 from claire_py.io.transforms import elastix, freesurfer, itk
-from claire_py.io.transforms.transform import Transform
+from claire_py.io.transforms.transform import TransformFile
 
 _ITK_MARK = re.compile(r"^\s*Transform\s*:", re.MULTILINE | re.IGNORECASE)
 
@@ -25,7 +25,7 @@ def is_itk_hdf5(path: Path) -> bool:
     return has_entry(path, itk.GROUP)
 
 
-def read_transform(path: Path, convention: str | None = None) -> Transform:
+def read_transform(path: Path, convention: str | None = None) -> TransformFile:
     """convention: whose it is, if it should be a bare matrix."""
     if not path.is_file():
         raise InputError(f"{path} does not exist; check the path")
@@ -50,7 +50,7 @@ def read_transform(path: Path, convention: str | None = None) -> Transform:
     return transform
 
 
-def _read(path: Path, convention: str | None) -> Transform:
+def _read(path: Path, convention: str | None) -> TransformFile:
     with path.open("rb") as file:
         start = file.read(64)
     if start.startswith(b"\x89HDF"):
@@ -71,7 +71,7 @@ def _read(path: Path, convention: str | None) -> Transform:
     return _bare(path, np.array([numbers(line) for line in lines]), convention)
 
 
-def _bare(path: Path, rows: Array, convention: str | None) -> Transform:
+def _bare(path: Path, rows: Array, convention: str | None) -> TransformFile:
     if rows.ndim == 2 and rows.shape[1] == 12 and len(rows) > 1:
         raise InputError(f"{path} holds {len(rows)} matrices; give the row of one volume")
     if path.suffix.lower() == ".1d" or rows.shape == (1, 12):
@@ -83,4 +83,4 @@ def _bare(path: Path, rows: Array, convention: str | None) -> Transform:
         rows = np.insert(np.insert(rows, 2, 0, axis=1), 2, (0, 0, 1, 0), axis=0)
     if rows.shape != (4, 4) or not np.allclose(rows[3], (0, 0, 0, 1)):
         raise ValueError("not a homogeneous matrix")
-    return Transform("bare matrix", [rows], 3 - flat, convention or "fsl", convention is None)
+    return TransformFile("bare matrix", [rows], 3 - flat, convention or "fsl", convention is None)

@@ -7,7 +7,7 @@ from claire_py.geometry import Array, homogeneous
 from claire_py.io.source import LPS, Source
 
 
-class Transform(NamedTuple):
+class TransformFile(NamedTuple):
     """parts: matrices and ITK fields, in the order in which a fixed point passes them.
 
     convention: if the file is a bare matrix, that in which it is meant. Others are in RAS.

@@ -15,7 +15,7 @@ def _runs(count: int, window: Shape) -> int:
     return int(count * window[0] * window[1] * -(-window[2] // _RUN))
 
 
-def products(blocks: Array, image: Array, origins: Array, window: Shape) -> Array:
+def cross_correlations(blocks: Array, image: Array, origins: Array, window: Shape) -> Array:
     require_room(blocks, image, origins, window)
     gpu, runs = current(), _runs(len(blocks), window)
     out, corners = (

@@ -20,10 +20,14 @@ def _runs(shape: Shape) -> tuple[int, Shape]:
 
 
 def moments_of(
-    images: Array, shape: Shape, weighing: tuple[Array, Array] | None, floor: float, keen: float
+    images: Array,
+    shape: Shape,
+    weighing: tuple[Array, Array] | None,
+    floor: float,
+    robustness: float,
 ) -> Array:
     out, (run, runs) = current().empty((5, *images.shape[1:]), images.dtype), _runs(shape)
-    terms = voxel_share(images), floor, keen
+    terms = voxel_share(images), floor, robustness
     _MOMENTS.over(runs, shape, run, images, *weighing or (None, None), terms, out)
     return out
 
@@ -39,5 +43,5 @@ def derivatives_of(
     return gradients, curvatures
 
 
-def mismatch(rho: Array, weights: Array | None, keen: float) -> float:
-    return float(_MISMATCH.sums(1, rho.size, rho, weights, keen))
+def mismatch(rho: Array, weights: Array | None, robustness: float) -> float:
+    return float(_MISMATCH.sums(1, rho.size, rho, weights, robustness))

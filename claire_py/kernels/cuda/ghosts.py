@@ -1,4 +1,4 @@
-"""Fills the ghost layers that come from a block itself, along all axes in one launch."""
+"""Fills the ghost layers that come from a pencil itself, along all axes in one launch."""
 
 from claire_py.geometry import Array
 from claire_py.kernels.cuda.launching import Kernel
@@ -13,7 +13,7 @@ def fill(padded: Array, rim: Rim) -> None:
         _PAD.over(padded.shape, inner, _EDGES.index(rim.edge), rim.first, True, padded)
 
 
-def pad(block: Array, rim: Rim, padded: Array) -> None:
-    if block.size:
-        block = block.astype(padded.dtype, copy=False)
-        _PAD.over(padded.shape, block, _EDGES.index(rim.edge), rim.first, False, padded)
+def pad(local: Array, rim: Rim, padded: Array) -> None:
+    if local.size:
+        local = local.astype(padded.dtype, copy=False)
+        _PAD.over(padded.shape, local, _EDGES.index(rim.edge), rim.first, False, padded)

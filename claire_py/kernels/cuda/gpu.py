@@ -60,7 +60,7 @@ class Pending:
         return float(self._read()[0])
 
 
-class _Thread(threading.local):
+class _CurrentDevice(threading.local):
     held: list[object] | None = None  # While it captures a graph: all that the graph will use.
 
 
@@ -82,7 +82,7 @@ class Gpu(Backend):
         self.place = tuple(facts[name] for name in ("pciDomainID", "pciBusID", "uuid"))
         self.sum_blocks: int = _BLOCKS_IN_A_SUM * facts["multiProcessorCount"]
         self.direct, self.room, self.peak = False, 0, 0
-        self._stream, self._thread = cupy.cuda.Stream.null, _Thread()
+        self._stream, self._thread = cupy.cuda.Stream.null, _CurrentDevice()
         self._modules: dict[str, Foreign] = {}
         self._turn = threading.RLock()
 

@@ -1,4 +1,4 @@
-"""Tricubic Lagrange and trilinear interpolation in a block with ghost layers."""
+"""Tricubic Lagrange and trilinear interpolation in a pencil with ghost layers."""
 
 import numpy as np
 

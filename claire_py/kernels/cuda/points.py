@@ -1,4 +1,4 @@
-"""Affine maps of a block's nodes and vectors, and what depends only on where a point lies."""
+"""Affine maps of a pencil's nodes and vectors, and what depends only on where a point lies."""
 
 import numpy as np
 
@@ -34,9 +34,9 @@ def nearest_nodes(positions: Array, shape: Shape) -> Array:
     return nodes
 
 
-def values_at(block: Array, nodes: Array, origin: Shape) -> Array:
-    out = current().empty(nodes.shape[1:], block.dtype)
-    _VALUES.over(out.shape, block, contiguous(nodes), origin, out)
+def values_at(local: Array, nodes: Array, origin: Shape) -> Array:
+    out = current().empty(nodes.shape[1:], local.dtype)
+    _VALUES.over(out.shape, local, contiguous(nodes), origin, out)
     return out
 
 

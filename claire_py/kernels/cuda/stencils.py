@@ -4,7 +4,7 @@ from claire_py.geometry import Array, Shape
 from claire_py.kernels.cuda.gpu import current
 from claire_py.kernels.cuda.launching import Kernel
 
-_ADVECT, _PUSH = Kernel("stencils", "advection"), Kernel("stencils", "body_force")
+_ADVECT, _BODY_FORCE = Kernel("stencils", "advection"), Kernel("stencils", "body_force")
 _SQUARED, _GROWTH = Kernel("stencils", "squared_gradient"), Kernel("stencils", "growth")
 _DIVERGENCE, _DETERMINANT = Kernel("stencils", "divergence"), Kernel("stencils", "determinant")
 
@@ -13,7 +13,7 @@ def advect(weight: float, velocity: Array, image: Array, out: Array, *, add: boo
     _ADVECT.over(velocity.shape, weight, velocity, image, add, out)
 
 
-def push(
+def body_force(
     weight: float,
     density: Array,
     image: Array,
@@ -22,7 +22,7 @@ def push(
     add: bool,
     growth: Array | None = None,
 ) -> None:
-    _PUSH.over(out.shape, weight, density, growth, image, add, out)
+    _BODY_FORCE.over(out.shape, weight, density, growth, image, add, out)
 
 
 def squared_gradient(image: Array, shape: Shape, weights: tuple[float, ...]) -> Array:

@@ -13,7 +13,7 @@ T = TypeVar("T")
 _COPY, _FILL = Kernel("arrays", "copy"), Kernel("arrays", "fill")
 
 
-def blockwise(formula: Callable[..., T], *arrays: Array) -> list[T]:
+def piecewise(formula: Callable[..., T], *arrays: Array) -> list[T]:
     return [formula(*arrays)]
 
 

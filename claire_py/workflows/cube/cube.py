@@ -7,16 +7,16 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import DTypeLike
 
-from claire_py.diffeo.synthetic import periodic_space
 from claire_py.errors import InputError
+from claire_py.fields.volume import Volume
 from claire_py.geometry import Array, FileGrid, Shape
 from claire_py.io.inputs import Inputs
 from claire_py.io.reading import open_image
 from claire_py.io.staging import Staging
 from claire_py.io.writing import files_of, write_image
-from claire_py.parallel.volume import Volume
-from claire_py.parallel.world import World
 from claire_py.runtime import memory
+from claire_py.runtime.world import World
+from claire_py.solver.synthetic import periodic_space
 
 
 class _AsStored(FileGrid):
@@ -28,7 +28,7 @@ class _AsStored(FileGrid):
 class Cube:
     """All images of a run lie on one grid, which the first to be read sets.
 
-    They go about as this rank's blocks.
+    They go about as this rank's pencils.
     """
 
     def __init__(self, world: World) -> None:
@@ -67,13 +67,13 @@ class Cube:
                 f"{path} has size {source.file_grid.shape}, not {self._grid.shape}; "
                 "resample it, or use claire-py"
             )
-        block = replace(source, file_grid=self._grid).frame(self.world, 0, dtype).block
-        if not self.world.min(bool(np.isfinite(block).all())):
+        local = replace(source, file_grid=self._grid).frame(self.world, 0, dtype).local
+        if not self.world.min(bool(np.isfinite(local).all())):
             raise InputError(f"{path} holds NaN or infinity; replace them, or use claire-py")
-        return block
+        return local
 
-    def volume(self, block: Array) -> Volume:
-        return Volume(self.space.grid, self.world, block)
+    def volume(self, local: Array) -> Volume:
+        return Volume(self.space.grid, self.world, local)
 
     def read_velocity(self, paths: Sequence[str]) -> Array:
         """Return it in voxels. A run that starts from it may write a newer one in its place."""
@@ -83,8 +83,8 @@ class Cube:
     def lengths(self) -> Array:
         return self.space.spacing.astype(np.float32)[:, None, None, None]
 
-    def write(self, staging: Staging, path: Path, block: Array) -> None:
+    def write(self, staging: Staging, path: Path, local: Array) -> None:
         assert self._grid is not None
         with self.world.together():
             Inputs(self._images).spare(files_of(path))
-        write_image(staging, path, [self.volume(block)], self._grid)
+        write_image(staging, path, [self.volume(local)], self._grid)

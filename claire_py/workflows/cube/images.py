@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from claire_py.diffeo import synthetic
 from claire_py.geometry import Array, Shape
 from claire_py.results.scores import Overlap, overlap
+from claire_py.solver import synthetic
 from claire_py.workflows.cube.cube import Cube
 
 
@@ -29,7 +29,7 @@ def figures(cube: Cube, image: Array) -> Figures:
 
 
 def stretched(cube: Cube, image: Array) -> Array:
-    return synthetic.stretched(cube.volume(image)).block
+    return synthetic.stretched(cube.volume(image)).local
 
 
 def smoothed(cube: Cube, image: Array, widths: Sequence[float]) -> Array:

@@ -1,40 +1,43 @@
 """Registers two images on the cube. Each has a leading axis of components."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from claire_py.diffeo import synthetic
-from claire_py.diffeo.checks import derivative_errors
-from claire_py.diffeo.continuation import Continuation
-from claire_py.diffeo.history import Solved
-from claire_py.diffeo.recipe import Recipe
-from claire_py.diffeo.scene import Scene
 from claire_py.errors import InputError
 from claire_py.geometry import Array
+from claire_py.options import Options
 from claire_py.runtime import memory
 from claire_py.runtime.run import Run
-from claire_py.solving.solve import Solution, solve
-from claire_py.transport.flow import Flow, Scheme
-from claire_py.workflows.cube.carrier import Carrier
+from claire_py.solver import synthetic
+from claire_py.solver.characteristics import Flow, Scheme
+from claire_py.solver.checks import derivative_errors
+from claire_py.solver.continuation import Continuation, solve
+from claire_py.solver.history import LevelRecord, Solution
+from claire_py.solver.images import ImageTerm, SolverImages
+from claire_py.solver.memory import footprint
+from claire_py.solver.schedule import Schedule
 from claire_py.workflows.cube.cube import Cube
+from claire_py.workflows.cube.flow import CubeFlow
 from claire_py.workflows.cube.images import stretched
 
-Images = tuple[Array, Array]
+CubeImages = tuple[Array, Array]
 """The reference and the template."""
 
 
-def synthetic_images(cube: Cube, number: int | None, scheme: Scheme, components: int) -> Images:
+def synthetic_images(cube: Cube, number: int | None, scheme: Scheme, components: int) -> CubeImages:
     """number: of the velocity; None for the one without divergence."""
-    scene = synthetic.scene(cube.space, synthetic.SOLENOIDAL if number is None else number, scheme)
+    number = synthetic.SOLENOIDAL if number is None else number
+    (term,) = synthetic.images(cube.space, number, scheme).terms
     fixed, moving = (
         np.array([x, 1 - x] if components == 2 else [x] * components)
-        for x in (scene.fixed.block[0], scene.moving.block[0])
+        for x in (term.fixed.local[0], term.moving.local[0])
     )
     return fixed, moving
 
 
-def read_images(cube: Cube, reference: Sequence[str], template: Sequence[str]) -> Images:
+def read_images(cube: Cube, reference: Sequence[str], template: Sequence[str]) -> CubeImages:
     fixed, moving = (
         np.array([cube.read(path) for path in paths]) for paths in (reference, template)
     )
@@ -46,9 +49,9 @@ def read_images(cube: Cube, reference: Sequence[str], template: Sequence[str]) -
     return fixed, moving
 
 
-def scene_of(
-    cube: Cube, images: Images, rescale: bool, mask_path: str | None, weights: tuple[float, ...]
-) -> Scene:
+def laid_out(
+    cube: Cube, images: CubeImages, rescale: bool, mask_path: str | None, weights: tuple[float, ...]
+) -> SolverImages:
     def rescaled(image: Array) -> Array:
         low, high = cube.volume(image).range()
         return (image - low) / (high if high > 0 else high - low) if rescale else image
@@ -59,40 +62,48 @@ def scene_of(
             f"the mask {mask_path} is empty; give one that is positive over the anatomy"
         )
     fixed, moving = (cube.volume(np.array([rescaled(part) for part in image])) for image in images)
-    return Scene(cube.space, cube.space.grid, fixed, moving, mask, None, True, weights)
+    term = ImageTerm(fixed, moving, mask, weights=weights or 1.0)
+    return SolverImages(cube.space, cube.space.grid, (term,), periodic=True)
 
 
-class Registration:
-    """The solver of `register`, on a scene and a recipe that the caller has made."""
+class CubeRegistration:
+    """The solver of `register`, on images and a schedule that the caller has made."""
 
-    def __init__(self, cube: Cube, scene: Scene, recipe: Recipe, start: Array | None) -> None:
-        settings = recipe.settings
-        features = settings.optimizer, settings.preconditioner, settings.method
-        per_voxel = memory.solver_bytes("other", "single", *features)
+    def __init__(
+        self, cube: Cube, laid: SolverImages, schedule: Schedule, start: Array | None
+    ) -> None:
+        settings = schedule.settings
+        kind = Options(optimizer=settings.optimizer, solver=settings.method)
+        if settings.preconditioner == "two-level":
+            kind = replace(kind, preconditioner="two-level")
+        per_voxel = footprint(kind).host
         memory.require(cube.world, cube.space.grid.size, per_voxel, "the solve")
-        self._cube, self._solver, self.scene = cube, Continuation(scene, recipe), scene
+        self._cube, self._solver = cube, Continuation(laid, schedule)
+        (self.term,) = laid.terms
         if start is not None:
             self._solver.start_from(cube.volume(start))
 
-    def solve(self, run: Run, stepped: Callable[[Solved], None]) -> Solution:
+    def solve(self, run: Run, stepped: Callable[[LevelRecord], None]) -> Solution:
         return solve(self._solver, run, stepped)
 
-    def carrier(self) -> Carrier:
+    def flow(self) -> CubeFlow:
         """Return the velocity so far, on the finest grid."""
         solver, space = self._solver, self._cube.space
         point = space.adopt(solver.point, solver.space)
-        return Carrier(self._cube, Flow(space, point, solver.recipe.scheme), space.velocity(point))
+        return CubeFlow(
+            self._cube, Flow(space, point, solver.schedule.scheme), space.velocity(point)
+        )
 
     def derivative_errors(self) -> dict[str, float]:
         solver = self._solver
-        problem = self.scene.problem(
-            solver.recipe, solver.state.queue[0], solver.space, solver.point
+        problem = solver.images.problem(
+            solver.schedule, solver.state.queue[0], solver.space, solver.point
         )
         return derivative_errors(problem, solver.point)
 
 
-def residual(scene: Scene, image: Array, inverted: bool) -> Array:
-    difference = np.abs(scene.fixed.block - image)
+def residual(term: ImageTerm, image: Array, inverted: bool) -> Array:
+    difference = np.abs(term.fixed.local - image)
     return 1 - difference if inverted else difference
 
 

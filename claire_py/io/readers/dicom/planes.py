@@ -44,7 +44,7 @@ _MOSAIC_COUNT = (0x0019, 0x100A)
 
 
 @dataclass(frozen=True, eq=False)
-class Plane:
+class DicomPlane:
     """corner: where its pixels start in the file's frame.
     steps: from one column, and from one row, to the next, in LPS mm.
     position: of its first pixel, if the file says. depth: to the next slice, or 0.
@@ -98,7 +98,7 @@ class _Tags:
         return float((*self.numbers(*names), default)[0])
 
 
-def planes_of(file: Path, header: "Dataset") -> list[Plane]:
+def planes_of(file: Path, header: "Dataset") -> list[DicomPlane]:
     tags = [_Tags(header, frame) for frame in range(frame_count(header))]
     planes = [_plane(file, header, frame, own) for frame, own in enumerate(tags)]
     if "MOSAIC" in tags[0].words("ImageType"):
@@ -106,7 +106,7 @@ def planes_of(file: Path, header: "Dataset") -> list[Plane]:
     return planes if tags[0].enhanced or len(planes) == 1 else _spread(planes, tags[0])
 
 
-def _plane(file: Path, header: "Dataset", frame: int, tags: _Tags) -> Plane:
+def _plane(file: Path, header: "Dataset", frame: int, tags: _Tags) -> DicomPlane:
     notes, spacing = [], tags.numbers(*_SPACINGS)[::-1]
     for region in header.get("SequenceOfUltrasoundRegions") or []:
         if not spacing.any() and region.get("PhysicalUnitsYDirection") == _CENTIMETRES:
@@ -140,7 +140,7 @@ def _plane(file: Path, header: "Dataset", frame: int, tags: _Tags) -> Plane:
         tags.numbers("DimensionIndexValues").tolist(),
         frame,
     )
-    return Plane(
+    return DicomPlane(
         file,
         frame,
         (header.Rows, header.Columns, *colours),
@@ -156,7 +156,7 @@ def _plane(file: Path, header: "Dataset", frame: int, tags: _Tags) -> Plane:
     )
 
 
-def _spread(planes: list[Plane], tags: _Tags) -> list[Plane]:
+def _spread(planes: list[DicomPlane], tags: _Tags) -> list[DicomPlane]:
     """Older files with many frames give one position: a film, a dose, or a SPECT volume."""
     first, offsets = planes[0], tags.numbers("GridFrameOffsetVector")
     start = np.zeros(3) if first.position is None else first.position
@@ -177,7 +177,7 @@ def _spread(planes: list[Plane], tags: _Tags) -> list[Plane]:
     ]
 
 
-def _tiles(plane: Plane, header: "Dataset", tags: _Tags) -> list[Plane]:
+def _tiles(plane: DicomPlane, header: "Dataset", tags: _Tags) -> list[DicomPlane]:
     """Siemens tiles a volume into one picture, and gives that the first slice's centre."""
     with warnings.catch_warnings(action="ignore"):
         from nibabel.nicom import csareader

@@ -11,10 +11,10 @@ import numpy as np
 from claire_py.errors import InputError
 from claire_py.io import parts
 from claire_py.io.readers.dicom import files
-from claire_py.io.readers.dicom.planes import Plane, planes_of
+from claire_py.io.readers.dicom.planes import DicomPlane, planes_of
 from claire_py.io.source import blaming
-from claire_py.parallel.allowance import memory_per_rank
-from claire_py.parallel.world import ALONE
+from claire_py.runtime.allowance import memory_per_rank
+from claire_py.runtime.world import ALONE
 
 if TYPE_CHECKING:
     from pydicom import Dataset
@@ -31,9 +31,9 @@ class Stack:
     number: int
     title: str
     localiser: bool
-    planes: list[Plane] = field(default_factory=list)
+    planes: list[DicomPlane] = field(default_factory=list)
 
-    def takes(self, plane: Plane) -> bool:
+    def takes(self, plane: DicomPlane) -> bool:
         first = self.planes[0]
         close = np.abs(plane.steps - first.steps).max() < 1e-3 * np.abs(first.steps).max()
         return plane.shape == first.shape and bool(close)

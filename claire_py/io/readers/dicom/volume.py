@@ -13,7 +13,7 @@ from claire_py.io import parts
 from claire_py.io.arrays import Stacked
 from claire_py.io.extras import optional
 from claire_py.io.readers.dicom.files import read_pixels
-from claire_py.io.readers.dicom.planes import Plane
+from claire_py.io.readers.dicom.planes import DicomPlane
 from claire_py.io.readers.dicom.series import chosen_stack
 from claire_py.io.source import LPS, Source, blaming, from_array
 
@@ -53,7 +53,7 @@ def read(path: Path, part: str = "") -> Source:
     return replace(source(between, np.dtype(np.float32)), labels=source(nearest, dtype))
 
 
-def _placed(planes: list[Plane], notes: list[str]) -> list[tuple[Array, Plane]]:
+def _placed(planes: list[DicomPlane], notes: list[str]) -> list[tuple[Array, DicomPlane]]:
     if all(plane.position is not None for plane in planes):
         return [(np.asarray(plane.position), plane) for plane in planes]
     depth = planes[0].depth or 1.0
@@ -63,11 +63,11 @@ def _placed(planes: list[Plane], notes: list[str]) -> list[tuple[Array, Plane]]:
     return [(k * depth * planes[0].normal, plane) for k, plane in enumerate(ordered)]
 
 
-def _by_place(name: str, placed: list[tuple[Array, Plane]]) -> list[list[Plane]]:
+def _by_place(name: str, placed: list[tuple[Array, DicomPlane]]) -> list[list[DicomPlane]]:
     """Return each slice's frames, with the slices in the order of their normal."""
     first = placed[0][1]
     normal, near = first.normal, _SAME_PLACE * np.linalg.norm(first.steps, axis=1).min()
-    slices, last = list[list[Plane]](), -np.inf
+    slices, last = list[list[DicomPlane]](), -np.inf
     for position, plane in sorted(placed, key=lambda entry: entry[0] @ normal):
         if position @ normal - last > near:
             slices.append([])
@@ -83,7 +83,7 @@ def _by_place(name: str, placed: list[tuple[Array, Plane]]) -> list[list[Plane]]
 
 
 def _even_grid(
-    name: str, slices: list[list[Plane]], notes: list[str]
+    name: str, slices: list[list[DicomPlane]], notes: list[str]
 ) -> tuple[Array, Array, Array]:
     """Return the first position, the step, and where each new slice lies among the old ones.
 
@@ -113,7 +113,7 @@ def _even_grid(
     )
 
 
-def _dtype(planes: list[Plane]) -> np.dtype:
+def _dtype(planes: list[DicomPlane]) -> np.dtype:
     """Return a type that holds the real values of every plane."""
     scalings = np.array([plane.scaling for plane in planes])
     ends = np.array([plane.bounds for plane in planes]) * scalings[:, :1] + scalings[:, 1:]
@@ -124,11 +124,11 @@ def _dtype(planes: list[Plane]) -> np.dtype:
     return np.dtype(np.float32)
 
 
-def _reader() -> Callable[[Plane], Array]:
+def _reader() -> Callable[[DicomPlane], Array]:
     """Return what gives a plane's real values. It keeps the last files, which may hold many."""
     pixels = functools.lru_cache(2)(read_pixels)
 
-    def values(plane: Plane) -> Array:
+    def values(plane: DicomPlane) -> Array:
         (row, column), (slope, intercept) = plane.corner, plane.scaling
         with blaming(plane.file, "DICOM"):
             stored = pixels(plane.file)[plane.frame]

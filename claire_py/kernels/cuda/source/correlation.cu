@@ -26,7 +26,7 @@ struct Box {
     }
 };
 
-// terms: the share of each voxel, the floor of the variances, and c of the keen correlation.
+// terms: the share of each voxel, the floor of the variances, and c of the robust correlation.
 extern "C" __global__ void local_moments(Shape shape, int run, Field images, Field weights,
                                          Field spread, Floats<3> terms, Field out) {
     Node n(shape);
@@ -51,13 +51,13 @@ extern "C" __global__ void local_moments(Shape shape, int run, Field images, Fie
         }
         n.i = i - reach;
         if (n.i < first) continue;
-        float scale = terms[0], floor = terms[1], keen = terms[2], counting = 1, *to = out.at(n);
+        float scale = terms[0], floor = terms[1], robustness = terms[2], counting = 1, *to = out.at(n);
         if (weights) scale *= *spread.at(n), counting = *spread.at(n) * *weights.at(n);
         float a = scale * box[0], b = scale * box[1];
         float inverse_a = 1 / (scale * box[2] - a * a + floor),
               inverse_b = 1 / (scale * box[3] - b * b + floor);
         float rho = (scale * box[4] - a * b + floor) * sqrtf(inverse_a * inverse_b);
-        if (keen) counting *= 2 * keen / (keen + 1 - rho);
+        if (robustness) counting *= 2 * robustness / (robustness + 1 - rho);
         to[MEAN_A * out.next] = a;
         to[MEAN_B * out.next] = b;
         to[PULL_A * out.next] = inverse_a * counting;
@@ -104,12 +104,12 @@ extern "C" __global__ void local_derivatives(int run, Field images, Field weight
     }
 }
 
-extern "C" __global__ void mismatch(Field rho, Field weights, float keen, Sums sums) {
+extern "C" __global__ void mismatch(Field rho, Field weights, float robustness, Sums sums) {
     double sum[1] = {};
     for (long long item = first_item(); item < rho.shape.size(); item += item_step()) {
         Node n(rho.shape, item);
         float lack = 1 - *rho.at(n);
-        if (keen) lack = 2 * keen * log1pf(lack / keen);
+        if (robustness) lack = 2 * robustness * log1pf(lack / robustness);
         sum[0] += weights ? lack * *weights.at(n) : lack;
     }
     add_up(sum, sums);

@@ -1,1 +1,0 @@
-"""The optimal-control problem, its preconditioners, optimisers and continuation."""

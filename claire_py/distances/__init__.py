@@ -1,1 +1,0 @@
-"""Value, gradient and Gauss-Newton product of each similarity measure."""

@@ -1,0 +1,1 @@
+"""Distributed arrays: pencils, ghost layers, scatter plans, the FFT, filters and pyramids."""

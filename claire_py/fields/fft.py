@@ -1,0 +1,81 @@
+"""The real Fourier transform of a distributed field: a pass along each axis, on its pencils."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from claire_py.fields.layout import Layout
+from claire_py.fields.transposes import share, shares_of, transposition
+from claire_py.geometry import Array
+from claire_py.kernels.fourier import fourier_transform
+from claire_py.runtime.world import PendingExchange
+
+METHOD = "claire-py"
+
+
+class PencilFft:
+    """Between passes, each share of a pencil is sent while the next one is being transformed."""
+
+    def __init__(self, nodes: Layout, modes: Layout, axes: Sequence[int], dtype: np.dtype) -> None:
+        (p, q, _), shape = nodes.parts, list(nodes.shape)
+        self._world, self._dtype, self._shares = nodes.world, dtype, shares_of(nodes)
+        self._passes = []  # An axis, with its pencils before and after the forward transform.
+        for axis, parts in ((2, (p, q, 1)), (1, (p, 1, q)), (0, (1, p, q))):
+            before = Layout(nodes.world, tuple(shape), parts)
+            shape[axis] = modes.shape[axis]
+            if axis in axes:
+                self._passes.append((axis, before, before.resized(tuple(shape))))
+
+    def components(
+        self, source: Array, out: Array, inverse: bool, turned: int, scales: Sequence[float]
+    ) -> None:
+        """Component c has the turned basis along the axis `turned` + c, unless that is negative."""
+        scratch = self._scratch()
+        for c, scale in enumerate(scales):
+            self._one(source[c], out[c], inverse, turned + c if turned >= 0 else -1, scale, scratch)
+
+    def _scratch(self) -> list[Array]:
+        """Return room for all that lies between. Keeping it would add to the solver's peak."""
+        size = max(math.prod(before.local_shape) for _, before, _ in self._passes)
+        layouts = len({before.parts for _, before, _ in self._passes})
+        return list(np.empty((len(self._passes) + layouts - 2, size), self._dtype))
+
+    def _one(
+        self,
+        source: Array,
+        out: Array,
+        inverse: bool,
+        turned: int,
+        scale: float,
+        scratch: list[Array],
+    ) -> Array:
+        passes = [(a, y, x) for a, x, y in self._passes[::-1]] if inverse else self._passes
+        rooms, count = iter(scratch), self._shares
+        arriving: list[PendingExchange] = []
+
+        def room(layout: Layout) -> Array:
+            return next(rooms)[: math.prod(layout.local_shape)].reshape(layout.local_shape)
+
+        for (axis, _, after), following in zip(passes, [*passes[1:], None], strict=True):
+            target = room(after) if following else out
+            wanted = following[1] if following else after
+            moved = target if wanted == after else room(wanted)
+            pieces, leaving = count if axis else 1, list[PendingExchange]()
+            for number in range(count):
+                for pending in arriving[number : number + count // pieces]:
+                    pending.wait()
+                if number < pieces:
+                    fourier_transform(
+                        share(source, number, pieces),
+                        share(target, number, pieces),
+                        axis,
+                        inverse=inverse,
+                        turned=axis == turned,
+                        scale=1.0 if following else scale,
+                    )
+                if moved is not target:
+                    leaving.append(transposition(after, wanted).start(target, moved, number, count))
+                    leaving[-1].advance()
+            source, arriving = moved, leaving
+        return out

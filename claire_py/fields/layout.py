@@ -1,0 +1,98 @@
+"""Which rank holds which pencil of an array."""
+
+import functools
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from claire_py.geometry import Array, Box, Shape, box_shape, last_axes
+from claire_py.kernels.backend import backend_of
+from claire_py.runtime.world import World
+
+
+@dataclass(frozen=True)
+class Layout:
+    """`shape` cut into `parts` along each axis, with ranks in C order. Pencils may be empty."""
+
+    world: World
+    shape: Shape
+    parts: Shape
+
+    @classmethod
+    def pencils(cls, world: World, shape: Shape) -> "Layout":
+        """Split the first two axes as evenly as the rank count allows; a plane, by rows."""
+        if shape[0] == 1:
+            return cls(world, shape, (1, world.size, 1))
+        most = 1 if world.slabs else math.isqrt(world.size)
+        q = max(q for q in range(1, most + 1) if world.size % q == 0)
+        return cls(world, shape, (world.size // q, q, 1))
+
+    def resized(self, shape: Shape) -> "Layout":
+        return replace(self, shape=tuple(shape))
+
+    @functools.cached_property
+    def cuts(self) -> list[Array]:
+        return [
+            np.arange(parts + 1) * (n // parts) + np.minimum(np.arange(parts + 1), n % parts)
+            for n, parts in zip(self.shape, self.parts, strict=True)
+        ]
+
+    @functools.cached_property
+    def place(self) -> Shape:
+        return tuple(int(i) for i in np.unravel_index(self.world.rank, self.parts))
+
+    def rank_at(self, place: Shape) -> int:
+        return int(np.ravel_multi_index(place, self.parts))
+
+    def neighbour(self, axis: int, part: int) -> int:
+        """Return the rank that holds `part` of an axis, and this rank's part of the others."""
+        return self.rank_at((*self.place[:axis], part, *self.place[axis + 1 :]))
+
+    def side(self, axis: int, part: int) -> slice:
+        return slice(int(self.cuts[axis][part]), int(self.cuts[axis][part + 1]))
+
+    @functools.cached_property
+    def box(self) -> Box:
+        return tuple(self.side(axis, part) for axis, part in enumerate(self.place))
+
+    @functools.cached_property
+    def local_shape(self) -> Shape:
+        return box_shape(self.box)
+
+    @functools.cached_property
+    def origin(self) -> Shape:
+        return tuple(side.start for side in self.box)
+
+    def parts_of(self, axis: int, indices: Array) -> Array:
+        return np.searchsorted(backend_of(indices).put(self.cuts[axis]), indices, "right") - 1
+
+    def overlaps(self, box: Box) -> Iterator[tuple[int, Box]]:
+        """Yield each rank that holds some of `box`, and that piece, from the box's corner."""
+        pieces: list[list[tuple[int, slice]]] = [[], [], []]
+        for axis, side in enumerate(box):
+            for part in range(self.parts[axis]):
+                held = self.side(axis, part)
+                low, high = max(held.start, side.start), min(held.stop, side.stop)
+                if low < high:
+                    pieces[axis].append((part, slice(low - side.start, high - side.start)))
+        for piece in itertools.product(*pieces):
+            place, sides = zip(*piece, strict=True)
+            yield self.rank_at(place), sides
+
+    def placed(self, local: Array) -> Array:
+        """Return the whole array with this rank's pencil in it, and zeros elsewhere."""
+        whole = np.zeros(local.shape[:-3] + self.shape, local.dtype)
+        whole[last_axes(*self.box)] = local
+        return whole
+
+    def assemble(self, local: Array) -> Array:
+        """Return the whole array on every rank: for small ones, or at a user's request."""
+        if self.world.size == 1:
+            return local
+        whole = self.placed(local)
+        for part in np.array_split(whole.reshape(-1).view(np.uint8), 1 + (whole.nbytes >> 30)):
+            part[...] = self.world.sum(part)
+        return whole

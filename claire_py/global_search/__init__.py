@@ -1,1 +1,0 @@
-"""The search for a similarity transform from any starting pose."""

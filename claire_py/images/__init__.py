@@ -1,0 +1,1 @@
+"""One image made ready to be compared: its intensities, background and outline."""

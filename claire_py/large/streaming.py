@@ -1,0 +1,144 @@
+"""Writes an image that is never whole in memory."""
+
+import math
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from claire_py import boxes
+from claire_py.geometry import Array, Box, FileGrid
+from claire_py.io import store
+from claire_py.io.byte_runs import SharedFile
+from claire_py.io.chunked import ChunkedFile, Journal, Make, fill
+from claire_py.io.nifti_header import make_header
+from claire_py.io.ome_zarr import OmeZarr
+from claire_py.io.raw import Interleaved, RawArray
+from claire_py.io.shared_writes import writes_directly
+from claire_py.io.source import Contents, native
+from claire_py.io.staging import Staging, explaining, remove
+from claire_py.io.whole_files import TIFF, TIFF_TYPES, reserve_tiff, tiff_axes
+from claire_py.io.writing import reserve_hdf5, suffix_of
+from claire_py.large.scratch import Scratch
+from claire_py.runtime.stopping import stop_if_asked
+from claire_py.runtime.world import ALONE, World
+
+STREAMED = (".nii", ".nii.gz", ".h5", ".hdf5", ".zarr", *TIFF)
+_COMPRESSED_AT_ONCE = 32 << 20
+
+
+@dataclass(frozen=True)
+class ImageStream:
+    """make: takes and gives boxes in the inner order of axes. labels: it must not be averaged."""
+
+    grid: FileGrid
+    contents: Contents
+    dtype: np.dtype
+    make: Make
+    labels: bool = False
+
+
+def can_stream(target: Path, contents: Contents, dtype: np.dtype) -> bool:
+    suffix = suffix_of(target)
+    if contents.colour and suffix.startswith(".nii"):  # It is packed by the range of all values.
+        return False
+    return suffix in STREAMED and (suffix not in TIFF or dtype in TIFF_TYPES)
+
+
+def write_stream(staging: Staging, target: Path, stream: ImageStream, scratch: Scratch) -> None:
+    """It goes on with the chunks that the scratch folder holds."""
+    world, grid, suffix = staging.world, stream.grid, suffix_of(target)
+    path = scratch.path(target.name.removesuffix(".gz"))
+    direct = writes_directly(scratch.folder, world)
+    if suffix in TIFF and stream.contents.colour and stream.contents.dtype.char in "BH":
+        stream = _rounded(stream)
+    takers, journal = world.size if direct else 1, Journal(path, world)
+    pyramid = None
+    if suffix == ".zarr":
+        pyramid = OmeZarr(path, grid, stream.contents, stream.dtype, stream.labels)
+
+    def make(box: Box) -> map:
+        return map(in_file, stream.make(grid.inner_box(box[::-1])))
+
+    def in_file(chunk: Array) -> Array:
+        return grid.to_file(chunk).T
+
+    with explaining(target):
+        chunked = _opened(path, suffix, stream, scratch, pyramid)
+        chunks = journal.remaining(chunked, every := chunked.chunks(), takers)
+        if len(chunks) < len(every):
+            scratch.tell(f"{len(every) - len(chunks)} of {len(every)} chunks are written already")
+        fill(chunked, chunks, make, world, direct, scratch.reporting(target.name), journal)
+        if pyramid is not None:
+            pyramid.finish(world, takers)
+        hidden = staging.path(target)
+        if suffix == ".nii.gz" and direct:
+            _compress(path, hidden, world)
+        with world.together():
+            if world.leads and suffix != ".nii.gz":
+                remove(hidden)
+                os.replace(path, hidden)
+            elif world.leads:
+                if not direct:
+                    _compress(path, hidden, ALONE)
+                path.unlink()
+
+
+def _rounded(stream: ImageStream) -> ImageStream:
+    """Colours that came as whole numbers go out as such."""
+
+    def make(box: Box) -> Iterator[Array]:
+        return (np.rint(chunk) if chunk.dtype.kind == "f" else chunk for chunk in stream.make(box))
+
+    return replace(stream, dtype=native(stream.contents.dtype), make=make)
+
+
+def _opened(
+    path: Path, suffix: str, stream: ImageStream, scratch: Scratch, pyramid: OmeZarr | None
+) -> ChunkedFile:
+    """The first rank makes the file, unless a run that was killed has."""
+    world, contents, zyx = scratch.world, stream.contents, stream.grid.shape[::-1]
+    axes = tiff_axes(contents).lower() if suffix in TIFF else "ctzyx"
+    lengths = dict(zip("ctzyx", (contents.channels, contents.frames, *zyx), strict=True))
+    shape, note, offset = tuple(map(lengths.__getitem__, axes)), Path(f"{path}.offset"), 0
+    with world.together():
+        if world.leads and path.exists() and note.exists() and note.read_text().endswith("\n"):
+            offset = int(note.read_text())
+        elif world.leads:
+            if pyramid is not None:
+                pyramid.create()
+            else:
+                offset = _reserved(path, suffix, stream, shape)
+            note.write_text(f"{offset}\n")
+    if pyramid is not None:
+        return pyramid.level_file()
+    array = RawArray(path, world.broadcast(offset), shape, stream.dtype)
+    return ChunkedFile(Interleaved(array) if axes[-1] == "c" else array, axes, boxes.row_sides(zyx))
+
+
+def _reserved(path: Path, suffix: str, stream: ImageStream, shape: tuple[int, ...]) -> int:
+    """Make a file with room for the voxels, and return where they begin."""
+    grid, contents, dtype = stream.grid, stream.contents, stream.dtype
+    if suffix in TIFF:
+        return reserve_tiff(path, grid, contents, shape, dtype)
+    if suffix in (".h5", ".hdf5"):
+        offset = store.create(path, ALONE, lambda file: reserve_hdf5(file, grid, dtype, contents))
+        os.truncate(path, max(path.stat().st_size, offset + math.prod(shape) * dtype.itemsize))
+        return offset
+    header = make_header(grid, dtype, contents).binaryblock + bytes(4)
+    return RawArray.created(path, header, shape, dtype).offset
+
+
+def _compress(path: Path, target: Path, world: World) -> None:
+    size = world.broadcast(path.stat().st_size)
+    plain, packed = RawArray(path, 0, (size,), np.dtype("u1")), SharedFile(target, world, b"", True)
+    for first in range(0, size, step := world.size * _COMPRESSED_AT_ONCE):
+        total = min(step, size - first)
+        before, end = (total * rank // world.size for rank in (world.rank, world.rank + 1))
+        with world.together():
+            stop_if_asked()
+            run = plain[(slice(first + before, first + end),)]
+        packed.append_run(run, before, total)
+    packed.close()

@@ -1,0 +1,1 @@
+"""Maps between images: composing, inverting and sampling them, and bounding det J."""

@@ -1,0 +1,139 @@
+"""Keeps det J within a bound, as users will measure it: by differences of the written warp."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from claire_py.fields.filters import resampling, taps_between
+from claire_py.fields.volume import Volume
+from claire_py.geometry import Array, Grid, move_points
+from claire_py.kernels import threads
+from claire_py.kernels.backend import to_host
+from claire_py.maps.deformation import SQUARINGS_IF_SMALL, ComposedMap, Deformation, VelocityMap
+from claire_py.maps.mapping import Mapping, jacobian
+
+_LOCAL_REPAIRS = 6  # Each reaches a voxel further. After so many, the fault is not a local one.
+_SLOWER = 0.85
+_MARGIN = 1.2  # Voxels this near the bound are repaired too, or they would be the next to break it.
+_FIRST_LENGTH, _PATH_LENGTHS = 1.5, 1.5  # Of the smoothing, in voxels; of its reach, in lengths.
+_SOLID_REACH = 0.8  # No wider than the paths need, since all that is smoothed loses overlap.
+
+
+def maps_of(velocities: list[Volume], periodic: bool) -> tuple[Deformation, ...]:
+    """Each velocity acts between the two halves of the one before, which keeps the symmetry."""
+    if len(velocities) == 1:
+        return (VelocityMap(velocities[0], 1.0, periodic),)
+    halves = [VelocityMap(velocity, 0.5, periodic) for velocity in velocities[:-1]]
+    last = VelocityMap(velocities[-1], 1.0, periodic, SQUARINGS_IF_SMALL)
+    return (ComposedMap((*halves, last, *halves[::-1])),)
+
+
+def within(found: tuple[float, float], bound: float) -> bool:
+    return found[0] >= bound and found[1] * bound <= 1
+
+
+def _mapping(maps: tuple[Deformation, ...], region: Grid) -> Mapping:
+    return Mapping(maps[0].flows[0].velocity.world, region, np.eye(4), maps, maps[0].backend)
+
+
+def det_range(maps: tuple[Deformation, ...], region: Grid, grid: Grid) -> tuple[float, float]:
+    return jacobian(_mapping(maps, region).warp(grid)).range()
+
+
+class Survey(NamedTuple):
+    """Of det J. faults: how many voxels are at fault. places: points (n, 3) that are near them."""
+
+    low: float
+    high: float
+    faults: int
+    places: Array
+
+
+Surveyor = Callable[[Mapping, Callable[[Array], Array]], Survey]
+"""Surveys a map on its region, given a test that marks the values of det J that are at fault."""
+
+
+class BoundedMaps(NamedTuple):
+    """det_range, warp: those of the maps on the region, if they were needed and could be held."""
+
+    maps: tuple[Deformation, ...]
+    repairs: int = 0
+    det_range: tuple[float, float] | None = None
+    warp: Volume | None = None
+
+
+def hold_bound(
+    velocities: list[Volume],
+    region: Grid,
+    periodic: bool,
+    bound: float,
+    surveyor: Surveyor | None = None,
+) -> BoundedMaps:
+    """Return maps whose det J lies in [bound, 1 / bound].
+
+    The velocities are smoothed around the voxels at fault; if that fails, they are slowed down.
+    surveyor: for a region that is too large to hold.
+    """
+
+    def near_fault(det: Array) -> Array:
+        return (det < _MARGIN * bound) | (det * bound > 1 / _MARGIN)
+
+    if not bound:
+        return BoundedMaps(maps_of(velocities, periodic))
+    repairs = 0
+    while True:
+        maps, warp = maps_of(velocities, periodic), None
+        if surveyor is not None:
+            survey = surveyor(_mapping(maps, region), near_fault)
+            found = survey.low, survey.high
+        else:
+            found = (det := jacobian(warp := _mapping(maps, region).warp(region))).range()
+        if within(found, bound):
+            return BoundedMaps(maps, repairs, found, warp)
+        del warp, maps
+        if repairs >= _LOCAL_REPAIRS:
+            velocities = [velocity.holding(_SLOWER * velocity.local) for velocity in velocities]
+        else:
+            places = survey.places if surveyor else _own_places(det, near_fault(det.local))
+            scale = velocities[-1].grid if surveyor else region
+            length = (_FIRST_LENGTH + repairs) * scale.finest_spacing
+            near = _around(places, velocities[-1], _PATH_LENGTHS * length)
+            velocities = [_smoothed(one, near, length) for one in velocities]
+        repairs += 1
+
+
+def _own_places(like: Volume, marks: Array) -> Array:
+    """Return the world's points (n, 3) that this rank has marked."""
+    flat = to_host(np.flatnonzero(marks))
+    mine = np.transpose(np.unravel_index(flat, marks.shape)) + like.layout.origin
+    return move_points(like.grid.affine, mine)
+
+
+def _blur(volume: Volume, length: float) -> Volume:
+    sides = zip(volume.grid.shape, length / volume.grid.spacing, strict=True)
+    return volume.filtered([resampling(n, np.arange(n), sigma) for n, sigma in sides])
+
+
+def _around(points: Array, like: Volume, length: float) -> Volume:
+    """Return 1 within a few lengths of any rank's points, where their paths lie, fading to 0."""
+    shape = np.ceil(like.grid.shape / np.maximum(1, length / like.grid.spacing)).astype(int)
+    grid, marks = like.grid.resized(tuple(shape.tolist())), np.zeros(shape, np.float32)
+    nodes = np.rint(move_points(grid.to_index, points)).clip(0, shape - 1)
+    marks[tuple(nodes.astype(int).T)] = 1
+    marks = like.world.max(marks)
+    near = _blur(Volume.share_of(grid, like.world, marks).on(like.backend), _SOLID_REACH * length)
+    return _blur(near.holding((near.local > 0).astype(np.float32)), length)
+
+
+def _smoothed(velocity: Volume, share: Volume, length: float) -> Volume:
+    def mix(smooth: Array, rough: Array, shares: Array) -> None:
+        smooth -= rough
+        smooth *= shares
+        smooth += rough
+
+    shares = share.filtered(taps_between(share.grid, velocity.grid, 1), velocity.grid).local
+    out = _blur(velocity, length).local
+    for smooth, rough in zip(out, velocity.local, strict=True):
+        threads.piecewise(mix, smooth, rough, shares)
+    return velocity.holding(out)

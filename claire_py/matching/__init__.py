@@ -1,1 +1,0 @@
-"""Matches small blocks of two images by their local structure."""

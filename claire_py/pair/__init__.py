@@ -1,1 +1,0 @@
-"""The two images made ready, and what the stages share about them."""

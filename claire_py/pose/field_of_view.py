@@ -1,0 +1,137 @@
+"""Tells where an outline is the end of the view: there, the other image's anatomy goes on."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from claire_py.fields.sampler import Sampler
+from claire_py.fields.smoothing import extended, grown
+from claire_py.fields.volume import Volume
+from claire_py.geometry import Array, Grid
+from claire_py.images.prepared import PreparedImage
+from claire_py.kernels.backend import to_host
+from claire_py.maps.mapping import regrid
+from claire_py.pose.blocks import lattice_of
+from claire_py.pose.evidence import SIGNIFICANT
+from claire_py.pose.features import MatchingImage, describe
+from claire_py.pose.matcher import BlockMatcher
+
+_CELLS = 60_000  # Outlines are compared on so coarse a lattice.
+_LEAST_CUT = 0.1  # Of an outline.
+_SAME_EDGE = 0.35  # A correlation.
+_SLACK = 3  # Times the blocks' misfit.
+
+
+class Cut(NamedTuple):
+    """blank: the image's voxels that lie beyond its view. filling: values with no edge there."""
+
+    blank: Array
+    filling: Array | None
+
+
+def _carried(
+    region: Array, home: Grid, grid: Grid, matrix: Array | None = None
+) -> tuple[Array, Array]:
+    """Return a region on a grid that `matrix` takes into it, and which nodes land inside."""
+    placed = grid if matrix is None else Grid(grid.shape, matrix @ grid.affine)
+    values, inside = Sampler(home, region[None].astype(np.float32)).on(placed)
+    return values[0] > 0.5, inside
+
+
+def _same_edge(
+    image: MatchingImage,
+    other: MatchingImage,
+    matrix: Array,
+    lattice: Grid,
+    cell: float,
+    band: Array,
+) -> bool:
+    """Tell whether the other image has an edge along this part of the outline."""
+    growth = lattice.growth(matrix)
+    views = (
+        image.outlined.seen_on(lattice, cell),
+        other.outlined.seen_on(Grid(lattice.shape, matrix @ lattice.affine), growth * cell),
+    )
+    edges = (describe(*view, lattice.spacing, lattice.axes).edges for view in views)
+    a, b = (to_host(channels)[:, band] for channels in edges)
+    return bool((a * b).sum() > _SAME_EDGE * np.sqrt((a * a).sum() * (b * b).sum()))
+
+
+def cut(image: MatchingImage, other: MatchingImage, matrix: Array, slack: float) -> Cut | None:
+    """Return where the image is blank although the other shows something, if that matters.
+
+    matrix: from the image's space to the other's.
+    slack: how far, in the image's space, two outlines may differ and still be one.
+    """
+    if image.shown.all():
+        return None
+    lattice, cell = lattice_of(image, _CELLS)
+    reach = np.rint(np.maximum(1, slack / lattice.spacing)).astype(int)
+    reach[0] *= not lattice.planar
+    margin = (2 * reach + 4) * (reach > 0)
+    lattice = lattice.window(-margin, lattice.shape + 2 * margin)
+    ours, inside = _carried(image.shown, image.grid, lattice)
+    theirs, covered = _carried(other.shown, other.grid, lattice, matrix)
+    outline = ours & grown(~ours & inside, 1) & inside
+    apart = outline & ~(grown(theirs, reach) & grown(~theirs, reach + 1) & covered)
+    deep = apart & theirs & covered
+    if not deep.sum() > _LEAST_CUT * outline.sum():
+        return None
+
+    def on_image(region: Array) -> Array:
+        return _carried(region, lattice, image.grid)[0]
+
+    beyond = theirs & ~grown(ours, reach)
+    near = grown(deep, reach + 2) | beyond
+    if _same_edge(image, other, matrix, lattice, cell, grown(deep, 1)):
+        stripped = (beyond & covered).sum() > _LEAST_CUT * ours.sum()
+        return Cut(on_image(near & ~grown(ours, 1)), None) if stripped else None
+    if (apart & covered).sum() < 0.5 * (outline & covered).sum():
+        blank = on_image(near) & ~image.inner
+    else:  # What little of the outlines meets does so by chance.
+        blank = ~image.inner
+    return Cut(blank, extended(image.image.local, ~blank))
+
+
+def in_shared_view(
+    fixed: PreparedImage, moving: PreparedImage, matcher: BlockMatcher, matrix: Array
+) -> tuple[PreparedImage, PreparedImage]:
+    """Mask each image where it is blank and the other is not.
+
+    Outlines that differ no more than the anatomy within them does are anatomy themselves.
+    """
+    if matcher.evidence(matrix).support < SIGNIFICANT:
+        return fixed, moving
+    growth = fixed.grid.growth(matrix)
+    slack = _SLACK * matcher.misfit(matrix)
+    sides = (
+        (matcher.fixed, matcher.moving, matrix, slack),
+        (matcher.moving, matcher.fixed, np.linalg.inv(matrix), growth * slack),
+    )
+    cuts = matcher.world.shared(lambda side: cut(*side), sides)
+    here, there = (
+        prepared if found is None else _masked(prepared, side[0].grid, found)
+        for prepared, side, found in zip((fixed, moving), sides, cuts, strict=True)
+    )
+    return here, there
+
+
+def _masked(prepared: PreparedImage, grid: Grid, found: Cut) -> PreparedImage:
+    """The blank is filled too, or smoothing would carry its edge into what is not masked."""
+    image = prepared.image
+
+    def enlarged(values: Array) -> Array:
+        small = Volume.share_of(grid, image.world, values.astype(np.float32)).on(image.backend)
+        return regrid(small, prepared.grid, outside=None).local
+
+    kept = enlarged(found.blank) < 0.5
+    if found.filling is not None:
+        image = image.holding(np.where(kept, image.local, enlarged(found.filling)))
+    mask = kept.astype(np.float32) if prepared.mask is None else kept * prepared.mask.local
+    return replace(
+        prepared,
+        image=image,
+        mask=image.holding(mask),
+        cut_off=prepared.cut_off or found.filling is not None,
+    )

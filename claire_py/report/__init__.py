@@ -1,1 +1,0 @@
-"""The JSON and HTML reports."""

@@ -1,0 +1,122 @@
+"""The keys of report.json. docs/files.md says what they mean."""
+
+import platform
+import shlex
+import sys
+from typing import NotRequired, TypedDict
+
+from claire_py.pose.verdict import VerdictEvidence
+from claire_py.stored import Json
+from claire_py.version import VERSION
+
+FORMAT_VERSION = 5
+_LIBRARIES = (
+    "numpy",
+    "numba",
+    "nibabel",
+    "h5py",
+    "scipy",
+    "mpi4py",
+    "petsc4py",
+    "cupy",
+)
+
+
+class Provenance(TypedDict):
+    format_version: int
+    command: str
+    versions: dict[str, str]
+
+
+class GpuUse(TypedDict):
+    """peak_memory_bytes: on the rank that used most. cuda_aware_mpi: only on several ranks."""
+
+    model: str
+    peak_memory_bytes: int
+    cuda_aware_mpi: NotRequired[bool]
+
+
+class Resources(TypedDict):
+    seconds: float
+    peak_memory_bytes: int
+    largest_rank_memory_bytes: int
+    ranks: int
+    threads: int
+    kernel_seconds: dict[str, float]
+    traffic: dict[str, float]
+    fft: NotRequired[dict[str, str]]
+    hosts: NotRequired[int]
+    gpu: NotRequired[GpuUse]
+
+
+class CommonReport(Provenance, Resources):
+    verdict: str
+    warnings: list[str]
+    files: NotRequired[dict[str, str]]
+
+
+class MotionReport(CommonReport):
+    series: str
+    reference: int
+    mean_framewise_displacement: float
+    matrices: list[list[list[float]]]
+    blank_volumes: list[int]
+    failed_volumes: list[int]
+    other_contrast: list[int]
+
+
+class SubjectFigures(TypedDict):
+    """outlier: why it is one, or empty."""
+
+    name: str
+    image: str
+    verdict: str
+    looks_aligned: bool
+    correlation: float
+    deformation_mm: float
+    volume_ratio: float
+    outlier: str
+
+
+class TemplateReport(CommonReport):
+    """left_out: the reason for each. changes: of the average, in each round."""
+
+    subjects: list[SubjectFigures]
+    left_out: dict[str, str]
+    groups: int
+    device: NotRequired[str]
+    changes: list[float]
+    mean_deformation_voxels: float
+    identity: Json
+
+
+class Report(CommonReport):
+    """Of a registration. stages: each one's entry, whose keys are the fields of its record."""
+
+    looks_aligned: bool
+    evidence: NotRequired[VerdictEvidence]
+    converged: bool
+    newton_iterations: int
+    hessian_matvecs: int
+    relative_mismatch: float
+    det_min: float
+    det_max: float
+    folded_voxels: int
+    edge_agreement: dict[str, float]
+    fixed: str
+    moving: str
+    metric: str
+    same_contrast: NotRequired[bool]
+    landmark_error_mm: NotRequired[float]
+    fill: NotRequired[str]
+    device: NotRequired[str]
+    coarse_shape: NotRequired[list[int]]
+    options: Json
+    identity: Json
+    stages: list[Json]
+
+
+def provenance() -> Provenance:
+    used = {name: sys.modules[name].__version__ for name in _LIBRARIES if sys.modules.get(name)}
+    versions = {"claire-py": VERSION, "python": platform.python_version(), **used}
+    return {"format_version": FORMAT_VERSION, "command": shlex.join(sys.argv), "versions": versions}

@@ -1,0 +1,109 @@
+"""Cuts the planes that the report shows out of the volumes."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from claire_py.fields.volume import Volume
+from claire_py.geometry import Array, Grid, homogeneous, move_points
+from claire_py.images.intensities import window_of
+from claire_py.maps.mapping import regrid
+from claire_py.pose.evidence import Evidence
+from claire_py.pose.matcher import BlockMatcher
+from claire_py.results.report import pictures
+from claire_py.results.report.pictures import Plane
+from claire_py.results.report.viewer import SliceSheet
+
+_PIXELS, _BLOCK_PIXELS = {2: 900, 3: 320}, {2: 256, 3: 64}
+_STEPS = (15, 32, 50, 68, 85)  # Percentiles of the shared anatomy along an axis.
+_SAMPLE = 50_000
+_TOWARDS = ("LR", "PA", "IS")
+
+
+def _letter(direction: Array) -> str:
+    axis = int(np.abs(direction).argmax())
+    return _TOWARDS[axis][int(direction[axis] > 0)]
+
+
+@dataclass(frozen=True)
+class Slicer:
+    """photograph: show a 2D image as a picture viewer would. oriented: its file tells its sides."""
+
+    fixed: Volume
+    moving: Volume
+    warped: Volume
+    warp: Volume
+    det: Volume
+    matrix: Array
+    matcher: BlockMatcher
+    evidence: Evidence
+    photograph: bool
+    oriented: bool
+
+    def sheet(self) -> SliceSheet:
+        grid = self.fixed.grid
+        if grid.planar:
+            return SliceSheet([[self._plane(0, 0)]])
+        indices = move_points(grid.to_index, self.matcher.points(self.matrix))
+        places = np.rint(np.percentile(indices, _STEPS, 0)).clip(0, np.array(grid.shape) - 1)
+        places = self.fixed.world.broadcast(places.astype(int))
+        return SliceSheet([[self._plane(axis, row[axis]) for axis in range(3)] for row in places])
+
+    @cached_property
+    def _windows(self) -> list[tuple[float, ...]]:
+        return [window_of(v.thinned(_SAMPLE).local)[:2] for v in (self.fixed, self.moving)]
+
+    def _grey(self, values: Array, image: int) -> Array:
+        low, top = self._windows[image]
+        return np.nan_to_num((values - low) / (1.1 * (top - low) or 1)).clip(0, 1)
+
+    def _said(self, evidence: Evidence, grid: Grid) -> Array:
+        """Return what the blocks say across a grid, on the finest scale that says much."""
+        most = evidence.strongest.weighed.support
+        matches = [m for m in evidence.scales if m.weighed.support >= 0.7 * most][-1]
+        elsewhere = np.where(matches.weighed.odds < 0.5, pictures.DISAGREES, pictures.UNDECIDED)
+        kinds = np.where(matches.agreeing & (matches.weighed.odds > 1), pictures.AGREES, elsewhere)
+        shape = np.minimum(grid.shape, _BLOCK_PIXELS[len(self.fixed.grid.axes)])
+        steps = grid.shape / shape
+        affine = grid.affine @ homogeneous(np.diag(steps), (steps - 1) / 2)
+        placed = Grid(tuple(shape), np.linalg.solve(self.matcher.in_fixed(self.matrix), affine))
+        return np.r_[kinds, pictures.UNJUDGED][matches.blocks_at(placed)]
+
+    def _plane(self, axis: int, index: int) -> Plane:
+        whole = self.fixed.grid
+        steps = np.array([math.ceil(n / _PIXELS[len(whole.axes)]) for n in whole.shape])
+        picks = [np.arange(0, n, step) for n, step in zip(whole.shape, steps, strict=True)]
+        picks[axis], (up, right) = np.array([index]), (a for a in range(3) if a != axis)
+        lattice = homogeneous(np.diag(steps), [p[0] for p in picks])
+        grid = Grid(tuple(map(len, picks)), whole.affine @ lattice)
+        way = -1 if self.photograph else 1
+
+        def flat(block: Array) -> Array:
+            return block.squeeze(axis - 3)[..., ::way, ::way]
+
+        fixed, after, det, warp = (
+            flat(volume.picked(picks).local)
+            for volume in (self.fixed, self.warped, self.det, self.warp)
+        )
+        before = flat(regrid(self.moving, grid, order=0).whole())
+        # Where the deformation alone takes each pixel, in pixels.
+        pull = grid.to_index @ np.linalg.inv(self.matrix)
+        nodes = np.moveaxis(flat(np.indices(grid.shape)), 0, -1)
+        moved = move_points(pull @ grid.affine, nodes) + np.moveaxis(warp, 0, -1) @ pull[:3, :3].T
+        deformed = (
+            np.moveaxis(np.indices(fixed.shape), 0, -1) + way * (moved - nodes)[..., [up, right]]
+        )
+        sides, towards = grid.spacing * grid.shape, way * grid.affine[:3].T
+        return Plane(
+            self._grey(fixed, 0),
+            self._grey(before, 1),
+            self._grey(after, 1),
+            det / np.linalg.det(self.matrix),
+            flat(self._said(self.matcher.evidence(self.matrix), grid)),
+            flat(self._said(self.evidence, grid)),
+            deformed,
+            sides[right] / sides[up],
+            tuple(map(_letter, (-towards[right], towards[right], towards[up]))) * self.oriented,
+        )

@@ -1,1 +1,0 @@
-"""Sets up the diffeomorphic solver from the options, and drives it."""

@@ -1,1 +1,0 @@
-"""Fourier operators on distributed periodic fields."""

@@ -1,1 +1,0 @@
-"""One file a stage. `stage.py` says what a stage is, and `driver.py` runs them."""

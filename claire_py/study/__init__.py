@@ -1,1 +1,0 @@
-"""Builds the average of many subjects, and the map to each of them."""

@@ -1,1 +1,0 @@
-"""Moving things along flows and maps: semi-Lagrangian solves, map chains, resampling."""

@@ -1,0 +1,1 @@
+"""`motion`: the rigid pose of each volume of a series."""
