@@ -23,11 +23,6 @@ class Agreement(NamedTuple):
     polarity: float
     squared_difference: float
 
-    @property
-    def same_contrast(self) -> bool:
-        """The worse the alignment, the more edges meet by chance, and on either side."""
-        return self.polarity > 0.6 + 0.3 * max(0, self.edges)
-
 
 def _normals(image: Volume) -> Array:
     grid = image.grid

@@ -17,7 +17,7 @@ _TAILS = (3, 15)  # Per cent beyond each end of the bulk: of any extreme voxels,
 # A fit ignores padding only if it is far below the air, and leaves most of the image.
 _WIDE_GAP, _LEAST_UNPADDED = 0.3, 0.6
 _FAR = 4  # Times the bulk's range.
-_MORE_THAN_NOISE, _MORE_THAN_SPOTS = 0.15, 0.5  # Correlations of neighbours.
+_MORE_THAN_NOISE = 0.15  # A correlation of neighbours.
 _DARKEST, _TOP, _TOP_OF_ALL = 0.05, 99, 99.9  # Percentiles, which a few odd voxels cannot move.
 _FOREGROUND = 0.05  # Of the range. Background would pull the top down.
 _FEWEST_NEIGHBOURS = 100  # Fewer give no correlation to speak of.
@@ -89,12 +89,12 @@ def window_of(sample: Array) -> Window:
         return plain
     bulks = [np.percentile(body, (tail, 100 - tail)).tolist() for tail in _TAILS]
     # The flanks of sparse spots cohere a little too, but they don't reach the narrowest bulk.
-    textured = _coherence(sample, *bulks[-1]) > _MORE_THAN_NOISE
+    if _coherence(sample, *bulks[-1]) <= _MORE_THAN_NOISE:
+        return plain
     for tail, (low, high) in zip(_TAILS, bulks, strict=True):
-        structured = textured or _coherence(sample, low, high) > _MORE_THAN_SPOTS
         if counts.max() > _BLANK * counts.sum():
             low, high = min(low, float(blank)), max(high, float(blank))
-        if not structured or plain.top - plain.low < _FAR * (span := high - low):
+        if plain.top - plain.low < _FAR * (span := high - low):
             continue
         # Some extreme voxels would flatten everything else.
         below, above = (low - values) / span, (values - high) / span

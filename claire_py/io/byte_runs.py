@@ -28,9 +28,9 @@ def file_run(volume: Volume, grid: FileGrid | None) -> tuple[int, Array]:
     slowest_first = [grid.order.index(a) for a in (2, 1, 0)] if grid else [0, 1, 2]
     axis = next(a for a in slowest_first if shape[a] > 1)
     slabs = Layout(world, shape, tuple(world.size if a == axis else 1 for a in range(3)))
-    block, side = redistribute(volume.local, volume.layout, slabs), slabs.box[axis]
+    local, side = redistribute(volume.local, volume.layout, slabs), slabs.box[axis]
     first = shape[axis] - side.stop if grid and grid.flips[axis] else side.start
-    return first * (volume.grid.size // shape[axis]), grid.to_file(block).T if grid else block
+    return first * (volume.grid.size // shape[axis]), grid.to_file(local).T if grid else local
 
 
 def _chunks(run: Array) -> list[Array]:

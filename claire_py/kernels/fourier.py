@@ -229,7 +229,7 @@ def _plan(n: int, dtype: np.dtype) -> tuple[Array, Array, Array]:
 def fourier_transform(
     source: Array, out: Array, axis: int, *, inverse: bool, turned: bool = False, scale: float = 1
 ) -> None:
-    """Transform a 3D block along `axis`; the shapes tell how many coefficients are kept."""
+    """Transform a 3D array along `axis`; the shapes tell how many coefficients are kept."""
     if out.size == 0:
         return
     n = (out if inverse else source).shape[axis]

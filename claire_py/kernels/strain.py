@@ -129,7 +129,7 @@ def measure(field: Array, terms: Array, out: Array) -> Array:
 
 @twinned
 def soften(squares: Array, accumulated: Array | None, law: Array, out: Array) -> ArrayLike:
-    """Write the stiffness of `diffeo.yielding`, whose weight, κ, e₀ and e₁ are the `law`.
+    """Write the stiffness of `solver.strain`, whose weight, κ, e₀ and e₁ are the `law`.
 
     Return the sums of the energy, and of the stiffness's inverse. `out` has ghost layers.
     A GPU is awaited only when they become an array.

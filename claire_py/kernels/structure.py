@@ -1,4 +1,4 @@
-"""The channels of `matching.structure`, from an image on a lattice."""
+"""The channels of `pose.features`, from an image on a lattice."""
 
 import itertools
 from collections.abc import Callable

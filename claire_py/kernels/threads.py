@@ -25,7 +25,7 @@ Setting = Callable[[], contextlib.AbstractContextManager[None]]
 _SMALLEST_SHARE = 30_000
 _FINEST_CUT = 32  # Of one thread's part.
 # NumPy's temporaries of this many elements stay in the cache.
-_NUMPY_BLOCK = 65_536
+_NUMPY_PIECE = 65_536
 
 seconds: dict[str, float] = defaultdict(float)
 """Wall time spent in each kernel, for the report and the benchmarks."""
@@ -138,18 +138,18 @@ def share(
 
 @twinned
 def piecewise(formula: Callable[..., T], *arrays: Array) -> list[T]:
-    """Call a NumPy formula on matching blocks of arrays that agree in their last three axes."""
+    """Call a NumPy formula on matching pieces of arrays that agree in their last three axes."""
     began = time.perf_counter()
     n0, n1, n2 = arrays[0].shape[-3:]
-    rows = max(1, _NUMPY_BLOCK // max(n2, 1))
+    rows = max(1, _NUMPY_PIECE // max(n2, 1))
     planes = max(1, rows // max(n1, 1))
-    blocks = [
+    parts = [
         (..., slice(i, i + planes), slice(j, j + rows), slice(None))
         for i in range(0, n0, planes)
         for j in range(0, n1, rows)
     ]
-    results = each(lambda block: formula(*(array[block] for array in arrays)), blocks)
-    seconds["blockwise"] += time.perf_counter() - began
+    results = each(lambda part: formula(*(array[part] for array in arrays)), parts)
+    seconds["piecewise"] += time.perf_counter() - began
     return results
 
 

@@ -1,4 +1,4 @@
-"""Reads at any points what is too large to hold, by fetching the boxes that they fall in."""
+"""Displacements that stay in their files, read by fetching the boxes that the points fall in."""
 
 import math
 from collections.abc import Callable, Iterator

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from claire_py.geometry import Array, size_text
-from claire_py.linear.alignment import weighted_size
 from claire_py.linear.measures import FORMULAS
 from claire_py.maps.mapping import Mapping
 from claire_py.options import Options
+from claire_py.pipeline import rules
 from claire_py.pipeline.pair import Pair
 from claire_py.pipeline.records import LevelTrace, OptimiserRecord
 from claire_py.pose.evidence import SIGNIFICANT
@@ -19,24 +19,20 @@ from claire_py.pose.ranking import PLAUSIBLE, Pose
 from claire_py.runtime.run import Run
 
 _MOST_DIFFERENCE_IF_ALIKE = 0.3  # A correlation of 0.85.
-_ENOUGH_BEFORE_ANOTHER_STAGE = 60_000
-_FEWEST_FOR_A_HISTOGRAM = 150
-_LEAST_SUPPORT_KEPT = 0.75
-_MOST_BLIND_STRETCH = 2.0
-_LANDMARK_SLACK = {False: 0.01, True: 0.05}  # Of the longest side.
+_ENOUGH_BEFORE_ANOTHER_STAGE = 60_000  # Voxels. The next stage refines the fit anyway.
+_SEED = 0.4  # Of the support. A similarity has less than an affine map, though it is right.
+# Clicks are rough, so a fit may leave them so many times as far apart as its start did, and a share
+# of the longest side more. That share is larger if the blocks support the fit.
+_LANDMARK_GROWTH, _LANDMARK_SLACK = 1.5, {False: 0.01, True: 0.05}
 
 
 @dataclass(frozen=True, kw_only=True)
 class LinearRecord(OptimiserRecord):
-    """start: how the pose was found. fitted_by: `metric`, or "blocks" if they overruled it.
-
-    overruled: the matrix of the first fit, if they did.
-    """
+    """start: how the pose was found. fitted_by: `metric`, or "blocks" if they overruled it."""
 
     metric: str
     start: str
     fitted_by: str | None = None
-    overruled: list[list[float]] | None = None
 
 
 def fit(
@@ -52,51 +48,49 @@ def fit(
     """Coarse levels reach far, but may lose a pose that rests on detail. Then try the finest
     alone, by its edges if the metric is ours to choose; and then leave it to the blocks.
 
-    pose: what the first linear stage started from.
+    pose: what the first linear stage started from. from_user: that is near the user's own.
     """
     start, matcher = so_far.matrix, pair.matcher
-    seed = start if from_user else _seed(pair, start, model, options, pose)
+    first = model == options.models[0] and options.models[-1] == "affine" and not from_user
+    seed = _seed(pair, start, pose, options.scalable) if first else start
     pair.require_overlap(start)
     began, metric = run.seconds, options.metric if options.metric in FORMULAS else "auto"
     thin, last = matcher.world.broadcast(matcher.thin(start)), model == options.models[-1]
-    everything, overruled = len(pair.aligner.fixed) - 1, None
+    everything = len(pair.aligner.fixed) - 1
     tries = (metric, everything, seed), ("ngf" if metric == "auto" else metric, 0, start)
     for measure, coarsest, origin in tries:
         matrix, record = _descend(pair, model, measure, coarsest, last, origin, thin, run)
         strays = landmarks is not None and _leaves(landmarks, matcher, start, matrix)
         if not strays and _credible(matcher, start, matrix, metric == "auto"):
             break
-        overruled = overruled or (None if strays else matrix.tolist())
         against = "the landmarks" if strays else "matched image blocks"
         run.tell(model, f"{against} contradict the fit by {record.metric}")
     else:
         matrix, record = start, replace(record, fitted_by="blocks", converged=True)
         if (evidence := matcher.evidence(start)).support >= SIGNIFICANT:
-            first = evidence.scales.index(evidence.strongest)
-            refined = matcher.refined(RefinedPose(start), model, first, len(matcher.scales))
+            scale = evidence.scales.index(evidence.strongest)
+            refined = matcher.refined(RefinedPose(start), model, scale, len(matcher.scales))
             matrix = matcher.world.broadcast(refined.matrix)
-    record = replace(record, start=pose.route, overruled=overruled, seconds=run.seconds - began)
+    record = replace(record, start=pose.route, seconds=run.seconds - began)
     return replace(so_far, matrix=matrix), record
 
 
-def _seed(pair: Pair, matrix: Array, model: str, options: Options, pose: Pose) -> Array:
-    matcher = pair.matcher
-    if (
-        model != options.models[0]
-        or options.models[-1] != "affine"
-        or pair is not pair.whole
-        or pose.mirrored
-        or not pose.reaches(PLAUSIBLE)
-    ):
+def _seed(pair: Pair, matrix: Array, pose: Pose, scalable: bool) -> Array:
+    """Return where the first fit to the intensities should start.
+
+    It has many shallow minima, and finds a better one from its own coarse similarity than from
+    the blocks' affine map, if that similarity is the same pose.
+    """
+    if pair is not pair.whole or pose.mirrored or not pose.reaches(PLAUSIBLE):
         return matrix
-    near = MomentPoses(pair, options.scalable).near(from_headers(*pair.images))[0].matrix
-    same = not matcher.differ(matrix, near)
-    return near if same and matcher.evidence(near).support > 0.4 * pose.support else matrix
+    near = MomentPoses(pair, scalable).near(from_headers(*pair.images))[0].matrix
+    same = not pair.matcher.differ(matrix, near)
+    return near if same and pair.matcher.evidence(near).support > _SEED * pose.support else matrix
 
 
 def _leaves(landmarks: LandmarkPairs, matcher: BlockMatcher, start: Array, fitted: Array) -> bool:
     slack = _LANDMARK_SLACK[matcher.evidence(fitted).support >= SIGNIFICANT]
-    most = 1.5 * landmarks.error(start) + slack * matcher.fixed.grid.longest_side
+    most = _LANDMARK_GROWTH * landmarks.error(start) + slack * matcher.fixed.grid.longest_side
     return matcher.world.broadcast(landmarks.error(fitted) > most)
 
 
@@ -111,10 +105,8 @@ def _descend(
     run: Run,
 ) -> tuple[Array, LinearRecord]:
     """last: no other linear stage follows, so go on to the finest level."""
-    levels, traces, chosen = pair.aligner.fixed, list[LevelTrace](), metric
+    levels, traces, chosen = pair.aligner.fixed, list[LevelTrace](), metric.replace("auto", "mi")
     middle = levels.index(pair.aligner.level_near(_ENOUGH_BEFORE_ANOTHER_STAGE))
-    if metric == "auto":
-        chosen = "mi" if weighted_size(levels[0]) > _FEWEST_FOR_A_HISTOGRAM else "ncc"
     if metric == "ngf":  # Coarse images have few edges.
         coarsest = min(coarsest, middle)
     for number in range(coarsest, -1 if last else min(coarsest, middle) - 1, -1):
@@ -142,18 +134,16 @@ def _credible(matcher: BlockMatcher, start: Array, fitted: Array, chosen_for_use
     nor leave the start far behind unless outlines match or the user chose the metric.
     """
     before, after = (matcher.evidence(matrix).support for matrix in (start, fitted))
-    if max(before, after) >= SIGNIFICANT:
-        return after > _LEAST_SUPPORT_KEPT * before
-    stretches = np.linalg.svd(np.linalg.solve(start, fitted)[:3, :3])[1]
-    if max(stretches[0], 1 / stretches[-1], stretches[0] / stretches[-1]) > _MOST_BLIND_STRETCH:
-        return False
+    if (stands := rules.fit_by_support(before, after)) is not None:
+        return stands
     strays = chosen_for_user and matcher.differ(start, fitted)
-    return not strays or matcher.by_outlines().evidence(fitted).support >= SIGNIFICANT
+    strays = strays and matcher.by_outlines().evidence(fitted).support < SIGNIFICANT
+    stretches = np.linalg.svdvals(np.linalg.solve(start, fitted)[:3, :3])
+    return rules.fit_without_support(stretches.tolist(), strays)
 
 
 def _alike(pair: Pair, matrix: Array) -> bool:
     """Correlation aligns such images better; inside a mask, it follows a few bright voxels."""
     if pair.fixed.mask is not None or pair.moving.mask is not None:
         return False
-    found = pair.agreement(matrix)
-    return found.same_contrast and found.squared_difference < _MOST_DIFFERENCE_IF_ALIKE
+    return pair.agreement(matrix).squared_difference < _MOST_DIFFERENCE_IF_ALIKE

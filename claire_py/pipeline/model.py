@@ -23,6 +23,11 @@ from claire_py.pose.matcher import BlockMatcher
 from claire_py.pose.search import FEWEST_BLOCKS
 from claire_py.runtime.run import Run
 
+_DEARER_IF_STILL = 1.2  # The objective undervalues a wall that stays, since the organ is larger.
+_FIRM = 4 * SIGNIFICANT  # With less support, a fit may mistake deformation for stretch.
+_NOTABLE_STRETCH = 0.1
+_UNSEEN = 1e-3  # Of the largest singular value: motions along the axis show no more across it.
+
 
 @dataclass(frozen=True, kw_only=True)
 class ModelRecord(Record, ModelChoice):
@@ -88,12 +93,16 @@ def choose(
 
 
 def _guessed_metric(pair: Pair, matrix: Array, misled: bool) -> str:
+    """Blocks show the polarity even where deformation keeps edges from meeting."""
     edges, blocks = pair.agreement(matrix), pair.matcher.evidence(matrix)
-    polarity = blocks.polarity * (blocks.support > SIGNIFICANT)
-    return pair.matcher.world.broadcast(rules.guess_metric(edges, polarity, misled))
+    polarity = blocks.polarity if blocks.support > SIGNIFICANT else edges.polarity
+    found = rules.Contrast(polarity, edges.edges, misled)
+    return pair.matcher.world.broadcast(rules.guess_metric(found))
 
 
 class _Start(NamedTuple):
+    """allowance: how many times as much as the linear fit it may cost, and still win."""
+
     name: str
     matrix: Array
     allowance: float = 1.0
@@ -113,11 +122,11 @@ def _by_trials(
         return None
     before, starts = matcher.evidence(matrix), [_Start(LINEAR_FIT, matrix)]
     if options.models and not given.settles_pose and np.linalg.det(matrix) > 0:
-        starts += _other_starts(matcher, matrix, fits, given.matrix)
+        starts += _other_starts(matcher, matrix, given.matrix)
     forced = options.metric != "auto" or options.model != "auto" or bool(options.beta)
     if forced and len(starts) == 1:
         return None
-    if before.polarity > 0.85 or guess.metric == "lncc":
+    if guess.metric == "lncc":
         results = trials.run([(start.matrix, FLEXIBLE) for start in starts])
         if forced or _stands(matcher, results[0]):
             costs = [one.cost / start.allowance for one, start in zip(results, starts, strict=True)]
@@ -130,19 +139,16 @@ def _by_trials(
     return rules.best_cautious(choices, residuals), _Start(LINEAR_FIT, matrix)
 
 
-def _other_starts(
-    matcher: BlockMatcher, matrix: Array, fits: Sequence[LinearRecord], initial: Array | None
-) -> list[_Start]:
+def _other_starts(matcher: BlockMatcher, matrix: Array, initial: Array | None) -> list[_Start]:
+    """An organ that has moved leads a deformation to it by its outline. Nothing leads back to
+    the wall that it slid along, so it is better to start from where that is.
+    """
     starts = []
     name, given = ("headers", np.eye(4)) if initial is None else ("initial matrix", initial)
     if not matcher.differ(matrix, given) and matcher.support_apart(given, matrix) > SIGNIFICANT:
-        starts.append(_Start(name, given, 1.2))
-    if matcher.evidence(matrix).support >= 4 * SIGNIFICANT:
-        return matcher.world.broadcast(starts)
-    for fit in fits[-1:]:
-        if fit.overruled and matcher.evidence(np.array(fit.overruled)).support >= SIGNIFICANT:
-            starts.append(_Start("overruled fit", np.array(fit.overruled)))
-    if np.ptp(np.linalg.svdvals(matrix[:3, :3])) > 0.1:
+        starts.append(_Start(name, given, _DEARER_IF_STILL))
+    stretched = np.ptp(np.linalg.svdvals(matrix[:3, :3])) > _NOTABLE_STRETCH
+    if matcher.evidence(matrix).support < _FIRM and stretched:
         centre, turn = matcher.points(matrix).mean(0), polar(matrix[:3, :3])[0]
         starts.append(
             _Start("rigid part", homogeneous(turn, move_points(matrix, centre) - turn @ centre))
@@ -152,10 +158,10 @@ def _other_starts(
 
 def _stands(matcher: BlockMatcher, trial: TrialResult) -> bool:
     """Matching the blocks anew is dear, so it is done only if the residual leaves a doubt."""
-    if (plain := rules.stands_by_residual(trial.cost, trial.residual)) is not None:
-        return plain
+    if (plain := trial.cost < np.inf and rules.flexible_by_residual(trial.residual)) is not None:
+        return bool(plain)
     before, after = matcher.evidence(trial.matrix), trial.evidence(matcher)
-    return rules.stands_by_likeness(before.difference, after.difference, before.polarity)
+    return rules.flexible_by_likeness(before.difference, after.difference, before.polarity)
 
 
 def _refitted(pair: Pair, matrix: Array, fit: LinearRecord) -> Array:
@@ -164,8 +170,7 @@ def _refitted(pair: Pair, matrix: Array, fit: LinearRecord) -> Array:
         return matrix
     matcher, aligner = pair.matcher, pair.aligner
     thin = matcher.world.broadcast(matcher.thin(matrix))
-    edges = aligner.fit(fit.stage, "ngf", matrix, aligner.fixed[0], thin).matrix
-    return edges if matcher.upholds(matrix, lambda x: move_points(edges, x)) else matrix
+    return aligner.fit(fit.stage, "ngf", matrix, aligner.fixed[0], thin).matrix
 
 
 def correct_across_axis(
@@ -183,7 +188,7 @@ def correct_across_axis(
     rows = np.c_[points, np.ones(len(points))]
     left = (trial.mapping.move(points) - rows @ matrix[:3].T) @ across
     slopes = np.einsum("ai,kij,nj->nak", across, (matrix @ basis)[:, :3], rows)
-    step = np.linalg.lstsq(slopes.reshape(-1, len(basis)), left.ravel(), rcond=1e-3)[0]
+    step = np.linalg.lstsq(slopes.reshape(-1, len(basis)), left.ravel(), rcond=_UNSEEN)[0]
     matrix = so_far.world.broadcast(matrix @ exponential(np.tensordot(step, basis, 1)))
     return replace(so_far, matrix=matrix), Record()
 

@@ -1,4 +1,4 @@
-"""An image as the blocks see it: small, whole on each rank, and without its outline."""
+"""What block matching compares: a small copy of an image, and channels that ignore its contrast."""
 
 import math
 from functools import cached_property

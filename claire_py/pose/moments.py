@@ -30,7 +30,6 @@ _MASS_VOXELS = 10_000
 _DENSITIES = 0.03, 0.5  # Below the first is noise; above the second all tissue weighs alike.
 _MASK_DENSITY = 0.05  # So that a mask's dark parts have mass too.
 _TOLERANCE = 0.05  # Voxels. Block matching refines the pose later.
-_GROWTH_LIMITS = 0.55, 1.8  # A descent that scales more has collapsed onto one structure.
 
 
 class ImagePair(Protocol):
@@ -152,10 +151,7 @@ class MomentPoses:
         fit = descend(
             measure, matrix, "similarity" if self.scalable else "rigid", _TOLERANCE, limit
         )
-        growth = abs(np.linalg.det(fit.matrix) / np.linalg.det(matrix)) ** (
-            1 / len(level.grid.axes)
-        )
-        if not fit.overlap or not _GROWTH_LIMITS[0] < growth < _GROWTH_LIMITS[1]:
+        if not fit.overlap:
             return matrix, 0.0
         # A small overlap holds information by chance.
         return fit.matrix, -fit.value * math.sqrt(fit.overlap)

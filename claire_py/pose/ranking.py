@@ -16,8 +16,15 @@ from claire_py.stored import rebuilt
 CONVINCING, PLAUSIBLE = 1.1, 0.6
 """Support a block. A wrong pose of a smooth, round body can reach the second, but not the first."""
 
-LEAD_TO_OVERRULE, _LEAD_TO_STOP, _HOPELESS = 1.5, 3.0, 4.0
-_LEAD_OF_A_MIRROR, _CLOSER_IN_A_MIRROR = 6.0, 0.93
+LEAD_TO_OVERRULE = 1.5
+"""Times the support. Two refinements of one pose differ by less."""
+
+_LEAD_TO_STOP = 3.0  # With less over another pose, a third may be better than both.
+_HOPELESS = 4.0  # So far behind on the coarse scales, a pose is not worth the finest.
+_LEAST_TO_REACH = 2.5 * SIGNIFICANT  # However few the blocks are.
+_LUCK = 25.0  # The support that a search finds for a mirror where nothing matches.
+_LEAD_OF_A_MIRROR = 6.0  # Standard deviations, roughly.
+_CLOSER_IN_A_MIRROR, _NOISE_OF_A_COPY = 0.93, 0.02  # Of the difference; and what rounding gives.
 
 
 class StoredPose(TypedDict):
@@ -41,7 +48,7 @@ class Pose:
         return cls(route, matrix, evidence.support, evidence.blocks, evidence.difference)
 
     def reaches(self, support_a_block: float) -> bool:
-        return self.support > max(2.5 * SIGNIFICANT, support_a_block * self.blocks)
+        return self.support > max(_LEAST_TO_REACH, support_a_block * self.blocks)
 
     @property
     def convincing(self) -> bool:
@@ -69,10 +76,11 @@ def mirror_leads(mirrored: Pose, other: Pose) -> bool:
     Support is a sum over blocks, so the lead that chance gives grows as its square root.
     In a nearly symmetric body most blocks agree either way, and their likeness tells more.
     """
-    if mirrored.support > other.support + _LEAD_OF_A_MIRROR * math.sqrt(other.support + 25):
+    chance = math.sqrt(other.support + _LUCK)
+    if mirrored.support > other.support + _LEAD_OF_A_MIRROR * chance:
         return True
-    closer = mirrored.difference < _CLOSER_IN_A_MIRROR * other.difference - 0.02
-    return other.convincing and closer and mirrored.support > 0.95 * other.support
+    closer = mirrored.difference < _CLOSER_IN_A_MIRROR * other.difference - _NOISE_OF_A_COPY
+    return closer and other.convincing and mirrored.convincing
 
 
 class PoseRanking:

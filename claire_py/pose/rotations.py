@@ -1,4 +1,4 @@
-"""Cheap guesses at a pose, from the moments of two images."""
+"""The moments of an image, and the sets of rotations that a search goes through."""
 
 import itertools
 from dataclasses import dataclass

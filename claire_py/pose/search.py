@@ -7,9 +7,11 @@ from claire_py.options import Options
 from claire_py.pose.evidence import SIGNIFICANT
 from claire_py.pose.moments import Candidate, ImagePair, MomentPoses, from_headers
 from claire_py.pose.proposals import Proposal, Proposals, proposed
-from claire_py.pose.ranking import CONVINCING, PLAUSIBLE, Pose, PoseRanking, mirror_leads
+from claire_py.pose.ranking import CONVINCING, PLAUSIBLE, Pose, PoseRanking
 
 FEWEST_BLOCKS = 12  # With fewer, no pose can gather significant support.
+_WEAK = 1.5 * SIGNIFICANT  # So barely significant a pose may have a far better one.
+_MOSTLY = 0.5  # Headers that leave most of an image outside the other cannot be right.
 
 
 class PoseSearch:
@@ -27,7 +29,7 @@ class PoseSearch:
         ranking, hopeful = self.ranking, self._matcher.blocks >= FEWEST_BLOCKS
         turned = hopeful and _survey(ranking, self.proposals)
         for mirrored in (False, True)[: 1 + self._options.mirror]:
-            if hopeful and ranking.best().support < 1.5 * SIGNIFICANT:
+            if hopeful and ranking.best().support < _WEAK:
                 ranking.until_settled(PLAUSIBLE, self.proposals.exhaustive(mirrored))
         return self._chosen(turns=True), turned
 
@@ -51,7 +53,7 @@ class PoseSearch:
         by_outline.consider(proposed([start, *near, *turned]))
         if (pose := by_outline.choice()).support >= SIGNIFICANT:
             return Pose.of(pose.route, pose.matrix, matcher.evidence(pose.matrix))
-        if matcher.world.broadcast(matcher.overlap(start.matrix) > 0.5):
+        if matcher.world.broadcast(matcher.overlap(start.matrix) > _MOSTLY):
             return ranking.start
         return Pose(near[0].route, near[0].matrix)
 
@@ -78,7 +80,4 @@ def _survey(ranking: PoseRanking, proposals: Proposals) -> bool:
     ranking.consider(proposals.reflections(ranking.best().matrix), finalists=1)
     sources = (proposals.near(True), proposals.guessed(True), proposals.turned(True))
     ranking.until_settled(PLAUSIBLE, *sources)
-    if mirror_leads(ranking.best(mirrored=True), ranking.best(mirrored=False)):
-        # A symmetric body that was found in the mirror is there without it too.
-        ranking.consider(proposals.reflections(ranking.best(mirrored=True).matrix), finalists=1)
     return turned

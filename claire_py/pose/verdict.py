@@ -15,10 +15,11 @@ from claire_py.pose.rotations import upright
 
 ALIGNED, UNCERTAIN, FAILED = "aligned", "uncertain", "failed"
 _OPENINGS = {UNCERTAIN: "the alignment is uncertain", FAILED: "the alignment looks failed"}
-_ENOUGH_TO_CONDEMN = 100  # Blocks.
-_LEAST_KEPT = 0.6
-_MOST_STRETCH = 2.0
-_UPRIGHT = np.radians(30)
+_ENOUGH_TO_CONDEMN = 100  # Blocks. With fewer, even a right pose may lack support.
+_LEAST_KEPT = 0.6  # Of the pose's support. A deformation that is right adds to it.
+_UNRELATED = 0.6 * SIGNIFICANT  # Unrelated images often reach this.
+_UNSEEN_RIVAL = SIGNIFICANT / 2  # What a pose that was not tried may have by luck.
+_UPRIGHT = np.radians(30)  # Patients and sections lie within so much of their headers.
 _LEAD_IF_TURNED = 3.0  # The best of all rotations is likelier to be luck than the best of a few.
 
 
@@ -38,7 +39,7 @@ class Findings(NamedTuple):
     own: the best pose that is like the map. rival: the best that is not.
     mirror: the best of the other handedness. support: of the whole map.
     blocks: how many there were to match. upheld: the map keeps what `own` had matched.
-    stretch: the matrix's greatest over its least. turned: `own` is far from the headers' pose.
+    turned: `own` is far from the headers' pose.
     outlined: the outlines match, where nothing else does.
     """
 
@@ -48,7 +49,6 @@ class Findings(NamedTuple):
     support: float
     blocks: int
     upheld: bool = True
-    stretch: float = 1.0
     turned: bool = False
     outlined: bool = False
 
@@ -65,16 +65,14 @@ def outcome_of(found: Findings, remedy: str = "") -> tuple[str, str]:
             return UNCERTAIN, "the images share too little structure to tell"
         if found.outlined:
             return UNCERTAIN, "the outlines of the images match, but little within them"
-        if own < 0.6 * SIGNIFICANT:
+        if own < _UNRELATED:
             return FAILED, "the images match no better than unrelated ones would"
         return UNCERTAIN, "few parts of the images match"
     lead = _LEAD_IF_TURNED if found.turned and not found.own.convincing else LEAD_TO_OVERRULE
-    if own < lead * max(rival, SIGNIFICANT / 2):
+    if own < lead * max(rival, _UNSEEN_RIVAL):
         return UNCERTAIN, "another pose fits about as well"
     if not found.upheld:
         return UNCERTAIN, "the map moves parts away from where they match"
-    if found.stretch > _MOST_STRETCH and not found.own.convincing:
-        return UNCERTAIN, "one axis is stretched over twice as much as another"
     return ALIGNED, ""
 
 
@@ -114,10 +112,8 @@ class Verdict:
         own, evidence = strongest(alike), matcher.evidence(matrix, beyond)
         upheld = evidence.support >= _LEAST_KEPT * own.support
         if beyond is not None:
-            start = matrix if result.support > _LEAST_KEPT * own.support else own.matrix
-            upheld &= matcher.upholds(start, move)
+            upheld &= matcher.upholds(matrix, move)
         grid = matcher.fixed.grid
-        stretches = np.linalg.svdvals(matrix[:3, :3] @ grid.directions[:, grid.axes])
         turn = polar(upright(grid, matcher.moving.grid).T @ own.matrix[:3, :3])[0]
         found = Findings(
             own,
@@ -126,7 +122,6 @@ class Verdict:
             evidence.support,
             matcher.blocks,
             upheld,
-            stretch=stretches[0] / stretches[-1],
             turned=own.mirrored or np.trace(turn) < 1 + 2 * np.cos(_UPRIGHT),
             outlined=own.support < SIGNIFICANT < matcher.by_outlines().evidence(matrix).support,
         )

@@ -187,7 +187,7 @@ def _effort(records: Records, before: Agreement, after: Agreement) -> tuple[int,
 
 
 def _averaged(image: Volume) -> Volume:
-    """Return means over blocks, on every rank's host, with outliers tamed and NaN removed."""
+    """Return means over boxes, on every rank's host, with outliers tamed and NaN removed."""
     grid, axes = image.grid, len(image.grid.axes)
     side = (grid.spacing * grid.shape)[grid.axes].prod() / _COMPARED_VOXELS[axes]
     steps = (

@@ -60,8 +60,8 @@ class Continuation:
 
     def start_from(self, velocity: Volume) -> None:
         self.space = self._images.space.resized(velocity.grid.shape)
-        block = velocity.on(self.space.backend).local
-        self.point = self.space.from_velocity(block.astype(self.space.dtype, copy=False))
+        local = velocity.on(self.space.backend).local
+        self.point = self.space.from_velocity(local.astype(self.space.dtype, copy=False))
 
     def snapshot(self) -> tuple[Json, dict[str, Volume]]:
         volumes = {f"round{i}": velocity for i, velocity in enumerate(self._finished)}
@@ -284,16 +284,18 @@ def solve(solver: Continuation, run: Run, stepped: Callable[[LevelRecord], None]
         final = {**levels[-1], "relative_mismatch": 1.0, "stopped_by": "objective"}
         if compared:
             run.tell(
-                "diffeo", "no deformation fits the matched blocks better, so the map is linear"
+                "diffeo", "no deformation suits matched image blocks better, so the map is linear"
             )
         else:
-            run.warn("no deformation kept the blocks in their places, so the map is linear")
+            run.warn(
+                "no deformation kept matched image blocks in their places, so the map is linear"
+            )
     elif not compared and any(
         level.get("undone") and level["round"] == final["round"]
         for level in levels[levels.index(final) :]
     ):
         run.warn(
-            "finer levels moved the blocks from their places and were undone, so the map has "
-            f"only the detail of {size_text(final['shape'])} voxels"
+            "finer levels moved matched image blocks from their places and were undone, so the "
+            f"map has only the detail of {size_text(final['shape'])} voxels"
         )
     return Solution(velocities, levels, final, run.seconds - began)

@@ -1,1 +1,1 @@
-"""What users call: one file a command."""
+"""What users call: one file or folder a command."""

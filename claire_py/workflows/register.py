@@ -242,7 +242,7 @@ def _attempt(
     world, (folder, outputs, fill), large = run.world, files, None
     resumed = folder if folder and folder.resume else None
     scratch = Scratch(
-        folder.path / WORK if folder else None, world, functools.partial(run.tell, "blocks")
+        folder.path / WORK if folder else None, world, functools.partial(run.tell, "chunks")
     )
     if not (resumed and resumed.has_ended()):
         _require_room(sources, options, files, scratch, shapes is not None)

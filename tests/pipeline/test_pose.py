@@ -177,3 +177,12 @@ def test_the_layers_of_a_round_body_do_not_settle_the_pose():
     move = rigid((1.1, -1.5, 0.7), (1, 2, -1))
     images = (picture(move=m, scene=onion) for m in (move, None))
     assert apart(claire_py.register(*images, stages="global,rigid").affine, move) < 0.5
+
+
+def test_volumes_that_barely_overlap_are_joined_whatever_their_headers():
+    whole = picture((100, 44, 40), scene=tissue)
+    left, right = cropped(whole, (0, 0, 0), (55, 44, 40)), cropped(whole, (46, 0, 0), (100, 44, 40))
+    away = homogeneous(shift=(-40, 6, -5))
+    right = nibabel.Nifti1Image(right.dataobj, away @ right.affine)
+    found = claire_py.register(left, right, stages="global,rigid").affine
+    assert apart(found, away) < 0.5

@@ -1,4 +1,4 @@
-"""The channels of `matching.structure`."""
+"""The channels of `pose.features`."""
 
 from collections.abc import Callable
 

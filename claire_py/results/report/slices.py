@@ -80,8 +80,8 @@ class Slicer:
         grid = Grid(tuple(map(len, picks)), whole.affine @ lattice)
         way = -1 if self.photograph else 1
 
-        def flat(block: Array) -> Array:
-            return block.squeeze(axis - 3)[..., ::way, ::way]
+        def flat(local: Array) -> Array:
+            return local.squeeze(axis - 3)[..., ::way, ::way]
 
         fixed, after, det, warp = (
             flat(volume.picked(picks).local)

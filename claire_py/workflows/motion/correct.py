@@ -156,16 +156,16 @@ def _corrected(source: Source, matrices: Array, world: World) -> Iterator[Volume
         for turn in range(len(indices)):
             owner = turn % world.size
             layout = Layout.pencils(world, grid.shape)
-            block = np.empty(layout.local_shape, np.float32)
+            local = np.empty(layout.local_shape, np.float32)
             parts = (
                 layout.overlaps(tuple(slice(0, n) for n in grid.shape))
                 if owner == world.rank
                 else ()
             )
             world.exchange(
-                {rank: done[turn // world.size][box] for rank, box in parts}, {owner: block}
+                {rank: done[turn // world.size][box] for rank, box in parts}, {owner: local}
             )
-            yield Volume(grid, world, block)
+            yield Volume(grid, world, local)
 
 
 def parameters(matrices: Array, grid: Grid) -> Array:

@@ -103,9 +103,9 @@ def _average(source: Source, world: World) -> Volume:
         return None if matrix is None else regrid(volume, seed.grid, matrix, 3, np.nan).local
 
     total, count = np.zeros_like(seed.local), np.zeros_like(seed.local)
-    for block in _each(aligned, source, list(shown), world):
-        if block is not None:
-            total, count = total + np.nan_to_num(block), count + np.isfinite(block)
+    for local in _each(aligned, source, list(shown), world):
+        if local is not None:
+            total, count = total + np.nan_to_num(local), count + np.isfinite(local)
     return seed.holding(total / count)
 
 

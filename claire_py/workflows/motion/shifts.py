@@ -17,21 +17,21 @@ _ISOLATED = 0.1  # Of a voxel's height above its surroundings, which few neighbo
 
 def cleaned(volume: Volume) -> Volume:
     """Return it without NaN, and without stuck voxels, which stay put when the specimen moves."""
-    block = np.nan_to_num(volume.local, nan=0, posinf=0, neginf=0)
-    low, high = np.percentile(volume.holding(block).thinned(_SAMPLE).local, (0.5, 99.5))
-    extreme = np.argwhere(np.abs(block - (low + high) / 2) > high - low)
+    local = np.nan_to_num(volume.local, nan=0, posinf=0, neginf=0)
+    low, high = np.percentile(volume.holding(local).thinned(_SAMPLE).local, (0.5, 99.5))
+    extreme = np.argwhere(np.abs(local - (low + high) / 2) > high - low)
     if not 0 < len(extreme) < _SAMPLE:
-        return volume.holding(block)
-    steps = np.array(list(itertools.product(*((-1, 0, 1) if n > 1 else (0,) for n in block.shape))))
-    last = np.subtract(block.shape, 1)
+        return volume.holding(local)
+    steps = np.array(list(itertools.product(*((-1, 0, 1) if n > 1 else (0,) for n in local.shape))))
+    last = np.subtract(local.shape, 1)
     places = last - np.abs(last - np.abs(extreme[:, None] + steps[steps.any(1)]))
-    around, own = block[tuple(places.T)].T, block[tuple(extreme.T)]
+    around, own = local[tuple(places.T)].T, local[tuple(extreme.T)]
     usual = np.median(around, axis=1)
     height = (own - usual)[:, None]
     alike = (around - usual[:, None]) * np.sign(height) > np.maximum(_ISOLATED * np.abs(height), 0)
     stuck = (alike.sum(1) < 2) & (np.abs(height[:, 0]) > high - low)
-    block[tuple(extreme[stuck].T)] = usual[stuck]
-    return volume.holding(block)
+    local[tuple(extreme[stuck].T)] = usual[stuck]
+    return volume.holding(local)
 
 
 class ShiftSearch:
