@@ -93,10 +93,9 @@ def choose(
 
 
 def _guessed_metric(pair: Pair, matrix: Array, misled: bool) -> str:
-    """Blocks show the polarity even where deformation keeps edges from meeting."""
     edges, blocks = pair.agreement(matrix), pair.matcher.evidence(matrix)
-    polarity = blocks.polarity if blocks.support > SIGNIFICANT else edges.polarity
-    found = rules.Contrast(polarity, edges.edges, misled)
+    polarity = blocks.polarity if blocks.support > SIGNIFICANT else None
+    found = rules.Contrast(edges.edges, edges.polarity, polarity, misled)
     return pair.matcher.world.broadcast(rules.guess_metric(found))
 
 

@@ -8,6 +8,8 @@ map does. A difference is how unlike their places the blocks are: 0 for a copy, 
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from claire_py.pipeline.schedules import ModelChoice
 from claire_py.pose.evidence import SIGNIFICANT
 
@@ -25,7 +27,8 @@ _CAUTIOUS = (
 
 _LEAST_SUPPORT_KEPT = 0.75  # A fit to all voxels loses no more of the blocks' own by chance.
 _MOST_BLIND_STRETCH = 2.0  # With more, a fit has crushed the image to escape a mismatch.
-_SAME_CONTRAST = 0.85  # A polarity. Some edges always meet by chance, and on either side.
+_SAME_CONTRAST = 0.85  # A polarity. Some blocks always match by chance, and on either side.
+_SAME_CONTRAST_BY_EDGES = 0.6, 0.9  # So do edges, and the more the worse they are aligned.
 _MIXED_CONTRAST = 0.5  # Below this polarity, even a smooth correlation is not worth a trial.
 _SHARED_EDGES = 0.5  # Two stains of a tissue share fewer.
 # Residuals. The blocks' own noise reaches from the first to the last.
@@ -50,16 +53,25 @@ def fit_without_support(stretches: Sequence[float], strays: bool) -> bool:
 class Contrast(NamedTuple):
     """How two aligned images compare. edges: 0 if theirs cross at random, 1 if they are parallel.
 
+    edge_polarity: of those edges. block_polarity: of the blocks, if their support is significant.
     misled: mutual information has led a linear fit astray, as uneven light makes it do.
     """
 
-    polarity: float
     edges: float
+    edge_polarity: float
+    block_polarity: float | None = None
     misled: bool = False
 
 
+def same_contrast(found: Contrast) -> bool:
+    """Blocks show the polarity even where deformation keeps edges from meeting."""
+    if found.block_polarity is not None:
+        return found.block_polarity > _SAME_CONTRAST
+    return bool(found.edge_polarity > np.interp(found.edges, (0, 1), _SAME_CONTRAST_BY_EDGES))
+
+
 def guess_metric(found: Contrast) -> str:
-    if found.polarity > _SAME_CONTRAST:
+    if same_contrast(found):
         return "lncc"
     return "ngf" if found.misled or found.edges > _SHARED_EDGES else "mi"
 

@@ -35,12 +35,14 @@ def test_a_fit_without_support_must_neither_crush_nor_stray(stretches, strays, s
 @pytest.mark.parametrize(
     "found, metric",
     [
-        (Contrast(0.98, 0.3), "lncc"),
-        (Contrast(0.9, 0.8, misled=True), "lncc"),
-        (Contrast(0.6, 0.8), "ngf"),
-        (Contrast(-0.9, 0.8), "ngf"),
-        (Contrast(0.1, 0.2), "mi"),
-        (Contrast(0.1, 0.2, misled=True), "ngf"),
+        (Contrast(0.3, 0.5, 0.98), "lncc"),
+        (Contrast(0.8, 0.7, 0.9, misled=True), "lncc"),
+        (Contrast(0.8, 0.9, 0.6), "ngf"),  # The blocks know better than the edges.
+        (Contrast(0.8, -0.9, -0.9), "ngf"),
+        (Contrast(0.2, 0.1, 0.1), "mi"),
+        (Contrast(0.2, 0.1, 0.1, misled=True), "ngf"),
+        (Contrast(0.1, 0.7), "lncc"),  # So far apart, many edges meet by chance.
+        (Contrast(0.9, 0.7), "ngf"),
     ],
 )
 def test_the_first_guess_at_the_metric(found, metric):
