@@ -1,6 +1,7 @@
 import contextlib
 import math
 import os
+import re
 
 import pytest
 from hypothesis import settings
@@ -32,6 +33,7 @@ QUICK = (
     "runtime/test_locks",
     "solver/",
 )
+_NOT_QUICK = re.compile("ranks|is_noticed")  # These start processes, or register.
 if "PYTEST_XDIST_WORKER" in os.environ:  # The workers fill the cores already.
     os.environ.setdefault("OMP_NUM_THREADS", "1")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
@@ -40,7 +42,9 @@ settings.load_profile("seeded")
 
 def pytest_collection_modifyitems(items):
     for item in items:
-        if item.nodeid.removeprefix("tests/").startswith(QUICK) and "ranks" not in item.name:
+        if item.nodeid.removeprefix("tests/").startswith(QUICK) and not _NOT_QUICK.search(
+            item.name
+        ):
             item.add_marker("quick")
 
 

@@ -27,7 +27,7 @@ class Cut(NamedTuple):
     """blank: the image's voxels that lie beyond its view. filling: values with no edge there."""
 
     blank: Array
-    filling: Array
+    filling: Array | None
 
 
 def _carried(
@@ -82,10 +82,13 @@ def cut(image: MatchingImage, other: MatchingImage, matrix: Array, slack: float)
     def on_image(region: Array) -> Array:
         return _carried(region, lattice, image.grid)[0]
 
+    beyond = theirs & ~grown(ours, reach)
+    near = grown(deep, reach + 2) | beyond
     if _same_edge(image, other, matrix, lattice, cell, grown(deep, 1)):
-        return None
+        stripped = (beyond & covered).sum() > _LEAST_CUT * ours.sum()
+        return Cut(on_image(near & ~grown(ours, 1)), None) if stripped else None
     if (apart & covered).sum() < 0.5 * (outline & covered).sum():
-        blank = on_image(grown(deep, reach + 2) | theirs & ~grown(ours, reach)) & ~image.inner
+        blank = on_image(near) & ~image.inner
     else:  # What little of the outlines meets does so by chance.
         blank = ~image.inner
     return Cut(blank, extended(image.image.local, ~blank))
@@ -123,11 +126,12 @@ def _masked(prepared: PreparedImage, grid: Grid, found: Cut) -> PreparedImage:
         return regrid(small, prepared.grid, outside=None).local
 
     kept = enlarged(found.blank) < 0.5
-    image = image.holding(np.where(kept, image.local, enlarged(found.filling)))
+    if found.filling is not None:
+        image = image.holding(np.where(kept, image.local, enlarged(found.filling)))
     mask = kept.astype(np.float32) if prepared.mask is None else kept * prepared.mask.local
     return replace(
         prepared,
         image=image,
         mask=image.holding(mask),
-        cut_off=True,
+        cut_off=prepared.cut_off or found.filling is not None,
     )
