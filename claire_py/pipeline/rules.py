@@ -12,6 +12,7 @@ import numpy as np
 
 from claire_py.pipeline.schedules import ModelChoice
 from claire_py.pose.evidence import SIGNIFICANT
+from claire_py.solver.acceptance import CLEAR_GAIN
 
 LINEAR_FIT = "linear fit"
 
@@ -31,8 +32,7 @@ _SAME_CONTRAST = 0.85  # A polarity. Some blocks always match by chance, and on 
 _SAME_CONTRAST_BY_EDGES = 0.6, 0.9  # So do edges, and the more the worse they are aligned.
 _MIXED_CONTRAST = 0.5  # Below this polarity, even a smooth correlation is not worth a trial.
 _SHARED_EDGES = 0.5  # Two stains of a tissue share fewer.
-# Residuals. The blocks' own noise reaches from the first to the last.
-_CLEAR_GAIN, _NO_GAIN, _CLEAR_LOSS = 0.93, 0.99, 1.1
+_NO_GAIN, _CLEAR_LOSS = 0.99, 1.1  # Residuals. The blocks' own noise reaches so far from 1.
 _COPIES = 0.25  # A difference. Such images have nothing left for a deformation to invent.
 # Freedom makes any images look somewhat alike. So the difference must fall by so much, and end so
 # far below the polarity: the more edges differ in their sides, the more is asked.
@@ -81,7 +81,7 @@ def flexible_by_residual(residual: float) -> bool | None:
 
     None: the blocks cannot tell, as when their places were out of reach.
     """
-    return False if residual > _CLEAR_LOSS else True if residual < _CLEAR_GAIN else None
+    return False if residual > _CLEAR_LOSS else True if residual < CLEAR_GAIN else None
 
 
 def flexible_by_likeness(before: float, after: float, polarity: float) -> bool:

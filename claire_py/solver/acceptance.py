@@ -10,6 +10,10 @@ from enum import Enum, auto
 from claire_py.solver.history import LevelRecord
 from claire_py.solver.schedule import BetaSearch
 
+CLEAR_GAIN = 0.93
+"""Below this residual a deformation is real. Noise alone seldom gains as much."""
+
+_TIE = 0.01  # The validator is too coarse to tell residuals this close apart.
 _STALLED_GRADIENT = 0.5  # Of that at rest.
 _LARGEST_BETA = 1e3  # It leaves no deformation, so a bound that still breaks cannot be held.
 
@@ -32,7 +36,9 @@ def decide(upheld: bool, coarser: bool, retry: tuple[float, float] | None = None
 
 
 def is_best(residual: float, earlier: Sequence[float]) -> bool:
-    return residual < min([1.0, *earlier])
+    """Once a deformation is real, detail that the validator cannot see is trusted too."""
+    best = min([1.0, *earlier])
+    return residual < best * (1 + _TIE * (best < CLEAR_GAIN))
 
 
 def next_beta(good: float | None, bad: float | None, search: BetaSearch) -> float | None:

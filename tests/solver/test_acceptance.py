@@ -35,6 +35,8 @@ def test_what_becomes_of_a_level(upheld, coarser, retry, decision):
         (1.01, [1.2], False),
         (0.8, [0.9, 0.85], True),
         (0.87, [0.85, 0.9], False),
+        (0.855, [0.85], True),
+        (0.975, [0.97], False),  # So small a gain may be noise, which more detail would follow.
     ],
 )
 def test_which_level_is_best(residual, earlier, best):
