@@ -15,9 +15,9 @@ if TYPE_CHECKING:
     from claire_py.workflows.apply import apply
     from claire_py.workflows.evaluate import evaluate
     from claire_py.workflows.info import info
-    from claire_py.workflows.motion.correct.correct import motion
+    from claire_py.workflows.motion.correct import motion
     from claire_py.workflows.register import register
-    from claire_py.workflows.template.build.build import template
+    from claire_py.workflows.template.build import template
 
 __version__ = VERSION
 __all__ = [

@@ -6,6 +6,7 @@ from collections import Counter
 
 import pytest
 
+import claire_py
 from tests.support import ROOT
 
 LAYERS = [
@@ -19,7 +20,7 @@ LAYERS = [
     {"fields"},
     {"runtime"},
     {"kernels"},
-    {"advice", "boxes", "errors", "geometry", "locks", "options", "stored", "version"},
+    {"advice", "armijo", "boxes", "errors", "geometry", "locks", "options", "stored", "version"},
 ]
 KNOW_NO_FILES = {"pose", "linear", "stochastic", "solver"}
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
@@ -128,3 +129,12 @@ def test_the_classic_programs_only_translate():
         assert not [
             n for n in imported(path) if n[0] == "numpy" or n[-1] in ("Continuation", "Flow")
         ]
+
+
+def test_type_checkers_are_shown_the_true_homes_of_the_public_names():
+    homes = {
+        parts[-1]: ".".join(parts[:-1])
+        for parts in imported(PACKAGE / "__init__.py")
+        if parts[-1] in claire_py.__all__
+    }
+    assert homes == {name: getattr(claire_py, name).__module__ for name in claire_py.__all__}

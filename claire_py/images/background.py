@@ -77,17 +77,16 @@ def padding_gap(values: Array) -> float:
     if np.sum(values == least) < 2 or len(np.unique(rest[:: 1 + len(rest) // 5000])) < _SHADES:
         return 0.0
     low, high = np.percentile(rest, _RANGE)
-    return (
-        float((low - least) / (high - low))
-        if high > low and _darkest_peak(rest) is not None
-        else 0.0
-    )
+    has_air = high > low and _darkest_peak(rest) is not None
+    return float((low - least) / (high - low)) if has_air else 0.0
 
 
 def _unpadded(values: Array) -> Array:
     """Air is negative only in CT. Elsewhere the least value is the background, whatever its gap."""
-    rest = np.where(values > np.nanmin(values), values, np.nan)
-    return rest if padding_gap(values) > _FLAT and np.nanpercentile(rest, 1) < 0 else values
+    if (least := np.nanmin(values)) >= 0 or padding_gap(values) <= _FLAT:
+        return values
+    rest = np.where(values > least, values, np.nan)
+    return rest if np.nanpercentile(rest, _RANGE[0]) < 0 else values
 
 
 def _empty_voxels(values: Array) -> Array | None:

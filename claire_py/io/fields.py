@@ -5,7 +5,6 @@ import numpy as np
 from claire_py.errors import InputError
 from claire_py.fields.volume import Volume
 from claire_py.geometry import Box
-from claire_py.io.formats import FORMATS
 from claire_py.io.source import LPS, Source
 from claire_py.runtime.world import World
 
@@ -20,8 +19,7 @@ def require_field(source: Source) -> None:
 
 
 def _axes(source: Source) -> str | None:
-    lists = any(one.lists_vectors and one.title == source.format for one in FORMATS)
-    listed = lists and source.axes[0] == "t"
+    listed = source.lists_vectors and source.axes[0] == "t"
     return "LPS" if listed and source.dtype.kind == "f" else source.vectors
 
 

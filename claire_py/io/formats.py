@@ -26,7 +26,7 @@ class Format(NamedTuple):
     """takes: asked, in the table's order, about a path whose suffix no format has.
 
     parts: it may hold several images, and `read` takes the name of one after the path.
-    folders: a folder may have the suffix. lists_vectors: to ITK, a list in each voxel is a vector.
+    folders: a folder may have the suffix.
     """
 
     title: str
@@ -35,14 +35,13 @@ class Format(NamedTuple):
     takes: Callable[[Path], bool] | None = None
     parts: bool = False
     folders: bool = False
-    lists_vectors: bool = False
 
 
 _BY_NIBABEL = (".nii", ".nii.gz", ".hdr", ".img", ".mgz", ".mgh", ".head", ".brik")
 FORMATS = (
     Format("picture", picture.read, picture.SUFFIXES),
     Format("TIFF", tiff.read, tiff.SUFFIXES, parts=True),
-    Format("NRRD", nrrd.read, (".nrrd", ".nhdr"), lists_vectors=True),
+    Format("NRRD", nrrd.read, (".nrrd", ".nhdr")),
     Format("MetaImage", metaimage.read, (".mha", ".mhd")),
     Format("HDF5", hdf5.read, (".h5", ".hdf5"), parts=True),
     Format("netCDF", netcdf.read, (".nc",)),

@@ -5,7 +5,6 @@ hosts that write to one file can thus undo each other, so the first rank writes 
 """
 
 import collections
-import functools
 import itertools
 import operator
 import os
@@ -14,6 +13,7 @@ from pathlib import Path
 
 import numpy as np
 
+from claire_py.runtime import memo
 from claire_py.runtime.world import World
 
 _MOUNTS = Path("/proc/self/mounts")
@@ -22,13 +22,17 @@ _COHERENT = ("lustre", "gpfs")  # They lock each range of bytes that a host has 
 Pieces = Iterable[bytes | memoryview]
 
 
-@functools.lru_cache(maxsize=16)  # It is asked for each volume of a series.
-def _file_system(path: Path) -> str:
+def _mounts() -> dict[Path, str]:
+    """Return the kind of file system at each mount point."""
     try:
         mounts = [line.split() for line in _MOUNTS.read_text(errors="replace").splitlines()]
     except OSError:
-        return ""
-    kinds = {Path(place.replace("\\040", " ")): kind for _, place, kind, *_ in mounts}
+        return {}
+    return {Path(place.replace("\\040", " ")): kind for _, place, kind, *_ in mounts}
+
+
+def _file_system(path: Path) -> str:
+    kinds = memo.once(_MOUNTS, _mounts)  # It is asked for each volume of a series.
     return next((kinds[folder] for folder in path.resolve().parents if folder in kinds), "")
 
 
@@ -42,9 +46,7 @@ def _one_file(path: Path, world: World, coherent: bool) -> bool:
 def writes_directly(path: Path, world: World) -> bool:
     """Tell whether all ranks may write to a file, or in a folder, that the first has made."""
     one_host = world.node_size == world.size
-    return world.size == 1 or _one_file(
-        path, world, one_host or _file_system(path.absolute()) in _COHERENT
-    )
+    return world.size == 1 or _one_file(path, world, one_host or _file_system(path) in _COHERENT)
 
 
 def write_at(path: Path, offset: int, pieces: Pieces, flush: bool = False) -> None:

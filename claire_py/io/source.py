@@ -102,7 +102,8 @@ class Source(Contents):
     labels: how the file reads as a label map, if that differs.
     grain: the box that must be decoded to get at one voxel, if there is one.
     in_order: it is best read by one thread, plane after plane. held: it is read whole, and kept.
-    levels: gives the coarser copies that the file has. format: its title.
+    cached_bytes: the most that it keeps otherwise. levels: gives the coarser copies in the file.
+    format: its title. lists_vectors: to ITK, a list of numbers in each voxel is a vector.
     """
 
     name: str
@@ -114,8 +115,10 @@ class Source(Contents):
     grain: Shape = ()
     in_order: bool = False
     held: bool = False
+    cached_bytes: int = 0
     levels: Callable[[], list[StoredLevel]] = list
     format: str = ""
+    lists_vectors: bool = False
 
     def __post_init__(self) -> None:
         affine, shape = self.file_grid.affine, self.file_grid.shape
@@ -222,6 +225,7 @@ class Source(Contents):
             grain=self.grain,
             in_order=self.in_order,
             held=self.held,
+            cached_bytes=self.cached_bytes,
         )
 
 

@@ -40,7 +40,8 @@ def memory_bytes(source: Source, world: World) -> int:
     """Return what `paged` may come to hold."""
     if source.held:
         return 2 * _bytes(source)
-    return min(_bytes(source), cache_bytes(world)) if source.grain else 0
+    caches = (cache_bytes(world) if source.grain else 0, source.cached_bytes)
+    return sum(min(_bytes(source), cache) for cache in caches)
 
 
 def disk_bytes(source: Source, world: World) -> int:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from claire_py.armijo import decreases_enough
 from claire_py.geometry import Array, exponential, generators, move_points
 from claire_py.linear.measures import Evaluation, Measure
 
@@ -11,7 +12,6 @@ _LONGEST_STEP = 3.0  # Voxels. The linear model of the images holds no further.
 _SECANT_PAIRS = 10
 _MOST_RESCALING = 1e2  # Of the Hessian, by one secant, which may be noise.
 _LEAST_CURVATURE = 1e-3  # A cosine. A flatter secant would make the Hessian singular.
-_ARMIJO = 1e-4
 _DAMPING_STEP, _LEAST_DAMPING = 5, 0.3  # Marquardt's, after a step that fails or succeeds.
 _ANCHOR_REACH = 1.5  # Voxels that the map may move before the overlap is taken anew.
 
@@ -84,7 +84,7 @@ def descend(
         change = by_parameters(there, trial)[0] - gradient
         if step @ change > _LEAST_CURVATURE * np.linalg.norm(step) * np.linalg.norm(change):
             pairs.append((step, change))
-        if not there.value <= here.value + _ARMIJO * gradient @ step:
+        if not decreases_enough(here.value, there.value, -gradient @ step):
             caution = (
                 2 * caution + 1
                 if measure.metric != "mi"

@@ -27,12 +27,15 @@ class Family(NamedTuple):
     """tables: for each --preset; and for the short solves of a "trial", and for "tiles".
 
     coarsest_side: in voxels, the least on which to solve at all.
-    shortest_side: the least on which to end the first velocity.
+    shortest_side: the least on which to end the first velocity. On a smaller image, that velocity
+    goes on to the full grid, where it takes `full_sigma` and `full_krylov_steps`.
     """
 
     tables: dict[str, tuple[Row, ...]]
     coarsest_side: int
     shortest_side: int
+    full_sigma: float = 0.5
+    full_krylov_steps: int = 5
     refinement: Refinement = Refinement()
 
 
@@ -79,6 +82,8 @@ YIELDING = Family(
     },
     coarsest_side=14,
     shortest_side=40,
+    full_sigma=0.0,
+    full_krylov_steps=3,
     refinement=Refinement(softened=True, robust=True, local_hessian=True),
 )
 

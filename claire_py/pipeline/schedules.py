@@ -121,18 +121,19 @@ def _on_grids(rows: Sequence[Row], shrinks: Sequence[int]) -> list[Row]:
 
 def rows_for(family: Family, preset: str, side: float, shrinks: Sequence[int]) -> list[Row]:
     """Return a table as it applies to an image of so many voxels along its longest side."""
-    rows, usual = list(family.tables[preset]), family.tables["default"][-1]
+    rows, sigma = list(family.tables[preset]), family.full_sigma
     small = 2 not in shrinks or side / 2 < family.shortest_side
     if rows[-1].shrink > 1 and (small or side / rows[-1].shrink < _LEAST_LAST_SIDE):
-        last = rows.pop()._replace(shrink=1, sigma=usual.sigma) if rows[-1].velocity > 1 else usual
-        rows.append(last)
+        if rows[-1].velocity > 1:
+            rows[-1] = rows[-1]._replace(shrink=1, sigma=sigma)
+        else:
+            rows = list(family.tables["default"])
     if small:
         # The first velocity goes one grid further, and a third would find no more detail.
-        sharpest = family.tables["accurate"][-1]
         finer = [
             row._replace(shrink=row.shrink // 2)
             if row.shrink > 2
-            else row._replace(shrink=1, sigma=sharpest.sigma, krylov_steps=sharpest.krylov_steps)
+            else row._replace(shrink=1, sigma=sigma, krylov_steps=family.full_krylov_steps)
             for row in rows
             if row.velocity == 1 and row.shrink > 1
         ]

@@ -8,7 +8,9 @@ import numpy as np
 from claire_py.fields.volume import Volume
 from claire_py.geometry import Array, Grid
 from claire_py.images.prepared import PreparedImage, small_copy
+from claire_py.kernels.arrays import copied
 from claire_py.kernels.backend import to_host
+from claire_py.maps.deformation import FieldMap
 from claire_py.maps.det_bound import maps_of
 from claire_py.maps.mapping import Mapping
 from claire_py.options import Options
@@ -26,7 +28,7 @@ from claire_py.solver.continuation import Continuation
 class TrialResult:
     """cost: the objective, for each unit of the volume that counts.
     residual: how far it leaves the blocks from the places that they found before it.
-    velocity: on `grid`; with the matrix, it is the map of `region`.
+    displacement: in voxels of `grid`; with the matrix, it is the map of `region`.
     """
 
     cost: float
@@ -34,12 +36,12 @@ class TrialResult:
     matrix: Array
     region: Grid
     grid: Grid
-    velocity: Array
+    displacement: Array
 
-    @cached_property
+    @property
     def mapping(self) -> Mapping:
-        maps = maps_of([Volume(self.grid, ALONE, self.velocity)], periodic=False)
-        return Mapping(ALONE, self.region, self.matrix, maps)
+        field = FieldMap(Volume(self.grid, ALONE, self.displacement))
+        return Mapping(ALONE, self.region, self.matrix, (field,))
 
     def evidence(self, matcher: BlockMatcher) -> Evidence:
         """Match the blocks anew, through the map."""
@@ -71,16 +73,15 @@ class Trials:
             schedule = trial_schedule(choice, space)
             images = solver_images(fixed, moving, linear, choice.metric, space, first)
             solver = Continuation(images, schedule, BlockValidator.of(alone, linear))
-            (velocity,) = solver.run()
-            deformed = linear.after(*maps_of([velocity], periodic=False))
+            (flow,) = maps_of(solver.run(), periodic=False)
             last = solver.state.history[-1]
             weights = images.terms[0].overlap(schedule, schedule.levels[-1], space, solver.point)
             volume = space.cell * (space.grid.size if weights is None else float(weights.sum()))
             lost = last.get("undone") or not volume
             cost = np.inf if lost else last["objective"][-1] / volume
-            residual = alone.residual(matrix, deformed.move)
-            return TrialResult(
-                cost, residual, matrix, fixed.grid, velocity.grid, to_host(velocity.local)
-            )
+            residual = alone.residual(matrix, linear.after(flow).move)
+            field = flow.displacement(fixed.grid)
+            steps = to_host(copied(field.halo.inner(field.padded)))
+            return TrialResult(cost, residual, matrix, fixed.grid, field.grid, steps)
 
         return matcher.world.shared(tried, entrants)

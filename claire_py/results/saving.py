@@ -35,7 +35,7 @@ from claire_py.results.report.page import render
 from claire_py.results.report.resources import resources
 from claire_py.stored import Json
 
-_CHUNKS = f"{PARTIAL}chunks"
+_CHUNKS = f"{PARTIAL}blocks"  # A stopped run of any release has its chunks under this name.
 
 
 class _OfWarp(NamedTuple):

@@ -14,7 +14,7 @@ from claire_py.errors import ClaireError, StoppedError
 from claire_py.kernels import threads
 from claire_py.kernels.backend import CPU, Backend
 from claire_py.options import Options, flag, in_bytes, require
-from claire_py.runtime import allowance, launch, sameness
+from claire_py.runtime import allowance, launch, memo, sameness
 from claire_py.runtime.heap import keep_freed_memory
 from claire_py.runtime.stopping import stop_requested
 from claire_py.runtime.world import Communicator, Traffic, World
@@ -80,7 +80,7 @@ def running(
     require("threads", count, 0, 4097, whole=True)
     threads.set_count(count or allowance.default_threads(world))
     threads.seconds.clear()
-    sameness.digests.clear()
+    memo.forget()
     world.traffic = Traffic()
     # Our matrices are small, and BLAS threads would spin on our cores.
     with threadpool_limits(1), allowance.capped(in_bytes("memory", memory)):

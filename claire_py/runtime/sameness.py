@@ -12,6 +12,7 @@ import numpy as np
 
 from claire_py.errors import InputError
 from claire_py.options import flag
+from claire_py.runtime import memo
 from claire_py.runtime.world import World
 from claire_py.version import VERSION
 
@@ -19,9 +20,6 @@ _SAME_COMMAND = "give all ranks the same command and the same claire-py"
 _SAME_FILE = "copy it to that node again, or put it on a file system that all nodes share"
 _SMALL = 1 << 27  # Bytes that cost little to read once on each host.
 _OF_EACH_RANK = ("comm", "threads", "progress")
-
-digests: dict[tuple[str, object], object] = {}
-"""Of the files that this run has compared, since a template opens each many times."""
 
 
 class RankMismatchError(InputError):
@@ -75,13 +73,11 @@ def require_same_content(
         return
     if len(set(views := _codes(world, view := _view(path, size, world.rank)))) == 1:
         return
-    reads = views.index(views[world.rank]) == world.rank
+    reads, mine = views.index(views[world.rank]) == world.rank, None
     with world.together():
-        if reads and (key := (what, view)) not in digests:
-            digests[key] = digest()
-        mine = digests[key] if reads else None
-        if reads and isinstance(view, int):  # It is no file, so nothing would tell of a change.
-            del digests[key]
+        # A template opens each file many times. Of what is no file, nothing would tell a change.
+        if reads:
+            mine = digest() if isinstance(view, int) else memo.once((what, view), digest)
     codes = _codes(world, mine)
     by_view: dict[int, int] = {}
     for rank, view in enumerate(views):

@@ -7,6 +7,7 @@ from collections import deque
 
 import numpy as np
 
+from claire_py.armijo import decreases_enough
 from claire_py.fields.space import Space
 from claire_py.geometry import Array
 from claire_py.kernels.vectors import combine
@@ -16,7 +17,6 @@ from claire_py.solver.stopping import Monitor
 
 SHORTEST_STEP = 2.0**-10
 _SECANT_PAIRS = 5
-_ARMIJO = 1e-4  # The share of the predicted decrease that a step must achieve.
 
 
 def minimise(monitor: Monitor, x: Array) -> Array:
@@ -57,7 +57,7 @@ def minimise(monitor: Monitor, x: Array) -> Array:
         combine(1, x, -length, ascent, x)
         while True:
             value = problem.objective(x)
-            if value <= objective - _ARMIJO * length * slope or settings.line_search == "none":
+            if decreases_enough(objective, value, length * slope) or settings.line_search == "none":
                 break
             length /= 2
             combine(1, x, length, ascent, x)

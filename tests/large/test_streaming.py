@@ -22,6 +22,7 @@ from claire_py import boxes
 from claire_py.geometry import homogeneous
 from claire_py.io.raw import RawArray
 from claire_py.io.reading import open_image
+from claire_py.large.paging import memory_bytes
 from claire_py.results.finished import Registration
 from claire_py.runtime.world import ALONE
 from tests.scenes import section
@@ -298,3 +299,10 @@ def test_a_chain_holds_one_warp_at_a_time(registered, pair):
 
     peak(1)
     assert peak(5) < 1.1 * peak(1)
+
+
+def test_the_slices_that_a_folder_keeps_count_against_the_cap(tmp_path):
+    for number in range(3):
+        tifffile.imwrite(tmp_path / f"z{number}.tif", np.full((40, 50), number, "u2"))
+    source = open_image(tmp_path, ALONE, in_chunks=True)
+    assert memory_bytes(source, ALONE) == 2 * (3 * 40 * 50 * 2)  # As slices, and as bricks.

@@ -34,7 +34,8 @@ def read(path: Path) -> Source:
         source = Lattice(array, axes, _steps(header, axes)).source(path)
     if source.channels > 1 and source.frames == 1 and "vector" in kinds[axes.index("c")]:
         return as_itk_sees(source)
-    return replace(source, colour=source.channels in (3, 4) and bool(set(kinds) & set(_COLOURS)))
+    colour = source.channels in (3, 4) and bool(set(kinds) & set(_COLOURS))
+    return replace(source, colour=colour, lists_vectors=True)
 
 
 def _header(path: Path) -> tuple[Mapping, int, bool]:

@@ -52,7 +52,8 @@ def read(path: Path) -> Source:
     array = Stacked(shape, first.array.dtype, len(axes), load)
     colour = first.colour and "c" not in axes
     whole = replace(first, array=array, axes=axes + first.axes, colour=colour)
-    return replace(whole, notes=[*first.notes, *notes]).source(path)
+    source = replace(whole, notes=[*first.notes, *notes]).source(path)
+    return replace(source, cached_bytes=_KEPT_BYTES)
 
 
 def _alike(a: Lattice, b: Lattice) -> bool:
