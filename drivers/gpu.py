@@ -153,9 +153,9 @@ def sizes(*sides):
 
 def _operations(backend):
     space = synthetic.cube((256,) * 3, ALONE, backend=backend)
-    scene, velocity = synthetic.images(space), synthetic.velocity(space)
+    images, velocity = synthetic.images(space), synthetic.velocity(space)
     plan = ScatterPlan(space.halo, Points(velocity, 0.12, (0, 0, 0)))  # Up to five voxels.
-    padded, out = space.halo.pad(scene.terms[0].moving.local), space.field(1)
+    padded, out = space.halo.pad(images.terms[0].moving.local), space.field(1)
     spare = space.field(3)
     yield "A copy of three components", lambda: threads.copy(velocity, spare), ""
     yield "Tricubic interpolation", lambda: plan.sample(padded, out), ""
@@ -163,7 +163,7 @@ def _operations(backend):
     yield "A velocity's FFT, and back", lambda: space.velocity(space.from_velocity(velocity)), ""
     levels = [
         PyramidLevel(image.holding(image.local[0]), None)
-        for image in (scene.terms[0].fixed, scene.terms[0].moving)
+        for image in (images.terms[0].fixed, images.terms[0].moving)
     ]
     for metric, paper in (("ssd", ""), ("ngf", 127), ("mi", "")):
         measure = Measure(metric, *levels, ALONE)

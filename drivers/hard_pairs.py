@@ -89,11 +89,9 @@ def _measured(tool, pair):
     """Return the score, the seconds, whether it is called aligned, and whether it folds."""
     if tool == "claire-py":
         report = ours("suite", "register", pair.fixed, pair.moving)
-        seconds, field, aligned = (
-            report["seconds"],
-            report["folder"] / "warp.nii.gz",
-            report["looks_aligned"],
-        )
+        seconds = report["seconds"]
+        field = report["folder"] / "warp.nii.gz"
+        aligned = report["looks_aligned"]
     else:
         (seconds, field), aligned = peers.field(tool, pair), False
     figures = score(field, pair)

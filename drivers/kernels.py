@@ -31,17 +31,13 @@ def solver():
         [ndimage.zoom(part, np.divide(shape, part.shape), order=1) for part in coarse.local]
     )
     image = np.random.default_rng(0).random(shape, "f4")
-    padded, out, force, coefficients = (
-        space.halo.pad(image),
-        space.halo.empty(1, "f4"),
-        velocity.copy(),
-        space.zeros(),
-    )
-    points, window, box = (
-        Points(velocity, 0.25, (0, 0, 0)),
-        space.halo.window("f4"),
-        np.full(5, 0.2),
-    )
+    padded = space.halo.pad(image)
+    out = space.halo.empty(1, "f4")
+    force = velocity.copy()
+    coefficients = space.zeros()
+    points = Points(velocity, 0.25, (0, 0, 0))
+    window = space.halo.window("f4")
+    box = np.full(5, 0.2)
     threads.set_count(1)
     loops = {  # The work, and the bytes that it must move for each voxel.
         "tricubic": (lambda: interpolate(padded, window, points, out), 20),
@@ -123,10 +119,10 @@ def linear_measures(*sizes):
     table("Size", "Threads", "Trilinear resampling", "SSD", "NGF", "MI")
     matrix = homogeneous([[1, 0.05, 0], [-0.05, 1, 0.02], [0, -0.02, 1]], 0.3)
     for size in sizes or (64, 128, 256):
-        scene = synthetic.images(synthetic.cube((size,) * 3, ALONE))
+        images = synthetic.images(synthetic.cube((size,) * 3, ALONE))
         levels = [
             PyramidLevel(Volume(image.grid, ALONE, image.local[0]), None)
-            for image in (scene.terms[0].fixed, scene.terms[0].moving)
+            for image in (images.terms[0].fixed, images.terms[0].moving)
         ]
         measures = [Measure(metric, *levels, ALONE) for metric in ("ssd", "ngf", "mi")]
         for count in (1, 2):

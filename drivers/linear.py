@@ -84,10 +84,8 @@ def pyramid_and_bins(trials=20):
                 ((image - image.min()) / np.ptp(image)).T[None].astype("f4", order="C")
                 for image in images
             ]
-            matrix, levels = (
-                np.eye(4),
-                [pyramid(Volume(grid, ALONE, image), None)[:depth] for image in scaled],
-            )
+            matrix = np.eye(4)
+            levels = [pyramid(Volume(grid, ALONE, image), None)[:depth] for image in scaled]
             for fixed, moving in reversed(list(zip(*levels, strict=True))):
                 matrix = descend(
                     Measure("mi", fixed, moving, ALONE, bins=bins), matrix, "rigid", 0.003

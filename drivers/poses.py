@@ -51,10 +51,8 @@ def random_poses(count=50, tools="claire-py,greedy,ants,elastix"):
     path = DATA / "multimodal/avg152T1.nii.gz"
     table("Moving", "Tool", "Recovered", "Median error, mm", "Longest search, s")
     for name in ("T1", "T2"):
-        image, points = (
-            nibabel.load(DATA / f"multimodal/avg152{name}.nii.gz"),
-            foreground(nibabel.load(path)),
-        )
+        image = nibabel.load(DATA / f"multimodal/avg152{name}.nii.gz")
+        points = foreground(nibabel.load(path))
         for tool in tools.split(","):
             random, errors, seconds = np.random.default_rng(0), [], [0.0]
             for _ in range(count):
@@ -123,12 +121,10 @@ def paper():
         )
         points = move_points(grid.affine, np.indices(shape).reshape(3, -1).T)
         truth = homogeneous(0.8 * scaled_rotation(np.array(q) / np.linalg.norm(q)), shift)
-        distance, began = (
-            AtomDistance(
-                model, points, model.moved(truth)(points), SOLID if any(shift) else TURNING
-            ),
-            time.perf_counter(),
+        distance = AtomDistance(
+            model, points, model.moved(truth)(points), SOLID if any(shift) else TURNING
         )
+        began = time.perf_counter()
         found = minimise(distance, 20_000)
         error = mean_apart(distance.matrix(found.eta), np.linalg.inv(truth), points)
         row(

@@ -57,10 +57,8 @@ def product(size, count=1):
     """SIZE THREADS: one product on the launched ranks; the other experiments call this."""
     with running(count=count) as run:
         keep_freed_memory(True)  # As a solve does that is not short of it.
-        images, level = (
-            synthetic.images(space := synthetic.cube((size,) * 3, run.world)),
-            Level(1e-2),
-        )
+        images = synthetic.images(space := synthetic.cube((size,) * 3, run.world))
+        level = Level(1e-2)
         problem = images.problem(Schedule("ssd", (level,), Regulariser("h1-div", 1)), level, space)
         problem.objective(space.from_velocity(synthetic.velocity(space)))
         gradient, out = problem.gradient(space.zeros()), space.zeros()

@@ -1,4 +1,4 @@
-"""Detailed phantoms for the block judge, and the damage that real files come with."""
+"""Detailed phantoms for block matching, and the damage that real files come with."""
 
 import functools
 

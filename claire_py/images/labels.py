@@ -47,8 +47,8 @@ def most_planes(sources: Sequence[Source], world: World) -> int:
     found = [np.empty(0)] * len(sources)
     with world.together():
         for number, source in enumerate(sources if world.leads else ()):
-            for local in source.label_map().slabs():
-                whole = np.unique(local)
+            for voxels in source.label_map().slabs():
+                whole = np.unique(voxels)
                 found[number] = np.union1d(found[number], whole[(whole % 1 == 0) & (whole != 0)])
     return world.broadcast(max(1, planes_for(np.intersect1d(found[0], found[1]))))
 

@@ -39,7 +39,7 @@ def _flat(image: Volume, zero: float) -> Volume:
 
 
 def within_scan(level: PyramidLevel, prepared: PreparedImage) -> PyramidLevel:
-    """Return a level of the subject's pyramid, with the ends of the scan masked."""
+    """Return a level of the image's pyramid, with the ends of the scan masked."""
     image, filled = prepared.image, _has_filler(prepared)
     if not filled and not prepared.cut_off:
         return level

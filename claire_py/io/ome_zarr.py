@@ -159,11 +159,9 @@ class OmeZarr:
         return {"ome": ome} | ({OURS: stated} if stated else {})
 
     def _channels(self) -> list[Json]:
-        contents, coarsest, channels = (
-            self._contents,
-            self.level_file(self._count - 1),
-            list[Json](),
-        )
+        contents = self._contents
+        coarsest = self.level_file(self._count - 1)
+        channels = list[Json]()
         for number in range(contents.channels):
             values = coarsest.read(boxes.whole(coarsest.shape), number * contents.frames)
             values = values[np.isfinite(values)]

@@ -65,11 +65,9 @@ class Gathered(NamedTuple):
 def _picture(path: Path, image: Gathered) -> None:
     from PIL import Image
 
-    png, contents, voxels = (
-        image.target.suffix.lower() == ".png",
-        image.contents,
-        np.nan_to_num(image.voxels),
-    )
+    png = image.target.suffix.lower() == ".png"
+    contents = image.contents
+    voxels = np.nan_to_num(image.voxels)
     single = voxels.shape[1:3] == (1, 1) and (contents.colour or contents.channels == 1)
     if not single or voxels.min() < -0.5 or voxels.max() > (65535 if png else 255):
         raise image.unfit()
@@ -116,10 +114,8 @@ def _tiff_tags(grid: FileGrid, contents: Contents) -> dict[str, object]:
 
 def _tiff(path: Path, image: Gathered) -> None:
     order = ["CTZYX".index(axis) for axis in tiff_axes(image.contents)]
-    voxels, tags = (
-        image.held_as(*TIFF_TYPES).transpose(order),
-        _tiff_tags(image.grid, image.contents),
-    )
+    voxels = image.held_as(*TIFF_TYPES).transpose(order)
+    tags = _tiff_tags(image.grid, image.contents)
     optional("tifffile", image.target).imwrite(path, voxels, **tags)
 
 

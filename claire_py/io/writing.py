@@ -134,10 +134,8 @@ def write_image(
         return
     if suffix == ".nc" and count == 1:
         dtype = np.dtype(">f8" if dtype.itemsize == 8 or dtype.kind != "f" else ">f4")
-        header, frames = (
-            _netcdf_header(grid, dtype),
-            (f.holding(f.local.astype(dtype)) for f in frames),
-        )
+        header = _netcdf_header(grid, dtype)
+        frames = (f.holding(f.local.astype(dtype)) for f in frames)
     elif suffix == ".hdr":
         stated = make_header(grid, dtype, contents, pair=True)
         staging.write(target, stated.binaryblock)

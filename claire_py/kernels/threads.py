@@ -36,15 +36,15 @@ class _ThreadState(threading.local):
 
 
 _count, _thread = 1, _ThreadState()
-_crew = ThreadPool(0)
+_pool = ThreadPool(0)
 _setting: Setting | None = None
 
 
 def set_count(count: int) -> None:
-    global _count, _crew
+    global _count, _pool
     if count != _count:
-        _crew.dismiss()
-        _count, _crew = count, ThreadPool(count - 1)
+        _pool.dismiss()
+        _count, _pool = count, ThreadPool(count - 1)
 
 
 def count() -> int:
@@ -68,13 +68,13 @@ def each(task: Callable[[Item], T], items: Sequence[Item]) -> list[T]:
     if _thread.alone:
         return list(map(task, items))
     if (setting := _setting) is None:
-        return _crew.each(task, items)
+        return _pool.each(task, items)
 
     def within(item: Item) -> T:
         with setting():
             return task(item)
 
-    return _crew.each(within, items)
+    return _pool.each(within, items)
 
 
 def side_by_side(task: Callable[[Item], T], items: Sequence[Item]) -> list[T]:

@@ -122,11 +122,9 @@ class CompositeTransform:
     def _through(
         self, grid: Grid, world: World, frame: Array, less: Array, dtype: DTypeLike
     ) -> Array:
-        layout, components, nodes = (
-            Layout.pencils(world, grid.shape),
-            list(self.components),
-            grid.affine,
-        )
+        layout = Layout.pencils(world, grid.shape)
+        components = list(self.components)
+        nodes = grid.affine
         while components and isinstance(components[0], np.ndarray):
             nodes = components.pop(0) @ nodes
         placed, shape = Grid(grid.shape, nodes), (3, *layout.local_shape)

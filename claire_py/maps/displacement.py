@@ -75,10 +75,8 @@ class Displacement:
 
     def refined(self, grid: Grid, world: World) -> "Displacement":
         """Return it on a grid whose axes are parallel to its own, and in that one's voxels."""
-        halo, values = (
-            Halo(Layout.pencils(world, grid.shape), self.halo.periodic),
-            self.on(grid, world),
-        )
+        halo = Halo(Layout.pencils(world, grid.shape), self.halo.periodic)
+        values = self.on(grid, world)
         map_points(grid.to_index[:3, :3] @ self.to_world, values, np.zeros((4, 4)), values)
         return Displacement(grid, halo, halo.pad(values))
 

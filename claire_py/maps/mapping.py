@@ -69,7 +69,7 @@ class Mapping:
             deformation.release()
 
     def replicated(self) -> "Mapping":
-        """Return it whole on every rank, each of which can then work on pencils of its own."""
+        """Return it whole on every rank, each of which can then work on chunks of its own."""
         if self.world.size == 1:
             return self
         return replace(self._with(lambda one: one.replicated()), world=ALONE)

@@ -147,11 +147,9 @@ def bounded(
     solution: Solution, plan: Plan, so_far: Mapping, periodic: bool = False, in_chunks: bool = False
 ) -> tuple[Mapping, DiffeoRecord]:
     """Return the whole map, held within the det bound, and the stage's record."""
-    schedule, final, surveyor = (
-        plan.schedule,
-        solution.final,
-        survey_in_chunks if in_chunks else None,
-    )
+    schedule = plan.schedule
+    final = solution.final
+    surveyor = survey_in_chunks if in_chunks else None
     held = hold_bound(solution.velocities, so_far.region, periodic, schedule.det_bound, surveyor)
     return so_far.after(*held.maps, warp=held.warp), DiffeoRecord(
         stage="diffeo",

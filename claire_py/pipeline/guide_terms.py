@@ -81,12 +81,10 @@ def _label_term(space: Space, images: GuidePair, labels: Array, so_far: Mapping)
     sides = []
     unmoved = Mapping(space.world, so_far.region, np.eye(4), backend=space.backend)
     for source, mapping in ((images.fixed, unmoved), (images.moving, so_far)):
-        carried, planes = (
-            laid_on(space.grid, mapping),
-            [plane.on(space.backend) for plane in bit_planes(source, labels, space.world)],
-        )
-        block = stacked([carried(plane, 1, None).local for plane in planes], space.dtype)
+        carried = laid_on(space.grid, mapping)
+        planes = [plane.on(space.backend) for plane in bit_planes(source, labels, space.world)]
+        bits = stacked([carried(plane, 1, None).local for plane in planes], space.dtype)
         seen = carried(planes[0].holding(np.ones_like(planes[0].local)), 1, 0)
-        sides.append((seen.holding(block), seen.holding(seen.local.astype(space.dtype))))
+        sides.append((seen.holding(bits), seen.holding(seen.local.astype(space.dtype))))
     (fixed, fixed_mask), (moving, moving_mask) = sides
     return ImageTerm(fixed, moving, fixed_mask, moving_mask)

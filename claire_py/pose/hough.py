@@ -52,10 +52,8 @@ def around(blocks: Blocks, other: MatchingImage, matrix: Array) -> Grid:
 
 def _votes(blocks: Blocks, voters: Array, other: MatchingImage, matrix: Array, grid: Grid) -> Array:
     """Return each voter's log odds for each district, less their mean, so that chance sums to 0."""
-    there, window = (
-        blocks.structure_of(other, matrix, grid),
-        np.subtract(grid.shape, blocks.sides) + 1,
-    )
+    there = blocks.structure_of(other, matrix, grid)
+    window = np.subtract(grid.shape, blocks.sides) + 1
     origins, steps = np.zeros((len(voters), 3), int), np.where(window > 1, _DISTRICT, 1)
     edges, shade = (
         cross_correlations(here[voters], part, origins, tuple(window.tolist()))

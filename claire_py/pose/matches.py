@@ -77,11 +77,9 @@ class Matches:
         here = cover[(slice(None), *middle)]
         kept = here > 0.5
         fair = cover[kept] > _FAIR_COVER * here[kept, None, None, None]
-        alike, count, size = (
-            likeness(edges[kept], shade[kept]),
-            kept.sum(),
-            math.prod(fair.shape[1:]),
-        )
+        alike = likeness(edges[kept], shade[kept])
+        count = kept.sum()
+        size = math.prod(fair.shape[1:])
         flat = np.where(fair, alike, -9).reshape(count, size)
         chances = np.exp(_SHARPNESS * (flat - flat.max(1, keepdims=True)).clip(-2))
         chances /= chances.sum(1, keepdims=True)

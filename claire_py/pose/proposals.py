@@ -59,10 +59,8 @@ class Proposals:
 
     def __init__(self, matcher: BlockMatcher, moments: MomentPoses, start: Candidate) -> None:
         self._matcher, self._moments, self._start = matcher, moments, start
-        self._grid, self._mirror = (
-            matcher.fixed.grid,
-            reflection(matcher.fixed.grid.directions[:, 2]),
-        )
+        self._grid = matcher.fixed.grid
+        self._mirror = reflection(matcher.fixed.grid.directions[:, 2])
 
     def _voted(
         self, linears: Sequence[Array], scales: Sequence[int], count: int, settings: HoughSettings

@@ -224,10 +224,8 @@ class Chain:
     def streams(self, image: Source, sampling: Sampling, gathered: bool) -> bool:
         """Tell whether to carry the image in chunks. Refuse it if it fits in neither way."""
         world, grids = self.world, [self.output_grid(), *(s.file_grid for s in self.sources(image))]
-        whole, have = (
-            self._need(self._bytes_whole(image, sampling, gathered)),
-            memory_per_rank(world),
-        )
+        whole = self._need(self._bytes_whole(image, sampling, gathered))
+        have = memory_per_rank(world)
         large = memory.streams(world, max(one.grid.size for one in grids))
         if self._periodic or not (large or whole > have):
             return False

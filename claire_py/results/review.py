@@ -94,10 +94,8 @@ def conclude(
     photograph = fixed.grid.photograph
     images = fixed.image, moving.image, warped, warp, det
     sheet = Slicer(*images, matrix, matcher, verdict.evidence, photograph, fixed.oriented).sheet()
-    choice, (steps, products, mismatch) = (
-        records.of(ModelRecord)[-1],
-        _effort(records, before, after),
-    )
+    choice = records.of(ModelRecord)[-1]
+    steps, products, mismatch = _effort(records, before, after)
     report: Report = {
         **provenance(),
         "verdict": doubts[0] if doubts else "the images are aligned, and the map has no folds",

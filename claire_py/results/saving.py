@@ -196,10 +196,8 @@ def _stream_images(finished: Registration, place: Path, outputs: Outputs, scratc
             image, composite = finished.warped, mapping.composite()
         else:
             assert isinstance(finished.warped, Path)
-            image, composite = (
-                open_image(finished.warped, finished.world, in_chunks=True),
-                CompositeTransform([]),
-            )
+            image = open_image(finished.warped, finished.world, in_chunks=True)
+            composite = CompositeTransform([])
         image, sampling = paged(image, scratch, "moving"), Sampling(fill=finished.fill)
         return streams.carried(composite, image, fixed, sampling, finished.world, grey=True)
 

@@ -215,7 +215,7 @@ class World:
 
     @contextlib.contextmanager
     def together(self) -> Iterator[None]:
-        """Raise on all ranks what any of them meets in the pencil, which must not communicate."""
+        """Raise on all ranks what any of them meets in the body, which must not communicate."""
         failure: Exception | None = None
         try:
             yield

@@ -20,10 +20,8 @@ def derivative_errors(problem: Problem, point: Array) -> dict[str, float]:
     product = problem.hessian(first, space.zeros())
     second = regulariser.invert(space, product, space.zeros())
     second /= space.norm(second) or 1
-    forward, backward = (
-        space.dot(product, second),
-        space.dot(problem.hessian(second, space.zeros()), first),
-    )
+    forward = space.dot(product, second)
+    backward = space.dot(problem.hessian(second, space.zeros()), first)
     step, values, gradients = float(np.finfo(space.dtype).eps) ** (1 / 4), [], []
     for sign in (1, -1):
         values.append(problem.objective(combine(1, point, sign * step, first, space.zeros())))

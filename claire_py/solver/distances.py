@@ -184,10 +184,8 @@ class GradientFields(Distance):
 
     def derivatives(self, a: Array, b: Array) -> Derivatives:
         ga, gb, cross, inverse, agreement = self._terms(a, b)
-        flux, inverse = (
-            self.weighted(cross * gb - agreement * inverse * ga),
-            self.weighted(inverse),
-        )
+        flux = self.weighted(cross * gb - agreement * inverse * ga)
+        inverse = self.weighted(inverse)
         gradient, curvature = np.zeros_like(inverse), np.zeros_like(inverse)
         for component, axis in zip(flux, self.space.grid.axes, strict=True):
             gradient += self._along(component, axis, [-0.5, 0, 0.5])

@@ -50,10 +50,8 @@ class Springs:
         means = sparse.vstack(list(map(self._means_around, runs)), format="csr")
         used = np.zeros(means.shape[1], bool)
         used[means.indices] = True
-        self._nodes, self._matrix = (
-            np.nonzero(used.reshape(space.layout.local_shape)),
-            means[:, used],
-        )
+        self._nodes = np.nonzero(used.reshape(space.layout.local_shape))
+        self._matrix = means[:, used]
 
     def _means_around(self, stations: Array) -> "sparse.csr_array":
         """Return a row for each pair, with the weight of each of this rank's nodes."""

@@ -106,11 +106,9 @@ class Monitor:
         previous, self._previous = self._previous, x.copy()
         if previous is None or self.step < 2:
             return ""
-        tau, scale, norm = (
-            self.settings.tolerance,
-            1 + abs(self.objectives[-1]),
-            self.problem.space.norm,
-        )
+        tau = self.settings.tolerance
+        scale = 1 + abs(self.objectives[-1])
+        norm = self.problem.space.norm
         if (
             abs(self.objectives[-2] - self.objectives[-1]) < tau * scale
             and norm(x - previous) < tau**0.5 * (1 + norm(x))

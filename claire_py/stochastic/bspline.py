@@ -60,13 +60,11 @@ class SplineCost:
         voxel: float,
         stiffness: float,
     ) -> None:
-        self.knots, self.pool, self.moving, self.matrix, self.voxel = (
-            knots,
-            pool,
-            moving,
-            matrix,
-            voxel,
-        )
+        self.knots = knots
+        self.pool = pool
+        self.moving = moving
+        self.matrix = matrix
+        self.voxel = voxel
         self.size, self.samples = 3 * knots.size, max(2000, knots.size)
         self._indices = move_points(knots.to_index, pool.points).T
         self._indices[0] *= not knots.planar
@@ -92,10 +90,8 @@ class SplineCost:
         return self._stiffness * total
 
     def _evaluate(self, mu: Array, chosen: slice) -> tuple[float, Array]:
-        nodes, indices = (
-            mu.astype(np.float32).reshape(*self.knots.shape, 3),
-            self._indices[:, chosen],
-        )
+        nodes = mu.astype(np.float32).reshape(*self.knots.shape, 3)
+        indices = self._indices[:, chosen]
         moved = move_points(self.matrix, self.pool.points[chosen] + gather(nodes, indices))
         values, slopes, weights = self.moving(moved)
         residual = values - self.pool.values[chosen]

@@ -174,10 +174,8 @@ def _write_shape(
     with chain.world.together():
         shape = kind.read(path, chain.in_axial_planes, points_in)
     chain.require_room_for(str(path), held + _POINT * len(shape.points))
-    points, notes = (
-        shape.coordinates.to_world(shape.points, chain.source, str(path)),
-        [*shape.notes],
-    )
+    points = shape.coordinates.to_world(shape.points, chain.source, str(path))
+    notes = [*shape.notes]
     present = np.isfinite(points).all(1)
     seen = points[:: 1 + len(points) // _LOOKED_AT]
     seen = seen[np.isfinite(seen).all(1)]

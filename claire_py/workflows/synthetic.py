@@ -75,10 +75,8 @@ def solve_synthetic(
         plan = plan_for(options, choice, space)
         checkpoints = Checkpoints(folder.path, world, identity, resume)
         mention_compiling(run)
-        images, unmoved = (
-            synthetic.images(space),
-            Mapping(world, space.grid, np.eye(4), (), backend),
-        )
+        images = synthetic.images(space)
+        unmoved = Mapping(world, space.grid, np.eye(4), (), backend)
         solution = diffeo.solve_with_checkpoints(
             Continuation(images, plan.schedule), checkpoints, Records().snapshot(unmoved), run
         )

@@ -1,4 +1,4 @@
-"""HDF5 with an image, of which each rank reads its own chunk."""
+"""HDF5 with an image, of which each rank reads its own part."""
 
 import json
 from dataclasses import replace

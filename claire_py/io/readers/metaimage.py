@@ -29,10 +29,8 @@ def read(path: Path) -> Source:
     notes = [NO_VOXEL_SIZE] * (not {"ElementSpacing", "ElementSize"} & set(header))
     if unit := header.get("DistanceUnits", "").strip("?"):
         affine[:3] *= units.in_millimetres(unit, notes)
-    array, axes = (
-        library(path).GetArrayFromImage(image),
-        "ttzyx"[-dimension:] + "c" * (components > 1),
-    )
+    array = library(path).GetArrayFromImage(image)
+    axes = "ttzyx"[-dimension:] + "c" * (components > 1)
     source = from_array(str(path), array, axes, LPS @ affine, assumptions=notes)
     return as_itk_sees(replace(source, unit=unit))
 

@@ -58,10 +58,8 @@ def _own(path: Path, entries: dict[str, str]) -> tuple[Array, int]:
         linear, shift = values[: n * n].reshape(n, n), values[n * n :]
     elif n == 2:
         scale, angle, *_ = values if kind == "Similarity" else (1, *values)
-        linear, shift = (
-            scale * rotation(np.array([0, 0, angle]))[:2, :2],
-            values[1 + (kind != "Euler") :],
-        )
+        linear = scale * rotation(np.array([0, 0, angle]))[:2, :2]
+        shift = values[1 + (kind != "Euler") :]
     elif kind == "Euler":
         x, y, z = map(rotation, np.diag(values[:3]))
         linear, shift = z @ y @ x if entries.get("ComputeZYX") == "true" else z @ x @ y, values[3:]

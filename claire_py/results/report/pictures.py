@@ -110,10 +110,8 @@ def chart(
     for number, (name, (x, y)) in enumerate(curves.items()):
         left = 60 + 340 * (np.asarray(x) - xs.min()) / (np.ptp(xs) or 1)
         top = 164 - 140 * (np.nan_to_num(y) - ys.min()) / (np.ptp(ys) or 1)
-        points, colour = (
-            " ".join(f"{a:.1f},{b:.1f}" for a, b in zip(left, top, strict=True)),
-            _COLOURS[number % 6],
-        )
+        points = " ".join(f"{a:.1f},{b:.1f}" for a, b in zip(left, top, strict=True))
+        colour = _COLOURS[number % 6]
         parts.append(
             f'<polyline points="{points}" fill="none" stroke="{colour}" stroke-width="1.6"/>'
         )

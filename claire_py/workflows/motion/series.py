@@ -114,7 +114,7 @@ def _levels(volume: Volume) -> list[PyramidLevel]:
     return pyramid(image, interior(image))
 
 
-def _small_subject(volume: Volume) -> PreparedImage:
+def _small_copy(volume: Volume) -> PreparedImage:
     return small_copy(PreparedImage.of("a volume", volume, None), _SEARCHED[len(volume.grid.axes)])
 
 
@@ -134,7 +134,7 @@ class _Fitter:
 
     @cached_property
     def _searched(self) -> PreparedImage:
-        return _small_subject(self._fixed)
+        return _small_copy(self._fixed)
 
     def alike(self, volume: Volume, seed: int) -> tuple[Array | None, list[Array]]:
         """Return the matrix if the contrast is the same, and the starts that were tried."""
@@ -172,7 +172,7 @@ class _Fitter:
             return None
         from claire_py.workflows.template.posing import search
 
-        if (found := search(self._searched, _small_subject(volume), "rigid")).outcome == FAILED:
+        if (found := search(self._searched, _small_copy(volume), "rigid")).outcome == FAILED:
             return so_far
         matrix, likeness = self.rigid.fit(volume, seed, start=np.array(found.matrix))
         if likeness >= _SAME_CONTRAST:
@@ -195,10 +195,8 @@ def find_poses(source: Source, reference: int, run: Run) -> Poses:
         if len(first) % _NEWS_EVERY == 0 or len(first) == source.frames:
             run.tell("motion", f"{len(first)} of {source.frames} volumes")
     bar = max(_RELATED, _CLEARLY_WORSE * float(np.percentile([fit.kinship for fit in first], 90)))
-    poor, fits = (
-        [i for i, fit in enumerate(first) if fit.kinship <= bar],
-        dict[int, _VolumeFit | None](enumerate(first)),
-    )
+    poor = [i for i, fit in enumerate(first) if fit.kinship <= bar]
+    fits = dict[int, _VolumeFit | None](enumerate(first))
     if poor:
         run.tell("motion", f"searching all poses for {len(poor)} volumes that fit less well")
     again = _each(lambda i, volume: fitter.anywhere(volume, i, first[i]), source, poor, world)

@@ -72,9 +72,7 @@ class ShiftSearch:
         shared = self._slid(self._spectrum, spectrum) - self._sum * total / self._count
         scores = shared / np.sqrt((self._spread * spread).clip(1e-6)) * self._count**0.25
         scores[self._count < _LEAST_OVERLAP * edges.size] = -np.inf
-        place, sides = (
-            np.array(np.unravel_index(scores.argmax(), scores.shape)),
-            np.array(self._shape),
-        )
+        place = np.array(np.unravel_index(scores.argmax(), scores.shape))
+        sides = np.array(self._shape)
         cells = (place + sides // 2) % sides - sides // 2
         return homogeneous(shift=self._grid.affine[:3, :3] @ (cells * self._steps))

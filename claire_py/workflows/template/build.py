@@ -85,7 +85,7 @@ def template(
                 subject.stem: summary.fingerprint for subject, summary in summaries.items()
             },
             CHECKSUMS: {
-                "set of images": {m.stem: summary.checksum for m, summary in summaries.items()}
+                "set of images": {one.stem: summary.checksum for one, summary in summaries.items()}
             },
         }
         if folder.is_complete(identity, [NAME]):
@@ -193,11 +193,9 @@ def _finished(
     """Write each subject's result; return their figures and their pictures."""
 
     def saved(subject: Subject) -> Json:
-        place, key, world = (
-            folder / SUBJECTS / subject.stem,
-            ("result", subject.stem),
-            study.groups.world,
-        )
+        place = folder / SUBJECTS / subject.stem
+        key = ("result", subject.stem)
+        world = study.groups.world
         if world.broadcast(owned(place, OF_RESULT) != set(Outputs().names)):
             study.cache.forget(key, world)
         return study.cache.note(

@@ -127,10 +127,8 @@ class TemplateRounds:
         return replace(self.schedule, levels=tuple(levels))
 
     def _solved(self, subject: Subject, schedule: Schedule) -> CacheEntry:
-        prepared, linear = (
-            subject.prepared(self.groups.world, self.groups.backend),
-            self.linear(subject),
-        )
+        prepared = subject.prepared(self.groups.world, self.groups.backend)
+        linear = self.linear(subject)
         images = solver_images(self.fixed, prepared, linear, MODEL.metric, self._space, self._first)
         solver, levels, seconds = Continuation(images, schedule), list[LevelRecord](), 0.0
         if self.done:
@@ -186,8 +184,6 @@ class TemplateRounds:
                 drift += bent
         values, seen, background = self.groups.added(still.holding(sums)).local
         mean = (values + (1 - seen).clip(0) * background / count) / np.maximum(seen, 1)
-        self.average, self.drift = (
-            still.holding(mean),
-            self.groups.added(still.holding(drift / count)),
-        )
+        self.average = still.holding(mean)
+        self.drift = self.groups.added(still.holding(drift / count))
         self.fixed = PreparedImage.of("the template", self.average, None, backend)

@@ -114,18 +114,14 @@ def _plane(file: Path, header: "Dataset", frame: int, tags: _Tags) -> DicomPlane
     if len(spacing) != 2 or not spacing.all():
         spacing = np.ones(2)
         notes.append(NO_VOXEL_SIZE)
-    cosines, position = (
-        tags.numbers("ImageOrientationPatient"),
-        tags.numbers("ImagePositionPatient"),
-    )
+    cosines = tags.numbers("ImageOrientationPatient")
+    position = tags.numbers("ImagePositionPatient")
     if len(cosines) != 6 or not cosines.any():
         cosines = np.eye(2, 3)
         notes.append("has no orientation; assumed LPS, as ITK does")
     slope = tags.number("RescaleSlope", "DoseGridScaling", default=1.0) or 1.0
-    intercept, bits = (
-        tags.number("RescaleIntercept"),
-        header.get("BitsStored", header.BitsAllocated),
-    )
+    intercept = tags.number("RescaleIntercept")
+    bits = header.get("BitsStored", header.BitsAllocated)
     low = -(2 ** (bits - 1)) if header.get("PixelRepresentation") else 0
     bounds = (low, low + 2**bits - 1) if "PixelData" in header else (-math.inf, math.inf)
     shown = header.get("PhotometricInterpretation")

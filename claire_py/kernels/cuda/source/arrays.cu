@@ -33,11 +33,11 @@ __device__ inline int bounded(int index, int n, int edge) {
 }
 
 // The axes before `first` are split among ranks, which send their ghost layers.
-// in_place: `block` is the inner part of `padded`.
-extern "C" __global__ void pad(Words block, int edge, int first, int in_place, Words padded) {
+// in_place: `local` is the inner part of `padded`.
+extern "C" __global__ void pad(Words local, int edge, int first, int in_place, Words padded) {
     Node n(padded.shape);
     if (n.outside()) return;
-    Shape inner = block.shape;
+    Shape inner = local.shape;
     int i = n.i - (n.of.n0 - inner.n0) / 2, j = n.j - (n.of.n1 - inner.n1) / 2;
     int k = n.k - (n.of.n2 - inner.n2) / 2;
     bool ghost0 = i < 0 || i >= inner.n0, ghost1 = j < 0 || j >= inner.n1,
@@ -45,7 +45,7 @@ extern "C" __global__ void pad(Words block, int edge, int first, int in_place, W
     if ((ghost0 && first > 0) || (ghost1 && first > 1)) return;
     if (in_place && !(ghost0 || ghost1 || ghost2)) return;
     i = bounded(i, inner.n0, edge), j = bounded(j, inner.n1, edge), k = bounded(k, inner.n2, edge);
-    for (int c = 0; c < padded.components; ++c) padded.set(c, n.i, n.j, n.k, block.get(c, i, j, k));
+    for (int c = 0; c < padded.components; ++c) padded.set(c, n.i, n.j, n.k, local.get(c, i, j, k));
 }
 
 // out = gain · x · factors + offset. There may be no factors, or one component for all.

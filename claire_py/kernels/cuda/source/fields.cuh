@@ -60,7 +60,7 @@ struct Field {
     __device__ int step(int axis) const { return of_axis(axis, plane, row, 1); }
     __device__ float* at(int i, int j, int k) const { return data + (i * plane + j * row + k); }
 
-    // The field may be larger than the node's block, by an equal margin on both sides.
+    // The field may be larger than the node's pencil, by an equal margin on both sides.
     __device__ float* at(const Node& n) const {
         return at(n.i + ((shape.n0 - n.of.n0) >> 1), n.j + ((shape.n1 - n.of.n1) >> 1),
                   n.k + ((shape.n2 - n.of.n2) >> 1));

@@ -1,4 +1,4 @@
-// Tricubic Lagrange and trilinear interpolation in a block with ghost layers.
+// Tricubic Lagrange and trilinear interpolation in a pencil with ghost layers.
 #include "fields.cuh"
 
 // Columns of a window, as in kernels/interpolation.py.
@@ -23,7 +23,7 @@ __device__ inline Place place_along(float offset, int node, const Ints<15>& wind
     return {cell, offset - whole, cell < window[at + CELLS]};
 }
 
-// origin: the block's first node, and then whether the points are offsets from the nodes.
+// origin: the pencil's first node, and then whether the points are offsets from the nodes.
 struct Point {
     Place a, b, c;
 

@@ -1,4 +1,4 @@
-// Affine maps of a block's nodes and vectors, and what depends only on where a point lies.
+// Affine maps of a pencil's nodes and vectors, and what depends only on where a point lies.
 #include "fields.cuh"
 
 // The nodes' part is in float64, which keeps the digits of small steps far from the origin.
@@ -49,11 +49,11 @@ extern "C" __global__ void nearest_nodes(Field positions, Shape grid, int* out) 
     out[n.flat() + 2 * size] = nearest_node(p.z, grid.n2);
 }
 
-extern "C" __global__ void values_at(Words block, const int* nodes, Ints<3> origin, Words out) {
+extern "C" __global__ void values_at(Words local, const int* nodes, Ints<3> origin, Words out) {
     Node n(out.shape);
     if (n.outside()) return;
     long long size = n.of.n2;
     out.set(0, 0, 0, n.k,
-            block.get(0, nodes[n.k] - origin[0], nodes[n.k + size] - origin[1],
+            local.get(0, nodes[n.k] - origin[0], nodes[n.k + size] - origin[1],
                       nodes[n.k + 2 * size] - origin[2]));
 }
