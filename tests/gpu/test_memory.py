@@ -71,7 +71,11 @@ def test_large_images_are_carried_as_on_the_cpu(where, pair, registered, in_chun
     )
     labels = nibabel.Nifti1Image((moving.get_fdata() // 20).astype("i2") * 999, moving.affine)
     field, back = registered / "warp.nii.gz", registered / "inverse_warp.nii.gz"
-    ways = [(registered, pair[1], {"interpolation": how}) for how in ("cubic", "sinc")]
+    # A spline reads so far around each point that these small chunks hold only a few of them.
+    ways = [
+        (registered, pair[1], {"interpolation": "cubic", "like": like.slicer[6:14, 9:21, 7:17]})
+    ]
+    ways += [(registered, pair[1], {"interpolation": "sinc"})]
     ways += [(registered, labels, {"interpolation": how}) for how in ("nearest", "vote")]
     ways += [
         (registered, pair[1], {"then": [rigid(), back], "like": like}),

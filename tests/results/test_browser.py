@@ -40,7 +40,9 @@ def choose(browser, *switches):
     """Click them; return the planes on view."""
     for switch in switches:
         browser.find_element("id", switch).click()
-    return [p for p in browser.find_elements("class name", "plane") if p.is_displayed()]
+    return browser.execute_script(
+        "return [...document.querySelectorAll('.plane')].filter(p => p.checkVisibility())"
+    )
 
 
 def pixels(plane):

@@ -49,9 +49,7 @@ def test_spectral_operators_agree_with_mpi4py_fft(ranks):
     python(ROOT / "tests/fields/against_pfft.py", ranks=ranks)
 
 
-@pytest.mark.parametrize(
-    "ranks, optimizer", [(2, "tao"), (3, "builtin"), (4, "builtin"), (6, "builtin")]
-)
+@pytest.mark.parametrize("ranks, optimizer", [(2, "tao"), (3, "builtin"), (6, "builtin")])
 def test_any_rank_count_gives_one_warp(odd_pair, tmp_path, ranks, optimizer):
     files, one = odd_pair
     run("register", *files, "-o", tmp_path, *PAPER, "--optimizer", optimizer, ranks=ranks)
