@@ -1,4 +1,5 @@
 import contextlib
+import gc
 import math
 import os
 import re
@@ -12,6 +13,7 @@ from claire_py.geometry import move_points
 from claire_py.large import paged
 from claire_py.pipeline import pose
 from claire_py.pipeline.driver import Stages
+from claire_py.pose.proposals import Proposals
 from claire_py.runtime import devices, memory
 from tests.runtime.hosts import Hosts, UnavailableError
 from tests.support import bend, centred, phantom, rigid, saved
@@ -48,6 +50,10 @@ def pytest_collection_modifyitems(items):
             item.add_marker("quick")
 
 
+def pytest_collection_finish():
+    gc.freeze()  # Or each full collection would walk through all that the tests import.
+
+
 @pytest.fixture(autouse=True)
 def quick_tests_register_nothing(request, monkeypatch):
     if request.node.get_closest_marker("quick"):
@@ -66,6 +72,13 @@ def cpu_unless_asked():
 def no_rivals(monkeypatch):
     """Spare the verdict its search for other poses, which takes most of a small, odd run."""
     monkeypatch.setattr(pose, "rival_poses", lambda *_: [])
+
+
+@pytest.fixture
+def short_search(monkeypatch):
+    """For a pair whose verdict is not the point: the last two searches are slow to give up."""
+    for search in ("turned", "exhaustive"):
+        monkeypatch.setattr(Proposals, search, lambda *_: iter([]))
 
 
 @pytest.fixture

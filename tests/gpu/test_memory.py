@@ -73,7 +73,7 @@ def test_large_images_are_carried_as_on_the_cpu(where, pair, registered, in_chun
     field, back = registered / "warp.nii.gz", registered / "inverse_warp.nii.gz"
     # A spline reads so far around each point that these small chunks hold only a few of them.
     ways = [
-        (registered, pair[1], {"interpolation": "cubic", "like": like.slicer[6:14, 9:21, 7:17]})
+        (registered, pair[1], {"interpolation": "cubic", "like": like.slicer[7:13, 11:19, 8:15]})
     ]
     ways += [(registered, pair[1], {"interpolation": "sinc"})]
     ways += [(registered, labels, {"interpolation": how}) for how in ("nearest", "vote")]

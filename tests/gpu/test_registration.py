@@ -57,21 +57,22 @@ def test_a_default_run_matches_the_cpu(where, pair, registered, tmp_path):
     assert result.apply(pair[1]).shape == result.warped.shape
 
 
-@pytest.mark.parametrize(("ranks", "direct"), [(2, "0"), (4, "1")])
-def test_ranks_that_share_a_gpu_match_the_cpu(where, pair, registered, tmp_path, ranks, direct):
-    env = {"CLAIRE_PY_CUDA_AWARE_MPI": direct} if where == "emulated" else {}
-    command("register", *pair, "-o", tmp_path, "--device", "cuda", ranks=ranks, env=env)
+def test_four_ranks_that_share_a_gpu_match_the_cpu(where, pair, registered, tmp_path):
+    env = {"CLAIRE_PY_CUDA_AWARE_MPI": "1"} if where == "emulated" else {}
+    command("register", *pair, "-o", tmp_path, "--device", "cuda", ranks=4, env=env)
     assert apart(claire_py.load(tmp_path), claire_py.load(registered)) < CLOSE
     found, expected = (voxels(one / "inverse_warp.nii.gz") for one in (tmp_path, registered))
     assert np.abs(found - expected).mean() < CLOSE
     assert report(tmp_path)["device"] == "cuda"
-    assert not env or report(tmp_path)["gpu"]["cuda_aware_mpi"] == (direct == "1")
+    assert not env or report(tmp_path)["gpu"]["cuda_aware_mpi"]
 
 
 def test_a_result_outlives_the_slabs_that_it_was_found_in(where, tmp_path):
     code = """
 import numpy as np, claire_py
+from claire_py.pipeline import pose
 from tests.support import bend, centred, phantom
+pose.rival_poses = lambda *_: []
 for shape in ((15, 17, 14), (29, 31)):
     pair = [phantom(shape, centred(shape, 4 / (4 - len(shape))), move) for move in (bend, None)]
     options = dict(stages="diffeo", metric="ssd", beta=0.01)
@@ -177,13 +178,17 @@ def test_a_checkpoint_resumes_on_another_device(where, tmp_path, first, second, 
     options, folder = {"stages": "affine,diffeo", "metric": "lncc"}, tmp_path / "out"
     assert "--resume" in stopped_run(files, folder, 6, device=first, **options)
     words = [word for name, value in options.items() for word in (f"--{name}", value)]
-    command("register", *files, "-o", folder, *words, "--device", second, "--resume", ranks=ranks)
+    words += ["--device", second, "--resume"]
+    command(
+        "register", *files, "-o", folder, *words, ranks=ranks, env={"CLAIRE_PY_CUDA_AWARE_MPI": "0"}
+    )
     assert (
         apart(claire_py.load(folder), claire_py.register(*files, device="cpu", **options), 1.3)
         < CLOSE
     )
     assert [stage["device"] for stage in report(folder)["stages"]] == [first, second]
     assert report(folder)["device"] == "cuda and cpu"
+    assert ranks == 1 or not report(folder)["gpu"]["cuda_aware_mpi"]
 
 
 @pytest.mark.parametrize("name", ["whole", "two-level", "newton", "ngf", "mi", "masks", "guides"])

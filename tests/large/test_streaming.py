@@ -189,7 +189,6 @@ def fine(tmp_path_factory):
     return saved(nibabel.Nifti1Image(np.zeros(shape, "u1"), centred(shape, 0.3)), path)
 
 
-@pytest.mark.stack
 def test_ranks_share_the_blocks_within_the_cap(pair, registered, fine, tmp_path):
     words = "apply", registered, pair[1], "--like", fine, "--memory", "500M", "-o"
     run(*words, tmp_path / "out.nii.gz", ranks=2)
@@ -263,7 +262,6 @@ def test_too_little_memory_or_disk_is_refused_before_the_work(pair, registered, 
     assert not list(tmp_path.iterdir())
 
 
-@pytest.mark.stack
 @pytest.mark.parametrize("suffix", ["nii", "ome.zarr"])
 def test_only_the_first_host_writes_chunks(hosts, pair, registered, fine, tmp_path, suffix):
     (out := tmp_path / "out").mkdir()

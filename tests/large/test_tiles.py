@@ -225,11 +225,9 @@ def run_cramped(sections, folder, ranks):
     np.testing.assert_allclose(result.warped.dataobj, result.apply(sections[1]).dataobj, atol=0.05)
 
 
-@pytest.mark.stack
 def test_ranks_share_the_tiles(sections, tmp_path):
     run_cramped(sections, tmp_path, 2)
 
 
-@pytest.mark.stack
 def test_hosts_share_the_tiles(hosts, sections, tmp_path):
     run_cramped(sections, tmp_path, hosts)

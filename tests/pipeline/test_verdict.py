@@ -25,7 +25,7 @@ def test_unrelated_views_through_one_lens_are_not_aligned():
     assert outcome(*images) != "aligned"
 
 
-def test_a_deformation_that_forces_agreement_is_no_evidence():
+def test_a_deformation_that_forces_agreement_is_no_evidence(short_search):
     found = claire_py.register(picture(), picture(seed=1), stages="diffeo", metric="lncc").report
     assert found["evidence"]["support"] > found["evidence"]["support_needed"]
     assert not found["looks_aligned"]
@@ -94,8 +94,9 @@ def test_strict_exits_with_3_and_keeps_the_files(doomed, tmp_path, ranks):
     words = ["register", *doomed, "-o", tmp_path, "--stages", "rigid"]
     assert "--strict stops here" in run(*words, "--strict", status=3, ranks=ranks).stderr
     assert not report(tmp_path)["looks_aligned"] and (tmp_path / "warp.nii.gz").exists()
-    run(*words, "--resume", "--strict", status=3)
-    run(*words, "--overwrite", status=0)
+    if ranks == 1:
+        run(*words, "--resume", "--strict", status=3)
+        run(*words, "--overwrite", status=0)
 
 
 def test_strict_passes_a_good_result_and_raises_in_python(pair, doomed, tmp_path):

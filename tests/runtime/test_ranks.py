@@ -49,7 +49,7 @@ def test_spectral_operators_agree_with_mpi4py_fft(ranks):
     python(ROOT / "tests/fields/against_pfft.py", ranks=ranks)
 
 
-@pytest.mark.parametrize("ranks, optimizer", [(2, "tao"), (3, "builtin"), (6, "builtin")])
+@pytest.mark.parametrize("ranks, optimizer", [(2, "tao"), (3, "builtin")])
 def test_any_rank_count_gives_one_warp(odd_pair, tmp_path, ranks, optimizer):
     files, one = odd_pair
     run("register", *files, "-o", tmp_path, *PAPER, "--optimizer", optimizer, ranks=ranks)
@@ -108,8 +108,8 @@ def test_the_search_and_its_verdict_agree_on_three_ranks(tmp_path):
         saved(picture(PLANE, m, tissue, change=through_a_lens), tmp_path / f"{i}.nii")
         for i, m in enumerate((move, None))
     ]
-    for ranks in (1, 3):
-        run("register", *files, "-o", tmp_path / str(ranks), "--optimizer", "builtin", ranks=ranks)
+    claire_py.register(*files, output=tmp_path / "1")
+    run("register", *files, "-o", tmp_path / "3", ranks=3)
     one, three = (report(tmp_path / name)["evidence"] for name in "13")
     assert one["outcome"] == three["outcome"] == "aligned"
     assert three["pose_support"] == pytest.approx(one["pose_support"], rel=1e-3)

@@ -149,9 +149,10 @@ def test_guides_survive_a_restart_on_other_ranks(tmp_path):
         np.savetxt(tmp_path / name, points, delimiter=",", header="x,y,z", comments="")
         files.append(tmp_path / name)
     options = {"also": [files[2:4]], "guide_labels": files[4:6], "landmarks": files[6:]}
+    options["stages"] = "diffeo"
     whole = claire_py.register(*files[:2], **options, weights="1,2")
     stopped_run(files[:2], tmp_path / "out", 3, **options, weights="1,2")
-    words = "register", *files[:2], "-o", tmp_path / "out", "--resume"
+    words = "register", *files[:2], "-o", tmp_path / "out", "--stages", "diffeo", "--resume"
     assert "another guide" in refused(*words)
     guides = "--also", *files[2:4], "--guide-labels", *files[4:6], "--landmarks", *files[6:]
     run(*words, *guides, "--weights", "1,2", "--optimizer", "builtin", ranks=2)

@@ -177,7 +177,7 @@ def test_voxel_sizes_that_cannot_be_meant_are_named(tmp_path):
 
 
 @needs_shared
-def test_a_real_pair_in_two_units_gets_a_verdict():
+def test_a_real_pair_in_two_units_gets_a_verdict(short_search):
     files = SHARED / "lightsheet/allen_100um.nrrd", SHARED / "lightsheet/hemisphere.tif"
     found = claire_py.register(*files, stages="global").report
     assert not found["looks_aligned"] and "voxels of 100 mm" in found["warnings"][0]

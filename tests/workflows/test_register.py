@@ -144,7 +144,7 @@ def test_the_det_bound_holds_in_the_written_warp():
     assert found["det_min"] >= 0.8 and 1.15 < found["det_max"] <= 1.25
 
 
-def test_unrelated_images_are_flagged_and_python_stays_silent(capfd):
+def test_unrelated_images_are_flagged_and_python_stays_silent(capfd, short_search):
     noise, news = np.random.default_rng(0).random((2, *SHAPE)), []
     found = claire_py.register(*noise, stages="rigid", progress=news.append).report
     assert not found["looks_aligned"] and "failed" in found["verdict"]

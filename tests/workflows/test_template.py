@@ -10,7 +10,6 @@ from hypothesis import strategies as st
 
 import claire_py
 from claire_py.geometry import FileGrid, move_points
-from claire_py.pose.proposals import Proposals
 from claire_py.workflows.template.frame import mean_frame
 from claire_py.workflows.template.subjects import stems_of
 from tests.scenes import organ, section
@@ -117,9 +116,7 @@ def test_a_resumed_run_repeats_no_finished_registration(scans, built, tmp_path):
     assert len(heard) == 1
 
 
-def test_bad_subjects_are_named_and_odd_ones_flagged(built, tmp_path, monkeypatch):
-    for search in ("turned", "exhaustive"):  # They are slow to give up.
-        monkeypatch.setattr(Proposals, search, lambda *_: iter([]))
+def test_bad_subjects_are_named_and_odd_ones_flagged(built, tmp_path, short_search):
     (tmp_path / "text.nii").write_text("no image")
     images = {
         "flat": nibabel.Nifti1Image(np.ones((40, 40), "f4"), np.eye(4)),
