@@ -12,6 +12,7 @@ from claire_py.kernels.fourier import fourier_transform
 from claire_py.runtime.world import PendingExchange
 
 METHOD = "claire-py"
+_PLANES_ENOUGH = 32
 
 
 class PencilFft:
@@ -28,12 +29,56 @@ class PencilFft:
                 self._passes.append((axis, before, before.resized(tuple(shape))))
 
     def components(
-        self, source: Array, out: Array, inverse: bool, turned: int, scales: Sequence[float]
+        self,
+        source: Array,
+        out: Array,
+        inverse: bool,
+        turned: int,
+        scales: Sequence[float],
+        spend: bool = False,
     ) -> None:
-        """Component c has the turned basis along the axis `turned` + c, unless that is negative."""
+        """Component c has the turned basis along the axis `turned` + c, unless that is negative.
+
+        spend: the source may be overwritten.
+        """
+        if self._world.size == 1:
+            self._whole(source, out, inverse, turned, scales, spend)
+            return
         scratch = self._scratch()
         for c, scale in enumerate(scales):
             self._one(source[c], out[c], inverse, turned + c if turned >= 0 else -1, scale, scratch)
+
+    def _whole(
+        self,
+        source: Array,
+        out: Array,
+        inverse: bool,
+        turned: int,
+        scales: Sequence[float],
+        spend: bool,
+    ) -> None:
+        """All that lies between is kept in the real array's corner. If there are planes enough
+        for the threads, each is transformed along both of its axes while it is in the cache.
+        """
+        axes = [axis for axis, _, _ in self._passes]
+        fused = len(axes) == 3 and len(out) * out.shape[1] >= _PLANES_ENOUGH
+        groups = [(2, 1), (0,)] if fused else [(axis,) for axis in axes]
+        groups = [group[::-1] for group in groups[::-1]] if inverse else groups
+        between = out if inverse else source if spend else np.empty_like(source)
+        given = source.shape[1:]
+        for group in groups:
+            last = group == groups[-1]
+            wanted = tuple(out.shape[1 + a] if a in group else given[a] for a in range(3))
+            fourier_transform(
+                source,
+                source := out if last else between,
+                group,
+                inverse=inverse,
+                turned=turned,
+                scales=scales if last else [1.0] * len(out),
+                shapes=(given, wanted),
+            )
+            given = wanted
 
     def _scratch(self) -> list[Array]:
         """Return room for all that lies between. Keeping it would add to the solver's peak."""
@@ -67,12 +112,12 @@ class PencilFft:
                     pending.wait()
                 if number < pieces:
                     fourier_transform(
-                        share(source, number, pieces),
-                        share(target, number, pieces),
-                        axis,
+                        share(source, number, pieces)[None],
+                        share(target, number, pieces)[None],
+                        (axis,),
                         inverse=inverse,
-                        turned=axis == turned,
-                        scale=1.0 if following else scale,
+                        turned=turned,
+                        scales=[1.0 if following else scale],
                     )
                 if moved is not target:
                     leaving.append(transposition(after, wanted).start(target, moved, number, count))

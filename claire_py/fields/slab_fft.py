@@ -12,7 +12,7 @@ METHOD = "cuFFT"
 
 
 class SlabFft:
-    """It does what `Transform` does, for layouts that split only the first of the axes."""
+    """It does what `PencilFft` does, for layouts that split only the first of the axes."""
 
     def __init__(self, nodes: Layout, modes: Layout, axes: Sequence[int]) -> None:
         self._axes = axes
@@ -20,7 +20,13 @@ class SlabFft:
         self._between = nodes.resized(shape), modes.resized(shape)
 
     def components(
-        self, source: Array, out: Array, inverse: bool, turned: int, scales: Sequence[float]
+        self,
+        source: Array,
+        out: Array,
+        inverse: bool,
+        turned: int,
+        scales: Sequence[float],
+        spend: bool = False,
     ) -> None:
         if self._between[0].world.size == 1:
             transform_axes(source, out, self._axes, inverse, turned, scales)

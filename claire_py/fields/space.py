@@ -119,11 +119,13 @@ class Space:
         self._transform.components(coefficients[None], out, True, -1, [self.cell**-0.5])
         return out[0]
 
-    def _transform_vectors(self, source: Array, out: Array, inverse: bool, scales: Array) -> Array:
+    def _transform_vectors(
+        self, source: Array, out: Array, inverse: bool, scales: Array, spend: bool = False
+    ) -> Array:
         if first := self.grid.axes[0]:
             threads.copy(0, out[0])
         self._transform.components(
-            source[first:], out[first:], inverse, first, scales[first:].tolist()
+            source[first:], out[first:], inverse, first, scales[first:].tolist(), spend
         )
         return out
 
@@ -132,18 +134,21 @@ class Space:
         out = self.field(3) if out is None else out
         return self._transform_vectors(coefficients, out, True, self.cell**-0.5 / self.spacing)
 
-    def _analyse_vectors(self, field: Array, scales: Array, out: Array | None) -> Array:
+    def _analyse_vectors(self, field: Array, scales: Array, out: Array | None, spend: bool) -> Array:
         if out is None:
             out = self.backend.empty((3, *self.modes.local_shape), self.dtype)
-        return self._transform_vectors(field, out, False, math.sqrt(self.cell) * scales)
+        return self._transform_vectors(field, out, False, math.sqrt(self.cell) * scales, spend)
 
     def from_velocity(self, field: Array) -> Array:
         """Undo `velocity`."""
-        return self._analyse_vectors(field, self.spacing, None)
+        return self._analyse_vectors(field, self.spacing, None, spend=False)
 
     def from_force(self, field: Array, out: Array | None = None) -> Array:
-        """The adjoint of `velocity`, for a force density per voxel of displacement."""
-        return self._analyse_vectors(field, 1 / self.spacing, out)
+        """The adjoint of `velocity`, for a force density per voxel of displacement.
+
+        The field is overwritten.
+        """
+        return self._analyse_vectors(field, 1 / self.spacing, out, spend=True)
 
     def part_along(self, coefficients: Array, direction: Array) -> Array:
         """Return a vector field's orthogonal projection on a direction of the world."""

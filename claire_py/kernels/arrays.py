@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from claire_py.geometry import Array, last_axes
-from claire_py.kernels import threads
+from claire_py.kernels import copying, threads
 from claire_py.kernels.backend import backend_of, twinned
 
 
@@ -30,7 +30,9 @@ def stacked(parts: Sequence[Array], dtype: DTypeLike | None = None) -> Array:
 @twinned
 def multiply(field: Array, factors: Array | float) -> Array:
     """Multiply in place. An array of factors has one component for all."""
-    if isinstance(factors, np.ndarray):
+    if (plan := copying.plan(factors, field, multiply=True)) is not None:
+        threads.share(*plan)
+    elif isinstance(factors, np.ndarray):
         threads.piecewise(np.multiply, field, factors, field)
     else:
         field *= factors
@@ -44,7 +46,7 @@ def rescaled(field: Array, gain: float, offset: float) -> Array:
 
 @twinned
 def negated(field: Array) -> Array:
-    return -field
+    return multiply(copied(field), -1.0) if field.dtype.kind == "f" else -field
 
 
 @twinned

@@ -43,10 +43,6 @@ class Backend:
     def get(self, array: Array) -> Array:
         return array
 
-    def replayable(self, step: Callable[[], None]) -> Callable[[], None]:
-        """Return what repeats a step that only calls operations, always on the same arrays."""
-        return step
-
     def steps_between_looks(self, size: int) -> int:
         """Return how many steps on so many elements are cheaper to waste than to wait for."""
         return 1

@@ -13,6 +13,7 @@ from claire_py.kernels import threads
 from claire_py.kernels.backend import twinned
 from claire_py.kernels.jit import inlined, kernel
 from claire_py.kernels.lanes import WIDTH, Lanes, load, ramp, scratch, store, total, widen, zeros
+from claire_py.kernels.orders import Sums
 from claire_py.kernels.voxels import atom_offset, atom_terms, by_entries, decay
 
 _SUMS = 15
@@ -79,7 +80,7 @@ def cell_bounds(
 
 @kernel
 def _atom_sums(
-    start: int, stop: int, atoms: Array, matrix: Array, samples: Array, out: Array
+    start: int, stop: int, atoms: Array, matrix: Array, samples: Array, out: Sums
 ) -> None:
     n, sums = samples.shape[1], scratch(samples, _ROOM)
     for first in range(start, stop, _RUN):
@@ -102,14 +103,8 @@ def _atom_sums(
 @twinned
 def atom_distance(atoms: Array, matrix: Array, samples: Array) -> Array:
     """Sum `atom_terms` over samples, whose rows are three coordinates and the query's value."""
-
-    def atom_sums(start: int, stop: int) -> Array:
-        out = np.zeros(13)
-        _atom_sums(start, stop, atoms, matrix, samples, out)
-        return out
-
     count = samples.shape[1]
-    return np.sum(threads.share(atom_sums, count, count * len(atoms) // 8), axis=0)
+    return threads.summed(_atom_sums, count, count * len(atoms) // 2, (13,), atoms, matrix, samples)
 
 
 def sharpness_of(atoms: Array) -> Array:

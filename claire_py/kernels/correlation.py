@@ -5,17 +5,16 @@ over five rows and five columns then stay in the cache. Images and moments have 
 """
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
 from claire_py.geometry import Array, Shape
 from claire_py.kernels import threads
 from claire_py.kernels.backend import twinned
-from claire_py.kernels.jit import inlined, kernel
+from claire_py.kernels.jit import Kernel, inlined, kernel
 from claire_py.kernels.lanes import WIDTH, Lanes, load, store, zeros
+from claire_py.kernels.orders import Workspace
 from claire_py.kernels.rows import component_size, neighbour_steps, row_start
-from claire_py.kernels.workspace import two_buffers
 
 SIDE = 5
 MEAN_A, MEAN_B, PULL_A, PULL_B, RHO = range(5)
@@ -50,8 +49,8 @@ def local_moments(
     stop: int,
     shape: Shape,
     pitch: int,
-    work: Array,
-    line: Array,
+    work: Workspace,
+    line: Workspace,
     images: Array,
     weights: Array,
     spread: Array,
@@ -107,8 +106,8 @@ def local_derivatives(
     stop: int,
     shape: Shape,
     pitch: int,
-    work: Array,
-    line: Array,
+    work: Workspace,
+    line: Workspace,
     images: Array,
     weights: Array,
     moments: Array,
@@ -156,14 +155,11 @@ def local_derivatives(
                     store(curvatures, to, count, scale * _five(line, own + 4 * pitch, 1))
 
 
-def _by_strips(loop: Callable[..., None], shape: Shape, images: Array, *arguments: object) -> None:
+def _by_strips(loop: Kernel, shape: Shape, images: Array, *arguments: object) -> None:
     pitch = -(-(shape[2] + SIDE - 1) // WIDTH) * WIDTH
-
-    def local_correlation(start: int, stop: int) -> None:
-        buffers = two_buffers((_STRIP + SIDE) * _CHANNELS * pitch, images.dtype)
-        loop(start, stop, shape, pitch, *buffers, images, *arguments)
-
-    threads.share(local_correlation, shape[0] * -(-shape[1] // _STRIP), 4 * math.prod(shape))
+    buffers = threads.buffers((_STRIP + SIDE) * _CHANNELS * pitch, images.dtype)
+    strips = shape[0] * -(-shape[1] // _STRIP)
+    threads.share(loop, strips, 4 * math.prod(shape), shape, pitch, *buffers, images, *arguments)
 
 
 def voxel_share(images: Array) -> float:

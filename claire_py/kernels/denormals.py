@@ -9,7 +9,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from claire_py.kernels.jit import brief
+from claire_py.kernels.jit import brief, inlined
 
 _FLUSH_TO_ZERO = 0x8040
 _X86 = platform.machine().lower() in ("x86_64", "amd64")
@@ -20,6 +20,8 @@ np.finfo(np.float32), np.finfo(np.float64)
 @intrinsic
 def _swap_control(typing: Any, keep: Any, add: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        if not _X86:
+            return values[0]
         word = cgutils.alloca_once(builder, ir.IntType(32))
         kind = ir.FunctionType(ir.VoidType(), [word.type])
         builder.call(
@@ -33,6 +35,17 @@ def _swap_control(typing: Any, keep: Any, add: Any) -> Any:
         return old
 
     return types.int32(types.int32, types.int32), build
+
+
+@inlined
+def flush() -> int:
+    """Treat denormals as zero on this thread, and return what `restore` takes to undo that."""
+    return _swap_control(-1, _FLUSH_TO_ZERO)
+
+
+@inlined
+def restore(control: int) -> None:
+    _swap_control(0, control)
 
 
 @brief

@@ -10,7 +10,7 @@ from claire_py.kernels import threads
 from claire_py.kernels.backend import twinned
 from claire_py.kernels.jit import kernel
 from claire_py.kernels.lanes import WIDTH, load, store, transpose_block, zeros
-from claire_py.kernels.workspace import two_buffers
+from claire_py.kernels.orders import Workspace
 
 _LINES = 2 * WIDTH
 
@@ -52,15 +52,15 @@ def filter_across_rows(
 
 
 @kernel
-def _filter_transposed(
+def filter_within_rows(
     start: int,
     stop: int,
     source: Array,
     indices: Array,
     weights: Array,
     out: Array,
-    loaded: Array,
-    filtered: Array,
+    loaded: Workspace,
+    filtered: Workspace,
 ) -> None:
     (outer, given, _), wanted = source.shape, out.shape[1]
     for batch in range(start, stop):
@@ -94,13 +94,9 @@ def filter_along(source: Array, axis: int, taps: Taps) -> Array:
         np.ascontiguousarray(taps.weights, source.dtype),
         out.reshape(outer, -1, inner),
     )
-
-    def filter_within_rows(start: int, stop: int) -> None:
-        buffers = two_buffers(max(given, shape[axis]) * _LINES, out.dtype)
-        _filter_transposed(start, stop, *arguments, *buffers)
-
     if inner == 1:
-        threads.share(filter_within_rows, -(-outer // _LINES), out.size)
+        buffers = threads.buffers(max(given, shape[axis]) * _LINES, out.dtype)
+        threads.share(filter_within_rows, -(-outer // _LINES), out.size, *arguments, *buffers)
     else:
         threads.share(filter_across_rows, outer * -(-inner // 1024), out.size, *arguments)
     return out

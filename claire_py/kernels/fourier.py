@@ -10,17 +10,22 @@ full vector operation. That is what library FFTs, which vectorise within a line,
 
 import functools
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
-from claire_py.geometry import Array
+from claire_py.geometry import Array, Shape
 from claire_py.kernels import threads
 from claire_py.kernels.jit import inlined, kernel
 from claire_py.kernels.lanes import WIDTH, Lanes, load, prefetch, store, transpose_block, zeros
-from claire_py.kernels.workspace import two_buffers
+from claire_py.kernels.orders import Workspace
+from claire_py.kernels.vectors import flat
 
 _LINES = 2 * WIDTH
 _ROOT_HALF = math.sqrt(0.5)
+# A sweep along an axis takes each sheet's lines. _FROM and _TO each begin four flat distances.
+_AXIS, _LENGTH, _GIVEN, _WANTED, _COUNT, _IN_ROWS, _TABLE, _FROM, _TO = *range(8), 11
+_COMPONENT, _SHEET, _ACROSS, _ALONG = range(4)
 
 
 @inlined
@@ -89,22 +94,26 @@ def _fetch_row(array: Array, at: int) -> None:
 
 @inlined
 def _complex_transform(
-    work: Array, radices: Array, roots: Array, coming: tuple[Array, int, Array, int, int]
+    work: Array,
+    radices: Array,
+    roots: Array,
+    coming: tuple[Array, int, Array, int],
+    steps: tuple[int, int],
 ) -> None:
     """Decimate in frequency, in place; the result is in digit-reversed order.
 
-    coming: two arrays, each with a place, and a step. Each butterfly prefetches a row of both.
+    coming: two arrays, each with a place. Each butterfly prefetches a row of both, by its step.
     """
-    (source, at, out, to, step), ahead = coming, 0
+    (source, at, out, to), ahead = coming, 0
     n = length = len(roots)
     for radix in radices:
         gap, turn = length // radix, n // length
         for first in range(0, n, length):
             for j in range(gap):
-                if ahead < n * step:
-                    _fetch_row(source, at + ahead)
-                    _fetch_row(out, to + ahead)
-                    ahead += step
+                if ahead < n:
+                    _fetch_row(source, at + ahead * steps[0])
+                    _fetch_row(out, to + ahead * steps[1])
+                    ahead += 1
                 i, k = first + j, j * turn
                 if radix == 4:
                     _radix_4(work, i, gap, roots, k)
@@ -158,59 +167,100 @@ def _join_pairs(coefficients: Array, n: int, turned: bool, kept: int, work: Arra
         _put(work, n // 2, real, imaginary)
 
 
-@kernel
-def _transform_batches(
-    start: int,
-    stop: int,
+@inlined
+def _transform_lines(
+    lines: int,
     source: Array,
+    at: int,
     out: Array,
-    radices: Array,
-    roots: Array,
-    place: Array,
+    to: int,
+    sweep: Array,
+    tables: tuple[Array, Array],
     inverse: bool,
     turned: bool,
     scale: float,
     work: Array,
     spare: Array,
 ) -> None:
-    """Transform along axis 1 of (outer, length, inner) arrays, which may be the same."""
-    outer, given, inner = source.shape
-    wanted, per_slab = out.shape[1], -(-inner // _LINES)
-    loaded = spare if inverse else work
-    for batch in range(start, stop):
-        slab, first = (batch * _LINES, 0) if inner == 1 else divmod(batch, per_slab)
-        first *= _LINES
-        lines = min(_LINES, outer - slab if inner == 1 else inner - first)
-        at, to = slab * given * inner + first, slab * wanted * inner + first
-        if inner == 1:
-            if lines < _LINES:
-                for i in range(given):
-                    _put(loaded, i, zeros(work), zeros(work))
-            transpose_block(source, at, given, loaded, 0, _LINES, lines, given)
-        else:
+    n, given, wanted, table = sweep[_LENGTH], sweep[_GIVEN], sweep[_WANTED], sweep[_TABLE]
+    numbers, roots = tables[0][table:], tables[1][table : table + n]
+    place, radices = numbers[:n], numbers[n + 1 : n + 1 + numbers[n]]
+    pitch, apart = sweep[_FROM + _ALONG], sweep[_FROM + _ACROSS]
+    out_pitch, out_apart = sweep[_TO + _ALONG], sweep[_TO + _ACROSS]
+    loaded, in_rows = spare if inverse else work, sweep[_IN_ROWS]
+    if in_rows:
+        if lines < _LINES:
             for i in range(given):
-                a = at + i * inner
-                _put(loaded, i, load(source, a, lines), load(source, a + WIDTH, lines - WIDTH))
-        if inverse:
-            _join_pairs(spare, len(place), turned, given, work)
-        following, step = (_LINES * given, _LINES) if inner == 1 else (_LINES, inner)
-        _complex_transform(work, radices, roots, (source, at + following, out, to, step))
-        if not inverse:
-            _split_pairs(work, place, turned, wanted, spare)
-        for i in range(wanted):
-            a, b = _get(work, place[i]) if inverse else _get(spare, i)
-            if inner == 1:
-                _put(spare, i, scale * a, scale * b)
-            else:
-                store(out, to + i * inner, lines, scale * a)
-                store(out, to + i * inner + WIDTH, lines - WIDTH, scale * b)
-        if inner == 1:
-            transpose_block(spare, 0, _LINES, out, to, wanted, wanted, lines)
+                _put(loaded, i, zeros(work), zeros(work))
+        transpose_block(source, at, apart, loaded, 0, _LINES, lines, given)
+    else:
+        for i in range(given):
+            a = at + i * pitch
+            _put(loaded, i, load(source, a, lines), load(source, a + WIDTH, lines - WIDTH))
+    if inverse:
+        _join_pairs(spare, n, turned, given, work)
+    steps = (_LINES, _LINES) if in_rows else (pitch, out_pitch)
+    _complex_transform(work, radices, roots, (source, at + _LINES * apart, out, to), steps)
+    if not inverse:
+        _split_pairs(work, place, turned, wanted, spare)
+    for i in range(wanted):
+        a, b = _get(work, place[i]) if inverse else _get(spare, i)
+        if in_rows:
+            _put(spare, i, scale * a, scale * b)
+        else:
+            store(out, to + i * out_pitch, lines, scale * a)
+            store(out, to + i * out_pitch + WIDTH, lines - WIDTH, scale * b)
+    if in_rows:
+        transpose_block(spare, 0, _LINES, out, to, out_apart, wanted, lines)
+
+
+@kernel
+def fourier(
+    start: int,
+    stop: int,
+    source: Array,
+    out: Array,
+    sweeps: Array,
+    tables: tuple[Array, Array],
+    tasks: tuple[int, int],
+    inverse: bool,
+    turned: int,
+    scales: Array,
+    work: Workspace,
+    spare: Workspace,
+) -> None:
+    """tasks: the sheets of a component, and the parts of a sheet. A second sweep works in `out`."""
+    for task in range(start, stop):
+        sheets, part = task // tasks[1], task % tasks[1]
+        c, sheet = sheets // tasks[0], sheets % tasks[0]
+        for number in range(len(sweeps)):
+            sweep = sweeps[number]
+            at = c * sweep[_FROM + _COMPONENT] + sheet * sweep[_FROM + _SHEET]
+            to = c * sweep[_TO + _COMPONENT] + sheet * sweep[_TO + _SHEET]
+            batches = -(-sweep[_COUNT] // _LINES)
+            for batch in range(batches * part // tasks[1], batches * (part + 1) // tasks[1]):
+                first = batch * _LINES
+                _transform_lines(
+                    min(_LINES, sweep[_COUNT] - first),
+                    out if number else source,
+                    at + first * sweep[_FROM + _ACROSS],
+                    out,
+                    to + first * sweep[_TO + _ACROSS],
+                    sweep,
+                    tables,
+                    inverse,
+                    turned >= 0 and sweep[_AXIS] == turned + c,
+                    1.0 if number else scales[c],
+                    work,
+                    spare,
+                )
 
 
 @functools.lru_cache(maxsize=64)
-def _plan(n: int, dtype: np.dtype) -> tuple[Array, Array, Array]:
-    """Return the radices, the roots of unity, and where each frequency ends up."""
+def _plan(n: int, dtype: np.dtype) -> tuple[Array, Array]:
+    """Return where each frequency ends up, then how many radices there are, and they; and the
+    roots of unity, in as many rows.
+    """
     radices, rest = [], n
     for radix in (4, *range(2, n + 1)):
         while rest % radix == 0:
@@ -221,27 +271,73 @@ def _plan(n: int, dtype: np.dtype) -> tuple[Array, Array, Array]:
         gap //= radix
         place += digits % radix * gap
         digits //= radix
-    angles = 2 * np.pi * np.arange(n) / n
+    numbers = np.r_[place, len(radices), np.array(radices, np.int64)]
+    angles = 2 * np.pi * np.arange(len(numbers)) / n
     roots = np.stack([np.cos(angles), np.sin(angles)], axis=1).astype(dtype)
-    return np.array(radices, np.int64), roots, place
+    return numbers, roots
+
+
+def _steps(shape: Shape, axis: int) -> list[int]:
+    """Return the distances between components, sheets, lines and samples of a contiguous array."""
+    steps = shape[1] * shape[2], shape[2], 1
+    sheet, across = (other for other in range(3) if other != axis)
+    return [math.prod(shape), steps[sheet], steps[across], steps[axis]]
+
+
+@functools.lru_cache(maxsize=256)
+def _sweeps(
+    axes: Shape, given: Shape, wanted: Shape, rooms: tuple[Shape, Shape], dtype: np.dtype
+) -> tuple[Array, tuple[Array, Array], int]:
+    """Return a row for each axis, the tables that they refer to, and how many sheets there are."""
+    lengths = [max(given[axis], wanted[axis]) for axis in axes]
+    plans, rows, shape, table = [_plan(n, dtype) for n in lengths], [], list(given), 0
+    for axis, n, plan in zip(axes, lengths, plans, strict=True):
+        sheets, lines = (shape[other] for other in range(3) if other != axis)
+        steps = _steps(rooms[bool(rows)], axis) + _steps(rooms[1], axis)
+        rows.append([axis, n, shape[axis], wanted[axis], lines, axis == 2, table, *steps])
+        shape[axis], table = wanted[axis], table + len(plan[0])
+    numbers, roots = map(np.concatenate, zip(*plans, strict=True))
+    return np.array(rows), (numbers, roots), sheets
 
 
 def fourier_transform(
-    source: Array, out: Array, axis: int, *, inverse: bool, turned: bool = False, scale: float = 1
+    source: Array,
+    out: Array,
+    axes: Shape,
+    *,
+    inverse: bool,
+    turned: int = -1,
+    scales: Sequence[float] = (1.0, 1.0, 1.0),
+    shapes: tuple[Shape, Shape] | None = None,
 ) -> None:
-    """Transform a 3D array along `axis`; the shapes tell how many coefficients are kept."""
-    if out.size == 0:
+    """Transform the components of a 4D array along one axis, or along the last two in this order.
+
+    The shapes tell how many coefficients are kept. Component c has the turned basis along the axis
+    `turned` + c, unless `turned` is negative.
+    shapes: of what is read and written, if that is only the arrays' corners. They may then be the
+    same array. With two axes, `out` must have room for what lies between.
+    """
+    rooms = source.shape[1:], out.shape[1:]
+    given, wanted = shapes or rooms
+    if not len(out) * math.prod(wanted):
         return
-    n = (out if inverse else source).shape[axis]
-    outer, inner = math.prod(out.shape[:axis]), math.prod(out.shape[axis + 1 :])
-    arrays = (source.reshape(outer, -1, inner), out.reshape(outer, -1, inner))
-    settings = (*_plan(n, out.dtype), inverse, turned, scale / math.sqrt(n))
-
-    def fourier(start: int, stop: int) -> None:
-        _transform_batches(start, stop, *arrays, *settings, *two_buffers(2 * n * _LINES, out.dtype))
-
-    batches = -(-outer // _LINES) if inner == 1 else outer * -(-inner // _LINES)
-    threads.share(fourier, batches, out.size)
+    sweeps, tables, sheets = _sweeps(axes, given, wanted, rooms, out.dtype)
+    lengths = [max(given[axis], wanted[axis]) for axis in axes]
+    batches = 1 if len(axes) > 1 else -(-int(sweeps[0, _COUNT]) // _LINES)
+    threads.share(
+        fourier,
+        len(out) * sheets * batches,
+        len(out) * math.prod(wanted) * len(axes),
+        flat(source),
+        flat(out),
+        sweeps,
+        tables,
+        (sheets, batches),
+        inverse,
+        turned,
+        np.divide(scales, math.sqrt(math.prod(lengths))),
+        *threads.buffers(2 * max(lengths) * _LINES, out.dtype),
+    )
 
 
 def fast_length(n: int) -> int:

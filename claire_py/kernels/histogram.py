@@ -9,11 +9,12 @@ from claire_py.geometry import Array
 from claire_py.kernels import threads
 from claire_py.kernels.backend import twinned
 from claire_py.kernels.jit import kernel
+from claire_py.kernels.orders import Sums
 from claire_py.kernels.voxels import parzen_window
 
 
 @kernel
-def _count(start: int, stop: int, a: Array, b: Array, weights: Array, table: Array) -> None:
+def histogram(start: int, stop: int, a: Array, b: Array, weights: Array, table: Sums) -> None:
     for i in range(start, stop):
         weight = weights[i] if weights.size else 1.0
         if weight:
@@ -46,14 +47,7 @@ def _flat(a: Array, b: Array, weights: Array | None) -> list[Array]:
 
 @twinned
 def joint_histogram(a: Array, b: Array, weights: Array | None, bins: int) -> Array:
-    arrays = _flat(a, b, weights)
-
-    def histogram(start: int, stop: int) -> Array:
-        table = np.zeros((bins, bins))
-        _count(start, stop, *arrays, table)
-        return table
-
-    return np.sum(threads.share(histogram, a.size, a.size), axis=0)
+    return threads.summed(histogram, a.size, 8 * a.size, (bins, bins), *_flat(a, b, weights))
 
 
 @twinned

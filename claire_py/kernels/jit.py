@@ -7,14 +7,16 @@ import re
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import llvmlite.binding as llvm
 import numba
 from numba.extending import register_jitable
 
+from claire_py.geometry import Array
 from claire_py.kernels.cache import KernelCache
 from claire_py.kernels.linking import sparingly
+from claire_py.kernels.orders import FIRST, LENGTH, PIECES, writer_of
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -79,9 +81,11 @@ def version_of(module: str) -> str:
     while waiting:
         if (name := waiting.pop()) not in needed:
             needed.add(name)
+            if name == "threads":  # It only hands kernels their work.
+                continue
             for dotted, listed in _IMPORT.findall(_source(name)):
                 waiting += (dotted or listed).decode().replace(",", " ").split()
-    return hashlib.sha256(b"".join(map(_source, sorted(needed)))).hexdigest()[:12]
+    return hashlib.sha256(b"".join(map(_source, sorted(needed - {"threads"})))).hexdigest()[:12]
 
 
 def is_compiled(module: str, name: str) -> bool:
@@ -89,8 +93,29 @@ def is_compiled(module: str, name: str) -> bool:
     return bool(folder and any(folder.glob(f"{module}.{name}.{version_of(module)}.*.nbc")))
 
 
-def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a loop on first use. It releases the GIL, so that threads can share its range."""
+class Kernel(NamedTuple):
+    """write(order, first, length, pieces, *arguments) fills in an order, as `threads` does."""
+
+    name: str
+    write: Callable[..., None]
+
+
+def kernel(loop: Callable[..., None]) -> Kernel:
+    """Mark a loop over the items from `start` to `stop`. It is compiled on first use."""
+    kinds = list(loop.__annotations__.values())[2:-1]
+    write_arguments = writer_of(inlined(loop), kinds)
+
+    def write(order: Array, first: int, length: int, pieces: int, *arguments: object) -> None:
+        order[FIRST], order[LENGTH], order[PIECES] = first, length, pieces
+        write_arguments(order, arguments)
+
+    write.__module__, write.__name__ = loop.__module__, loop.__name__
+    write.__qualname__ = f"{loop.__name__}_order"
+    return Kernel(loop.__name__.lstrip("_"), brief(write))
+
+
+def unlocked(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a function that releases the GIL."""
     return _compiled(function, nogil=True)
 
 

@@ -1,13 +1,11 @@
 """The loops over the fixed image for the linear measures. Nothing here grows with it."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from claire_py.geometry import Array, Shape
 from claire_py.kernels import threads
 from claire_py.kernels.backend import twinned
-from claire_py.kernels.jit import inlined, kernel
+from claire_py.kernels.jit import Kernel, inlined, kernel
 from claire_py.kernels.lanes import (
     WIDTH,
     Lanes,
@@ -23,6 +21,7 @@ from claire_py.kernels.lanes import (
     widen,
     zeros,
 )
+from claire_py.kernels.orders import Sums
 from claire_py.kernels.voxels import (
     TERMS,
     LaidOutPair,
@@ -43,6 +42,7 @@ _SUMS = PRODUCTS * WIDTH
 _ENTRIES = 16  # Room for a voxel's or a bin's numbers, in whole vectors.
 _TILE = _ENTRIES * WIDTH
 _ROWS_IN_FLOAT32 = 8
+_WORK_A_VOXEL = 8
 
 
 @inlined
@@ -63,7 +63,7 @@ def _flush(sums: Array, out: Array, keep: float) -> None:
 
 
 @kernel
-def _intensity_products(start: int, stop: int, pair: LaidOutPair, shape: Shape, out: Array) -> None:
+def _intensity_products(start: int, stop: int, pair: LaidOutPair, shape: Shape, out: Sums) -> None:
     sums = scratch(pair[0], _SUMS)
     _flush(sums, out, 0.0)
     for row in range(start, stop):
@@ -76,7 +76,7 @@ def _intensity_products(start: int, stop: int, pair: LaidOutPair, shape: Shape, 
 
 
 @kernel
-def _edge_products(start: int, stop: int, pair: LaidOutPair, shape: Shape, out: Array) -> None:
+def _edge_products(start: int, stop: int, pair: LaidOutPair, shape: Shape, out: Sums) -> None:
     sums = scratch(pair[0], _SUMS)
     _flush(sums, out, 0.0)
     for row in range(start, stop):
@@ -110,7 +110,7 @@ def _add_voxel(voxels: Array, first: int, out: Array) -> None:
 
 
 @kernel
-def _joint_histogram(start: int, stop: int, pair: LaidOutPair, shape: Shape, out: Array) -> None:
+def _joint_histogram(start: int, stop: int, pair: LaidOutPair, shape: Shape, out: Sums) -> None:
     """Samples are taken for all lanes at once; then each voxel's 13 numbers become the lanes."""
     tile, voxels = scratch(pair[0], _TILE), scratch(pair[0], _TILE)
     for row in range(start, stop):
@@ -138,15 +138,9 @@ def _resample(start: int, stop: int, pair: LaidOutPair, shape: Shape, out: Array
             store(out, size + row * shape[2] + k, shape[2] - k, weight)
 
 
-def _sum(
-    loop: Callable[..., None], size: Shape, pair: LaidOutPair, shape: Shape, rows: range
-) -> Array:
-    def linear_sums(start: int, stop: int) -> Array:
-        out = np.zeros(size)
-        loop(rows.start + start, rows.start + stop, pair, shape, out)
-        return out
-
-    return np.sum(threads.share(linear_sums, len(rows), len(rows) * shape[2]), axis=0)
+def _sum(loop: Kernel, size: Shape, pair: LaidOutPair, shape: Shape, rows: range) -> Array:
+    work = _WORK_A_VOXEL * len(rows) * shape[2]
+    return threads.summed(loop, len(rows), work, size, pair, shape, first=rows.start)
 
 
 @twinned

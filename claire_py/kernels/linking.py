@@ -1,4 +1,4 @@
-"""Spares Numba a pass over each function by itself, since all are optimised again together."""
+"""Spares Numba the optimisation and the machine code of parts that are only ever inlined."""
 
 import contextlib
 from collections.abc import Iterator
@@ -10,8 +10,47 @@ from numba.core.registry import cpu_target
 
 
 class _Library(JITCodeLibrary):
+    _is_part = False
+
+    def add_ir_module(self, ir_module: Any) -> None:
+        """Python calls a whole through a wrapper, which comes in the last module."""
+        names = [one.name for one in ir_module.functions if not one.is_declaration]
+        self._is_part = bool(names) and names[0].startswith("_ZN9claire_py")
+        super().add_ir_module(ir_module)
+
     def _optimize_functions(self, ll_module: Any) -> None:
         ll_module.data_layout = str(self.codegen.target_data)
+
+    def _optimize_final_module(self) -> None:
+        if not self._is_part:
+            super()._optimize_final_module()
+
+    def _finalize_final_module(self) -> None:
+        if self._is_part:
+            self._finalized = True
+        else:
+            super()._finalize_final_module()
+
+    def get_pointer_to_function(self, name: str) -> int:
+        self._ensure_finalized()
+        return 0 if self._is_part else super().get_pointer_to_function(name)
+
+    @property
+    def codegen(self) -> Any:
+        return _WithoutEnvironments(self._codegen) if self._is_part else self._codegen
+
+
+class _WithoutEnvironments:
+    """A part has no memory of its own in which to note its Python objects, nor any use for them."""
+
+    def __init__(self, codegen: Any) -> None:
+        self._codegen = codegen
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._codegen, name)
+
+    def set_env(self, *_: object) -> None:
+        pass
 
 
 @contextlib.contextmanager

@@ -1,19 +1,26 @@
-"""Threads that wait to help with lists of tasks.
+"""Threads that help with the orders on a board, and with lists of Python tasks.
 
-A registration hands over thousands of lists that last a millisecond. Futures would cost a quarter
-of that, so a list here is one object on a queue, and one lock.
+They wait in machine code, where an order reaches them within a microsecond. After some
+milliseconds without one they sleep.
 """
 
+import contextlib
 import itertools
 import threading
+from collections import deque
 from collections.abc import Callable, Sequence
-from queue import SimpleQueue
 from typing import Generic, TypeVar, cast
 
+import numpy as np
+
+from claire_py.geometry import Array
+from claire_py.kernels.board import assist, carry_out, new_board
 from claire_py.kernels.denormals import flushed
 
 Item = TypeVar("Item")
 T = TypeVar("T")
+
+_NAP = 0.002  # Seconds, between looks at the board while waiting for tasks to end.
 
 
 class _TaskList(Generic[Item, T]):
@@ -23,7 +30,7 @@ class _TaskList(Generic[Item, T]):
         self.results: list[T | None] = [None] * self.length
         self.failures: dict[int, BaseException] = {}
         self._taken, self._done = itertools.count(), itertools.count(1)
-        self.unfinished = threading.Lock()
+        self.ended, self.unfinished = np.zeros(1, np.int64), threading.Lock()
         self.unfinished.acquire()
 
     def work(self) -> None:
@@ -34,39 +41,98 @@ class _TaskList(Generic[Item, T]):
             except BaseException as error:
                 self.failures[i] = error
             if next(self._done) == self.length:
+                self.ended[0] = 1
                 self.unfinished.release()
+
+
+class _Seat(threading.local):
+    number = 0  # Of all threads but the helpers.
 
 
 class ThreadPool:
     """The calling thread works too, so a task may itself call `each`."""
 
     def __init__(self, helpers: int) -> None:
-        self._helpers, self._jobs = helpers, SimpleQueue[_TaskList | None]()
-        for _ in range(helpers):
-            threading.Thread(target=self._serve, name="claire-py", daemon=True).start()
+        self._helpers, self._seat, self._first_seat = helpers, _Seat(), threading.Lock()
+        self._board = new_board(helpers + 1)
+        self._address = self._board.ctypes.data
+        self._lists = deque[_TaskList | None]()
+        self._idle, self._asleep = deque[Array](), deque["threading.Lock"]()
+        for seat in range(1, helpers + 1):
+            threading.Thread(target=self._serve, args=[seat], name="claire-py", daemon=True).start()
 
-    def _serve(self) -> None:
-        with flushed():
-            while job := self._jobs.get():
-                job.work()
+    def _serve(self, seat: int) -> None:
+        self._seat.number, summons, bell = seat, np.zeros(1, np.int64), threading.Lock()
+        bell.acquire()
+        wanted = False  # At first it sleeps, as its loop may have yet to be compiled.
+        while self._do_tasks():
+            summons[0] = 0
+            self._idle.append(summons)
+            if self._lists:  # One came just now, while this thread did not count as idle.
+                self._summon(1)
+            while not summons[0]:
+                if not (wanted and assist(self._address, seat, summons, True)):
+                    self._asleep.append(bell)
+                    if summons[0]:
+                        self._wake()
+                    wanted = bell.acquire()
+
+    def _do_tasks(self) -> bool:
+        """Return False if this thread is dismissed."""
+        with contextlib.suppress(IndexError):
+            while tasks := self._lists.popleft():
+                with flushed():
+                    tasks.work()
+            return False
+        return True
+
+    def _wake(self) -> None:
+        with contextlib.suppress(IndexError):
+            while True:
+                self._asleep.pop().release()
+
+    def _summon(self, count: int) -> None:
+        with contextlib.suppress(IndexError):
+            for _ in range(count):
+                self._idle.pop()[0] = 1
+        self._wake()
 
     def dismiss(self) -> None:
         helpers, self._helpers = self._helpers, 0
-        for _ in range(helpers):
-            self._jobs.put(None)
+        self._lists.extend([None] * helpers)
+        self._summon(helpers)
+
+    def carry_out(self, orders: int, count: int, alone: bool) -> None:
+        """orders: the address of the first."""
+        if self._asleep and not alone:
+            self._wake()
+        carry_out(self._address, self._seat.number, orders, count, alone)
 
     def each(self, task: Callable[[Item], T], items: Sequence[Item]) -> list[T]:
         with flushed():
             if not self._helpers or len(items) < 2:
                 return [task(item) for item in items]
-            job = _TaskList(task, items)
-            for _ in range(min(self._helpers, len(items) - 1)):
-                self._jobs.put(job)
-            job.work()
-        job.unfinished.acquire()
-        results, failures = job.results, job.failures
-        # The helpers hold their last job, which must not keep large arrays alive.
-        del job.task, job.items, job.results, job.failures
+            tasks, helpers = _TaskList(task, items), min(self._helpers, len(items) - 1)
+            self._lists.extend([tasks] * helpers)
+            self._summon(helpers)
+            tasks.work()
+        self._assist_until_ended(tasks)
+        results, failures = tasks.results, tasks.failures
+        # It may still wait for a helper, and must not keep large arrays alive.
+        del tasks.task, tasks.items, tasks.results, tasks.failures
         if failures:
             raise failures[min(failures)]  # The one that a single thread would have met.
         return cast(list[T], results)
+
+    def _assist_until_ended(self, tasks: _TaskList) -> None:
+        seat = self._seat.number
+        if not (seat or self._first_seat.acquire(blocking=False)):  # Another caller is using it.
+            tasks.unfinished.acquire()
+            return
+        try:
+            while not tasks.ended[0]:
+                if not assist(self._address, seat, tasks.ended, False):
+                    tasks.unfinished.acquire(timeout=_NAP)
+        finally:
+            if not seat:
+                self._first_seat.release()

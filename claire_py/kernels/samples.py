@@ -86,5 +86,5 @@ def spread(shape: tuple[int, ...], points: Array, values: Array) -> Array:
     """The transpose of `gather`."""
     arrays = [np.ascontiguousarray(array, np.float32) for array in (points, values)]
     nodes = np.zeros((*shape, values.shape[1]), np.float32)
-    _visit_nodes(0, len(values), nodes, *arrays, True)
+    threads.share(_visit_nodes, len(values), 0, nodes, *arrays, True)  # In one piece.
     return nodes

@@ -4,14 +4,12 @@ An *image* here is a padded scalar pencil of shape (1, ...), differentiated to f
 is read, or else its gradient, of shape (3, ...), which some other method has computed.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
 from claire_py.geometry import Array, Shape
 from claire_py.kernels import threads
 from claire_py.kernels.backend import twinned
-from claire_py.kernels.jit import inlined, kernel
+from claire_py.kernels.jit import Kernel, inlined, kernel
 from claire_py.kernels.lanes import WIDTH, Lanes, load, ramp, store, zeros
 from claire_py.kernels.rows import component_size, neighbour_steps, row_start
 
@@ -138,7 +136,7 @@ def _determinant(
             store(out, row * shape[2] + k, count, value)
 
 
-def _share(loop: Callable[..., None], shape: Shape, *arguments: object) -> None:
+def _share(loop: Kernel, shape: Shape, *arguments: object) -> None:
     rows = shape[0] * shape[1]
     threads.share(loop, rows, rows * shape[2], *arguments)
 

@@ -14,6 +14,7 @@ from claire_py.kernels import threads
 from claire_py.kernels.backend import twinned
 from claire_py.kernels.jit import inlined, kernel
 from claire_py.kernels.lanes import WIDTH, Lanes, load, ramp, store, total, widen, zeros
+from claire_py.kernels.orders import Sums
 from claire_py.kernels.rows import component_size, neighbour_steps, row_start
 
 _INVERSE, _BULK, _BENDING = 3, 6, 7
@@ -65,8 +66,8 @@ def squared_strain(start: int, stop: int, field: Array, terms: Array, out: Array
 
 @kernel
 def softening(
-    start: int, stop: int, squares: Array, accumulated: Array, law: Array, out: Array
-) -> tuple[float, float]:
+    start: int, stop: int, squares: Array, accumulated: Array, law: Array, out: Array, sums: Sums
+) -> None:
     shape, energy, softness = squares.shape, widen(zeros(out)), widen(zeros(out))
     for row in range(start, stop):
         for k in range(0, shape[2], WIDTH):
@@ -80,7 +81,7 @@ def softening(
             energy += widen(weight * square / (size + math.sqrt(before)))
             softness += widen(size / weight * (ramp(out) < count))
             store(out, row_start(out, shape, row) + k, count, weight / size)
-    return total(energy), total(softness)
+    sums[0], sums[1] = total(energy), total(softness)
 
 
 @inlined
@@ -138,7 +139,7 @@ def soften(squares: Array, accumulated: Array | None, law: Array, out: Array) ->
         squares.shape[0] * squares.shape[1],
         squares[:0] if accumulated is None else accumulated,
     )
-    return np.sum(threads.share(softening, rows, squares.size, squares, before, law, out), axis=0)
+    return threads.summed(softening, rows, squares.size, (2,), squares, before, law, out)
 
 
 @twinned

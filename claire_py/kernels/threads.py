@@ -1,8 +1,7 @@
 """Runs a kernel's range on this process's threads."""
 
 import contextlib
-import functools
-import itertools
+import math
 import threading
 import time
 from collections import defaultdict, deque
@@ -12,18 +11,21 @@ from typing import TypeVar
 import numpy as np
 from numpy.typing import DTypeLike
 
-from claire_py.geometry import Array, Shape, last_axes
+from claire_py.geometry import Array, Shape
+from claire_py.kernels import copying, workspace
 from claire_py.kernels.backend import CPU, Backend, twinned
-from claire_py.kernels.denormals import flushed
+from claire_py.kernels.jit import Kernel
+from claire_py.kernels.orders import PIECES, WORDS
 from claire_py.kernels.pool import ThreadPool
 
 Item = TypeVar("Item")
 T = TypeVar("T")
 Setting = Callable[[], contextlib.AbstractContextManager[None]]
 
-# Below this many elements, waking a thread costs more than it saves.
-_SMALLEST_SHARE = 30_000
-_FINEST_CUT = 32  # Of one thread's part.
+_SMALLEST_PIECE = 6000  # Elements, which take some microseconds. Handing them over takes one.
+_MOST_PIECES = 256
+_WORK_FOR_A_SUM = 32  # Elements, so that adding up the pieces' sums takes no time to speak of.
+_WORTH_SHARING = 50_000  # Elements of a copy.
 # NumPy's temporaries of this many elements stay in the cache.
 _NUMPY_PIECE = 65_536
 
@@ -32,7 +34,12 @@ seconds: dict[str, float] = defaultdict(float)
 
 
 class _ThreadState(threading.local):
-    alone = False
+    """order: the one that it is posting, at `address`. tape: takes its orders, while it records."""
+
+    def __init__(self) -> None:
+        self.alone, self.order = False, np.zeros(WORDS, np.int64)
+        self.address: int = self.order.ctypes.data
+        self.tape: list[tuple[Array, tuple]] | None = None
 
 
 _count, _thread = 1, _ThreadState()
@@ -109,36 +116,77 @@ def few_at_once(task: Callable[[Item], T], items: Sequence[Item], most: int) -> 
     return [results[number] for number in range(len(items))]
 
 
-@functools.lru_cache(maxsize=1024)
-def _pieces(length: int, elements: int, threads: int) -> list[tuple[int, int]]:
-    """Cut range(length) into pieces that shrink: few to hand out, and little to wait for."""
-    if threads == 1:
-        return [(0, length)]
-    least = max(1, length * _SMALLEST_SHARE // max(elements, 1), length // (_FINEST_CUT * threads))
-    cuts = [0]
-    while (rest := length - cuts[-1]) >= 2 * least:
-        cuts.append(cuts[-1] + max(least, 2 * rest // (3 * threads)))
-    return list(itertools.pairwise([*cuts, length]))
+def pieces_of(length: int, elements: int, least: int = _SMALLEST_PIECE) -> int:
+    """The count of threads has no say in this, so it has none in how sums are rounded."""
+    return max(1, min(length, elements // least, _MOST_PIECES))
 
 
-def share(
-    loop: Callable[..., T], length: int, elements: int, *arguments: object, first: int = 0
-) -> list[T]:
+def _post(loop: Kernel, first: int, length: int, pieces: int, arguments: tuple) -> None:
+    began, own = time.perf_counter(), _thread
+    loop.write(own.order, first, length, pieces, *arguments)
+    if own.tape is not None:
+        own.tape.append((own.order.copy(), arguments))
+        return
+    _pool.carry_out(own.address, 1, own.alone or pieces == 1)
+    seconds[loop.name] += time.perf_counter() - began
+
+
+def share(loop: Kernel, length: int, elements: int, *arguments: object, first: int = 0) -> None:
     """Call `loop(start, stop, *arguments)` on pieces of `length` items: `elements` work."""
-    began = time.perf_counter()
-    pieces = _pieces(length, elements, 1 if _thread.alone else _count)
-    if len(pieces) == 1:
-        with flushed():
-            results = [loop(first, first + length, *arguments)]
-    else:
-        results = each(lambda piece: loop(first + piece[0], first + piece[1], *arguments), pieces)
-    seconds[loop.__name__] += time.perf_counter() - began
-    return results
+    _post(loop, first, length, pieces_of(length, elements), arguments)
+
+
+def partial_sums(
+    loop: Kernel, length: int, elements: int, shape: Shape, *arguments: object, first: int = 0
+) -> Array:
+    """As `share`, for a loop whose last parameter is `Sums` of this shape. Return each piece's."""
+    pieces = pieces_of(length, elements, max(_SMALLEST_PIECE, _WORK_FOR_A_SUM * math.prod(shape)))
+    sums = workspace.partial_sums(pieces, shape)
+    _post(loop, first, length, pieces, (*arguments, sums[0]))
+    return sums
+
+
+def summed(
+    loop: Kernel, length: int, elements: int, shape: Shape, *arguments: object, first: int = 0
+) -> Array:
+    """As `partial_sums`, and add them up."""
+    assert _thread.tape is None, "a recorded step cannot wait for a sum"
+    return partial_sums(loop, length, elements, shape, *arguments, first=first).sum(0)
+
+
+def buffers(size: int, dtype: np.dtype) -> tuple[Array, Array]:
+    """Return two `Workspace`s of at least `size` elements."""
+    return workspace.buffers(_count, size, dtype)
+
+
+@twinned
+def recorded(step: Callable[[], None], beside: Array) -> Callable[[], None]:
+    """Return what does all the kernels of a step as one piece of work, with no Python between.
+
+    The step is called once, and its kernels are only noted. So it must not look at their results.
+    beside: any array that lies where its own do.
+    """
+    own = _thread
+    own.tape = tape = []
+    try:
+        step()
+    finally:
+        own.tape = None
+    orders = np.array([order for order, _ in tape])
+    address, small = orders.ctypes.data, bool((orders[:, PIECES] == 1).all())
+
+    def replay(_alive: object = (tape, orders)) -> None:
+        began = time.perf_counter()
+        _pool.carry_out(address, len(orders), _thread.alone or small)
+        seconds["recorded"] += time.perf_counter() - began
+
+    return replay
 
 
 @twinned
 def piecewise(formula: Callable[..., T], *arrays: Array) -> list[T]:
     """Call a NumPy formula on matching pieces of arrays that agree in their last three axes."""
+    assert _thread.tape is None, "NumPy cannot be recorded"
     began = time.perf_counter()
     n0, n1, n2 = arrays[0].shape[-3:]
     rows = max(1, _NUMPY_PIECE // max(n2, 1))
@@ -155,18 +203,21 @@ def piecewise(formula: Callable[..., T], *arrays: Array) -> list[T]:
 
 @twinned
 def copy(source: Array | float, out: Array) -> Array:
-    """Set out[...] = source. With no temporaries to keep in the cache, the pieces can be large."""
-    if out.size < 4 * _SMALLEST_SHARE or out.ndim < 3:
-        out[...] = source
-        return out
-    source, axis = np.broadcast_to(source, out.shape), -3 if out.shape[-3] > 1 else -2
-
-    def copying(start: int, stop: int) -> None:
-        piece = last_axes(slice(start, stop), *[slice(None)] * (-1 - axis))
-        out[piece] = source[piece]
-
-    share(copying, out.shape[axis], out.size // 4)
+    """Set out[...] = source. They must not overlap."""
+    if _thread.tape is not None or out.size >= _WORTH_SHARING:
+        if (plan := copying.plan(source, out)) is not None:
+            share(*plan)
+            return out
+        assert _thread.tape is None, "a recorded step cannot copy these arrays"
+        if out.ndim >= 3:
+            piecewise(_assign, out, np.broadcast_to(source, out.shape))
+            return out
+    out[...] = source
     return out
+
+
+def _assign(out: Array, source: Array) -> None:
+    out[...] = source
 
 
 def zeros(shape: Shape, dtype: DTypeLike, backend: Backend = CPU) -> Array:

@@ -1,24 +1,37 @@
-"""Small buffers that each thread keeps, for the lines that a kernel is working on."""
+"""Small arrays of which each thread, or each piece of a loop, gets its own copy.
 
+A kernel is given the first copy. The others lie behind it, each on cache lines of its own.
+"""
+
+import math
 import threading
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-from claire_py.geometry import Array
+from claire_py.geometry import Array, Shape
+from claire_py.kernels.orders import CACHE_LINE
 
-_CACHE_LINE = 64
 _own = threading.local()
 
 
-def two_buffers(size: int, dtype: np.dtype) -> tuple[Array, Array]:
-    """Return this thread's aligned buffers, of at least `size` elements and of any content."""
-    kept = getattr(_own, dtype.char, None)
-    if kept is None or len(kept[0]) < size:
-        setattr(_own, dtype.char, kept := (_aligned(size, dtype), _aligned(size, dtype)))
+def _copies(count: int, size: int, dtype: DTypeLike) -> Array:
+    line = CACHE_LINE // np.dtype(dtype).itemsize
+    pitch = -(-size // line) * line
+    array = np.zeros(count * pitch + line, dtype)
+    skip = -array.__array_interface__["data"][0] % CACHE_LINE // array.itemsize
+    return array[skip : skip + count * pitch].reshape(count, pitch)[:, :size]
+
+
+def buffers(threads: int, size: int, dtype: np.dtype) -> tuple[Array, Array]:
+    """Return two workspaces for this thread's orders, of at least `size` and of any content."""
+    copies, kept = getattr(_own, dtype.char, (0, None))
+    if copies <= threads or len(kept[0]) < size:  # The poster has a copy besides the helpers'.
+        kept = _copies(threads + 1, size, dtype)[0], _copies(threads + 1, size, dtype)[0]
+        setattr(_own, dtype.char, (threads + 1, kept))
     return kept
 
 
-def _aligned(size: int, dtype: np.dtype) -> Array:
-    array = np.zeros(size + _CACHE_LINE, dtype)
-    skip = -array.ctypes.data % _CACHE_LINE // array.itemsize
-    return array[skip : skip + size]
+def partial_sums(pieces: int, shape: Shape) -> Array:
+    """Return zeros, with one entry of this shape for each piece."""
+    return _copies(pieces, math.prod(shape), np.float64).reshape(pieces, *shape)

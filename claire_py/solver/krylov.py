@@ -13,7 +13,6 @@ from claire_py.geometry import Array
 from claire_py.kernels import conjugate, threads
 from claire_py.kernels.arrays import copied
 from claire_py.kernels.backend import to_host
-from claire_py.kernels.conjugate import Slot
 from claire_py.kernels.vectors import combine
 
 Operator = Callable[[Array, Array], Array]
@@ -49,13 +48,13 @@ def conjugate_gradients(
     The residual is measured in the preconditioner's norm. Negative curvature ends the solve with
     a direction of descent. gauge: gives the norm instead, which spares a dear preconditioner its
     last use, and lets it vary. That takes one more vector.
-    replay: a GPU may record one step and repeat it, and look at the tally only now and then.
+    replay: one step may be recorded and repeated. A GPU then looks at the tally only now and then.
     """
     solution = np.zeros_like(residual) if out is None else threads.copy(0, out)
     product, backend = np.empty_like(residual), space.backend
     direction = precondition(residual, np.empty_like(residual))
     smoothed = np.empty_like(residual) if gauge else product
-    tally, calls = backend.zeros((Slot.LOG + 3 * limit,), np.float64), 0
+    tally, calls = backend.zeros((conjugate.LOG + 3 * limit,), np.float64), 0
 
     def note(entry: int, x: Array, y: Array) -> None:
         space.dot_into(x, y, tally[entry : entry + 1])
@@ -63,33 +62,33 @@ def conjugate_gradients(
     def step() -> None:
         nonlocal calls
         calls += 1
-        note(Slot.CURVATURE, direction, operator(direction, product))
+        note(conjugate.CURVATURE, direction, operator(direction, product))
         conjugate.advance(tally, direction, product, solution, residual)
-        note(Slot.NEXT, residual, (gauge or precondition)(residual, smoothed))
+        note(conjugate.NEXT, residual, (gauge or precondition)(residual, smoothed))
         conjugate.conclude(tally)
         if not gauge:
             conjugate.turn(tally, smoothed, direction)
 
-    note(Slot.SIZE, residual, direction)
+    note(conjugate.SIZE, residual, direction)
     if gauge:
-        note(Slot.FIRST, residual, gauge(residual, smoothed))
+        note(conjugate.FIRST, residual, gauge(residual, smoothed))
     conjugate.begin(tally, tolerance, limit, gauge is not None)
     run, blind = step, 1
     if replay and not gauge:
-        run, blind = backend.replayable(step), backend.steps_between_looks(residual.size)
-    seen = to_host(tally) if run is step else np.zeros(Slot.LOG)
-    while not seen[Slot.ENDED]:
-        for _ in range(min(blind, limit - int(seen[Slot.TAKEN]))):
+        run, blind = threads.recorded(step, tally), backend.steps_between_looks(residual.size)
+    seen = to_host(tally) if run is step else np.zeros(conjugate.LOG)
+    while not seen[conjugate.ENDED]:
+        for _ in range(min(blind, limit - int(seen[conjugate.TAKEN]))):
             run()
         seen = to_host(tally)
-        if gauge and not seen[Slot.ENDED]:
-            note(Slot.SIZE, residual, precondition(residual, smoothed))
-            share = -space.dot(smoothed, product) / seen[Slot.CURVATURE]
-            threads.copy(share, tally[Slot.TURN :][:1])
+        if gauge and not seen[conjugate.ENDED]:
+            note(conjugate.SIZE, residual, precondition(residual, smoothed))
+            share = -space.dot(smoothed, product) / seen[conjugate.CURVATURE]
+            threads.copy(share, tally[conjugate.TURN :][:1])
             conjugate.turn(tally, smoothed, direction)
-    log = seen[Slot.LOG :].reshape(-1, 3)[: int(seen[Slot.TAKEN])]
-    log[:, 2] = np.sqrt(log[:, 2].clip(0) / seen[Slot.FIRST])
-    return KrylovResult(solution, float(seen[Slot.SLOPE]), log, int(seen[Slot.PRODUCTS]) - calls)
+    log = seen[conjugate.LOG :].reshape(-1, 3)[: int(seen[conjugate.TAKEN])]
+    log[:, 2] = np.sqrt(log[:, 2].clip(0) / seen[conjugate.FIRST])
+    return KrylovResult(solution, float(seen[conjugate.SLOPE]), log, int(seen[conjugate.PRODUCTS]) - calls)
 
 
 def extreme_eigenvalues(

@@ -128,14 +128,14 @@ def vector_arithmetic(x):
 @checks(conjugate.begin, conjugate.advance, conjugate.conclude, conjugate.turn)
 def recurrences(x):
     for curvatures, limit in (([2, 3, 1, 5], 3), ([-1, 2], 4), ([2, -1, 2], 4), ([2] * 6, 9)):
-        tally = x.where.zeros((conjugate.Slot.LOG + 3 * limit,), float)
+        tally = x.where.zeros((conjugate.LOG + 3 * limit,), float)
         direction, product, solution, residual = (x.field(3) for _ in range(4))
-        threads.copy(4.0, tally[conjugate.Slot.SIZE :][:1])
+        threads.copy(4.0, tally[conjugate.SIZE :][:1])
         conjugate.begin(tally, 0.3, limit, False)
         for step, curvature in enumerate(curvatures):
-            threads.copy(curvature, tally[conjugate.Slot.CURVATURE :][:1])
+            threads.copy(curvature, tally[conjugate.CURVATURE :][:1])
             conjugate.advance(tally, direction, product, solution, residual)
-            threads.copy(2.0**-step, tally[conjugate.Slot.NEXT :][:1])
+            threads.copy(2.0**-step, tally[conjugate.NEXT :][:1])
             conjugate.conclude(tally)
             conjugate.turn(tally, product, direction)
         yield from (tally, direction, solution, residual)

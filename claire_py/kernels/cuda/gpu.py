@@ -230,6 +230,7 @@ class Gpu(Backend):
         return Pending(read)
 
     def replayable(self, step: Callable[[], None]) -> Callable[[], None]:
+        """Return what repeats a step as one graph."""
         held: list[object] = []
 
         @functools.cache

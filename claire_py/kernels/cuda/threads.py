@@ -6,11 +6,16 @@ from typing import TypeVar
 import numpy as np
 
 from claire_py.geometry import Array
+from claire_py.kernels.cuda.gpu import current
 from claire_py.kernels.cuda.launching import Kernel, bits_of
 
 T = TypeVar("T")
 
 _COPY, _FILL = Kernel("arrays", "copy"), Kernel("arrays", "fill")
+
+
+def recorded(step: Callable[[], None], beside: Array) -> Callable[[], None]:
+    return current().replayable(step)
 
 
 def piecewise(formula: Callable[..., T], *arrays: Array) -> list[T]:
