@@ -17,6 +17,9 @@ from claire_py.runtime.world import ALONE, World
 _GZIP_HEADER = b"\x1f\x8b\x08\0\0\0\0\0\0\xff"
 _LAST_DEFLATE_BLOCK = b"\x03\0"
 _CHUNK, _BATCH = 1 << 20, 32
+_BLOCK_HEADER, _STORED = struct.Struct("<BHH"), 0xFFFF
+_SAMPLES, _SAMPLE = 8, 2048  # So many runs of so many bytes tell how well a chunk compresses.
+_WORTH_SQUEEZING = 0.85  # Of the size.
 
 
 def file_run(volume: Volume, grid: FileGrid | None) -> tuple[int, Array]:
@@ -46,14 +49,31 @@ def write_run(path: Path, world: World, offset: int, run: Array) -> None:
     write_together(path, world, offset, map(_bytes, _chunks(run)))
 
 
-def _deflate(data: bytes | memoryview) -> tuple[bytes, int, int]:
+def _squeezed(data: bytes | memoryview) -> bytes:
     """A flush ends on a byte, so pieces from any thread or rank join into one stream."""
     packer = isal_zlib.compressobj(1, wbits=-15)
-    return (
-        packer.compress(data) + packer.flush(isal_zlib.Z_FULL_FLUSH),
-        isal_zlib.crc32(data),
-        len(data),
-    )
+    return packer.compress(data) + packer.flush(isal_zlib.Z_FULL_FLUSH)
+
+
+def _stored(values: Array) -> memoryview:
+    """Return deflate blocks that hold the bytes as they are."""
+    blocks, rest = divmod(len(values), _STORED)
+    out = np.empty(len(values) + _BLOCK_HEADER.size * (blocks + 1), np.uint8)
+    full, last = np.split(out, [blocks * (_BLOCK_HEADER.size + _STORED)])
+    for rows, size, first in ((full, _STORED, 0), (last, rest, blocks * _STORED)):
+        rows = rows.reshape(-1, _BLOCK_HEADER.size + size)
+        rows[:, : _BLOCK_HEADER.size] = list(_BLOCK_HEADER.pack(0, size, size ^ 0xFFFF))
+        rows[:, _BLOCK_HEADER.size :] = values[first:][: len(rows) * size].reshape(len(rows), size)
+    return out.data
+
+
+def _deflate(data: bytes | memoryview) -> tuple[bytes | memoryview, int, int]:
+    """Most digits of a displacement are noise to gzip, which would spend long to save a tenth."""
+    values = np.frombuffer(data, np.uint8)
+    stride = len(values) // _SAMPLES // 8 * 8
+    sample = values[: _SAMPLES * stride].reshape(_SAMPLES, stride)[:, :_SAMPLE].tobytes()
+    dense = stride > _SAMPLE and len(_squeezed(sample)) > _WORTH_SQUEEZING * len(sample)
+    return _stored(values) if dense else _squeezed(data), isal_zlib.crc32(data), len(data)
 
 
 class SharedFile:
@@ -97,9 +117,9 @@ class SharedFile:
 
     def _append_alone(self, chunks: list[Array]) -> None:
         """One thread writes the last batch, while the others compress the next."""
-        packed: list[bytes] = []
+        packed: list[bytes | memoryview] = []
 
-        def work(chunk: Array | None) -> tuple[bytes, int, int] | None:
+        def work(chunk: Array | None) -> tuple[bytes | memoryview, int, int] | None:
             if chunk is None:
                 write_together(self.path, ALONE, self._end, packed)
             return None if chunk is None else _deflate(_bytes(chunk))

@@ -1,13 +1,21 @@
-"""Small operations on whole fields, for which NumPy serves the CPU."""
+"""Small operations on whole fields."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from claire_py.geometry import Array, last_axes
+from claire_py.geometry import Array, Shape, last_axes
 from claire_py.kernels import copying, threads
 from claire_py.kernels.backend import backend_of, twinned
+from claire_py.kernels.jit import kernel
+from claire_py.kernels.lanes import WIDTH, least, load, ramp, widen, zeros
+from claire_py.kernels.lanes import total as total_of
+from claire_py.kernels.orders import Sums
+from claire_py.kernels.rows import rows_of, strided_row
+
+_WORTH_SHARING = 100_000  # Elements.
 
 
 def copied(source: Array, dtype: DTypeLike | None = None) -> Array:
@@ -54,24 +62,50 @@ def limited(field: Array, low: float, high: float = np.inf) -> Array:
     return field.clip(low, high)
 
 
+@kernel
+def surveying(start: int, stop: int, values: Array, shape: Shape, steps: Shape, out: Sums) -> None:
+    """Find the sum, and the least and the greatest that are not NaN."""
+    sums, low, high, length = widen(zeros(values)), zeros(values), zeros(values), shape[3]
+    low, high = low + np.inf, high - np.inf
+    for row in range(start, stop):
+        at = strided_row(shape, steps, row)
+        for k in range(0, length, WIDTH):
+            some = load(values, at + k, length - k)
+            sums += widen(some)
+            if length - k < WIDTH:  # The lanes beyond the row become NaN.
+                some += zeros(values) / (ramp(values) < length - k)
+            low, high = min(some, low), max(some, high)
+    out[0], out[1], out[2] = total_of(sums), least(low), -least(-high)
+
+
+def _survey(field: Array) -> tuple[float, float, float]:
+    """Return the sum, and the least and the greatest value that are not NaN."""
+    if field.size < _WORTH_SHARING or (rows := rows_of(field)) is None:
+        ends = ((np.fmin, np.inf), (np.fmax, -np.inf))
+        low, high = (end.reduce(field, axis=None, initial=none) for end, none in ends)
+        with np.errstate(invalid="ignore"):
+            return float(field.sum(dtype=float)), low, high
+    count = field.size // field.shape[-1]
+    sums, lows, highs = threads.partial_sums(surveying, count, field.size // 3, (3,), *rows).T
+    return sum(sums.tolist()), lows.min(), highs.max()
+
+
 @twinned
 def keep_finite(field: Array) -> None:
     """Set NaN and infinity to 0."""
-    threads.piecewise(lambda part: np.copyto(part, 0, where=~np.isfinite(part)), field)
+    if not math.isfinite(_survey(field)[0]):
+        threads.piecewise(lambda part: np.copyto(part, 0, where=~np.isfinite(part)), field)
 
 
 @twinned
 def total(field: Array) -> float:
-    return float(field.sum(dtype=float))
+    return _survey(field)[0] if field.size >= _WORTH_SHARING else float(field.sum(dtype=float))
 
 
 @twinned
 def extremes(field: Array) -> Array:
     """Return a row for each component: its least and greatest, ignoring NaN."""
-    ends = ((np.fmin, np.inf), (np.fmax, -np.inf))
-    return np.array(
-        [[end.reduce(part, axis=None, initial=none) for end, none in ends] for part in field], float
-    )
+    return np.array([_survey(part)[1:] for part in field], float)
 
 
 @twinned

@@ -11,9 +11,10 @@ import numpy as np
 from claire_py.geometry import Array, Shape
 from claire_py.kernels import threads
 from claire_py.kernels.backend import twinned
+from claire_py.kernels.elementary import log1p
 from claire_py.kernels.jit import Kernel, inlined, kernel
-from claire_py.kernels.lanes import WIDTH, Lanes, load, store, zeros
-from claire_py.kernels.orders import Workspace
+from claire_py.kernels.lanes import WIDTH, Lanes, load, ramp, store, total, widen, zeros
+from claire_py.kernels.orders import Sums, Workspace
 from claire_py.kernels.rows import component_size, neighbour_steps, row_start
 
 SIDE = 5
@@ -199,12 +200,28 @@ def derivatives_of(
     return out
 
 
+@kernel
+def mismatching(
+    start: int, stop: int, shape: Shape, rho: Array, weights: Array, robustness: float, out: Sums
+) -> None:
+    sums = widen(zeros(rho))
+    for row in range(start, stop):
+        at = row_start(rho, shape, row)
+        for k in range(0, shape[2], WIDTH):
+            count = shape[2] - k
+            lack = (1 - load(rho, at + k, count)) * (ramp(rho) < count)
+            if robustness:
+                lack = 2 * robustness * log1p(lack * (1 / robustness))
+            sums += widen(lack * load(weights, row * shape[2] + k, count) if weights.size else lack)
+    out[0] = total(sums)
+
+
 @twinned
-def mismatch(rho: Array, weights: Array | None, robustness: float) -> float:
-    """Return the weighted sum of 1 − ρ, or of 2 c log(1 + (1 − ρ) / c) if `robustness` gives c."""
+def mismatch(rho: Array, shape: Shape, weights: Array | None, robustness: float) -> float:
+    """Return the weighted sum of 1 − ρ, or of 2 c log(1 + (1 − ρ) / c) if `robustness` gives c.
 
-    def summed(rho: Array, weights: Array | None = None) -> float:
-        lack = 2 * robustness * np.log1p((1 - rho) / robustness) if robustness else 1 - rho
-        return float((lack if weights is None else lack * weights).sum(dtype=float))
-
-    return sum(threads.piecewise(summed, rho, *(() if weights is None else [weights])), 0.0)
+    rho: has ghost layers around a pencil of this shape.
+    """
+    weights = rho[:0] if weights is None else np.ascontiguousarray(weights, rho.dtype)
+    rows, arguments = shape[0] * shape[1], (shape, rho, weights, float(robustness))
+    return float(threads.summed(mismatching, rows, rows * shape[2], (1,), *arguments)[0])

@@ -41,8 +41,10 @@ def _put(work: Array, i: int, real: Lanes, imaginary: Lanes) -> None:
 
 @inlined
 def _put_turned(work: Array, i: int, real: Lanes, imaginary: Lanes, roots: Array, k: int) -> None:
-    cosine, sine = roots[k, 0], roots[k, 1]
-    _put(work, i, real * cosine + imaginary * sine, imaginary * cosine - real * sine)
+    if k:
+        cosine, sine = roots[k, 0], roots[k, 1]
+        real, imaginary = real * cosine + imaginary * sine, imaginary * cosine - real * sine
+    _put(work, i, real, imaginary)
 
 
 @inlined

@@ -1,7 +1,6 @@
 """Fills the ghost layers that come from a pencil itself."""
 
 import functools
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -11,8 +10,8 @@ from claire_py.kernels import threads
 from claire_py.kernels.backend import twinned
 from claire_py.kernels.filters import bounded
 from claire_py.kernels.jit import kernel
-from claire_py.kernels.lanes import WIDTH, load, store
-from claire_py.kernels.rows import component_size, row_start
+from claire_py.kernels.lanes import WIDTH, load, prefetch, store
+from claire_py.kernels.vectors import flat
 
 
 class Rim(NamedTuple):
@@ -31,67 +30,74 @@ class Rim(NamedTuple):
 
 
 @kernel
-def ghost_copies(start: int, stop: int, local: Array, sources: Array, targets: Array) -> None:
-    """Copy along axis 1 of an (outer, length, inner) array."""
-    _, length, inner = local.shape
-    for slab in range(start, stop):
-        for n in range(len(sources)):
-            at, to = (slab * length + sources[n]) * inner, (slab * length + targets[n]) * inner
-            if inner == 1:
-                local[slab, targets[n], 0] = local[slab, sources[n], 0]
-                continue
-            for k in range(0, inner, WIDTH):
-                store(local, to + k, inner - k, load(local, at + k, inner - k))
-
-
-@kernel
-def row_copies(
-    start: int, stop: int, local: Array, sources: Array, targets: Array, padded: Array
+def padding(
+    start: int,
+    stop: int,
+    source: Array,
+    shape: Shape,
+    margin: int,
+    maps: tuple[Array, Array, Array],
+    whole: bool,
+    out: Array,
 ) -> None:
-    shape = local.shape[1:]
-    rows, length, margin = shape[0] * shape[1], shape[2], (padded.shape[3] - shape[2]) // 2
-    for number in range(start, stop):
-        component, row = divmod(number, rows)
-        at, to = number * length, component * component_size(padded) + row_start(padded, shape, row)
-        for k in range(0, length, WIDTH):
-            store(padded, to + k, length - k, load(local, at + k, length - k))
-        for n in range(len(sources)):
-            store(padded, to - margin + targets[n], 1, load(local, at - margin + sources[n], 1))
+    """maps: for each index of a padded axis, that of `source` which it copies, or −1 for none.
+
+    shape: of the source, which is flat as `out` is. whole: it is not `out` itself.
+    margin: of the rows.
+    """
+    planes, rows, columns = maps
+    n1, n2 = len(rows), len(columns)
+    length, sheet, j = n2 - 2 * margin, start // n1, start % n1
+    component, i = sheet // len(planes), sheet % len(planes)
+    for row in range(start, stop):
+        if planes[i] >= 0 and rows[j] >= 0:
+            at, to = ((component * shape[0] + planes[i]) * shape[1] + rows[j]) * shape[2], row * n2
+            if whole or at != to:
+                first = at + columns[margin]
+                for k in range(0, length, WIDTH):
+                    store(out, to + margin + k, length - k, load(source, first + k, length - k))
+            else:
+                prefetch(out, to + 8 * n2)
+            for k in range(margin):
+                out[to + k] = source[at + columns[k]]
+                out[to + n2 - 1 - k] = source[at + columns[n2 - 1 - k]]
+        j += 1
+        if j == n1:
+            j, i = 0, i + 1
+            if i == len(planes):
+                i, component = 0, component + 1
 
 
 @functools.lru_cache(maxsize=256)
-def _own_planes(length: int, margin: int, edge: str) -> tuple[Array, Array]:
-    """Return the planes of a padded axis to copy, and where to."""
-    targets = np.r_[:margin, length - margin : length]
-    return margin + bounded(targets - margin, length - 2 * margin, edge), targets
+def _maps(shape: Shape, rim: Rim, whole: bool) -> tuple[Array, ...]:
+    maps = []
+    for axis, (n, margin) in enumerate(zip(shape, rim.margins, strict=True)):
+        indices = np.arange(n) - margin
+        sources = bounded(indices, n - 2 * margin, rim.edge)
+        sent = (sources != indices) & (axis < rim.first)
+        maps.append(np.where(sent, -1, sources + (0 if whole else margin)))
+    return tuple(maps)
 
 
-def _fill_up_to(last: int, padded: Array, rim: Rim) -> None:
-    # Later axes are done first, so their ghost layers go along and fill the corners.
-    for axis in range(last, rim.first - 1, -1):
-        if rim.margins[axis]:
-            outer, length = math.prod(padded.shape[: axis + 1]), padded.shape[axis + 1]
-            inner = math.prod(padded.shape[axis + 2 :])
-            slabs = padded.reshape((outer, length, inner), copy=False)
-            planes = _own_planes(length, rim.margins[axis], rim.edge)
-            work = outer * len(planes[0]) * max(inner, WIDTH)  # One element costs a cache line.
-            threads.share(ghost_copies, outer, work, slabs, *planes)
+def _copy(source: Array, rim: Rim, padded: Array) -> None:
+    shape, whole = padded.shape[1:], source is not padded
+    if len(padded) and all(n > 2 * m for n, m in zip(shape, rim.margins, strict=True)):
+        rows = len(padded) * shape[0] * shape[1]
+        work = padded.size // 2 if whole else 16 * rows
+        arguments = source.shape[1:], rim.margins[2], _maps(shape, rim, whole), whole
+        threads.share(padding, rows, work, flat(source), *arguments, flat(padded))
 
 
 @twinned
 def fill(padded: Array, rim: Rim) -> None:
-    _fill_up_to(2, padded, rim)
+    _copy(padded, rim, padded)
 
 
 @twinned
 def pad(local: Array, rim: Rim, padded: Array) -> None:
     """Copy components into a padded pencil, and fill its ghost layers."""
-    plain = local.dtype == padded.dtype and local.dtype.kind == "f" and local.size
-    if plain and local.flags.c_contiguous and local.flags.writeable and rim.margins[2]:
-        planes = _own_planes(padded.shape[3], rim.margins[2], rim.edge)
-        rows = math.prod(local.shape[:3])  # Each row's ghosts are filled while it is at hand.
-        threads.share(row_copies, rows, local.size // 2, local, *planes, padded)
-        _fill_up_to(1, padded, rim)
+    if local.dtype == padded.dtype and local.flags.c_contiguous and local.flags.writeable:
+        _copy(local, rim, padded)
     else:
         threads.copy(local, rim.inner(padded))
         fill(padded, rim)

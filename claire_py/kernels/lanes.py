@@ -145,6 +145,13 @@ def _first(builder: Any, count: Any) -> Any:
     return builder.icmp_signed("<", _constant(_I32, range(WIDTH)), limit)
 
 
+def _joined(builder: Any, parts: list[Any]) -> Any:
+    while len(parts) > 1:
+        both, pairs = range(2 * parts[0].type.count), zip(parts[::2], parts[1::2], strict=True)
+        parts = [builder.shuffle_vector(a, b, _constant(_I32, both)) for a, b in pairs]
+    return parts[0]
+
+
 def _contiguous(array: Any) -> bool:
     return isinstance(array, types.Array) and array.layout == "C"
 
@@ -229,6 +236,30 @@ def load_quad(typing: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic
+def load_pairs(typing: Any, array: Any, places: Any, first: Any, offset: Any) -> Any:
+    """Read the elements at `offset` + WIDTH `places` from the `first` on, and those after them."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pair = ir.VectorType(context.get_value_type(array.dtype), 2)
+        base = _address(context, builder, array, values[0], values[3], pair.element)
+        indices = _address(context, builder, places, values[1], values[2], ir.IntType(64))
+        parts = []
+        for lane in range(WIDTH):
+            index = builder.load(builder.gep(indices, [_I32(lane)]))
+            address = builder.bitcast(builder.gep(base, [index]), pair.as_pointer())
+            parts.append(builder.load(address, align=1))
+        pairs = _joined(builder, parts)
+        halves = [
+            builder.shuffle_vector(pairs, pairs, _constant(_I32, range(i, 2 * WIDTH, 2)))
+            for i in range(2)
+        ]
+        return context.make_tuple(builder, signature.return_type, halves)
+
+    if _contiguous(array):
+        return types.UniTuple(LanesType(array.dtype), 2)(array, places, *[types.intp] * 2), build
+
+
+@intrinsic
 def store_quad(typing: Any, array: Any, index: Any, quad: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
         address = _address(context, builder, array, values[0], values[1], values[2].type)
@@ -243,10 +274,17 @@ def unzip_quads(typing: Any, array: Any) -> Any:
     """Read WIDTH quads; return their first, second, third and fourth elements as lanes."""
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        vector = ir.VectorType(context.get_value_type(array.dtype), 4 * WIDTH)
-        quads = builder.load(_address(context, builder, array, values[0], _I32(0), vector), align=1)
+        quad = ir.VectorType(context.get_value_type(array.dtype), 4)
+
+        def every_fourth(first: int) -> Any:  # Loads as wide as the stores need not wait for them.
+            places = (_I32(4 * i) for i in range(first, WIDTH, 4))
+            addresses = (_address(context, builder, array, values[0], i, quad) for i in places)
+            return _joined(builder, [builder.load(address, align=1) for address in addresses])
+
+        quads = _joined(builder, [every_fourth(first) for first in range(4)])
+        firsts = [lane % 4 * WIDTH + lane // 4 * 4 for lane in range(WIDTH)]
         parts = [
-            builder.shuffle_vector(quads, quads, _constant(_I32, range(i, 4 * WIDTH, 4)))
+            builder.shuffle_vector(quads, quads, _constant(_I32, [at + i for at in firsts]))
             for i in range(4)
         ]
         return context.make_tuple(builder, signature.return_type, parts)
@@ -380,18 +418,28 @@ def anywhere(typing: Any, lanes: Any) -> Any:
 
 
 @intrinsic
-def stash(typing: Any, array: Any, values: Any) -> Any:
+def stash(typing: Any, array: Any, index: Any, values: Any) -> Any:
     """Store a tuple of lanes, one after another. Indexing a tuple in a loop is slow."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        for i, value in enumerate(cgutils.unpack_tuple(builder, arguments[1])):
-            builder.store(
-                value,
-                _address(context, builder, array, arguments[0], _I32(i * WIDTH), value.type),
-                align=1,
-            )
+        for i, value in enumerate(cgutils.unpack_tuple(builder, arguments[2])):
+            at = builder.add(arguments[1], arguments[1].type(i * WIDTH))
+            address = _address(context, builder, array, arguments[0], at, value.type)
+            builder.store(value, address, align=1)
 
-    return types.void(array, values), build
+    return types.void(array, types.intp, values), build
+
+
+@intrinsic
+def tail(typing: Any, array: Any, index: Any) -> Any:
+    """Return a 1D array from `index` on, without the checks of a slice, or the right length."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        rest = context.make_array(array)(context, builder, values[0])
+        rest.data = builder.gep(rest.data, [values[1]])
+        return rest._getvalue()
+
+    return array(array, types.intp), build
 
 
 @intrinsic

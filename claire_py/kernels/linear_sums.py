@@ -120,7 +120,7 @@ def _joint_histogram(start: int, stop: int, pair: LaidOutPair, shape: Shape, out
                 continue
             sample = spline_sample(pair[2], pair[4], x)
             terms = by_entries(sample, x) + (weight, sample[0], pair[0][at], weight)  # noqa: RUF005
-            stash(tile, terms)
+            stash(tile, 0, terms)
             for entry in range(0, _ENTRIES, WIDTH):
                 transpose(tile, entry * WIDTH, WIDTH, voxels, entry, _ENTRIES)
             for first in range(0, _TILE, _ENTRIES):

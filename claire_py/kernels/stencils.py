@@ -9,8 +9,10 @@ import numpy as np
 from claire_py.geometry import Array, Shape
 from claire_py.kernels import threads
 from claire_py.kernels.backend import twinned
+from claire_py.kernels.elementary import exp
 from claire_py.kernels.jit import Kernel, inlined, kernel
 from claire_py.kernels.lanes import WIDTH, Lanes, load, ramp, store, zeros
+from claire_py.kernels.orders import Workspace
 from claire_py.kernels.rows import component_size, neighbour_steps, row_start
 
 
@@ -102,38 +104,74 @@ def _divergence(start: int, stop: int, field: Array, shape: Shape, out: Array) -
             store(out, to + k, count, value + _derivative(field, at + k + 2 * size, 1, count))
 
 
+@kernel
+def growing(start: int, stop: int, rate: float, here: Array, there: Array) -> None:
+    shape = there.shape[1:]
+    for row in range(start, stop):
+        at, to = row_start(here, shape, row), row * shape[2]
+        for k in range(0, shape[2], WIDTH):
+            both = load(here, at + k, shape[2] - k) + load(there, to + k, shape[2] - k)
+            store(there, to + k, shape[2] - k, exp(rate * both))
+
+
+@kernel
+def steepness(
+    start: int, stop: int, image: Array, weights: tuple[float, float, float], out: Array
+) -> None:
+    for row in range(start, stop):
+        at, length = row_start(image, out.shape, row), out.shape[2]
+        for k in range(0, length, WIDTH):
+            g0, g1, g2 = _gradient(image, at + k, length - k)
+            square = weights[0] * g0 * g0 + weights[1] * g1 * g1 + weights[2] * g2 * g2
+            store(out, row * length + k, length - k, square)
+
+
 @inlined
-def _column(field: Array, at: int, step: int, count: int, scale: Lanes, m: Array) -> Lanes:
-    size = component_size(field)
-    x, y = scale * _central(field, at, step, count), scale * _central(field, at + size, step, count)
-    z = scale * _central(field, at + 2 * size, step, count)
+def _column(
+    field: Array, ahead: int, behind: int, size: int, count: int, scale: Lanes, base: Array
+) -> tuple[Lanes, Lanes, Lanes]:
     return (
-        m[0, 0] * x + m[0, 1] * y + m[0, 2] * z,
-        m[1, 0] * x + m[1, 1] * y + m[1, 2] * z,
-        m[2, 0] * x + m[2, 1] * y + m[2, 2] * z,
+        base[0] + scale * (load(field, ahead, count) - load(field, behind, count)),
+        base[1] + scale * (load(field, ahead + size, count) - load(field, behind + size, count)),
+        base[2]
+        + scale * (load(field, ahead + 2 * size, count) - load(field, behind + 2 * size, count)),
     )
 
 
 @kernel
 def _determinant(
-    start: int, stop: int, field: Array, to_index: Array, ends: Array, out: Array
+    start: int,
+    stop: int,
+    field: Array,
+    columns: Array,
+    scale: float,
+    ends: Array,
+    rows: Workspace,
+    out: Array,
 ) -> None:
-    shape, (plane, step) = out.shape, neighbour_steps(field)
-    half = zeros(out) + 0.5
+    """det(I + M G) is det M · det(M⁻¹ + G). columns: of M⁻¹. No ghost beyond the grid is read."""
+    shape, (plane, step), size = out.shape, neighbour_steps(field), component_size(field)
+    half, length, pitch = zeros(out) + 0.5, shape[2], shape[2] + 2 + WIDTH
     for row in range(start, stop):
-        i, j = divmod(row, shape[1])
-        scale0 = half + 0.5 * (i == ends[0, 0] or i == ends[0, 1])
-        scale1 = half + 0.5 * (j == ends[1, 0] or j == ends[1, 1])
-        for k in range(0, shape[2], WIDTH):
-            at, count = row_start(field, shape, row) + k, shape[2] - k
-            column = ramp(out) + k
+        (i, j), first = divmod(row, shape[1]), row_start(field, shape, row)
+        up, down = plane * (i != ends[0, 1]), plane * (i != ends[0, 0])
+        right, left = step * (j != ends[1, 1]), step * (j != ends[1, 0])
+        scale0, scale1 = half + 0.5 * (up != down), half + 0.5 * (right != left)
+        for component in range(3):
+            at, to = first + component * size, component * pitch
+            store(rows, to, WIDTH, load(field, at if ends[2, 0] == 0 else at - 1, 1))
+            for k in range(0, length, WIDTH):
+                store(rows, to + 1 + k, WIDTH, load(field, at + k, length - k))
+            last = at + length - 1 if ends[2, 1] == length - 1 else at + length
+            store(rows, to + 1 + length, WIDTH, load(field, last, 1))
+        for k in range(0, length, WIDTH):
+            at, count, column = first + k, length - k, ramp(out) + k
             end = min(abs(column - ends[2, 0]), abs(column - ends[2, 1])) < 0.5
-            a, d, g = _column(field, at, plane, count, scale0, to_index)
-            b, e, h = _column(field, at, step, count, scale1, to_index)
-            c, f, m = _column(field, at, 1, count, half + 0.5 * end, to_index)
-            a, e, m = a + 1, e + 1, m + 1
+            a, d, g = _column(field, at + up, at - down, size, count, scale0, columns[0])
+            b, e, h = _column(field, at + right, at - left, size, count, scale1, columns[1])
+            c, f, m = _column(rows, k + 2, k, pitch, count, half + 0.5 * end, columns[2])
             value = a * (e * m - f * h) - b * (d * m - f * g) + c * (d * h - e * g)
-            store(out, row * shape[2] + k, count, value)
+            store(out, row * length + k, count, scale * value)
 
 
 def _share(loop: Kernel, shape: Shape, *arguments: object) -> None:
@@ -165,18 +203,17 @@ def body_force(
 @twinned
 def squared_gradient(image: Array, shape: Shape, weights: tuple[float, ...]) -> Array:
     """Return the sum of the squares of an image's three derivatives, each with its weight."""
-    gradient, (a, b, c) = np.empty((3, *shape), image.dtype), weights
-    body_force(1, np.ones((1, *shape), image.dtype), image, gradient, add=False)
-    threads.piecewise(
-        lambda g: np.add(a * g[0] ** 2 + b * g[1] ** 2, c * g[2] ** 2, out=g[0]), gradient
-    )
-    return gradient[0].copy()
+    _share(steepness, shape, image, tuple(map(float, weights)), out := np.empty(shape, image.dtype))
+    return out
 
 
 @twinned
 def grow(rate: float, here: Array, there: Array) -> Array:
-    """Turn a divergence at the departure points, in place, into exp(rate · (there + here))."""
-    threads.piecewise(lambda a, b: np.exp(rate * (a + b), out=a), there, here)
+    """Turn a divergence at the departure points, in place, into exp(rate · (there + here)).
+
+    here: may have ghost layers.
+    """
+    _share(growing, there.shape[1:], float(rate), here, there)
     return there
 
 
@@ -190,6 +227,10 @@ def determinant(displacement: Array, to_index: Array, ends: Array, out: Array) -
     """Write det(I + to_index · ∇displacement), by second-order central differences.
 
     ends: for each axis, the pencil's two indices at which the ghost layer repeats the edge, so
-    that the difference is one-sided.
+    that the difference is one-sided. The CPU needs no ghost layers if those are its own ends.
     """
-    _share(_determinant, out.shape, displacement, to_index.astype(out.dtype), ends, out)
+    columns = np.ascontiguousarray(np.linalg.inv(to_index).T, out.dtype)
+    rows = threads.buffers(3 * (out.shape[2] + 2 + WIDTH), out.dtype)[0]
+    scale = 1 / float(np.linalg.det(columns.astype(float)))
+    if out.size:
+        _share(_determinant, out.shape, displacement, columns, scale, ends, rows, out)

@@ -13,11 +13,12 @@ from claire_py.geometry import Array
 from claire_py.kernels import threads
 from claire_py.kernels.backend import twinned
 from claire_py.kernels.jit import inlined, kernel
-from claire_py.kernels.lanes import WIDTH, Lanes, load, ramp, store, total, widen, zeros
-from claire_py.kernels.orders import Sums
+from claire_py.kernels.lanes import WIDTH, Lanes, load, ramp, store, tail, total, widen, zeros
+from claire_py.kernels.orders import Sums, Workspace
 from claire_py.kernels.rows import component_size, neighbour_steps, row_start
 
 _INVERSE, _BULK, _BENDING = 3, 6, 7
+_STRIP, _SHALLOWEST, _DEEPEST = 16, 4, 32
 
 
 def terms_of(spacing: Array, bulk: float, length: float, dtype: np.dtype) -> Array:
@@ -85,40 +86,93 @@ def softening(
 
 
 @inlined
-def _net_stress(
-    field: Array, at: int, step: int, count: int, terms: Array, stiffness: Array, here: int
-) -> Lanes:
-    """Return what the two faces across one axis leave, but for the voxel's own bending."""
-    before, after = load(stiffness, here - step, count), load(stiffness, here + step, count)
-    pull = before * _ahead(field, at - step, step, count)
-    pull -= load(stiffness, here, count) * _ahead(field, at, step, count)
-    bend = before * _laplacian(field, at - step, count, terms)
-    return pull + terms[_BENDING] * (bend + after * _laplacian(field, at + step, count, terms))
+def _stress_rows(
+    field: Array, stiffness: Array, terms: Array, at: int, rows: int, pitch: int, out: Array
+) -> None:
+    """Write each component's bending stress and the pressure, for rows from `at` on."""
+    size, step = component_size(field), field.shape[3]
+    for row in range(rows):
+        for k in range(0, pitch, WIDTH):
+            here, to = at + row * step + k, row * 4 * pitch + k
+            count = step - 4 - k  # The row, and a ghost at each end.
+            own = load(stiffness, here, count)
+            for component in range(3):
+                bend = _laplacian(field, here + component * size, count, terms)
+                store(out, to + component * pitch, WIDTH, terms[_BENDING] * own * bend)
+            store(out, to + 3 * pitch, WIDTH, terms[_BULK] * own * _divergence(field, here, count))
+
+
+@inlined
+def _force_row(
+    field: Array,
+    stiffness: Array,
+    terms: Array,
+    first: int,
+    stresses: Array,
+    places: tuple[int, int, int],
+    pitch: int,
+    out: Array,
+    target: int,
+) -> None:
+    """places: of the row in `stresses`, for the plane before, its own, and the next."""
+    size, (plane, step), length = component_size(field), neighbour_steps(field), out.shape[3]
+    h0, h1, h2 = terms[_INVERSE], terms[_INVERSE + 1], terms[_INVERSE + 2]
+    for k in range(0, length, WIDTH):
+        here, mid, count = first + k, places[1] + k, length - k
+        own, w0 = load(stiffness, here, count), h0 * load(stiffness, here - plane, count)
+        w1, w2 = h1 * load(stiffness, here - step, count), h2 * load(stiffness, here - 1, count)
+        for component in range(0 if plane else 1, 3):
+            at, q = here + component * size, component * pitch
+            value, twice = load(field, at, count), 2 * load(stresses, mid + q, WIDTH)
+            ahead = h0 * (load(field, at + plane, count) - value)
+            ahead += h1 * (load(field, at + step, count) - value)
+            ahead += h2 * (load(field, at + 1, count) - value)
+            stress = w0 * (value - load(field, at - plane, count)) - own * ahead
+            stress += w1 * (value - load(field, at - step, count))
+            stress += w2 * (value - load(field, at - 1, count))
+            stress += h0 * (_sum(stresses, places[0] + k + q, places[2] + k + q) - twice)
+            stress += h1 * (_sum(stresses, mid + q - 4 * pitch, mid + q + 4 * pitch) - twice)
+            stress += h2 * (_sum(stresses, mid + q - 1, mid + q + 1) - twice)
+            behind = mid - 1 if component == 2 else mid - 4 * pitch if component else places[0] + k
+            push = load(stresses, behind + 3 * pitch, WIDTH) - load(stresses, mid + 3 * pitch, WIDTH)
+            to = target + component * component_size(out) + k
+            store(out, to, count, terms[component] * stress + push + load(out, to, count))
+
+
+@inlined
+def _sum(array: Array, one: int, other: int) -> Lanes:
+    return load(array, one, WIDTH) + load(array, other, WIDTH)
 
 
 @kernel
 def elastic_force(
-    start: int, stop: int, field: Array, stiffness: Array, terms: Array, out: Array
+    start: int,
+    stop: int,
+    field: Array,
+    stiffness: Array,
+    terms: Array,
+    depth: int,
+    pitch: int,
+    stresses: Workspace,
+    out: Array,
 ) -> None:
-    shape, size, (plane, step) = out.shape[1:], component_size(field), neighbour_steps(field)
-    steps = (plane, step, 1)
-    centre = -2 * terms[_BENDING] * (terms[_INVERSE] + terms[_INVERSE + 1] + terms[_INVERSE + 2])
-    for row in range(start, stop):
-        first = row_start(field, shape, row)
-        for k in range(0, shape[2], WIDTH):
-            here, count = first + k, shape[2] - k
-            own = load(stiffness, here, count)
-            pressure = own * _divergence(field, here, count)
-            for component in range(0 if plane else 1, 3):
-                at, behind = here + component * size, here - steps[component]
-                stress = centre * own * _laplacian(field, at, count, terms)
-                for axis in range(3):
-                    net = _net_stress(field, at, steps[axis], count, terms, stiffness, here)
-                    stress += terms[_INVERSE + axis] * net
-                squeeze = load(stiffness, behind, count) * _divergence(field, behind, count)
-                force = terms[component] * stress + terms[_BULK] * (squeeze - pressure)
-                to = component * component_size(out) + row * shape[2] + k
-                store(out, to, count, force + load(out, to, count))
+    """A task is a strip of rows through `depth` planes. The stresses of three are kept."""
+    shape, (plane, step), sheet = out.shape[1:], neighbour_steps(field), 4 * pitch * (_STRIP + 2)
+    strips = -(-shape[1] // _STRIP)
+    for task in range(start, stop):
+        low, top = task // strips * depth, task % strips * _STRIP
+        rows, origin = min(_STRIP, shape[1] - top), row_start(field, shape, top)
+        reach = 1 if plane else 0
+        for i in range(low - reach, min(low + depth, shape[0]) + reach):
+            at, newest = origin + i * plane - step - 1, (i + 3) % 3 * sheet
+            _stress_rows(field, stiffness, terms, at, rows + 2, pitch, tail(stresses, newest))
+            done = i - reach
+            for row in range(rows if done >= low else 0):
+                shift = (row + 1) * 4 * pitch + 1
+                before, own = (done - reach + 3) % 3 * sheet + shift, done % 3 * sheet + shift
+                places, first = (before, own, newest + shift), origin + done * plane + row * step
+                target = (done * shape[1] + top + row) * shape[2]
+                _force_row(field, stiffness, terms, first, stresses, places, pitch, out, target)
 
 
 @twinned
@@ -151,5 +205,9 @@ def sums_of(squares: Array) -> Array:
 @twinned
 def strain_force(field: Array, stiffness: Array, terms: Array, out: Array) -> None:
     """Add the derivative of ½ stiffness · strain² by the field. `stiffness` has ghost layers."""
-    rows = out.shape[1] * out.shape[2]
-    threads.share(elastic_force, rows, out.size, field, stiffness, terms, out)
+    _, planes, rows, length = out.shape
+    strips, pitch = -(-rows // _STRIP), -(-(length + 2) // WIDTH) * WIDTH
+    depth = min(max(_SHALLOWEST, planes * strips // (8 * threads.count())), _DEEPEST)
+    stresses = threads.buffers(12 * pitch * (_STRIP + 2) + WIDTH, out.dtype)[0]
+    arguments = field, stiffness, terms, depth, pitch, stresses, out
+    threads.share(elastic_force, strips * -(-planes // depth) * bool(length), out.size, *arguments)

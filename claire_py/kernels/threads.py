@@ -23,7 +23,7 @@ T = TypeVar("T")
 Setting = Callable[[], contextlib.AbstractContextManager[None]]
 
 _SMALLEST_PIECE = 6000  # Elements, which take some microseconds. Handing them over takes one.
-_MOST_PIECES = 256
+_PIECES_OF_A_THREAD, _MOST_SUMS = 32, 256
 _WORK_FOR_A_SUM = 32  # Elements, so that adding up the pieces' sums takes no time to speak of.
 _WORTH_SHARING = 50_000  # Elements of a copy.
 # NumPy's temporaries of this many elements stay in the cache.
@@ -116,11 +116,6 @@ def few_at_once(task: Callable[[Item], T], items: Sequence[Item], most: int) -> 
     return [results[number] for number in range(len(items))]
 
 
-def pieces_of(length: int, elements: int, least: int = _SMALLEST_PIECE) -> int:
-    """The count of threads has no say in this, so it has none in how sums are rounded."""
-    return max(1, min(length, elements // least, _MOST_PIECES))
-
-
 def _post(loop: Kernel, first: int, length: int, pieces: int, arguments: tuple) -> None:
     began, own = time.perf_counter(), _thread
     loop.write(own.order, first, length, pieces, *arguments)
@@ -133,14 +128,19 @@ def _post(loop: Kernel, first: int, length: int, pieces: int, arguments: tuple) 
 
 def share(loop: Kernel, length: int, elements: int, *arguments: object, first: int = 0) -> None:
     """Call `loop(start, stop, *arguments)` on pieces of `length` items: `elements` work."""
-    _post(loop, first, length, pieces_of(length, elements), arguments)
+    most = 1 if _count == 1 else _PIECES_OF_A_THREAD * _count
+    _post(loop, first, length, max(1, min(length, elements // _SMALLEST_PIECE, most)), arguments)
 
 
 def partial_sums(
     loop: Kernel, length: int, elements: int, shape: Shape, *arguments: object, first: int = 0
 ) -> Array:
-    """As `share`, for a loop whose last parameter is `Sums` of this shape. Return each piece's."""
-    pieces = pieces_of(length, elements, max(_SMALLEST_PIECE, _WORK_FOR_A_SUM * math.prod(shape)))
+    """As `share`, for a loop whose last parameter is `Sums` of this shape. Return each piece's.
+
+    The count of threads has no say in these pieces, so it has none in how sums are rounded.
+    """
+    least = max(_SMALLEST_PIECE, _WORK_FOR_A_SUM * math.prod(shape))
+    pieces = max(1, min(length, elements // least, _MOST_SUMS))
     sums = workspace.partial_sums(pieces, shape)
     _post(loop, first, length, pieces, (*arguments, sums[0]))
     return sums

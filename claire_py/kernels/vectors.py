@@ -6,14 +6,18 @@ from claire_py.geometry import Array
 from claire_py.kernels import threads
 from claire_py.kernels.backend import twinned
 from claire_py.kernels.jit import kernel
-from claire_py.kernels.lanes import WIDTH, load, store, total, widen, zeros
+from claire_py.kernels.lanes import WIDTH, load, prefetch, store, total, widen, zeros
 from claire_py.kernels.orders import Sums
+
+_AHEAD = 512  # Elements. With only two streams, the CPU alone keeps too few loads in flight.
 
 
 @kernel
 def inner_product(start: int, stop: int, x: Array, y: Array, out: Sums) -> None:
     even = odd = widen(zeros(x))  # Two sums hide the latency of an addition.
     for i in range(start, stop, 2 * WIDTH):
+        prefetch(x, i + _AHEAD)
+        prefetch(y, i + _AHEAD)
         even += widen(load(x, i, stop - i)) * widen(load(y, i, stop - i))
         j, rest = i + WIDTH, max(stop - i - WIDTH, 0)
         odd += widen(load(x, j, rest)) * widen(load(y, j, rest))

@@ -13,7 +13,7 @@ from claire_py.fields.scatter import ScatterPlan, nearest
 from claire_py.fields.volume import Volume
 from claire_py.geometry import Array, Grid, homogeneous, move_points
 from claire_py.kernels import threads
-from claire_py.kernels.arrays import copied, keep_finite, stacked
+from claire_py.kernels.arrays import contiguous, copied, keep_finite, stacked
 from claire_py.kernels.backend import CPU, Backend
 from claire_py.kernels.interpolation import Points
 from claire_py.kernels.points import blank_outside, map_points
@@ -133,7 +133,9 @@ def _followed_by(matrix: Array, warp: Volume) -> Volume:
 def jacobian(warp: Volume) -> Volume:
     """Return det J of x + warp(x), from central differences of the warp as it is written."""
     halo = Halo(warp.layout, periodic=False)
-    return warp.holding(jacobian_determinant(halo, halo.pad(warp.local), warp.grid.to_index))
+    whole = warp.world.size == 1 and warp.backend is CPU
+    field = contiguous(warp.local) if whole else halo.pad(warp.local)
+    return warp.holding(jacobian_determinant(halo, field, warp.grid.to_index))
 
 
 class Reader(NamedTuple):

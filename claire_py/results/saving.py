@@ -14,9 +14,11 @@ from claire_py.images.sampling import Sampling
 from claire_py.io import matrices
 from claire_py.io.reading import open_image
 from claire_py.io.source import ONE_VOLUME, Contents, Source
-from claire_py.io.staging import PARTIAL, Staging, make_folder, require_room, staged
+from claire_py.io.staging import PARTIAL, Staging, explaining, make_folder, require_room, staged
 from claire_py.io.writing import as_field, itk_components, write_image
+from claire_py.kernels import threads
 from claire_py.kernels.arrays import copied
+from claire_py.kernels.backend import CPU
 from claire_py.kernels.points import map_points
 from claire_py.large import streams
 from claire_py.large.paged import Paged
@@ -33,9 +35,12 @@ from claire_py.results.ownership import OF_RESULT
 from claire_py.results.report.contents import Report
 from claire_py.results.report.page import render
 from claire_py.results.report.resources import resources
+from claire_py.runtime.memory import FILES, fits
+from claire_py.runtime.world import ALONE
 from claire_py.stored import Json
 
 _CHUNKS = f"{PARTIAL}blocks"  # A stopped run of any release has its chunks under this name.
+_ALL_AT_ONCE = 2 * FILES
 
 
 class _OfWarp(NamedTuple):
@@ -132,8 +137,7 @@ def write_files(
         _stream_images(finished, place, outputs, Scratch(place / _CHUNKS, world, tell))
     with staged(world) as staging:
         if not in_chunks:
-            container.write_result(staging, place, finished)
-            _write_images(finished, staging, place, outputs)
+            _write_whole(finished, staging, place, outputs)
         if "fsl" in stems:
             staging.write(place / "fsl_affine.mat", matrices.fsl_text(matrix, fixed, moving))
         if "affine" in stems:
@@ -163,21 +167,39 @@ def _fields(finished: Registration) -> dict[str, _OfWarp]:
     }
 
 
-def _write_images(finished: Registration, staging: Staging, place: Path, outputs: Outputs) -> None:
+def _write_whole(finished: Registration, staging: Staging, place: Path, outputs: Outputs) -> None:
+    """A file takes its bytes from one thread at a time, so the files are written side by side."""
     fixed, mapping, fields = finished.fixed, finished.mapping, _fields(finished)
+    makers: dict[str, Callable[[], Volume]] = {
+        "warped": finished.warped_volume,
+        "warp": finished.warp,
+        "jacobian": lambda: jacobian(finished.warp()),
+        "fsl": finished.warp,
+        "velocity": lambda: _in_world(mapping.flows[0].velocity, fixed),
+        "inverse_warp": lambda: finished.warp(inverse=True),
+    }
 
-    def write(stem: str, make: Callable[[], Volume]) -> None:
-        if stem in outputs.stems:
-            grid, contents, frames = fields.get(stem, (fixed, ONE_VOLUME, lambda one: [one]))
-            write_image(staging, place / outputs.image(stem), frames(make()), grid, contents)
+    def write(stem: str) -> None:
+        if stem == "result":
+            with explaining(place / container.NAME):
+                container.write_result(staging, place, finished)
+            return
+        grid, contents, frames = fields.get(stem, (fixed, ONE_VOLUME, lambda one: [one]))
+        with explaining(target := place / outputs.image(stem)):
+            write_image(staging, target, frames(makers[stem]()), grid, contents)
 
-    write("warped", finished.warped_volume)
-    write("warp", finished.warp)
-    write("jacobian", lambda: jacobian(finished.warp()))
-    write("fsl", finished.warp)
-    mapping.release()
-    write("velocity", lambda: _in_world(mapping.flows[0].velocity, fixed))
-    write("inverse_warp", lambda: finished.warp(inverse=True))
+    stems = ["result", *(stem for stem in makers if stem in outputs.stems)]
+    largest = max(fixed.grid.size, finished.moving.grid.size)
+    alone = finished.world.size == 1 and mapping.backend is CPU and threads.count() > 1
+    if alone and isinstance(finished.warped, Volume) and fits(ALONE, largest, _ALL_AT_ONCE):
+        if {"warp", "jacobian", "fsl"} & {*stems}:
+            finished.warp()  # It is kept, so that no two threads make it.
+        threads.each(write, stems[::-1])
+    else:
+        for stem in stems:
+            if stem in ("velocity", "inverse_warp"):
+                mapping.release()
+            write(stem)
     mapping.release()
 
 

@@ -78,7 +78,7 @@ class Flow:
             spread = self.divergence(padded)
             for way in conserving:
                 growth = self._plans[way].sample(spread, order=self.scheme.velocity_order)
-                self._growths[way] = stencils.grow(-way * self.dt / 2, halo.inner(spread), growth)
+                self._growths[way] = stencils.grow(-way * self.dt / 2, spread, growth)
         return self
 
     def release(self) -> None:

@@ -126,8 +126,8 @@ class LocalCorrelation(Distance):
     def value(self, a: Array, b: Array) -> float:
         self._last = None
         self._last = (a, b, *self._moments(a, b))  # The gradient is usually asked for next.
-        rho = self.space.halo.inner(self._last[3])[correlation.RHO]
-        mine = correlation.mismatch(rho, self.weights, self.robustness)
+        rho, shape = self._last[3][correlation.RHO], self.space.layout.local_shape
+        mine = correlation.mismatch(rho, shape, self.weights, self.robustness)
         return self.space.cell * self.space.world.sum(mine)
 
     def derivatives(self, a: Array, b: Array) -> Derivatives:

@@ -221,9 +221,10 @@ class Problem:
                 branch.add_local_product(velocity, curvature, self._buffers[0], force, number > 0)
                 continue
             branch.incremental_state(velocity, self._buffers, keep=self.full_newton)
-            if not isinstance(curvature, float) or curvature != 1:
+            factors = None if isinstance(curvature, float) else curvature[None]
+            if factors is None and curvature != 1:
                 multiply(space.halo.inner(self._buffers[0]), curvature)
-            branch.adjoint(self._buffers, force, add=number > 0, increment=True)
+            branch.adjoint(self._buffers, force, add=number > 0, increment=True, factors=factors)
             if self.full_newton:
                 branch.add_second_order(velocity, force)
         if self._strain is not None:

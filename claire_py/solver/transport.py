@@ -60,17 +60,19 @@ class TransportEquations:
         add: bool,
         increment: bool = False,
         keep: bool = False,
+        factors: Array | None = None,
     ) -> None:
         """Solve (4) from the final condition in `work[0]`, and sum the body force ∫ λ ∇m dt.
 
         increment: solve the Gauss-Newton form of (9), which is the same equation.
+        factors: by which the final condition is yet to be multiplied.
         """
         last, adjoints = len(self._states) - 1, list[Array]()
         for j in range(last, -1, -1):
             if j < last:
                 self.flow.step(work[0], -self.way, work[1], increment)
                 work.reverse()
-            growth = self.flow.growth(-self.way) if j < last else None
+            growth = self.flow.growth(-self.way) if j < last else factors
             stencils.body_force(
                 -self._weights[j],
                 work[0],

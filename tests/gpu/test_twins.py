@@ -243,7 +243,7 @@ def differences(x):
         )
         yield from (density, force, stencils.squared_gradient(image, x.shape, (1.0, 2.0, 0.5)))
     stencils.divergence(x.padded(3), x.shape, spread := x.padded(1))
-    yield from (spread, stencils.grow(0.25, x.halo.inner(spread), x.field(1)))
+    yield from (spread, stencils.grow(0.25, spread, x.field(1)))
     ends = Halo(x.halo.layout, periodic=False).ends
     stencils.determinant(x.padded(3), x.noise(3, 3), ends, out := x.field())
     yield out
@@ -268,8 +268,8 @@ def local_correlation(x):
         moments = x.halo.fill(correlation.moments_of(images, x.shape, weighing, 0.01, robustness))
         yield from moments
         yield from correlation.derivatives_of(images, x.shape, weighing and weights, moments)
-        rho = x.halo.inner(moments)[correlation.RHO]
-        yield correlation.mismatch(rho, weighing and x.halo.inner(weights)[0], robustness)
+        rho = moments[correlation.RHO]
+        yield correlation.mismatch(rho, x.shape, weighing and x.halo.inner(weights)[0], robustness)
 
 
 @checks(histogram.joint_histogram, histogram.slope_along_first, histogram.by_level)

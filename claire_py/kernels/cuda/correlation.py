@@ -43,5 +43,7 @@ def derivatives_of(
     return gradients, curvatures
 
 
-def mismatch(rho: Array, weights: Array | None, robustness: float) -> float:
+def mismatch(rho: Array, shape: Shape, weights: Array | None, robustness: float) -> float:
+    sides = zip(rho.shape, shape, strict=True)
+    rho = rho[tuple(slice((room - n) // 2, (room + n) // 2) for room, n in sides)]
     return float(_MISMATCH.sums(1, rho.size, rho, weights, robustness))
