@@ -25,7 +25,9 @@ WIDTH = lane_count()
 Lanes = Any
 
 # Where a mask costs nothing, a branch around it would only keep LLVM from sharing loads.
-_MASKS_LOADS, _MASKS_STORES = target_has("avx2"), target_has("avx512f")
+# AMD's cores with AVX-512 fetch nothing ahead of a masked access, and stream a third as fast.
+_FREE_MASKS = not (target_has("avx512f") and target_has("sse4a"))
+_MASKS_LOADS, _MASKS_STORES = (_FREE_MASKS and target_has(one) for one in ("avx2", "avx512f"))
 _FLAGS = ("contract", "arcp", "nsz")
 _I32 = ir.IntType(32)
 

@@ -23,17 +23,31 @@ T = TypeVar("T")
 _NAP = 0.002  # Seconds, between looks at the board while waiting for tasks to end.
 
 
+class _Seat(threading.local):
+    """number: 0 for all threads but the helpers. tasks: the list of which it is doing one."""
+
+    number = 0
+    tasks: "_TaskList | None" = None
+
+
+_seat = _Seat()
+
+
 class _TaskList(Generic[Item, T]):
+    """summons: calls the thread that waits for it. inner: lists that its tasks have begun."""
+
     def __init__(self, task: Callable[[Item], T], items: Sequence[Item]) -> None:
         self.task = task
         self.items, self.length = items, len(items)
         self.results: list[T | None] = [None] * self.length
         self.failures: dict[int, BaseException] = {}
         self._taken, self._done = itertools.count(), itertools.count(1)
-        self.ended, self.unfinished = np.zeros(1, np.int64), threading.Lock()
+        self.summons, self.inner = np.zeros(1, np.int64), deque[_TaskList]()
+        self.unfinished = threading.Lock()
         self.unfinished.acquire()
 
     def work(self) -> None:
+        outer, _seat.tasks = _seat.tasks, self
         while (i := next(self._taken)) < self.length:
             try:
                 if not self.failures or i < min(self.failures):
@@ -41,19 +55,16 @@ class _TaskList(Generic[Item, T]):
             except BaseException as error:
                 self.failures[i] = error
             if next(self._done) == self.length:
-                self.ended[0] = 1
                 self.unfinished.release()
-
-
-class _Seat(threading.local):
-    number = 0  # Of all threads but the helpers.
+                self.summons[0] = 1
+        _seat.tasks = outer
 
 
 class ThreadPool:
     """The calling thread works too, so a task may itself call `each`."""
 
     def __init__(self, helpers: int) -> None:
-        self._helpers, self._seat, self._first_seat = helpers, _Seat(), threading.Lock()
+        self._helpers, self._first_seat = helpers, threading.Lock()
         self._board = new_board(helpers + 1)
         self._address = self._board.ctypes.data
         self._lists = deque[_TaskList | None]()
@@ -62,7 +73,7 @@ class ThreadPool:
             threading.Thread(target=self._serve, args=[seat], name="claire-py", daemon=True).start()
 
     def _serve(self, seat: int) -> None:
-        self._seat.number, summons, bell = seat, np.zeros(1, np.int64), threading.Lock()
+        _seat.number, summons, bell = seat, np.zeros(1, np.int64), threading.Lock()
         bell.acquire()
         wanted = False  # At first it sleeps, as its loop may have yet to be compiled.
         while self._do_tasks():
@@ -106,7 +117,7 @@ class ThreadPool:
         """orders: the address of the first."""
         if self._asleep and not alone:
             self._wake()
-        carry_out(self._address, self._seat.number, orders, count, alone)
+        carry_out(self._address, _seat.number, orders, count, alone)
 
     def each(self, task: Callable[[Item], T], items: Sequence[Item]) -> list[T]:
         with flushed():
@@ -115,8 +126,11 @@ class ThreadPool:
             tasks, helpers = _TaskList(task, items), min(self._helpers, len(items) - 1)
             self._lists.extend([tasks] * helpers)
             self._summon(helpers)
+            if outer := _seat.tasks:
+                outer.inner.append(tasks)
+                outer.summons[0] = 1
             tasks.work()
-        self._assist_until_ended(tasks)
+            self._assist_until_ended(tasks)
         results, failures = tasks.results, tasks.failures
         # It may still wait for a helper, and must not keep large arrays alive.
         del tasks.task, tasks.items, tasks.results, tasks.failures
@@ -125,14 +139,17 @@ class ThreadPool:
         return cast(list[T], results)
 
     def _assist_until_ended(self, tasks: _TaskList) -> None:
-        seat = self._seat.number
+        seat, nap = _seat.number, 0.0
         if not (seat or self._first_seat.acquire(blocking=False)):  # Another caller is using it.
             tasks.unfinished.acquire()
             return
         try:
-            while not tasks.ended[0]:
-                if not assist(self._address, seat, tasks.ended, False):
-                    tasks.unfinished.acquire(timeout=_NAP)
+            while not tasks.unfinished.acquire(timeout=nap):
+                tasks.summons[0] = 0
+                while tasks.inner:
+                    tasks.inner.popleft().work()
+                ended = not tasks.unfinished.locked()
+                nap = 0 if ended or assist(self._address, seat, tasks.summons, False) else _NAP
         finally:
             if not seat:
                 self._first_seat.release()
