@@ -286,9 +286,10 @@ def generators(model: str, grid: Grid, thin: Array | None = None) -> Array:
     if model == "affine" and thin is not None and not grid.planar:
         a, b = np.linalg.svd(thin[None])[2][1:]
         linear += [np.outer(a, a) - np.outer(b, b), np.outer(a, b) + np.outer(b, a)]
-    parts = [(np.zeros((3, 3)), axis) for axis in axes]
-    parts += [(m, -m @ grid.centre) for m in np.array(linear) / (grid.longest_side / 3)]
-    return np.array([np.vstack([np.c_[m, shift], np.zeros(4)]) for m, shift in parts])
+    basis = np.zeros((len(axes) + len(linear), 4, 4))
+    basis[len(axes) :, :3, :3] = np.array(linear) / (grid.longest_side / 3)
+    basis[:, :3, 3] = np.r_[axes, -basis[len(axes) :, :3, :3] @ grid.centre]
+    return basis
 
 
 def rotation(vector: Array) -> Array:

@@ -44,9 +44,11 @@ class PencilFft:
         if self._world.size == 1:
             self._whole(source, out, inverse, turned, scales, spend)
             return
-        scratch = self._scratch()
-        for c, scale in enumerate(scales):
-            self._one(source[c], out[c], inverse, turned + c if turned >= 0 else -1, scale, scratch)
+        together = len(out) if self._shares == 1 else 1  # Short messages are better joined.
+        scratch = self._scratch(together)
+        for c in range(0, len(out), together):
+            some, first = slice(c, c + together), turned + c if turned >= 0 else -1
+            self._in_passes(source[some], out[some], inverse, first, scales[some], scratch)
 
     def _whole(
         self,
@@ -80,19 +82,19 @@ class PencilFft:
             )
             given = wanted
 
-    def _scratch(self) -> list[Array]:
+    def _scratch(self, components: int) -> list[Array]:
         """Return room for all that lies between. Keeping it would add to the solver's peak."""
-        size = max(math.prod(before.local_shape) for _, before, _ in self._passes)
+        size = components * max(math.prod(before.local_shape) for _, before, _ in self._passes)
         layouts = len({before.parts for _, before, _ in self._passes})
         return list(np.empty((len(self._passes) + layouts - 2, size), self._dtype))
 
-    def _one(
+    def _in_passes(
         self,
         source: Array,
         out: Array,
         inverse: bool,
         turned: int,
-        scale: float,
+        scales: Sequence[float],
         scratch: list[Array],
     ) -> Array:
         passes = [(a, y, x) for a, x, y in self._passes[::-1]] if inverse else self._passes
@@ -100,7 +102,8 @@ class PencilFft:
         arriving: list[PendingExchange] = []
 
         def room(layout: Layout) -> Array:
-            return next(rooms)[: math.prod(layout.local_shape)].reshape(layout.local_shape)
+            shape = (len(out), *layout.local_shape)
+            return next(rooms)[: math.prod(shape)].reshape(shape)
 
         for (axis, _, after), following in zip(passes, [*passes[1:], None], strict=True):
             target = room(after) if following else out
@@ -112,12 +115,12 @@ class PencilFft:
                     pending.wait()
                 if number < pieces:
                     fourier_transform(
-                        share(source, number, pieces)[None],
-                        share(target, number, pieces)[None],
+                        share(source, number, pieces),
+                        share(target, number, pieces),
                         (axis,),
                         inverse=inverse,
                         turned=turned,
-                        scales=[1.0 if following else scale],
+                        scales=[1.0] * len(out) if following else scales,
                     )
                 if moved is not target:
                     leaving.append(transposition(after, wanted).start(target, moved, number, count))

@@ -50,7 +50,7 @@ def resampling(n: int, positions: Array, sigma: float = 0.0, edge: str = "clamp"
     reach = math.ceil(3.5 * sigma)
     if reach:
         bell = np.exp(-0.5 * (np.arange(-reach, reach + 1) / sigma) ** 2)
-        weights = np.array([np.convolve(row, bell / bell.sum()) for row in weights])
+        weights = weights @ [np.convolve(row, bell / bell.sum()) for row in np.eye(4)]
     used = np.abs(weights).max(axis=0) > 1e-8
     indices = cells[:, None] + np.arange(-1 - reach, 3 + reach)
     return Taps(bounded(indices[:, used], n, edge), weights[:, used])

@@ -24,43 +24,49 @@ _ENDS = (False, True)  # Whether a ghost layer comes after the pencil.
 class LineExchange:
     """Brings each rank the planes that it wants along one axis, from the ranks in line with it."""
 
-    def __init__(self, layout: Layout, axis: int, wanted_by: Callable[[slice, int], Array]) -> None:
-        """wanted_by(side, part) gives the planes' indices for the rank that holds that part."""
-        self.world, self.axis = layout.world, axis
-        self.sends: dict[int, Array] = {}
-        self.receives: dict[int, Array] = {}
-        mine = layout.box[axis]
-        self.wanted = wanted_by(mine, layout.place[axis])
+    def __init__(
+        self,
+        layout: Layout,
+        axis: int,
+        wanted_by: Callable[[int], Array],
+        slots: Array | None = None,
+    ) -> None:
+        """wanted_by: gives the planes' indices for the rank that holds a part of the axis.
+
+        slots: where they are to be put, if not in order.
+        """
+        self.world, self._axis, mine = layout.world, axis, layout.box[axis]
+        self._sends, self._receives = dict[int, Index](), dict[int, Index]()
+        self.wanted = wanted_by(axis_part := layout.place[axis])
         holders = layout.parts_of(axis, self.wanted)
         for part in range(layout.parts[axis]):
-            theirs, peer = wanted_by(layout.side(axis, part), part), layout.neighbour(axis, part)
+            theirs = self.wanted if part == axis_part else wanted_by(part)
+            peer = layout.neighbour(axis, part)
             if (held := theirs[(theirs >= mine.start) & (theirs < mine.stop)]).size:
-                self.sends[peer] = held - mine.start
-            if (slots := np.flatnonzero(holders == part)).size:
-                self.receives[peer] = slots
+                self._sends[peer] = self._planes(held - mine.start)
+            if (places := np.flatnonzero(holders == part)).size:
+                self._receives[peer] = self._planes(places if slots is None else slots[places])
 
     def _planes(self, indices: Array) -> Index:
         run = bool((np.diff(indices) == 1).all())
-        chosen = slice(indices[0], indices[-1] + 1) if run else indices
-        return last_axes(chosen, *[slice(None)] * (2 - self.axis))
+        chosen = slice(int(indices[0]), int(indices[-1]) + 1) if run else indices
+        return last_axes(chosen, *[slice(None)] * (2 - self._axis))
 
-    def start(self, local: Array, out: Array, slots: Array | None = None) -> PendingExchange:
-        """Begin to put the wanted planes in `out`, in order or at `slots`."""
-        outgoing = {peer: local[self._planes(held)] for peer, held in self.sends.items()}
-        targets = {
-            peer: self._planes(places if slots is None else slots[places])
-            for peer, places in self.receives.items()
-        }
-        if self.world.rank in outgoing:
-            out[targets.pop(self.world.rank)] = outgoing.pop(self.world.rank)
-        incoming = {peer: out[target] for peer, target in targets.items()}
+    def start(self, local: Array, out: Array) -> PendingExchange:
+        """Begin to put the wanted planes in `out`."""
+        outgoing = {peer: local[held] for peer, held in self._sends.items()}
+        if (own := self.world.rank) in outgoing:
+            out[self._receives[own]] = outgoing.pop(own)
+        incoming = {peer: out[target] for peer, target in self._receives.items() if peer != own}
 
         def land() -> None:
-            for peer, target in targets.items():
-                if not isinstance(target[1], slice):  # Then it has come into a copy.
-                    out[target] = incoming[peer]
+            for peer, planes in incoming.items():
+                if not isinstance(self._receives[peer][1], slice):  # Then it is a copy.
+                    out[self._receives[peer]] = planes
 
-        return self.world.start(outgoing, incoming) + PendingExchange(self.world, endings=[land])
+        pending = self.world.start(outgoing, incoming)
+        pending.endings.append(land)
+        return pending
 
 
 @dataclass(frozen=True)
@@ -113,8 +119,8 @@ class Halo:
         for axis, exchanges in reversed(self._exchanges.items()):
             pending.wait()
             inner, region = (padded[(slice(None), *self._inner_box[:n])] for n in (axis + 1, axis))
-            for exchange, slots in exchanges:
-                pending += exchange.start(inner, region, slots)
+            for exchange in exchanges:
+                pending += exchange.start(inner, region)
         if not self.margins[0]:
             pending.wait()
         return pending
@@ -128,18 +134,22 @@ class Halo:
         split = [axis for axis, parts in enumerate(self.layout.parts) if parts > 1]
         return ghosts.Rim(self.margins, edge, max(split, default=-1) + 1)
 
-    @functools.cached_property
-    def _exchanges(self) -> dict[int, list[tuple[LineExchange, Array]]]:
-        def exchange(axis: int, after: bool) -> tuple[LineExchange, Array]:
-            wanted = functools.partial(self._ghost_planes, self.layout.shape[axis], after)
-            return LineExchange(self.layout, axis, wanted), self._slots(axis, after)
+    @property
+    @functools.lru_cache(maxsize=256)  # noqa: B019
+    def _exchanges(self) -> dict[int, list[LineExchange]]:
+        """Equal halos share them."""
+
+        def exchange(axis: int, after: bool) -> LineExchange:
+            wanted = functools.partial(self._ghost_planes, axis, after)
+            return LineExchange(self.layout, axis, wanted, self._slots(axis, after))
 
         split = [axis for axis, parts in enumerate(self.layout.parts) if parts > 1]
         return {axis: [exchange(axis, after) for after in _ENDS] for axis in split}
 
-    def _ghost_planes(self, n: int, after: bool, side: slice, _part: int) -> Array:
+    def _ghost_planes(self, axis: int, after: bool, part: int) -> Array:
+        side = self.layout.side(axis, part)
         indices = np.arange(self.width) + (side.stop if after else side.start - self.width)
-        return bounded(indices, n, self._rim.edge)
+        return bounded(indices, self.layout.shape[axis], self._rim.edge)
 
     def window(self, dtype: DTypeLike) -> Array:
         """Return where the padded pencil lies in the grid, as the interpolation kernels take it."""

@@ -13,22 +13,29 @@ from claire_py.kernels.backend import backend_of
 from claire_py.runtime.world import World
 
 
+def pencil_parts(ranks: int, shape: Shape, slabs: bool) -> Shape:
+    """Split the first two axes as evenly as the rank count allows; a plane, by rows."""
+    if shape[0] == 1:
+        return 1, ranks, 1
+    q = max(q for q in range(1, 2 if slabs else math.isqrt(ranks) + 1) if ranks % q == 0)
+    return ranks // q, q, 1
+
+
 @dataclass(frozen=True)
 class Layout:
-    """`shape` cut into `parts` along each axis, with ranks in C order. Pencils may be empty."""
+    """`shape` cut into `parts` along each axis, with ranks in C order.
+
+    Pencils may be empty, as are those of any ranks beyond the parts.
+    """
 
     world: World
     shape: Shape
     parts: Shape
 
-    @classmethod
-    def pencils(cls, world: World, shape: Shape) -> "Layout":
-        """Split the first two axes as evenly as the rank count allows; a plane, by rows."""
-        if shape[0] == 1:
-            return cls(world, shape, (1, world.size, 1))
-        most = 1 if world.slabs else math.isqrt(world.size)
-        q = max(q for q in range(1, most + 1) if world.size % q == 0)
-        return cls(world, shape, (world.size // q, q, 1))
+    @staticmethod
+    @functools.lru_cache(maxsize=256)
+    def pencils(world: World, shape: Shape) -> "Layout":
+        return Layout(world, shape, pencil_parts(world.size, shape, world.slabs))
 
     def resized(self, shape: Shape) -> "Layout":
         return replace(self, shape=tuple(shape))
@@ -45,7 +52,7 @@ class Layout:
         return tuple(int(i) for i in np.unravel_index(self.world.rank, self.parts))
 
     def rank_at(self, place: Shape) -> int:
-        return int(np.ravel_multi_index(place, self.parts))
+        return (place[0] * self.parts[1] + place[1]) * self.parts[2] + place[2]
 
     def neighbour(self, axis: int, part: int) -> int:
         """Return the rank that holds `part` of an axis, and this rank's part of the others."""
@@ -56,6 +63,8 @@ class Layout:
 
     @functools.cached_property
     def box(self) -> Box:
+        if self.world.rank >= math.prod(self.parts):
+            return (slice(0, 0),) * 3
         return tuple(self.side(axis, part) for axis, part in enumerate(self.place))
 
     @functools.cached_property

@@ -134,7 +134,9 @@ class Space:
         out = self.field(3) if out is None else out
         return self._transform_vectors(coefficients, out, True, self.cell**-0.5 / self.spacing)
 
-    def _analyse_vectors(self, field: Array, scales: Array, out: Array | None, spend: bool) -> Array:
+    def _analyse_vectors(
+        self, field: Array, scales: Array, out: Array | None, spend: bool
+    ) -> Array:
         if out is None:
             out = self.backend.empty((3, *self.modes.local_shape), self.dtype)
         return self._transform_vectors(field, out, False, math.sqrt(self.cell) * scales, spend)

@@ -22,7 +22,10 @@ def shares_of(layout: Layout) -> int:
 
 
 def share(local: Array, number: int, count: int) -> Array:
-    return local[len(local) * number // count : len(local) * (number + 1) // count]
+    if count == 1:
+        return local
+    planes = local.shape[-3]
+    return local[..., planes * number // count : planes * (number + 1) // count, :, :]
 
 
 class Transposition:

@@ -109,7 +109,9 @@ class Volume:
         local = [p[h] - first for p, h, first in zip(picks, held, self.layout.origin, strict=True)]
         shape = tuple(len(p) for p in picks)
         values = np.zeros(self.local.shape[:-3] + shape, self.local.dtype)
-        values[last_axes(*np.ix_(*held))] = to_host(arrays.picked(self.local, local))
+        values[arrays.lattice(list(map(np.flatnonzero, held)))] = to_host(
+            arrays.picked(self.local, local)
+        )
         lattice = homogeneous(step * np.eye(3), [p[0] for p in picks])
         return Volume(Grid(shape, self.grid.affine @ lattice), ALONE, self.world.sum(values))
 
@@ -138,7 +140,7 @@ def _fetch(
 ) -> tuple[Array, Taps]:
     """Return the planes that this rank's outputs read, and its taps into those."""
     exchange = LineExchange(
-        layout, axis, lambda _, part: np.unique(taps.indices[target.side(axis, part)])
+        layout, axis, lambda part: np.unique(taps.indices[target.side(axis, part)])
     )
     shape = list(local.shape)
     shape[axis - 3] = len(exchange.wanted)

@@ -125,8 +125,9 @@ def normalised(raw: Volume, window: Window) -> tuple[Volume, Volume | None, floa
     image, valid = np.empty_like(raw.local), np.empty(raw.local.shape, bool)
 
     def scale(local: Array, out: Array, counts: Array) -> None:
-        counts[...] = (local > floor) & (local < ceiling)
-        scaled = (np.where(counts, local, low) - low) / np.float32(top - low)
+        np.logical_and(local > floor, local < ceiling, out=counts)
+        scaled = (local if counts.all() else np.where(counts, local, low)) - low
+        scaled /= np.float32(top - low)
         if far is not None and far > top:
             gain = (_BRIGHTEST - 1) / max(_BRIGHTEST - 1, math.log((far - low) / (top - low)))
             scaled = np.minimum(scaled, 1) + gain * np.log(np.maximum(scaled, 1))

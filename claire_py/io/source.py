@@ -17,6 +17,8 @@ from claire_py.fields.layout import Layout
 from claire_py.fields.volume import Volume
 from claire_py.geometry import Array, Box, FileGrid, Index, Shape
 from claire_py.kernels import threads
+from claire_py.kernels.arrays import multiply
+from claire_py.kernels.vectors import combine
 from claire_py.runtime.world import World
 
 LPS = np.diag([-1.0, -1.0, 1.0, 1.0])
@@ -183,9 +185,12 @@ class Source(Contents):
     def grey(self, world: World, box: Box | None = None) -> Volume:
         if not self.colour:
             return self.frame(world, box=box)
-        parts = [self.frame(world, i, box=box) for i in range(len(LUMINANCE))]
-        shares = zip(LUMINANCE, parts, strict=True)
-        return parts[0].holding(np.sum([share * part.local for share, part in shares], axis=0))
+        grey = self.frame(world, box=box)
+        multiply(grey.local, LUMINANCE[0])
+        for index, share in enumerate(LUMINANCE[1:], 1):
+            part = multiply(self.frame(world, index, box=box).local, share)
+            combine(1, grey.local, 1, part, grey.local)
+        return grey
 
     def channel(self, number: int) -> "Source":
         """Return all frames of one channel."""

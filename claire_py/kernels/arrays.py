@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import DTypeLike
 
-from claire_py.geometry import Array, Shape, last_axes
+from claire_py.geometry import Array, Index, Shape, last_axes
 from claire_py.kernels import copying, threads
 from claire_py.kernels.backend import backend_of, twinned
 from claire_py.kernels.jit import kernel
@@ -108,10 +108,21 @@ def extremes(field: Array) -> Array:
     return np.array([_survey(part)[1:] for part in field], float)
 
 
+def lattice(picks: Sequence[Array]) -> Index:
+    """Return the index of the voxels at these indices of each axis: slices, if those serve."""
+    steps = [np.unique(np.diff(pick)) for pick in picks]
+    if not all(
+        len(pick) and len(s) < 2 and (s > 0).all() for pick, s in zip(picks, steps, strict=True)
+    ):
+        return last_axes(*np.ix_(*picks))
+    sides = zip(picks, steps, strict=True)
+    return last_axes(*(slice(pick[0], pick[-1] + 1, step.max(initial=1)) for pick, step in sides))
+
+
 @twinned
 def picked(field: Array, picks: Sequence[Array]) -> Array:
     """Return the voxels at these indices of each axis."""
-    return field[last_axes(*np.ix_(*picks))]
+    return field[lattice(picks)].copy()
 
 
 @twinned

@@ -39,6 +39,8 @@ def plan(
     """
     if (target := rows_of(out)) is None:
         return None
+    if isinstance(source, np.ndarray) and source.size and not any(source.strides):
+        source = source.flat[0]
     if not isinstance(source, np.ndarray):
         values, steps = np.array([source], out.dtype), target[2]
     else:

@@ -85,7 +85,7 @@ def _wrap(cell: Lanes, window: Array, axis: int) -> tuple[Lanes, Lanes]:
 def _locate_run(
     points: Array, placement: Array, window: Array, row: int, first: int, count: int, found: Array
 ) -> None:
-    """Note in `found`, for some points of a row, their cells, their fractions, and whether they are held."""
+    """Note the cells and fractions of some points of a row, and whether they are held."""
     _, n0, n1, n2 = points.shape
     (i, j), relative, scale, zero = divmod(row, n1), placement[3], placement[4], zeros(points)
     home0 = relative * (zero + placement[0] + i) - window[0, FIRST_CELL]

@@ -134,7 +134,9 @@ def _force_row(
             stress += h1 * (_sum(stresses, mid + q - 4 * pitch, mid + q + 4 * pitch) - twice)
             stress += h2 * (_sum(stresses, mid + q - 1, mid + q + 1) - twice)
             behind = mid - 1 if component == 2 else mid - 4 * pitch if component else places[0] + k
-            push = load(stresses, behind + 3 * pitch, WIDTH) - load(stresses, mid + 3 * pitch, WIDTH)
+            push = load(stresses, behind + 3 * pitch, WIDTH) - load(
+                stresses, mid + 3 * pitch, WIDTH
+            )
             to = target + component * component_size(out) + k
             store(out, to, count, terms[component] * stress + push + load(out, to, count))
 

@@ -166,8 +166,8 @@ def recorded(step: Callable[[], None], beside: Array) -> Callable[[], None]:
     The step is called once, and its kernels are only noted. So it must not look at their results.
     beside: any array that lies where its own do.
     """
-    own = _thread
-    own.tape = tape = []
+    own, tape = _thread, list[tuple[Array, tuple]]()
+    own.tape = tape
     try:
         step()
     finally:

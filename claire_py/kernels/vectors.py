@@ -57,7 +57,5 @@ def dot_into(x: Array, y: Array, out: Array) -> None:
 @twinned
 def combine(a: float, x: Array, b: float, y: Array, out: Array) -> Array:
     """Set out = a x + b y; `out` may be x or y."""
-    threads.share(
-        combination, x.size, x.size // 4, float(a), flat(x), float(b), flat(y), flat(out)
-    )
+    threads.share(combination, x.size, x.size // 4, float(a), flat(x), float(b), flat(y), flat(out))
     return out

@@ -25,7 +25,7 @@ def _copies(count: int, size: int, dtype: DTypeLike) -> Array:
 
 def buffers(threads: int, size: int, dtype: np.dtype) -> tuple[Array, Array]:
     """Return two workspaces for this thread's orders, of at least `size` and of any content."""
-    copies, kept = getattr(_own, dtype.char, (0, None))
+    copies, kept = getattr(_own, dtype.char, (0, (np.empty(0), np.empty(0))))
     if copies <= threads or len(kept[0]) < size:  # The poster has a copy besides the helpers'.
         kept = _copies(threads + 1, size, dtype)[0], _copies(threads + 1, size, dtype)[0]
         setattr(_own, dtype.char, (threads + 1, kept))

@@ -1,5 +1,6 @@
 """A Hough transform for poses: each block votes for all the places that resemble it."""
 
+import functools
 import itertools
 import math
 from typing import NamedTuple
@@ -8,7 +9,6 @@ import numpy as np
 
 from claire_py.fields.smoothing import box_sums, gaussian
 from claire_py.geometry import Array, Grid, about, homogeneous, move_points, rotation
-from claire_py.kernels.blocks import cross_correlations
 from claire_py.kernels.tallies import cast_votes, district_odds, energies, leaders, shifted_sums
 from claire_py.pose.blocks import LEAST_TRUSTED, Blocks
 from claire_py.pose.features import MatchingImage
@@ -54,24 +54,22 @@ def _votes(blocks: Blocks, voters: Array, other: MatchingImage, matrix: Array, g
     """Return each voter's log odds for each district, less their mean, so that chance sums to 0."""
     there = blocks.structure_of(other, matrix, grid)
     window = np.subtract(grid.shape, blocks.sides) + 1
-    origins, steps = np.zeros((len(voters), 3), int), np.where(window > 1, _DISTRICT, 1)
-    edges, shade = (
-        cross_correlations(here[voters], part, origins, tuple(window.tolist()))
-        for here, part in zip(blocks.parts[:2], there[:2], strict=True)
-    )
+    steps, parts = np.where(window > 1, _DISTRICT, 1), blocks.parts
+    chosen = parts.edges[voters], parts.shade[voters]
     boxes, least = box_sums(energies(*there), blocks.sides), LEAST_TRUSTED * math.prod(blocks.sides)
-    odds, covered = district_odds(edges, shade, boxes, least, steps, _SHARPNESS)
+    odds, covered = district_odds(there[:2], chosen, boxes, least, steps, _SHARPNESS)
     return cast_votes(gaussian(odds, _VOTE_SPREAD), covered)
 
 
-def _adjustments(lattice: Grid, scalable: bool) -> list[Array]:
+@functools.lru_cache(maxsize=8)
+def _adjustments(lattice: Grid, scalable: bool) -> Array:
     """Return turns and growths too small to spoil a block's match, but not the blocks' accord."""
     dimension, directions = len(lattice.axes), lattice.directions.T
     pivots = directions[: 1 if lattice.planar else 3]
     angles = itertools.product(_TURNS[dimension], repeat=len(pivots))
     turns = [rotation(np.array(some) @ pivots) for some in angles]
     growths = _GROWTHS[dimension] if scalable else (1,)
-    return [turn @ lattice.scaling(growth) for growth in growths for turn in turns]
+    return np.array([turn @ lattice.scaling(growth) for growth in growths for turn in turns])
 
 
 def hough_peaks(
@@ -88,7 +86,7 @@ def hough_peaks(
     # Each map is a place for the voters' middle, and an adjustment that lays them out around it.
     centres, adjustments = blocks.centres[voters], _adjustments(blocks.lattice, scalable)
     middle, to_district = centres.mean(0), np.linalg.inv(districts[:3, :3])
-    layouts = np.rint([(centres - middle) @ (to_district @ a).T for a in adjustments]).astype(int)
+    layouts = np.rint((centres - middle) @ (to_district @ adjustments).swapaxes(1, 2)).astype(int)
     beyond = (settings.overhang * np.abs(layouts).max((0, 1))).astype(int)
     tallies = shifted_sums(votes, layouts - beyond, tuple(votes.shape[1:] + 2 * beyond))
     (best, layout_at), voted = leaders(tallies), list[HoughPeak]()

@@ -141,17 +141,22 @@ class Matches:
     def _weights(self, expected: Array | float, spread: float) -> tuple[Array, Array]:
         """Return each place's part of its block's odds, and how far it is from the expected."""
         misses, axes = self.shifts - expected, self.shifts.shape[2]
-        bell = np.exp(-0.5 * (misses**2).sum(2) / spread**2) / (2 * np.pi * spread**2) ** (axes / 2)
-        return self.chances * bell * self.room[:, None], misses
+        bell = np.exp(np.einsum("bpa,bpa->bp", misses, misses) * (-0.5 / spread**2))
+        bell *= self.chances * (self.room[:, None] / (2 * np.pi * spread**2) ** (axes / 2))
+        return bell, misses
 
     @cached_property
     def weighed(self) -> Weighing:
-        return self.weighed_within(0.0)
+        return self._weighed(_SPREADS)
 
     def weighed_within(self, vagueness: float) -> Weighing:
         """Weigh the map, which may be off by the length `vagueness`, at the best spread."""
+        spreads = tuple(np.maximum(_SPREADS, vagueness / self.cell).tolist())
+        return self.weighed if spreads == _SPREADS else self._weighed(spreads)
+
+    def _weighed(self, spreads: tuple[float, ...]) -> Weighing:
         unplaced, supports = (1 - self.chances.sum(1)).clip(0), []
-        for spread in np.maximum(_SPREADS, vagueness / self.cell).tolist():
+        for spread in dict.fromkeys(spreads):
             odds = self._weights(0.0, spread)[0].sum(1) + unplaced
             supports.append(Weighing(support_of(odds), spread, odds))
         return max(supports, key=lambda weighed: weighed.support)
@@ -192,7 +197,7 @@ class Matches:
             weights, misses = self._weights((slopes @ motion)[:, None], spread)
             odds = weights.sum(1)
             weights = weights / (odds[:, None] + 1e-30)
-            mean = np.einsum("bp,bpa->ba", weights, misses)
+            mean = (weights[:, None] @ misses)[:, 0]
             apart = misses - mean[:, None]
             variances, directions = np.linalg.eigh(
                 (weights[..., None] * apart).swapaxes(1, 2) @ apart

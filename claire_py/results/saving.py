@@ -126,7 +126,7 @@ def write_files(
 
     def write_page(staging: Staging) -> None:
         if finished.sheet is not None and "report" in stems:
-            staging.write(place / PAGE, render(report, finished.sheet))
+            staging.write(place / PAGE, render(report, finished.sheet, world))
 
     make_folder(place, world)
     if in_chunks:

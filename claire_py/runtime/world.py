@@ -41,6 +41,8 @@ class Traffic:
 
 def _pieces(array: Array) -> list[Array]:
     flat = array.reshape(-1, copy=False).view(np.uint8)
+    if flat.size <= _LARGEST_MESSAGE:
+        return [flat]
     return [flat[i : i + _LARGEST_MESSAGE] for i in range(0, flat.size, _LARGEST_MESSAGE)]
 
 
@@ -55,6 +57,7 @@ class World:
         self.rank: int = 0 if comm is None else comm.rank
         self.size: int = 1 if comm is None else comm.size
         self.traffic, self._parts = Traffic(), dict[int, "World"]()
+        self._teams = dict[int, "World | None"]()
         self.node_rank, self.node_size, self.slabs, self.plain = 0, 1, False, self
         self.cores = usable_cores()
         self.node_cores = len(self.cores)
@@ -119,13 +122,7 @@ class World:
         return int(result[0]) if self.rank else 0
 
     def broadcast(self, value: T, root: int = 0) -> T:
-        if self.size == 1:
-            return value
-        data = bytearray(pickle.dumps(value) if self.rank == root else b"")
-        length = int(self.max(len(data)))
-        data = data or bytearray(length)
-        self.wait([self.comm.Ibcast(data, root)])
-        return pickle.loads(data)
+        return self._all_of(value, [root])[0]
 
     def shared(self, task: Callable[[Item], T], items: Sequence[Item]) -> list[T]:
         """Do each task on one thread of one rank, and give all results to all ranks.
@@ -138,8 +135,18 @@ class World:
     def collected(self, mine: list[T], count: int, among: Sequence[int] | None = None) -> list[T]:
         """Return the results of `count` tasks that were dealt in turn to these ranks, or to all."""
         among = among or range(self.size)
-        parts = [self.broadcast(mine, root) for root in among[:count]]
+        parts = self._all_of(mine, among[:count])
         return [parts[i % len(among)][i // len(among)] for i in range(count)]
+
+    def _all_of(self, value: T, roots: Sequence[int]) -> list[T]:
+        """Return the values of these ranks, on all ranks."""
+        if self.size == 1:
+            return [value]
+        own = bytearray(pickle.dumps(value) if self.rank in roots else b"")
+        lengths = self.gathered(len(own))
+        parts = [own if root == self.rank else bytearray(lengths[root]) for root in roots]
+        self.wait([self.comm.Ibcast(part, root) for part, root in zip(parts, roots, strict=True)])
+        return list(map(pickle.loads, parts))
 
     def exchange(self, outgoing: dict[int, Array], incoming: dict[int, Array]) -> None:
         """Send arrays to ranks, and fill arrays from ranks. Both sides know the sizes."""
@@ -224,6 +231,17 @@ class World:
         first = int(self.min(self.size if failure is None else self.rank))
         if first < self.size:
             raise self.broadcast(failure, first) or ClaireError("a rank failed")
+
+    def first(self, count: int) -> "World | None":
+        """Return the world of the first ranks, or None on the others."""
+        if count == 1:
+            return ALONE if self.leads else None
+        if count not in self._teams:
+            comm = self.comm.Split(0 if self.rank < count else self._mpi.UNDEFINED, self.rank)
+            self._teams[count] = World(comm) if self.rank < count else None
+        if team := self._teams[count]:
+            team.traffic = self.traffic
+        return team.in_slabs() if team and self.slabs else team
 
     def split(self, colour: int, count: int) -> "World":
         """Return the world of the ranks with this colour, of which there are `count`."""

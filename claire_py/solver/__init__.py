@@ -13,6 +13,7 @@ Numbers in brackets are that paper's equations. In its order, the modules are:
     §3.6    schedule, images            the problems of a continuation in β, scale and grid
             continuation, acceptance    solving them in turn, and which of them to keep
             history                     their records, and the state for a restart
+            teams                       the few ranks that solve a coarse level
     §4.2    synthetic, checks           the synthetic problem, and a test of the derivatives
 
 The paper's reference image is `fixed` here, and its template `moving`.

@@ -19,6 +19,7 @@ from claire_py.solver.problem import Problem
 from claire_py.solver.schedule import Level, Schedule
 from claire_py.solver.stopping import UNFINISHED, Monitor
 from claire_py.solver.strain import AccumulatedStrain
+from claire_py.solver.teams import Report, Team, team_size
 from claire_py.stored import Json, rebuilt
 
 
@@ -196,48 +197,60 @@ class Continuation:
         settings = schedule.settings
         problem.project(self.point)
         initial, reference = self._scales(problem, level, warm)
-        mismatches, penalties = list[float](), list[float]()
+        reference = None if self.schedule.reference_at_start and not earlier else reference
 
-        def record(monitor: Monitor) -> LevelRecord:
-            work = problem.work
-            now: LevelRecord = {
-                "objectives": work.objectives,
-                "gradients": work.gradients,
-                "products": work.products,
-                "coarse_products": work.coarse_products,
-                "shape": list(space.grid.shape),
-                "beta": level.beta,
-                "steps": monitor.step,
-                "round": self.state.rounds,
-                "relative_mismatch": problem.mismatch / initial if initial > 0 else 0.0,
-                "relative_gradient": monitor.relative_gradient,
-                "objective": monitor.objectives,
-                "gradient": monitor.gradients,
-                "krylov_residuals": monitor.residuals,
-                "mismatch": mismatches,
-                "penalty": penalties,
-                "stopped_by": monitor.reason,
-                "seconds": time.perf_counter() - began,
-            }
-            return joined(earlier, now) if earlier else now
+        def optimised(problem: Problem, x: Array, report: Report) -> tuple[LevelRecord, Array]:
+            mismatches, penalties = list[float](), list[float]()
 
-        def stepped(monitor: Monitor, x: Array) -> None:
-            mismatches.append(problem.mismatch)
-            penalties.append(problem.penalty)
-            self.point, self.state.step, self.state.spent = x, monitor.step, record(monitor)
-            restored = earlier and monitor.step == first_step
-            if on_step is not None and not restored and monitor.reason != "not finite":
-                on_step(self.state.spent)
+            def record(monitor: Monitor) -> LevelRecord:
+                now: LevelRecord = {
+                    "objectives": problem.work.objectives,
+                    "gradients": problem.work.gradients,
+                    "products": problem.work.products,
+                    "coarse_products": problem.work.coarse_products,
+                    "shape": list(space.grid.shape),
+                    "beta": level.beta,
+                    "steps": monitor.step,
+                    "round": self.state.rounds,
+                    "relative_mismatch": problem.mismatch / initial if initial > 0 else 0.0,
+                    "relative_gradient": monitor.relative_gradient,
+                    "objective": monitor.objectives,
+                    "gradient": monitor.gradients,
+                    "krylov_residuals": monitor.residuals,
+                    "mismatch": mismatches,
+                    "penalty": penalties,
+                    "stopped_by": monitor.reason,
+                    "seconds": time.perf_counter() - began,
+                }
+                return joined(earlier, now) if earlier else now
 
-        at_start = self.schedule.reference_at_start and not earlier
-        monitor = Monitor(problem, settings, None if at_start else reference, first_step, stepped)
-        self.point = (tao if settings.optimizer == "tao" else newton).minimise(monitor, self.point)
-        problem.release()
-        if monitor.reason == "not finite":
+            def stepped(monitor: Monitor, x: Array) -> None:
+                mismatches.append(problem.mismatch)
+                penalties.append(problem.penalty)
+                report(record(monitor), x)
+
+            monitor = Monitor(problem, settings, reference, first_step, stepped)
+            x = (tao if settings.optimizer == "tao" else newton).minimise(monitor, x)
+            problem.release()
+            return record(monitor), x
+
+        def reached(now: LevelRecord, x: Array) -> None:
+            self.point, self.state.step, self.state.spent = x, now["steps"], now
+            restored = earlier and now["steps"] == first_step
+            if on_step is not None and not restored and now["stopped_by"] != "not finite":
+                on_step(now)
+
+        # TAO's errors would reach only the team.
+        coarse = level.shrink > schedule.levels[-1].shrink and settings.optimizer != "tao"
+        if coarse and (size := team_size(space)) < space.world.size:
+            last, self.point = Team(space, size).solve(optimised, problem, self.point, reached)
+        else:
+            last, self.point = optimised(problem, self.point, reached)
+        if last["stopped_by"] == "not finite":
             raise ClaireError(
                 f"the solve at beta {level.beta:g} lost its numbers; use a larger --beta"
             )
-        return record(monitor)
+        return last
 
     def _search(self, level: Level) -> None:
         """Hold the level's map against the det bound, and queue the next β."""

@@ -88,7 +88,9 @@ def conjugate_gradients(
             conjugate.turn(tally, smoothed, direction)
     log = seen[conjugate.LOG :].reshape(-1, 3)[: int(seen[conjugate.TAKEN])]
     log[:, 2] = np.sqrt(log[:, 2].clip(0) / seen[conjugate.FIRST])
-    return KrylovResult(solution, float(seen[conjugate.SLOPE]), log, int(seen[conjugate.PRODUCTS]) - calls)
+    return KrylovResult(
+        solution, float(seen[conjugate.SLOPE]), log, int(seen[conjugate.PRODUCTS]) - calls
+    )
 
 
 def extreme_eigenvalues(

@@ -118,17 +118,10 @@ def _coarsened(problem: Problem, factor: float) -> Problem:
     channels = [
         Channel(restricted(f), restricted(m), coarser(d), w) for f, m, d, w in problem.channels
     ]
-    return Problem(
-        space,
-        channels,
-        problem.regulariser,
-        scheme,
-        symmetric=problem.symmetric,
-        local_hessian=problem.local_hessian,
-        accumulated=problem.accumulated and problem.accumulated.moved(fine, space),
-        landmarks=problem.springs.landmarks if problem.springs else None,
-        along=problem.along,
-    )
+    strain = problem.accumulated and problem.accumulated.moved(fine, space)
+    coarse = problem.like(space, channels, scheme, strain)
+    coarse.full_newton = False  # A preconditioner must be positive.
+    return coarse
 
 
 def make_preconditioner(problem: Problem, settings: Settings) -> Spectral:

@@ -71,6 +71,27 @@ class Problem:
         self.mismatch = self.penalty = 0.0
         self.release()
 
+    def like(
+        self,
+        space: Space,
+        channels: Sequence[Channel],
+        scheme: Scheme,
+        accumulated: AccumulatedStrain | None,
+    ) -> "Problem":
+        """Return the same model for fields of another space."""
+        return Problem(
+            space,
+            channels,
+            self.regulariser,
+            scheme,
+            symmetric=self.symmetric,
+            full_newton=self.full_newton,
+            accumulated=accumulated,
+            local_hessian=self.local_hessian,
+            landmarks=self.springs.landmarks if self.springs else None,
+            along=self.along,
+        )
+
     def release(self) -> None:
         """Free the state of the last point."""
         self._branches: list[TransportEquations] = []

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from claire_py.geometry import Array, Shape
+from claire_py.kernels.cuda.blocks import cross_correlations
 from claire_py.kernels.cuda.gpu import current
 from claire_py.kernels.cuda.launching import THREADS, Kernel
 
@@ -20,8 +21,18 @@ def energies(edges: Array, shade: Array, trusted: Array) -> Array:
 
 
 def district_odds(
-    edges: Array, shade: Array, boxes: Array, least_cover: float, steps: Array, sharpness: float
+    image: tuple[Array, Array],
+    voters: tuple[Array, Array],
+    boxes: Array,
+    least_cover: float,
+    steps: Array,
+    sharpness: float,
 ) -> tuple[Array, Array]:
+    origins = np.zeros((len(voters[0]), 3), int)
+    edges, shade = (
+        cross_correlations(here, there, origins, boxes.shape[1:])
+        for here, there in zip(voters, image, strict=True)
+    )
     n0, n1, n2 = (edges.shape[1:] // steps).tolist()
     odds, covered = (current().empty((n, n0, n1, n2), np.float32) for n in (len(edges), 1))
     arguments = (edges, shade, boxes, least_cover, steps, sharpness, odds, covered)

@@ -11,6 +11,7 @@ from claire_py.pose.verdict import VerdictEvidence
 from claire_py.results.report.contents import CommonReport, Report
 from claire_py.results.report.pictures import chart
 from claire_py.results.report.viewer import SliceSheet
+from claire_py.runtime.world import World
 from claire_py.stored import Json
 
 _FACTS = {
@@ -100,11 +101,11 @@ def fill_page(report: CommonReport, mood: str, pictures: str, title: str, charts
     )
 
 
-def render(report: Report, sheet: SliceSheet) -> str:
+def render(report: Report, sheet: SliceSheet, world: World) -> str:
     charts = [_convergence(stage) for stage in report["stages"] if stage.get("levels")]
     outcome = report["evidence"]["outcome"]
     mood = (
         "uncertain" if outcome == "aligned" and report["verdict"] in report["warnings"] else outcome
     )
-    body = sheet.pictures() + _evidence(report["evidence"])
+    body = sheet.pictures(world) + _evidence(report["evidence"])
     return fill_page(report, mood, body, "Convergence", charts)

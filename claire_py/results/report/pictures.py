@@ -65,10 +65,12 @@ class Plane:
         rows, columns, _ = self.deformed.shape
         counts = np.rint(_MESH_LINES * np.minimum(1, (1 / self.aspect, self.aspect))).clip(1)
         down, across = np.maximum(1, (rows, columns) // counts).astype(int)
-        points = np.rint(1000 * (self.deformed + 0.5) / (rows, columns)).astype(int)
+        along_rows = self.deformed[::down, :: max(1, across // 2)]
+        along_columns = self.deformed[:: max(1, down // 2), ::across].swapaxes(0, 1)
         lines = [
-            *points[::down, :: max(1, across // 2)].tolist(),
-            *points[:: max(1, down // 2), ::across].swapaxes(0, 1).tolist(),
+            line
+            for points in (along_rows, along_columns)
+            for line in np.rint(1000 * (points + 0.5) / (rows, columns)).astype(int).tolist()
         ]
         path = "".join("M" + " ".join(f"{x},{1000 - y}" for y, x in line) for line in lines)
         frame = 'viewBox="0 0 1000 1000" preserveAspectRatio="none" aria-label="deformed grid"'
@@ -89,7 +91,7 @@ def png(pixels: Array, palette: Array | None, name: str, aspect: float) -> str:
     image, data = Image.fromarray(pixels[::-1].astype(np.uint8)), io.BytesIO()
     if palette is not None:
         image.putpalette(palette.astype(np.uint8).tobytes(), "RGBA")
-    image.save(data, "PNG", compress_level=2)
+    image.save(data, "PNG", compress_level=1)
     source = f"data:image/png;base64,{base64.b64encode(data.getvalue()).decode()}"
     style = f"aspect-ratio:{aspect:.4f};width:100%"
     return f'<img class="{name}" alt="{name}" style="{style}" src="{source}">'

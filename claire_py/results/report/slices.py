@@ -1,6 +1,7 @@
 """Cuts the planes that the report shows out of the volumes."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -27,6 +28,10 @@ def _letter(direction: Array) -> str:
     return _TOWARDS[axis][int(direction[axis] > 0)]
 
 
+def _grey(values: Array, low: float, top: float) -> Array:
+    return np.nan_to_num((values - low) / (1.1 * (top - low) or 1)).clip(0, 1)
+
+
 @dataclass(frozen=True)
 class Slicer:
     """photograph: show a 2D image as a picture viewer would. oriented: its file tells its sides."""
@@ -45,19 +50,17 @@ class Slicer:
     def sheet(self) -> SliceSheet:
         grid = self.fixed.grid
         if grid.planar:
-            return SliceSheet([[self._plane(0, 0)]])
+            return SliceSheet([[self._cut(0, 0)()]])
         indices = move_points(grid.to_index, self.matcher.points(self.matrix))
         places = np.rint(np.percentile(indices, _STEPS, 0)).clip(0, np.array(grid.shape) - 1)
         places = self.fixed.world.broadcast(places.astype(int))
-        return SliceSheet([[self._plane(axis, row[axis]) for axis in range(3)] for row in places])
+        cuts = [self._cut(axis, row[axis]) for row in places for axis in range(3)]
+        planes = self.fixed.world.shared(lambda finish: finish(), cuts)
+        return SliceSheet([planes[first : first + 3] for first in range(0, len(planes), 3)])
 
     @cached_property
     def _windows(self) -> list[tuple[float, ...]]:
         return [window_of(v.thinned(_SAMPLE).local)[:2] for v in (self.fixed, self.moving)]
-
-    def _grey(self, values: Array, image: int) -> Array:
-        low, top = self._windows[image]
-        return np.nan_to_num((values - low) / (1.1 * (top - low) or 1)).clip(0, 1)
 
     def _said(self, evidence: Evidence, grid: Grid) -> Array:
         """Return what the blocks say across a grid, on the finest scale that says much."""
@@ -71,7 +74,8 @@ class Slicer:
         placed = Grid(tuple(shape), np.linalg.solve(self.matcher.in_fixed(self.matrix), affine))
         return np.r_[kinds, pictures.UNJUDGED][matches.blocks_at(placed)]
 
-    def _plane(self, axis: int, index: int) -> Plane:
+    def _cut(self, axis: int, index: int) -> Callable[[], Plane]:
+        """All ranks take part in this. Any one may then call what it returns."""
         whole = self.fixed.grid
         steps = np.array([math.ceil(n / _PIXELS[len(whole.axes)]) for n in whole.shape])
         picks = [np.arange(0, n, step) for n, step in zip(whole.shape, steps, strict=True)]
@@ -88,22 +92,26 @@ class Slicer:
             for volume in (self.fixed, self.warped, self.det, self.warp)
         )
         before = flat(regrid(self.moving, grid, order=0).whole())
-        # Where the deformation alone takes each pixel, in pixels.
-        pull = grid.to_index @ np.linalg.inv(self.matrix)
-        nodes = np.moveaxis(flat(np.indices(grid.shape)), 0, -1)
-        moved = move_points(pull @ grid.affine, nodes) + np.moveaxis(warp, 0, -1) @ pull[:3, :3].T
-        deformed = (
-            np.moveaxis(np.indices(fixed.shape), 0, -1) + way * (moved - nodes)[..., [up, right]]
-        )
-        sides, towards = grid.spacing * grid.shape, way * grid.affine[:3].T
-        return Plane(
-            self._grey(fixed, 0),
-            self._grey(before, 1),
-            self._grey(after, 1),
-            det / np.linalg.det(self.matrix),
-            flat(self._said(self.matcher.evidence(self.matrix), grid)),
-            flat(self._said(self.evidence, grid)),
-            deformed,
-            sides[right] / sides[up],
-            tuple(map(_letter, (-towards[right], towards[right], towards[up]))) * self.oriented,
-        )
+        windows, posed = self._windows, self.matcher.evidence(self.matrix)
+
+        def finish() -> Plane:
+            # Where the deformation alone takes each pixel, in pixels.
+            pull = grid.to_index @ np.linalg.inv(self.matrix)
+            nodes = flat(np.indices(grid.shape, np.float32))
+            linear = (pull @ grid.affine - np.eye(4))[[up, right]].astype(np.float32)
+            steps = np.tensordot(linear[:, :3], nodes, 1) + linear[:, 3, None, None]
+            steps += np.tensordot(pull[[up, right], :3].astype(np.float32), warp, 1)
+            sides, towards = grid.spacing * grid.shape, way * grid.affine[:3].T
+            return Plane(
+                _grey(fixed, *windows[0]),
+                _grey(before, *windows[1]),
+                _grey(after, *windows[1]),
+                det / float(np.linalg.det(self.matrix)),
+                flat(self._said(posed, grid)),
+                flat(self._said(self.evidence, grid)),
+                np.moveaxis(np.indices(fixed.shape, np.float32) + way * steps, 0, -1),
+                sides[right] / sides[up],
+                tuple(map(_letter, (-towards[right], towards[right], towards[up]))) * self.oriented,
+            )
+
+        return finish

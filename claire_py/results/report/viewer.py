@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from claire_py.kernels import threads
 from claire_py.results.report.pictures import Plane
+from claire_py.runtime.world import World
 
 _LAYERS = ("fixed", "before", "after", "edges", "posed", "final", "det", "mesh")
 _SHOWN = {"flicker": "Flicker", "fixed": "Fixed", "after": "Warped", "before": "Moving, before"}
@@ -45,8 +45,10 @@ class SliceSheet:
 
     slices: list[list[Plane]]
 
-    def pictures(self) -> str:
-        rows = threads.each(lambda planes: "".join(p.layers(*_LAYERS) for p in planes), self.slices)
+    def pictures(self, world: World) -> str:
+        planes = [plane for row in self.slices for plane in row]
+        drawn = iter(world.shared(lambda plane: plane.layers(*_LAYERS), planes))
+        rows = ["".join(next(drawn) for _ in row) for row in self.slices]
         steps = {str(i): str(i + 1) for i in range(len(rows))}
         rules = [f".viewer:has(#slice-{i}:checked) .slice-{i} {{ display: flex; }}" for i in steps]
         rules += [
