@@ -23,6 +23,7 @@ QUICK = (
     "fields/",
     "images/",
     "io/",
+    "kernels/test_elementary",
     "kernels/test_fourier",
     "kernels/test_interpolation",
     "linear/",

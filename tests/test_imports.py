@@ -28,10 +28,12 @@ PACKAGE = ROOT / "claire_py"
 # The modules that wrap a library without types, or one that need not be installed.
 EDGES = {
     "numba": [
+        "kernels/atomics.py",
         "kernels/cache.py",
         "kernels/jit.py",
         "kernels/linking.py",
         "kernels/lanes.py",
+        "kernels/orders.py",
         "kernels/voxels.py",
         "kernels/denormals.py",
     ],
@@ -52,6 +54,7 @@ NOT_OURS = {
     "_getvalue",
     "_exit",
     "_finalize",
+    "_ensure_finalized",
     "_library_class",
 }
 

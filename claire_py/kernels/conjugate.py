@@ -8,7 +8,7 @@ from claire_py.geometry import Array
 from claire_py.kernels import threads
 from claire_py.kernels.backend import twinned
 from claire_py.kernels.jit import kernel
-from claire_py.kernels.lanes import WIDTH, load, store
+from claire_py.kernels.lanes import WIDTH, load, store, zeros
 from claire_py.kernels.vectors import flat
 
 FIRST, SIZE, CURVATURE, NEXT, TURN, TOLERANCE, LIMIT, PRODUCTS, TAKEN, SLOPE, ENDED, LOG = range(12)
@@ -44,7 +44,8 @@ def advancing(
     step = tally[SIZE] / tally[CURVATURE] if convex else 1.0
     for i in range(start, stop, WIDTH):
         count = stop - i
-        store(solution, i, count, load(solution, i, count) + step * load(direction, i, count))
+        before = load(solution, i, count) if convex else zeros(solution)
+        store(solution, i, count, before + step * load(direction, i, count))
         if convex:
             store(residual, i, count, load(residual, i, count) - step * load(product, i, count))
 

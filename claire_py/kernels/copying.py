@@ -3,7 +3,7 @@
 import numpy as np
 
 from claire_py.geometry import Array, Shape
-from claire_py.kernels.jit import Kernel, kernel
+from claire_py.kernels.jit import Loop, kernel
 from claire_py.kernels.lanes import WIDTH, load, store, zeros
 from claire_py.kernels.rows import rows_of, strided_row
 
@@ -32,7 +32,7 @@ def copying(
 
 def plan(
     source: Array | float, out: Array, multiply: bool = False
-) -> tuple[Kernel, int, int, *tuple[object, ...]] | None:
+) -> tuple[Loop, int, int, *tuple[object, ...]] | None:
     """Return the arguments of `threads.share` that do it, if this kernel can.
 
     A source with one component serves all of `out`.

@@ -12,7 +12,7 @@ from claire_py.geometry import Array, Shape
 from claire_py.kernels import threads
 from claire_py.kernels.backend import twinned
 from claire_py.kernels.elementary import log1p
-from claire_py.kernels.jit import Kernel, inlined, kernel
+from claire_py.kernels.jit import Loop, inlined, kernel
 from claire_py.kernels.lanes import WIDTH, Lanes, load, ramp, store, total, widen, zeros
 from claire_py.kernels.orders import Sums, Workspace
 from claire_py.kernels.rows import component_size, neighbour_steps, row_start
@@ -156,7 +156,7 @@ def local_derivatives(
                     store(curvatures, to, count, scale * _five(line, own + 4 * pitch, 1))
 
 
-def _by_strips(loop: Kernel, shape: Shape, images: Array, *arguments: object) -> None:
+def _by_strips(loop: Loop, shape: Shape, images: Array, *arguments: object) -> None:
     pitch = -(-(shape[2] + SIDE - 1) // WIDTH) * WIDTH
     buffers = threads.buffers((_STRIP + SIDE) * _CHANNELS * pitch, images.dtype)
     strips = shape[0] * -(-shape[1] // _STRIP)

@@ -93,14 +93,14 @@ def is_compiled(module: str, name: str) -> bool:
     return bool(folder and any(folder.glob(f"{module}.{name}.{version_of(module)}.*.nbc")))
 
 
-class Kernel(NamedTuple):
+class Loop(NamedTuple):
     """write(order, first, length, pieces, *arguments) fills in an order, as `threads` does."""
 
     name: str
     write: Callable[..., None]
 
 
-def kernel(loop: Callable[..., None]) -> Kernel:
+def kernel(loop: Callable[..., None]) -> Loop:
     """Mark a loop over the items from `start` to `stop`. It is compiled on first use."""
     kinds = list(loop.__annotations__.values())[2:-1]
     write_arguments = writer_of(inlined(loop), kinds)
@@ -111,7 +111,7 @@ def kernel(loop: Callable[..., None]) -> Kernel:
 
     write.__module__, write.__name__ = loop.__module__, loop.__name__
     write.__qualname__ = f"{loop.__name__}_order"
-    return Kernel(loop.__name__.lstrip("_"), brief(write))
+    return Loop(loop.__name__.lstrip("_"), brief(write))
 
 
 def unlocked(function: Callable[..., Any]) -> Callable[..., Any]:

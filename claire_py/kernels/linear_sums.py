@@ -5,7 +5,7 @@ import numpy as np
 from claire_py.geometry import Array, Shape
 from claire_py.kernels import threads
 from claire_py.kernels.backend import twinned
-from claire_py.kernels.jit import Kernel, inlined, kernel
+from claire_py.kernels.jit import Loop, inlined, kernel
 from claire_py.kernels.lanes import (
     WIDTH,
     Lanes,
@@ -138,7 +138,7 @@ def _resample(start: int, stop: int, pair: LaidOutPair, shape: Shape, out: Array
             store(out, size + row * shape[2] + k, shape[2] - k, weight)
 
 
-def _sum(loop: Kernel, size: Shape, pair: LaidOutPair, shape: Shape, rows: range) -> Array:
+def _sum(loop: Loop, size: Shape, pair: LaidOutPair, shape: Shape, rows: range) -> Array:
     work = _WORK_A_VOXEL * len(rows) * shape[2]
     return threads.summed(loop, len(rows), work, size, pair, shape, first=rows.start)
 

@@ -10,7 +10,7 @@ from claire_py.geometry import Array, Shape
 from claire_py.kernels import threads
 from claire_py.kernels.backend import twinned
 from claire_py.kernels.elementary import exp
-from claire_py.kernels.jit import Kernel, inlined, kernel
+from claire_py.kernels.jit import Loop, inlined, kernel
 from claire_py.kernels.lanes import WIDTH, Lanes, load, ramp, store, zeros
 from claire_py.kernels.orders import Workspace
 from claire_py.kernels.rows import component_size, neighbour_steps, row_start
@@ -174,7 +174,7 @@ def _determinant(
             store(out, row * length + k, count, scale * value)
 
 
-def _share(loop: Kernel, shape: Shape, *arguments: object) -> None:
+def _share(loop: Loop, shape: Shape, *arguments: object) -> None:
     rows = shape[0] * shape[1]
     threads.share(loop, rows, rows * shape[2], *arguments)
 

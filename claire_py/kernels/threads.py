@@ -14,7 +14,7 @@ from numpy.typing import DTypeLike
 from claire_py.geometry import Array, Shape
 from claire_py.kernels import copying, workspace
 from claire_py.kernels.backend import CPU, Backend, twinned
-from claire_py.kernels.jit import Kernel
+from claire_py.kernels.jit import Loop
 from claire_py.kernels.orders import PIECES, WORDS
 from claire_py.kernels.pool import ThreadPool
 
@@ -116,7 +116,7 @@ def few_at_once(task: Callable[[Item], T], items: Sequence[Item], most: int) -> 
     return [results[number] for number in range(len(items))]
 
 
-def _post(loop: Kernel, first: int, length: int, pieces: int, arguments: tuple) -> None:
+def _post(loop: Loop, first: int, length: int, pieces: int, arguments: tuple) -> None:
     began, own = time.perf_counter(), _thread
     loop.write(own.order, first, length, pieces, *arguments)
     if own.tape is not None:
@@ -126,14 +126,14 @@ def _post(loop: Kernel, first: int, length: int, pieces: int, arguments: tuple) 
     seconds[loop.name] += time.perf_counter() - began
 
 
-def share(loop: Kernel, length: int, elements: int, *arguments: object, first: int = 0) -> None:
+def share(loop: Loop, length: int, elements: int, *arguments: object, first: int = 0) -> None:
     """Call `loop(start, stop, *arguments)` on pieces of `length` items: `elements` work."""
     most = 1 if _count == 1 else _PIECES_OF_A_THREAD * _count
     _post(loop, first, length, max(1, min(length, elements // _SMALLEST_PIECE, most)), arguments)
 
 
 def partial_sums(
-    loop: Kernel, length: int, elements: int, shape: Shape, *arguments: object, first: int = 0
+    loop: Loop, length: int, elements: int, shape: Shape, *arguments: object, first: int = 0
 ) -> Array:
     """As `share`, for a loop whose last parameter is `Sums` of this shape. Return each piece's.
 
@@ -147,7 +147,7 @@ def partial_sums(
 
 
 def summed(
-    loop: Kernel, length: int, elements: int, shape: Shape, *arguments: object, first: int = 0
+    loop: Loop, length: int, elements: int, shape: Shape, *arguments: object, first: int = 0
 ) -> Array:
     """As `partial_sums`, and add them up."""
     assert _thread.tape is None, "a recorded step cannot wait for a sum"

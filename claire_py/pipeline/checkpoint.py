@@ -21,7 +21,6 @@ CHECKSUMS = "checksums"
 """The part of an identity that knows where each voxel lies. Formats before 5 lack it."""
 _SLOW_WRITE = 2.0  # Seconds.
 _WORK_PER_SLOW_WRITE = 10
-LEAST_WORK = 0.25  # Seconds. Less is quicker to do again than to keep.
 # What an identity of format 1 may lack, and the values that its run had.
 _SINCE_VERSION_1 = {
     "mirror": False,
@@ -81,7 +80,7 @@ class Checkpoints:
         return Snapshot(parts["earlier"], parts["solver"], fields)
 
     def offer(self, take: Callable[[], Snapshot], stepped: bool) -> None:
-        """Write after a step, unless that would hold the run up for little."""
+        """Write after every step, unless writing is so slow that it would hold the run up."""
         began = time.perf_counter()
         due = (stepped or not self._exists) and began > self._due
         stop, due = self._world.max(np.array([stop_requested.is_set(), due], int))
@@ -94,8 +93,7 @@ class Checkpoints:
         with staged(self._world, wait=False) as staging:
             write_store(staging, self.path, "checkpoint", description, fields)
         self._writing, self._exists, now = staging, True, time.perf_counter()
-        slow = now - began > _SLOW_WRITE
-        self._due = now + (_WORK_PER_SLOW_WRITE * (now - began) if slow else LEAST_WORK)
+        self._due = now + _WORK_PER_SLOW_WRITE * (now - began) * (now - began > _SLOW_WRITE)
         if stop:
             self.settle()
             raise StoppedError(

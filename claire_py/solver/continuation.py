@@ -19,7 +19,7 @@ from claire_py.solver.problem import Problem
 from claire_py.solver.schedule import Level, Schedule
 from claire_py.solver.stopping import UNFINISHED, Monitor
 from claire_py.solver.strain import AccumulatedStrain
-from claire_py.solver.teams import Report, Team, team_size
+from claire_py.solver.teams import StepListener, Team, team_size
 from claire_py.stored import Json, rebuilt
 
 
@@ -199,7 +199,9 @@ class Continuation:
         initial, reference = self._scales(problem, level, warm)
         reference = None if self.schedule.reference_at_start and not earlier else reference
 
-        def optimised(problem: Problem, x: Array, report: Report) -> tuple[LevelRecord, Array]:
+        def optimised(
+            problem: Problem, x: Array, report: StepListener
+        ) -> tuple[LevelRecord, Array]:
             mismatches, penalties = list[float](), list[float]()
 
             def record(monitor: Monitor) -> LevelRecord:

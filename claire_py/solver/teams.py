@@ -13,9 +13,9 @@ from claire_py.solver.strain import AccumulatedStrain
 
 VOXELS_A_RANK = 24_000  # A product on fewer takes less time than its messages do.
 
-Report = Callable[[LevelRecord, Array], None]
+StepListener = Callable[[LevelRecord, Array], None]
 """Is told each step's record and point."""
-Optimiser = Callable[[Problem, Array, Report], tuple[LevelRecord, Array]]
+Optimiser = Callable[[Problem, Array, StepListener], tuple[LevelRecord, Array]]
 
 
 def team_size(space: Space) -> int:
@@ -55,7 +55,7 @@ class Team:
         return problem.like(space, channels, problem.scheme, strain) if space else None
 
     def solve(
-        self, optimiser: Optimiser, problem: Problem, x: Array, report: Report
+        self, optimiser: Optimiser, problem: Problem, x: Array, report: StepListener
     ) -> tuple[LevelRecord, Array]:
         """Let the members run the optimiser. All ranks hear of its steps, and get its result."""
         gathered, x = self._gathered(problem), self._coefficients(x)

@@ -141,6 +141,15 @@ def recurrences(x):
         yield from (tally, direction, solution, residual)
 
 
+@checks(threads.recorded)
+def replaying(x):
+    a, b = x.field(3), x.field(3)
+    step = threads.recorded(lambda: vectors.combine(0.5, a, 1, b, a), a)
+    for _ in range(3):
+        step()
+    yield a
+
+
 @checks(ghosts.pad, ghosts.fill)
 def ghost_layers(x):
     for edge, width, dtype in (
@@ -244,8 +253,8 @@ def differences(x):
         yield from (density, force, stencils.squared_gradient(image, x.shape, (1.0, 2.0, 0.5)))
     stencils.divergence(x.padded(3), x.shape, spread := x.padded(1))
     yield from (spread, stencils.grow(0.25, spread, x.field(1)))
-    ends = Halo(x.halo.layout, periodic=False).ends
-    stencils.determinant(x.padded(3), x.noise(3, 3), ends, out := x.field())
+    edged = Halo(x.halo.layout, periodic=False)
+    stencils.determinant(edged.pad(x.field(3)), x.noise(3, 3), edged.ends, out := x.field())
     yield out
 
 
@@ -344,7 +353,10 @@ def sliding_blocks(x):
 def voting(x):
     yield (boxes := tallies.energies(x.field(5), x.field(1, low=1, high=2), x.field(1, low=0)))
     steps = np.where(np.array(x.shape) > 1, 2, 1)
-    odds, covered = tallies.district_odds(x.field(4), x.field(4), boxes, 0.7, steps, 2.0)
+    sides = np.where(steps > 1, (2, 3, 3), 1)
+    image = tuple(x.put(x.noise(n, *(x.shape + sides - 1))) for n in (5, 1))
+    voters = tuple(x.noise(4, n, *sides) / 9 for n in (5, 1))
+    odds, covered = tallies.district_odds(image, voters, boxes, 0.7, steps, 2.0)
     yield from (odds.copy(), covered, votes := tallies.cast_votes(odds, covered))
     shifts = x.random.integers(-2, 3, (3, 4, 3)) * (steps > 1)
     yield (sums := tallies.shifted_sums(votes, shifts, (votes.shape[1], 7, 9)))

@@ -8,8 +8,8 @@ from claire_py.kernels.fourier import fourier_transform
 def check(shape, axis, dtype):
     field, n = np.random.default_rng(0).normal(size=shape).astype(dtype), shape[axis]
     found, back = np.empty_like(field), np.empty_like(field)
-    fourier_transform(field, found, axis, inverse=False)
-    fourier_transform(found, back, axis, inverse=True)
+    fourier_transform(field[None], found[None], (axis,), inverse=False)
+    fourier_transform(found[None], back[None], (axis,), inverse=True)
     spectrum = np.moveaxis(np.fft.rfft(field, axis=axis, norm="ortho"), axis, 0)
     expected = [spectrum[0].real]
     for k in range(1, n // 2 + 1):

@@ -8,7 +8,7 @@ from claire_py.fields.smoothing import extended
 from claire_py.geometry import Grid, generators, move_points
 from claire_py.images.outline import within_outline
 from claire_py.kernels.blocks import cross_correlations
-from claire_py.kernels.tallies import shifted_sums
+from claire_py.kernels.tallies import district_odds, shifted_sums
 from claire_py.pose.features import MatchingImage, describe
 from claire_py.pose.hough import HoughSettings
 from claire_py.pose.matcher import BlockMatcher, RefinedPose
@@ -35,6 +35,31 @@ def test_products_match_scipy(sides, window, channels):
         np.testing.assert_allclose(
             found, expected[tuple(map(slice, origin, origin + window))], atol=1e-3
         )
+
+
+@given(sizes, sizes, st.integers(1, 6))
+def test_districts_have_the_odds_of_their_likeliest_places(sides, districts, count):
+    random, steps = np.random.default_rng(0), np.array([1 + (districts[0] > 1), 2, 2])
+    window = districts * steps + random.integers(2, size=3) * (steps > 1)
+    image = [random.normal(size=(n, *(window + sides - 1))).astype("f4") for n in (2, 1)]
+    voters = [random.normal(size=(count, n, *sides)) / (9 * np.prod(sides)) for n in (2, 1)]
+    boxes = random.uniform(0.5, 2, (3, *window)).astype("f4")
+    boxes[2, ..., 2:40] = 0
+    odds, covered = district_odds(tuple(image), tuple(voters), boxes, 1.0, steps, 3.0)
+
+    def pooled(places):
+        parts = [n for pair in zip(districts, steps, strict=True) for n in pair]
+        return places[tuple(map(slice, districts * steps))].reshape(parts).max((1, 3, 5))
+
+    np.testing.assert_array_equal(covered[0], pooled(boxes[2] > 1))
+    for number, found in enumerate(odds):
+        edges, shade = (
+            signal.correlate(part, blocks[number], "valid")[0] / np.sqrt(box + 1e-3)
+            for part, blocks, box in zip(image, voters, boxes, strict=False)
+        )
+        expected = np.exp(3 * pooled((edges + shade**2) * (boxes[2] > 1)))
+        np.testing.assert_allclose(found, expected, rtol=1e-4)
+    assert len(odds) == count
 
 
 @given(sizes, sizes)

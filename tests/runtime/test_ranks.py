@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 
 import claire_py
-from claire_py.fields.layout import Layout
-from claire_py.runtime.world import World
+from claire_py.fields.layout import pencil_parts
 from tests.scenes import PLANE, picture, through_a_lens, tissue
 from tests.support import (
     ROOT,
@@ -96,9 +95,12 @@ def test_ranks_that_meet_by_a_port_work_together(tmp_path):
 
 
 def test_pencils_are_square():
-    world = World()
-    for world.size, parts in ((4, (2, 2, 1)), (6, (3, 2, 1)), (7, (7, 1, 1)), (4096, (64, 64, 1))):
-        assert Layout.pencils(world, SHAPE).parts == parts
+    for ranks, parts in ((4, (2, 2, 1)), (6, (3, 2, 1)), (7, (7, 1, 1)), (4096, (64, 64, 1))):
+        assert pencil_parts(ranks, SHAPE, slabs=False) == parts
+
+
+def test_a_team_of_any_size_solves_a_level_as_one_rank_does():
+    python(ROOT / "tests/solver/in_teams.py", ranks=5)
 
 
 def test_the_search_and_its_verdict_agree_on_three_ranks(tmp_path):
