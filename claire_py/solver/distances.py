@@ -4,8 +4,11 @@ The paper has `SquaredDifference`. The gradient of D is the final condition (4b)
 equation, and its Gauss-Newton curvature gives that of the incremental adjoint (9b).
 """
 
+import functools
 import math
+import operator
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,11 +19,14 @@ from claire_py.fields.volume import filter_separably
 from claire_py.geometry import Array
 from claire_py.kernels import correlation, threads
 from claire_py.kernels.arrays import multiply, rescaled, stacked, total
+from claire_py.kernels.filters import Taps
 from claire_py.kernels.histogram import by_level, joint_histogram, log_ratios, slope_along_first
+from claire_py.kernels.vectors import combine
 
 _LEAST_FILLED = 1e-6  # Keeps a box without any weight from dividing by zero.
 _NOISE = 0.06  # Of the intensities' range: contrast below it is not worth matching.
 _EDGE = 0.01  # Of that range a voxel: a weaker gradient is noise.
+_CENTRAL = (-0.5, 0.0, 0.5)
 _BINS = 32
 _SQUEEZE, _LIFT = 0.7, 0.05  # The part of the histogram that intensities from 0 to 1 take.
 
@@ -70,7 +76,10 @@ class SquaredDifference(Distance):
         return self.space.cell / 2 * self.space.world.sum(sum(parts))
 
     def derivatives(self, a: Array, b: Array) -> Derivatives:
-        return Derivatives(self.weighted(a - b), self.uniform(1.0))
+        threads.piecewise(
+            np.subtract, a, b, difference := self.space.backend.empty(a.shape, a.dtype)
+        )
+        return Derivatives(self.weighted(difference), self.uniform(1.0))
 
 
 class Correlation(Distance):
@@ -163,34 +172,58 @@ class GradientFields(Distance):
         super().__init__(space, weights)
         self._floor = edge**2
 
-    def _along(self, field: Array, axis: int, weights: list[float]) -> Array:
-        taps = convolution(self.space.grid.shape[axis], np.array(weights), "wrap")
+    def _along(self, field: Array, axis: int, weights: tuple[float, ...]) -> Array:
+        taps = _wrapping(self.space.grid.shape[axis], weights)
         return filter_separably(
             self.space.layout, field, [taps if a == axis else None for a in range(3)]
         )
 
-    def _gradient(self, image: Array) -> Array:
-        return stacked([self._along(image, axis, [-0.5, 0, 0.5]) for axis in self.space.grid.axes])
+    def _slopes(self, a: Array, b: Array) -> list[Array]:
+        """Return the derivatives of `a`, and then those of `b`."""
+        both = stacked([a, b])
+        along = [self._along(both, axis, _CENTRAL) for axis in self.space.grid.axes]
+        return [pair[image] for image in range(2) for pair in along]
 
-    def _terms(self, a: Array, b: Array) -> tuple[Array, ...]:
-        ga, gb = self._gradient(a), self._gradient(b)
-        dot, square_a = (ga * gb).sum(0), (ga * ga).sum(0) + self._floor
-        scale = (square_a * ((gb * gb).sum(0) + self._floor)) ** -0.5
+    def _terms(self, ga: Sequence[Array], gb: Sequence[Array]) -> tuple[Array, Array, Array]:
+        def product(x: Sequence[Array], y: Sequence[Array]) -> Array:
+            return functools.reduce(operator.iadd, map(operator.mul, x, y))
+
+        dot, square_a = product(ga, gb), product(ga, ga) + self._floor
+        scale = 1 / np.sqrt(square_a * (product(gb, gb) + self._floor))
         size = np.sqrt(dot * dot + (self._floor / 4) ** 2)
-        return ga, gb, dot / size * scale, 1 / square_a, (size + 0.75 * self._floor) * scale
+        return dot / size * scale, square_a, (size + 0.75 * self._floor) * scale
 
     def value(self, a: Array, b: Array) -> float:
-        return self.integral(1 - self._terms(a, b)[-1])
+        def part(out: Array, *slopes: Array) -> None:
+            out[...] = 1 - self._terms(slopes[:count], slopes[count:])[-1]
+
+        count, slopes = len(self.space.grid.axes), self._slopes(a, b)
+        threads.piecewise(part, mismatch := np.empty_like(slopes[0]), *slopes)
+        return self.integral(mismatch)
 
     def derivatives(self, a: Array, b: Array) -> Derivatives:
-        ga, gb, cross, inverse, agreement = self._terms(a, b)
-        flux = self.weighted(cross * gb - agreement * inverse * ga)
+        def part(inverse: Array, *slopes: Array) -> None:
+            """The derivatives of `b` become the flux."""
+            cross, square, agreement = self._terms(slopes[:count], slopes[count:])
+            inverse[...] = 1 / square
+            agreement *= inverse
+            for of_a, of_b in zip(slopes[:count], slopes[count:], strict=True):
+                of_b *= cross
+                of_b -= agreement * of_a
+
+        count, slopes = len(self.space.grid.axes), self._slopes(a, b)
+        threads.piecewise(part, inverse := np.empty_like(slopes[0]), *slopes)
         inverse = self.weighted(inverse)
-        gradient, curvature = np.zeros_like(inverse), np.zeros_like(inverse)
-        for component, axis in zip(flux, self.space.grid.axes, strict=True):
-            gradient += self._along(component, axis, [-0.5, 0, 0.5])
-            curvature += self._along(inverse, axis, [0.125, 0, 0.125])
+        gradient, curvature = (threads.copy(0, np.empty_like(inverse)) for _ in range(2))
+        for flux, axis in zip(slopes[count:], self.space.grid.axes, strict=True):
+            combine(1, gradient, 1, self._along(self.weighted(flux), axis, _CENTRAL), gradient)
+            combine(1, curvature, 1, self._along(inverse, axis, (0.125, 0, 0.125)), curvature)
         return Derivatives(gradient, curvature)
+
+
+@functools.lru_cache(maxsize=64)
+def _wrapping(n: int, weights: tuple[float, ...]) -> Taps | None:
+    return convolution(n, np.array(weights), "wrap")
 
 
 class MutualInformation(Distance):

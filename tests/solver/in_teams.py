@@ -29,7 +29,10 @@ def optimiser(problem, x, report):
 
 
 def solved(world, shape, size):
-    images, heard = synthetic.images(space := synthetic.cube(shape, world)), []
+    images, heard = (
+        synthetic.images(space := synthetic.cube(shape, world), synthetic.SOLENOIDAL),
+        [],
+    )
     (term,), earlier = images.terms, Volume(space.grid, world, synthetic.velocity(space) / 4)
     masked = replace(term, fixed_mask=term.moving.holding(term.moving.local[0]))
     problem = replace(images, terms=(masked,)).problem(SCHEDULE, LEVEL, space, None, [earlier])
