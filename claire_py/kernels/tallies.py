@@ -9,11 +9,10 @@ from claire_py.kernels import threads
 from claire_py.kernels.backend import twinned
 from claire_py.kernels.blocks import FLAT, energy
 from claire_py.kernels.jit import inlined, kernel
-from claire_py.kernels.lanes import WIDTH, Lanes, anywhere, load, scratch, stash, store, zeros
+from claire_py.kernels.lanes import WIDTH, Lanes, anywhere, load, scratch, stash, store, tail, zeros
 
-_GROUP = 4  # Voters that share each load of the image.
-_GROUP_SUMS = _GROUP * WIDTH
-_ALL_SUMS = 4 * _GROUP_SUMS
+_PLACES = 8  # Sums in flight at once, which hides the latency of each addition.
+_ALL_SUMS, _TWO_DISTRICTS = 2 * _PLACES * WIDTH, 2 * WIDTH
 
 
 @twinned
@@ -24,17 +23,18 @@ def energies(edges: Array, shade: Array, trusted: Array) -> Array:
 
 @inlined
 def _products(
-    voters: Array, first: int, offsets: Array, image: Array, at: int
+    voters: Array, group: int, offsets: Array, image: Array, at: int, step: int
 ) -> tuple[Lanes, ...]:
-    """Return those of four voters at the even places of a run, and then at the odd ones."""
-    e0 = e1 = e2 = e3 = o0 = o1 = o2 = o3 = zeros(image)
+    """Return those of a group of voters at two rows of four places, district by district."""
+    a = b = c = d = e = f = g = h = zeros(image)
     for t in range(len(offsets)):
-        even, odd = load(image, at + offsets[t, 0], WIDTH), load(image, at + offsets[t, 1], WIDTH)
-        w0, w1 = voters[first, t, 0], voters[first, t, 1]
-        w2, w3 = voters[first, t, 2], voters[first, t, 3]
-        e0, e1, e2, e3 = e0 + w0 * even, e1 + w1 * even, e2 + w2 * even, e3 + w3 * even
-        o0, o1, o2, o3 = o0 + w0 * odd, o1 + w1 * odd, o2 + w2 * odd, o3 + w3 * odd
-    return e0, e1, e2, e3, o0, o1, o2, o3
+        weights = load(voters, (group * len(offsets) + t) * WIDTH, WIDTH)
+        upper, lower = tail(image, at + offsets[t]), tail(image, at + offsets[t] + step)
+        a, b = a + weights * upper[0], b + weights * upper[1]
+        c, d = c + weights * lower[0], d + weights * lower[1]
+        e, f = e + weights * upper[2], f + weights * upper[3]
+        g, h = g + weights * lower[2], h + weights * lower[3]
+    return a, b, c, d, e, f, g, h
 
 
 @kernel
@@ -45,63 +45,51 @@ def voting(
     offsets: tuple[Array, Array],
     image: tuple[Array, Array],
     scales: Array,
-    rows: Array,
+    depth: int,
     sharpness: float,
     out: Array,
 ) -> None:
-    """A task is four voters and a row of districts. rows: where their rows of places begin.
+    """A task is a row of districts for one group of voters, which are the lanes.
 
-    Every row of `image` and `scales` has its even columns first, so that lanes are districts.
+    scales: of the edges and the shade at each place, laid out as the image. depth: of a district.
     """
-    length, half, part_size = out.shape[2], scales.shape[3] // 2, scales[0].size
-    sums, best = scratch(out, _ALL_SUMS), scratch(out, _GROUP_SUMS)
+    (count, d0, d1, d2), (_, _, n1, n2) = out.shape, scales.shape
+    sums, best = scratch(out, _ALL_SUMS), scratch(out, _TWO_DISTRICTS)
     for task in range(start, stop):
-        group, row = task // len(rows), task % len(rows)
-        for k in range(0, length, WIDTH):
-            floor = zeros(out) - 9
-            stash(best, 0, (floor, floor, floor, floor))
-            for first in rows[row]:
-                at = first + k
-                covered = anywhere(load(scales, at, WIDTH) + load(scales, at + half, WIDTH))
+        group, i, j = task // (d0 * d1), task // d1 % d0, task % d1
+        for k in range(0, d2, 2):
+            stash(best, 0, (zeros(out) - np.inf, zeros(out) - np.inf))
+            for plane in range(i * depth, (i + 1) * depth):
+                at = (plane * n1 + 2 * j) * n2 + 2 * k
+                covered = anywhere(load(scales, at, 4) + load(scales, at + n2, 4))
                 for part in range(2 if covered else 0):
-                    found = _products(voters[part], group, offsets[part], image[part], at)
-                    stash(sums, 2 * part * _GROUP_SUMS, found)
-                for place in range(2 * _GROUP):
-                    alike, to, here = (
-                        zeros(out),
-                        place % _GROUP * WIDTH,
-                        at + place // _GROUP * half,
-                    )
+                    found = _products(voters[part], group, offsets[part], image[part], at, n2)
+                    stash(sums, part * _PLACES * WIDTH, found)
+                for place in range(_PLACES):
+                    row, column = 2 * j + place // 2 % 2, 2 * (k + place // 4) + place % 2
+                    alike, to = zeros(out), place // 4 * WIDTH
                     if covered:
-                        shade = load(sums, 2 * _GROUP_SUMS + place * WIDTH, WIDTH)
-                        shade *= load(scales, part_size + here, WIDTH)
-                        edges = load(sums, place * WIDTH, WIDTH) * load(scales, here, WIDTH)
-                        alike = edges + shade * shade
+                        shade = load(sums, (_PLACES + place) * WIDTH, WIDTH)
+                        shade *= scales[1, plane, row, column]
+                        alike = load(sums, place * WIDTH, WIDTH) * scales[0, plane, row, column]
+                        alike += shade * shade
                     store(best, to, WIDTH, max(alike, load(best, to, WIDTH)))
-            for voter in range(_GROUP):
-                to = ((group * _GROUP + voter) * len(rows) + row) * length + k
-                store(out, to, length - k, sharpness * load(best, voter * WIDTH, WIDTH))
+            for district in range(min(2, d2 - k)):
+                for lane in range(min(WIDTH, count - group * WIDTH)):
+                    value = sharpness * best[district * WIDTH + lane]
+                    out[group * WIDTH + lane, i, j, k + district] = value
 
 
-def _unzipped(channels: Array, shape: Shape) -> Array:
-    """Return channels with each row's even columns first, and its odd ones from the middle on."""
-    out, (_, n0, n1, n2) = np.zeros((len(channels), *shape), np.float32), channels.shape
-    out[:, :n0, :n1, : (n2 + 1) // 2] = channels[..., ::2]
-    out[:, :n0, :n1, shape[2] // 2 :][..., : n2 // 2] = channels[..., 1::2]
+def _within(channels: Array, shape: Shape) -> Array:
+    out = np.zeros((len(channels), *shape), np.float32)
+    out[last_axes(*map(slice, channels.shape[1:]))] = channels
     return out
 
 
 def _in_groups(voters: Array) -> Array:
-    padded = np.zeros((-(-len(voters) // _GROUP) * _GROUP, voters[0].size), np.float32)
+    padded = np.zeros((-(-len(voters) // WIDTH) * WIDTH, voters[0].size), np.float32)
     padded[: len(voters)] = voters.reshape(len(voters), -1)
-    return np.ascontiguousarray(padded.reshape(-1, _GROUP, padded.shape[1]).swapaxes(1, 2))
-
-
-def _offsets(block: Shape, shape: Shape) -> Array:
-    """Return where each voxel of a block lies in an unzipped image, at an even and an odd place."""
-    channel, i, j, k = np.indices(block).reshape(4, -1, 1)
-    column, odd = np.divmod(k + np.arange(2), 2)
-    return ((channel * shape[0] + i) * shape[1] + j) * shape[2] + odd * (shape[2] // 2) + column
+    return padded.reshape(-1, WIDTH, padded.shape[1]).swapaxes(1, 2).ravel()
 
 
 @twinned
@@ -116,32 +104,29 @@ def district_odds(
     """Return the odds of each voter's likeliest place in each district, and which are covered.
 
     image, voters: their edges and their shades. The voters are on the host.
-    boxes: the sums of `energies` at each place. steps: the sides of a district, 2 along the rows.
+    boxes: the sums of `energies` at each place. steps: the sides of a district: 1 or 2, 2, and 2.
     """
     (n0, n1, n2), (d0, d1, d2) = image[0].shape[1:], (boxes.shape[1:] // steps).tolist()
-    shape, covered = (n0, n1, 2 * (n2 // 2 + WIDTH + 1)), boxes[2:] > least_cover
-    i, j = (
-        np.arange(n * step).reshape(n, step) for n, step in zip((d0, d1), steps[:2], strict=True)
-    )
-    rows = ((i[:, None, :, None] * n1 + j[None, :, None, :]) * shape[2]).reshape(d0 * d1, -1)
-    groups = _in_groups(voters[0]), _in_groups(voters[1])
-    out = np.empty((len(groups[0]) * _GROUP, d0 * d1, d2), np.float32)
+    shape, covered = (n0, n1, n2 + 2), boxes[2] > least_cover  # Rows end in pairs of districts.
+    offsets = (np.indices(part.shape[1:]).reshape(4, -1).T for part in voters)
+    strides = np.cumprod((1, *shape[::-1]))[::-1]
+    out = np.empty((len(voters[0]), d0, d1, d2), np.float32)
     threads.share(
         voting,
-        len(groups[0]) * len(rows),
-        (groups[0].size + groups[1].size) * covered.size // 64,
-        groups,
-        tuple(_offsets(part.shape[1:], shape) for part in voters),
-        tuple(_unzipped(part, shape) for part in image),
-        _unzipped(covered / np.sqrt(boxes[:2] + np.float32(FLAT)), shape),
-        rows,
+        -(-len(out) // WIDTH) * d0 * d1,
+        (voters[0].size + voters[1].size) * covered.size // 64,
+        tuple(map(_in_groups, voters)),
+        tuple(indices @ strides for indices in offsets),
+        tuple(_within(part, shape).ravel() for part in image),
+        _within(covered / np.sqrt(boxes[:2] + np.float32(FLAT)), shape),
+        int(steps[0]),
         float(sharpness),
         out,
     )
-    districts = covered[0, : i.size, : j.size, : 2 * d2].reshape(d0, -1, d1, j.shape[1], d2, 2)
-    pooled = np.logical_or.reduce(np.logical_or.reduce(districts, 1), 2)
-    odds = np.exp(out, out=out)[: len(voters[0])].reshape(-1, d0, d1, d2)
-    return odds, (pooled[None, ..., 0] | pooled[None, ..., 1]).astype(np.float32)
+    pooled = np.zeros((1, d0, d1, d2), bool)
+    for first in np.ndindex(*steps):
+        pooled |= covered[tuple(map(slice, first, out.shape[1:] * steps, steps))]
+    return np.exp(out, out=out), pooled.astype(np.float32)
 
 
 @twinned

@@ -1,30 +1,44 @@
-"""On a first run, a second process compiles the later kernels while this one compiles the first."""
+"""On a first run, other processes compile the later kernels while this one compiles the first."""
 
 import contextlib
-import gc
+import functools
 import os
 import subprocess
 import sys
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 
+from claire_py.fields.pyramid import PyramidLevel
+from claire_py.fields.space import Space
 from claire_py.fields.volume import Volume
+from claire_py.geometry import Array
 from claire_py.kernels import threads
 from claire_py.kernels.backend import CPU
+from claire_py.kernels.interpolation import Points, interpolate
 from claire_py.kernels.jit import is_compiled, writable_cache
+from claire_py.linear.measures import Measure
 from claire_py.maps.mapping import jacobian
 from claire_py.runtime.allowance import memory_per_rank
 from claire_py.runtime.run import Run
 from claire_py.runtime.world import ALONE
+from claire_py.solver import newton
 from claire_py.solver.characteristics import Scheme
 from claire_py.solver.distances import LocalCorrelation
 from claire_py.solver.problem import Channel, Problem
 from claire_py.solver.regularisers import Regulariser
+from claire_py.solver.stopping import Monitor, Settings
+from claire_py.solver.strain import CharbonnierStrain
 from claire_py.solver.synthetic import cube
 
-_ROOM_FOR_TWO = 2 << 30
-_HELPER = f"import sys; sys.path.insert(0, sys.argv[1]); from {__name__} import warm; warm()"
+_ROOM_FOR_EACH = 1 << 30
+_REGULARISER = Regulariser("yielding", 1.0)
+_HELPER = f"""import gc, sys
+gc.disable()
+sys.path.insert(0, sys.argv[1])
+from {__name__} import warm
+warm(*map(int, sys.argv[2:]))"""
 
 
 def mention_compiling(run: Run, solver: bool = False) -> None:
@@ -37,14 +51,17 @@ def mention_compiling(run: Run, solver: bool = False) -> None:
         )
     else:
         run.tell("input", "compiling kernels for this CPU, which only the first run does")
-        spare = threads.count() > 1 and memory_per_rank(ALONE) >= _ROOM_FOR_TWO
+        cores = min(threads.count(), memory_per_rank(ALONE) // _ROOM_FOR_EACH)
         python = Path(sys.executable or "").name.lower().startswith("python")
-        if solver and spare and python and run.world.size == 1 and run.backend is CPU:
-            _start_helper(run)
+        if solver and python and run.world.size == 1 and run.backend is CPU:
+            helpers = min(cores - 1, len(_EXERCISES))
+            for number in range(helpers):
+                _start_helper(run, number, helpers)
 
 
-def _start_helper(run: Run) -> None:
-    words = [sys.executable, "-P", "-c", _HELPER, str(Path(__file__).parents[2])]
+def _start_helper(run: Run, number: int, count: int) -> None:
+    root = Path(__file__).parents[2]
+    words = [sys.executable, "-P", "-c", _HELPER, *map(str, (root, number, count))]
     quiet, settings = subprocess.DEVNULL, os.environ | {"OPENBLAS_NUM_THREADS": "1"}
     with contextlib.suppress(OSError):
         helper = subprocess.Popen(words, stdin=quiet, stdout=quiet, stderr=quiet, env=settings)
@@ -52,15 +69,51 @@ def _start_helper(run: Run) -> None:
         run.at_end.callback(helper.kill)
 
 
-def warm() -> None:
-    """Call the solver's kernels on a few voxels."""
-    gc.disable()
-    space = cube((8, 8, 8), ALONE)
-    field = np.random.default_rng(0).random((3, 8, 8, 8), np.float32)
-    point, images = space.from_velocity(field), map(space.halo.pad, field[:2])
-    channel = Channel(next(images), next(images), LocalCorrelation(space))
-    scheme = Scheme(2)
-    problem = Problem(space, [channel], Regulariser("yielding", 1.0), scheme, symmetric=True)
-    problem.objective(point)
-    problem.hessian(problem.gradient(space.zeros()), point)
+def _transform(space: Space, field: Array) -> None:
+    space.from_velocity(field)
+
+
+def _interpolate(space: Space, field: Array) -> None:
+    interpolate(space.halo.pad(field), space.halo.window(field.dtype), Points(field), field.copy())
     jacobian(Volume(space.grid, ALONE, field))
+
+
+def _correlate(space: Space, field: Array) -> None:
+    LocalCorrelation(space).derivatives(field[0], field[1])
+
+
+def _strain(space: Space, field: Array) -> None:
+    padded = space.halo.pad(field)
+    CharbonnierStrain(space, _REGULARISER, padded, None).add_force(padded, field.copy())
+
+
+def _step(space: Space, field: Array) -> None:
+    images = map(space.halo.pad, field[:2])
+    channel = Channel(next(images), next(images), LocalCorrelation(space))
+    problem = Problem(space, [channel], _REGULARISER, Scheme(2), symmetric=True)
+    settings = Settings(steps=1, krylov_steps=1, preconditioner="shifted")
+    newton.minimise(Monitor(problem, settings, None), space.zeros())
+
+
+def _measure(metric: str, space: Space, field: Array) -> None:
+    fixed, moving = (PyramidLevel(Volume(space.grid, ALONE, one), None) for one in field[:2])
+    (measure := Measure(metric, fixed, moving, ALONE))(np.eye(4))
+    measure.resampled(np.eye(4))
+
+
+_EXERCISES: tuple[Callable[[Space, Array], None], ...] = (
+    _transform,
+    _interpolate,
+    _correlate,
+    _strain,
+    functools.partial(_measure, "ncc"),
+    _step,
+    functools.partial(_measure, "mi"),
+)
+
+
+def warm(number: int, count: int) -> None:
+    """Call the kernels that fall to one of so many helpers, on a few voxels."""
+    field = np.random.default_rng(0).random((3, 8, 8, 8), np.float32)
+    for exercise in _EXERCISES[number::count]:
+        exercise(cube((8, 8, 8), ALONE), field)

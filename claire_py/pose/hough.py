@@ -41,9 +41,10 @@ class HoughPeak(NamedTuple):
 def around(blocks: Blocks, other: MatchingImage, matrix: Array) -> Grid:
     """Return the part of the blocks' lattice that holds the other image."""
     lattice = blocks.lattice
-    indices = move_points(lattice.to_index @ np.linalg.inv(matrix), other.hull)
+    to_index = lattice.to_index @ np.linalg.inv(matrix)
+    indices = to_index[:3, :3] @ other.hull.T + to_index[:3, 3:]
     margin = np.array(blocks.sides) // 3
-    first, end = np.floor(indices.min(0)) - margin, np.ceil(indices.max(0)) + 1 + margin
+    first, end = np.floor(indices.min(1)) - margin, np.ceil(indices.max(1)) + 1 + margin
     shape = np.maximum(end - first, np.add(blocks.sides, _DISTRICT))
     if lattice.planar:
         first[0], shape[0] = 0, 1

@@ -7,7 +7,8 @@ import numpy as np
 from PIL import Image
 
 import claire_py
-from claire_py.pipeline import diffeo
+from claire_py.kernels import threads
+from claire_py.pipeline import diffeo, warming
 from claire_py.pipeline.driver import Stages
 from claire_py.runtime.run import Run
 from claire_py.runtime.world import ALONE
@@ -79,3 +80,12 @@ def test_a_resumed_run_warns_again_of_what_was_assumed(tmp_path):
     stopped_run(files, tmp_path / "out", 2)
     found = claire_py.register(*files, output=tmp_path / "out", resume=True).report
     assert sum("no voxel size" in warning for warning in found["warnings"]) == 2
+
+
+def test_the_helpers_of_a_first_run_compile_what_the_solver_then_calls():
+    threads.seconds.clear()
+    for number in range(3):
+        warming.warm(number, 3)
+    assert {"fourier", "tricubic", "elastic_force", "joint_histogram", "recorded"} <= {
+        *threads.seconds
+    }
