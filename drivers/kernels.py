@@ -3,7 +3,7 @@
 from unittest import mock
 
 import numpy as np
-from common import WORK, best_of, experiments, ours, row, table
+from common import WORK, best_of, compile_kernels, experiments, ours, row, table
 from datasets import MINDBOGGLE, PAIRS
 from scipy import ndimage
 
@@ -20,11 +20,21 @@ from claire_py.runtime.world import ALONE
 from claire_py.solver import synthetic
 
 
+def _unrecorded():
+    """A recorded step would count as one kernel."""
+    return mock.patch.object(threads, "recorded", lambda step, _: step)
+
+
 def solver():
     """One core, on a real registration's departure points; shares are of that whole command."""
     pair = MINDBOGGLE["s02-s01"]
-    report = ours("kernels", "register", pair.fixed, pair.moving, "--stages", "affine,diffeo")
-    maps = read_result(report["folder"], ALONE).mapping.flows
+    compile_kernels()
+    with _unrecorded():
+        result = claire_py.register(
+            pair.fixed, pair.moving, threads=1, output=WORK / "kernels", overwrite=True
+        )
+    spent, whole = dict(threads.seconds), result.report["seconds"]
+    maps = read_result(WORK / "kernels", ALONE).mapping.flows
     space = synthetic.cube(maps[len(maps) // 2].velocity.grid.shape, ALONE)
     shape, coarse = space.grid.shape, maps[0].velocity
     velocity = 2 * np.array(
@@ -34,7 +44,7 @@ def solver():
     padded = space.halo.pad(image)
     out = space.halo.empty(1, "f4")
     force = velocity.copy()
-    coefficients = space.zeros()
+    coefficients = space.from_velocity(velocity)
     points = Points(velocity, 0.25, (0, 0, 0))
     window = space.halo.window("f4")
     box = np.full(5, 0.2)
@@ -42,7 +52,7 @@ def solver():
     loops = {  # The work, and the bytes that it must move for each voxel.
         "tricubic": (lambda: interpolate(padded, window, points, out), 20),
         "trilinear": (lambda: interpolate(padded, window, points, out, order=1), 20),
-        "fourier": (lambda: space.from_force(velocity, coefficients), 72),
+        "fourier": (lambda: space.velocity(coefficients, force), 48),
         "body_force": (lambda: stencils.body_force(1e-9, padded, padded, force, add=True), 28),
         "advection": (lambda: stencils.advect(1, velocity, padded, out, add=False), 20),
         "filter": (
@@ -57,10 +67,7 @@ def solver():
     table("Kernel", "Share of the run, %", "ns a voxel", "Times the least that memory allows")
     seconds = {name: best_of(5, work) for name, (work, _) in loops.items()}
     for name, (_, traffic) in loops.items():
-        share = (
-            sum(s for kernel, s in report["kernel_seconds"].items() if kernel.startswith(name))
-            / report["seconds"]
-        )
+        share = sum(s for kernel, s in spent.items() if kernel.startswith(name)) / whole
         row(
             name,
             100 * share,
@@ -105,8 +112,9 @@ def traffic(pairs="na02,s02-s01"):
         files = PAIRS[name].fixed, PAIRS[name].moving
         seconds = min(ours("traffic", "register", *files)["seconds"] for _ in range(2))
         sizes.clear()
-        wrapped = {"share": counting(threads.share), "piecewise": counting(threads.piecewise)}
-        with mock.patch.multiple(threads, **wrapped):
+        names = "share", "partial_sums", "piecewise"
+        wrapped = {name: counting(getattr(threads, name)) for name in names}
+        with mock.patch.multiple(threads, **wrapped), _unrecorded():
             claire_py.register(*files, output=WORK / "traffic", overwrite=True)
         a, b = np.ones((2, 400, 400, 400), "f4")
         speed = 2 * a.nbytes / best_of(5, lambda a=a, b=b: threads.copy(a, b))

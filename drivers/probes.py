@@ -1,6 +1,6 @@
 """Runs claire-py's command line under a probe, and prints each rank's figures as JSON.
 
-Usage: probes.py threads|ranks WORDS. `sharing.py` and `scaling.py` call this.
+Usage: probes.py threads|ranks WORDS. `sharing.py` calls this.
 """
 
 import contextlib

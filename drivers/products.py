@@ -9,11 +9,13 @@ from pathlib import Path
 
 import numpy as np
 from common import ROOT, WORK, experiments, row, table, timed
+from probes import working_clock
 
 from claire_py.fields.halo import GHOST
 from claire_py.fields.layout import Layout
 from claire_py.fields.transposes import shares_of, transposition
 from claire_py.kernels import threads
+from claire_py.kernels.fourier import fast_length
 from claire_py.runtime.heap import keep_freed_memory
 from claire_py.runtime.run import running
 from claire_py.runtime.world import Traffic, World
@@ -24,6 +26,7 @@ from claire_py.solver.schedule import Level, Schedule
 STEPS = 4
 # What the projection assumes of a cluster's network, for each rank.
 LATENCY, BANDWIDTH = 2e-6, 0.5e9
+_working = working_clock()
 
 
 def _received():
@@ -33,13 +36,15 @@ def _received():
 
 
 def _best(world, work, repeats):
-    """Return the figures of the fastest call, as means over the ranks."""
+    """Return the figures of the fastest call: means over the ranks, and the busiest one's."""
     found = []
     for _ in range(repeats):
         threads.seconds.clear()
         world.barrier()
         world.traffic, link, began = Traffic(), _received(), time.perf_counter()
+        idle = _working()
         work()
+        working, sent = _working() - idle, world.traffic.bytes
         figures = {
             "seconds": time.perf_counter() - began,
             "fft": threads.seconds["fourier"],
@@ -49,8 +54,11 @@ def _best(world, work, repeats):
             "messages": world.traffic.messages,
             "link": _received() - link,
         }
-        found.append({name: world.sum(value) / world.size for name, value in figures.items()})
-    return min(found, key=lambda figures: figures["seconds"])
+        means = {name: world.sum(value) / world.size for name, value in figures.items()}
+        found.append(means | {"busiest": world.max(working), "most bytes": world.max(sent)})
+    return min(found, key=lambda figures: figures["seconds"]) | {
+        "busiest": min(figures["busiest"] for figures in found)
+    }
 
 
 def product(size, count=1):
@@ -120,6 +128,7 @@ def modelled(size, ranks):
     world = World()
     world.size = ranks
     p, q, _ = (layout := Layout.pencils(world, (size,) * 3)).parts
+    shares = shares_of(layout)
     block, split = size**3 / ranks, [parts for parts in (p, q) if parts > 1]
     ghosts = sum(2 * GHOST * block * parts / size for parts in split)
     # The mean step along an axis, in voxels: the synthetic velocity's mean size is 2 / π².
@@ -127,7 +136,7 @@ def modelled(size, ranks):
     strays = block * min(1, sum(max(0, reach - 1) * parts / size for parts in split))
     peers = sum(min(parts - 1, 2 * math.ceil(2.5 * reach * parts / size)) for parts in split)
     floats = 6 * sum(block * (1 - 1 / parts) for parts in split) + 2 * STEPS * (ghosts + strays)
-    transposes = 6 * (p + q - 2) * shares_of(layout)
+    transposes = (p + q - 2) * (6 * shares if shares > 1 else 2)  # Short ones travel together.
     return 4 * floats, transposes + 2 * STEPS * (2 * len(split) + peers * (reach > 0.5))
 
 
@@ -149,6 +158,32 @@ def weak(size=128, most=2, turns=3):
     """SIZE CORES TURNS: the same number of voxels on each rank."""
     sizes = [2 * round(size * 2 ** (k / 3) / 2) for k in range(most.bit_length())]
     _times([(n, 2**k, 1) for k, n in enumerate(sizes)], turns)
+
+
+def _by_busiest(runs, turns):
+    """Ranks may share cores. The projection is for a core each, and the network assumed above."""
+    table(
+        *("Size", "Ranks", "Busiest rank, CPU s", "MB that it sends", "Messages"),
+        *("Projected s", "Projected efficiency"),
+    )
+    found = [[_launched(ranks, "product", size) for size, ranks in runs] for _ in range(turns)]
+    found = [min(each, key=lambda one: one["busiest"]) for each in zip(*found, strict=True)]
+    for (size, ranks), one in zip(runs, found, strict=True):
+        seconds = one["busiest"] + one["messages"] * LATENCY + one["most bytes"] / BANDWIDTH
+        ideal = found[0]["busiest"] * (size / runs[0][0]) ** 3 / ranks
+        sent = one["most bytes"] / 1e6, one["messages"]
+        row(size, ranks, one["busiest"], *sent, seconds, ideal / seconds)
+
+
+def strong_on_few_cores(size=256, most=32, turns=2):
+    """SIZE RANKS TURNS: strong scaling, by the busiest rank's CPU time outside waiting."""
+    _by_busiest([(size, 2**k) for k in range(most.bit_length())], turns)
+
+
+def weak_on_few_cores(size=128, most=32, turns=2):
+    """SIZE RANKS TURNS: weak scaling, likewise."""
+    sides = (fast_length(round(size * 2 ** (k / 3)) - 2) for k in range(most.bit_length()))
+    _by_busiest([(side, 2**k) for k, side in enumerate(sides)], turns)
 
 
 def fft(size=256, *counts):
@@ -188,4 +223,15 @@ def hosts(size=256, rates="10,1", turns=2):
 
 
 if __name__ == "__main__":
-    experiments(__doc__, strong, weak, fft, traffic, hosts, product, transforms)
+    experiments(
+        __doc__,
+        strong,
+        weak,
+        strong_on_few_cores,
+        weak_on_few_cores,
+        fft,
+        traffic,
+        hosts,
+        product,
+        transforms,
+    )

@@ -56,6 +56,20 @@ def ranks(*counts):
         )
 
 
+def distributed(size=512, count=8):
+    """SIZE RANKS: one solve of `synthetic --lean`, against the same on one rank."""
+    compile_kernels()
+    idle = ours("idle", "synthetic", 16, "--lean", ranks=2)["largest_rank_memory_bytes"]
+    table("Ranks", "Products", "Largest rank, MiB", "Less an idle one", "From one rank's, voxels")
+    for n in (1, count):
+        words = "synthetic", size, "--lean", "--format", "nii", "--save", "warp"
+        report = ours(f"distributed{n}", *words, ranks=n)
+        one, these = (nibabel.load(WORK / f"distributed{k}/warp.nii").dataobj for k in (1, n))
+        apart = max(np.abs(one[:, :, k] - these[:, :, k]).max() for k in range(size))
+        peak = report["largest_rank_memory_bytes"]
+        row(n, report["hessian_matvecs"], peak / 2**20, (peak - idle) / 2**20, float(apart))
+
+
 def _started(words, ranks, *more):
     command = ["mpiexec", "-n", ranks, sys.executable, "-m", "claire_py", *words, *more]
     return subprocess.Popen(list(map(str, command)), stdout=subprocess.PIPE, text=True)
@@ -110,4 +124,4 @@ def kills(count=20, preset="default"):
 
 
 if __name__ == "__main__":
-    experiments(__doc__, memory, ranks, kills, resume)
+    experiments(__doc__, memory, ranks, distributed, kills, resume)

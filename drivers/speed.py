@@ -5,11 +5,22 @@ import shutil
 import sys
 
 import kernels
+import nibabel
+import numpy as np
 from accuracy import COLUMNS, recorded
-from common import ROOT, WORK, best_of, compile_kernels, experiments, ours, row, table, timed
+from common import DATA, ROOT, WORK, best_of, compile_kernels, experiments, ours, row, table, timed
 from datasets import PAIRS, suite
+from scipy import ndimage
+
+import claire_py
 
 BRIEF = "fast", "default"
+UNRELATED = (
+    ("mindboggle/s01_t1.nii.gz", "abdomen_mr/c01.nii.gz"),
+    ("lung/baseline.nii.gz", "nirep/na01.nii.gz"),
+    ("hippocampus/h001.nii.gz", "mouse/m1.nii.gz"),
+    ("retina/r24_fixed.png", "histology_lesion3/He.jpg"),
+)
 
 
 def against_greedy(pairs="na02,s02-s01", repeats=3):
@@ -26,13 +37,35 @@ def against_greedy(pairs="na02,s02-s01", repeats=3):
             row(name, tool, share, *(figures.get(key, "") for key in COLUMNS))
 
 
-def pictures(preset="fast"):
+def pictures(preset="default"):
     """PRESET: the suite's 2D pairs, start to finish."""
     compile_kernels()
     table("Pair", "Seconds", "Aligned")
-    for name, pair in suite("retina", "histology").items():
+    for name, pair in suite("retina", "histology", "sections").items():
         report = ours("picture", "register", pair.fixed, pair.moving, "--preset", preset)
         row(name, report["seconds"], report["looks_aligned"])
+
+
+def in_a_loop(repeats=3):
+    """REPEATS: slices of 256 by 256 from Python: one brain's, bent; and those of two brains."""
+    pair = PAIRS["na02"]
+    here, there = (nibabel.load(f).get_fdata()[:, 22:278, 128] for f in (pair.fixed, pair.moving))
+    nodes = np.indices(here.shape)
+    bent = ndimage.map_coordinates(here, nodes + 4 * np.sin(nodes[::-1] / 20), order=1)
+    table("Moving slice", "Seconds", "Of them for the pose")
+    for name, moving in (("The same brain", bent), ("Another brain", there)):
+        reports = [claire_py.register(here, moving).report for _ in range(1 + repeats)]
+        best = min(reports, key=lambda report: report["seconds"])
+        row(name, best["seconds"], best["stages"][0]["seconds"])
+
+
+def giving_up():
+    """Unrelated images: how long the search for a pose takes, and the whole command."""
+    compile_kernels()
+    table("Fixed", "Moving", "Search, s", "Command, s", "Aligned")
+    for names in UNRELATED:
+        report = ours("unrelated", "register", *(DATA / name for name in names))
+        row(*names, report["stages"][0]["seconds"], report["seconds"], report["looks_aligned"])
 
 
 def cores(pairs="na02,s02-s01", repeats=2):
@@ -67,9 +100,10 @@ def startup():
 
 def everything():
     """All of the above, and the kernels with their traffic."""
-    for experiment in (against_greedy, pictures, cores, startup, kernels.solver, kernels.traffic):
+    timings = against_greedy, pictures, in_a_loop, giving_up, cores, startup
+    for experiment in (*timings, kernels.solver, kernels.traffic):
         experiment()
 
 
 if __name__ == "__main__":
-    experiments(__doc__, against_greedy, pictures, cores, startup, everything)
+    experiments(__doc__, against_greedy, pictures, in_a_loop, giving_up, cores, startup, everything)

@@ -1,5 +1,6 @@
 """The report's pictures, and the switches that choose among them. Style rules do the switching."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from claire_py.results.report.pictures import Plane
@@ -41,13 +42,13 @@ def _switches(group: str, title: str, labels: dict[str, str], chosen: str) -> st
 
 @dataclass(frozen=True)
 class SliceSheet:
-    """slices: for each step through the images, a plane across each axis."""
+    """slices: for each step through the images, what makes a plane across each axis."""
 
-    slices: list[list[Plane]]
+    slices: list[list[Callable[[], Plane]]]
 
     def pictures(self, world: World) -> str:
         planes = [plane for row in self.slices for plane in row]
-        drawn = iter(world.shared(lambda plane: plane.layers(*_LAYERS), planes))
+        drawn = iter(world.shared(lambda plane: plane().layers(*_LAYERS), planes))
         rows = ["".join(next(drawn) for _ in row) for row in self.slices]
         steps = {str(i): str(i + 1) for i in range(len(rows))}
         rules = [f".viewer:has(#slice-{i}:checked) .slice-{i} {{ display: flex; }}" for i in steps]
@@ -72,7 +73,7 @@ class SliceSheet:
 
     def overview(self) -> str:
         """Return a small picture for a notebook."""
-        names, plane = ("fixed", "before", "after"), self.slices[len(self.slices) // 2][0]
+        names, plane = ("fixed", "before", "after"), self.slices[len(self.slices) // 2][0]()
         cells = "".join(f'<td width="240">{plane.picture(name)}</td>' for name in names)
         heads = "".join(f"<th>{name}</th>" for name in names)
         return f"<table><tr>{heads}</tr><tr>{cells}</tr></table>"
