@@ -1,6 +1,7 @@
 """The rigid, similarity and affine stages, each of which fits the model of its name."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from claire_py.maps.mapping import Mapping
 from claire_py.options import Options
 from claire_py.pipeline import rules
 from claire_py.pipeline.pair import Pair
-from claire_py.pipeline.records import LevelTrace, OptimiserRecord
+from claire_py.pipeline.records import UNSTORED, LevelTrace, OptimiserRecord
 from claire_py.pose.evidence import SIGNIFICANT
 from claire_py.pose.landmarks import LandmarkPairs
 from claire_py.pose.matcher import BlockMatcher, RefinedPose
@@ -28,11 +29,15 @@ _LANDMARK_GROWTH, _LANDMARK_SLACK = 1.5, {False: 0.01, True: 0.05}
 
 @dataclass(frozen=True, kw_only=True)
 class LinearRecord(OptimiserRecord):
-    """start: how the pose was found. fitted_by: `metric`, or "blocks" if they overruled it."""
+    """start: how the pose was found. fitted_by: `metric`, or "blocks" if they overruled it.
+
+    overruled: the fits that they did not accept.
+    """
 
     metric: str
     start: str
     fitted_by: str | None = None
+    overruled: Sequence[Array] = field(default=(), metadata=UNSTORED)
 
 
 def fit(
@@ -56,13 +61,14 @@ def fit(
     pair.require_overlap(start)
     began, metric = run.seconds, options.metric if options.metric in FORMULAS else "auto"
     thin, last = matcher.world.broadcast(matcher.thin(start)), model == options.models[-1]
-    everything = len(pair.aligner.fixed) - 1
+    everything, overruled = len(pair.aligner.fixed) - 1, list[Array]()
     tries = (metric, everything, seed), ("ngf" if metric == "auto" else metric, 0, start)
     for measure, coarsest, origin in tries:
         matrix, record = _descend(pair, model, measure, coarsest, last, origin, thin, run)
         strays = landmarks is not None and _leaves(landmarks, matcher, start, matrix)
         if not strays and _credible(matcher, start, matrix, metric == "auto"):
             break
+        overruled += [] if strays else [matrix]
         against = "the landmarks" if strays else "matched image blocks"
         run.tell(model, f"{against} contradict the fit by {record.metric}")
     else:
@@ -71,7 +77,7 @@ def fit(
             scale = evidence.scales.index(evidence.strongest)
             refined = matcher.refined(RefinedPose(start), model, scale, len(matcher.scales))
             matrix = matcher.world.broadcast(refined.matrix)
-    record = replace(record, start=pose.route, seconds=run.seconds - began)
+    record = replace(record, start=pose.route, overruled=overruled, seconds=run.seconds - began)
     return replace(so_far, matrix=matrix), record
 
 

@@ -121,7 +121,7 @@ def _by_trials(
         return None
     before, starts = matcher.evidence(matrix), [_Start(LINEAR_FIT, matrix)]
     if options.models and not given.settles_pose and np.linalg.det(matrix) > 0:
-        starts += _other_starts(matcher, matrix, given.matrix)
+        starts += _other_starts(matcher, matrix, given.matrix, fits[-1].overruled)
     forced = options.metric != "auto" or options.model != "auto" or bool(options.beta)
     if forced and len(starts) == 1:
         return None
@@ -138,7 +138,9 @@ def _by_trials(
     return rules.best_cautious(choices, residuals), _Start(LINEAR_FIT, matrix)
 
 
-def _other_starts(matcher: BlockMatcher, matrix: Array, initial: Array | None) -> list[_Start]:
+def _other_starts(
+    matcher: BlockMatcher, matrix: Array, initial: Array | None, overruled: Sequence[Array]
+) -> list[_Start]:
     """An organ that has moved leads a deformation to it by its outline. Nothing leads back to
     the wall that it slid along, so it is better to start from where that is.
     """
@@ -146,8 +148,12 @@ def _other_starts(matcher: BlockMatcher, matrix: Array, initial: Array | None) -
     name, given = ("headers", np.eye(4)) if initial is None else ("initial matrix", initial)
     if not matcher.differ(matrix, given) and matcher.support_apart(given, matrix) > SIGNIFICANT:
         starts.append(_Start(name, given, _DEARER_IF_STILL))
-    stretched = np.ptp(np.linalg.svdvals(matrix[:3, :3])) > _NOTABLE_STRETCH
-    if matcher.evidence(matrix).support < _FIRM and stretched:
+    if matcher.evidence(matrix).support >= _FIRM:
+        return matcher.world.broadcast(starts)
+    # So few blocks overrule a fit, or let it stand, as its rounding errors fall.
+    supported = [fit for fit in overruled if matcher.evidence(fit).support >= SIGNIFICANT]
+    starts += [_Start("overruled fit", fit) for fit in supported]
+    if np.ptp(np.linalg.svdvals(matrix[:3, :3])) > _NOTABLE_STRETCH:
         centre, turn = matcher.points(matrix).mean(0), polar(matrix[:3, :3])[0]
         starts.append(
             _Start("rigid part", homogeneous(turn, move_points(matrix, centre) - turn @ centre))

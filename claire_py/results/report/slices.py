@@ -55,7 +55,7 @@ class Slicer:
     def _windows(self) -> list[tuple[float, ...]]:
         return [window_of(v.thinned(_SAMPLE).local)[:2] for v in (self.fixed, self.moving)]
 
-    def _cut(self, axis: int, index: int) -> "_Cut":
+    def _cut(self, axis: int, index: int) -> "_GatheredPlane":
         whole = self.fixed.grid
         steps = np.array([math.ceil(n / _PIXELS[len(whole.axes)]) for n in whole.shape])
         picks = [np.arange(0, n, step) for n, step in zip(whole.shape, steps, strict=True)]
@@ -65,7 +65,7 @@ class Slicer:
         fixed, after, det, warp = (
             volume.picked(picks).local for volume in (self.fixed, self.warped, self.det, self.warp)
         )
-        return _Cut(
+        return _GatheredPlane(
             grid=grid,
             axis=axis,
             images=(fixed, regrid(self.moving, grid, order=0).whole(), after),
@@ -81,7 +81,7 @@ class Slicer:
 
 
 @dataclass(frozen=True)
-class _Cut:
+class _GatheredPlane:
     """What all ranks have gathered of a plane. Only the one that draws it need do the rest.
 
     images: the fixed one, and the moving one before and after. evidence: of the pose, and the map.
