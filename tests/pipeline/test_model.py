@@ -5,7 +5,7 @@ import pytest
 
 import claire_py
 from claire_py.geometry import move_points
-from claire_py.pose.matcher import BlockMatcher
+from claire_py.pose.matcher import BlockMatcher, RefinedPose
 from tests.scenes import PLANE, SOLID, error, picture, shown, tissue
 from tests.support import bend, centred, report, rigid, run, saved, voxels, world_points
 
@@ -54,17 +54,19 @@ def test_the_walls_stay_although_the_linear_fit_follows_the_organ():
 
 def test_a_fit_that_few_blocks_overrule_can_win_the_trials(monkeypatch, no_rivals):
     def stretch(points):
-        return points * (1.12, 0.9, 1)
+        return points * (1.05, 0.96, 1)
 
     monkeypatch.setattr("claire_py.pipeline.rules.fit_by_support", lambda *_: False)
     monkeypatch.setattr("claire_py.pipeline.model._FIRM", np.inf)
-    monkeypatch.setattr(BlockMatcher, "refined", lambda _, fit, *rest: fit)  # They find no better.
+    monkeypatch.setattr(  # The blocks find nothing better than the headers.
+        BlockMatcher, "refined", lambda self, *_: RefinedPose(np.eye(4), self.evidence(np.eye(4)))
+    )
     result = claire_py.register(
         moved(stretch), picture(PLANE, scene=tissue), stages="affine,diffeo"
     )
     fit, solve = result.report["stages"]
     assert (fit["fitted_by"], solve["start"]) == ("blocks", "overruled fit")
-    np.testing.assert_allclose(np.diag(result.affine)[:2], (1.12, 0.9), atol=0.01)
+    np.testing.assert_allclose(np.diag(result.affine)[:2], (1.05, 0.96), atol=0.01)
 
 
 def folded(above):
