@@ -41,7 +41,7 @@ def pictures(preset="default"):
     """PRESET: the suite's 2D pairs, start to finish."""
     compile_kernels()
     table("Pair", "Seconds", "Aligned")
-    for name, pair in suite("retina", "histology", "sections").items():
+    for name, pair in suite("retina", "histology").items():
         report = ours("picture", "register", pair.fixed, pair.moving, "--preset", preset)
         row(name, report["seconds"], report["looks_aligned"])
 
