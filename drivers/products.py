@@ -114,13 +114,13 @@ def _launched(launcher, *words):
     return json.loads(timed(*launcher, sys.executable, __file__, *words, "--work", WORK)[1])
 
 
-def _in_turns(runs, turns):
+def _in_turns(runs, turns, by="seconds"):
     """Return each run's best product. In turns, a slow spell of the machine meets them all."""
     found = [
         [_launched(ranks, "product", size, count) for size, ranks, count in runs]
         for _ in range(turns)
     ]
-    return [min(each, key=lambda one: one["seconds"]) for each in zip(*found, strict=True)]
+    return [min(each, key=lambda one: one[by]) for each in zip(*found, strict=True)]
 
 
 def modelled(size, ranks):
@@ -166,8 +166,7 @@ def _by_busiest(runs, turns):
         *("Size", "Ranks", "Busiest rank, CPU s", "MB that it sends", "Messages"),
         *("Projected s", "Projected efficiency"),
     )
-    found = [[_launched(ranks, "product", size) for size, ranks in runs] for _ in range(turns)]
-    found = [min(each, key=lambda one: one["busiest"]) for each in zip(*found, strict=True)]
+    found = _in_turns([(size, ranks, 1) for size, ranks in runs], turns, by="busiest")
     for (size, ranks), one in zip(runs, found, strict=True):
         seconds = one["busiest"] + one["messages"] * LATENCY + one["most bytes"] / BANDWIDTH
         ideal = found[0]["busiest"] * (size / runs[0][0]) ** 3 / ranks

@@ -292,12 +292,8 @@ def _sweeps(
 ) -> tuple[Array, tuple[Array, Array], int]:
     """Return a row for each axis, the tables that they refer to, and how many sheets there are."""
     lengths = [max(given[axis], wanted[axis]) for axis in axes]
-    plans, rows, shape, table = (
-        [_plan(n, dtype) for n in lengths],
-        list[list[int]](),
-        list(given),
-        0,
-    )
+    plans = [_plan(n, dtype) for n in lengths]
+    rows, shape, table = list[list[int]](), list(given), 0
     for axis, n, plan in zip(axes, lengths, plans, strict=True):
         sheets, lines = (shape[other] for other in range(3) if other != axis)
         steps = _steps(rooms[bool(rows)], axis) + _steps(rooms[1], axis)

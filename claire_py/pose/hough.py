@@ -42,6 +42,7 @@ def around(blocks: Blocks, other: MatchingImage, matrix: Array) -> Grid:
     """Return the part of the blocks' lattice that holds the other image."""
     lattice = blocks.lattice
     to_index = lattice.to_index @ np.linalg.inv(matrix)
+    # Not `move_points`, since the extremes of long rows are found far faster than of columns.
     indices = to_index[:3, :3] @ other.hull.T + to_index[:3, 3:]
     margin = np.array(blocks.sides) // 3
     first, end = np.floor(indices.min(1)) - margin, np.ceil(indices.max(1)) + 1 + margin

@@ -119,9 +119,8 @@ def _coarsened(problem: Problem, factor: float) -> Problem:
         Channel(restricted(f), restricted(m), coarser(d), w) for f, m, d, w in problem.channels
     ]
     strain = problem.accumulated and problem.accumulated.moved(fine, space)
-    coarse = problem.like(space, channels, scheme, strain)
-    coarse.full_newton = False  # A preconditioner must be positive.
-    return coarse
+    # A preconditioner must be positive.
+    return problem.like(space, channels, scheme, strain, full_newton=False)
 
 
 def make_preconditioner(problem: Problem, settings: Settings) -> Spectral:

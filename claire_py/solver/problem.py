@@ -77,6 +77,8 @@ class Problem:
         channels: Sequence[Channel],
         scheme: Scheme,
         accumulated: AccumulatedStrain | None,
+        *,
+        full_newton: bool,
     ) -> "Problem":
         """Return the same model for fields of another space."""
         return Problem(
@@ -85,7 +87,7 @@ class Problem:
             self.regulariser,
             scheme,
             symmetric=self.symmetric,
-            full_newton=self.full_newton,
+            full_newton=full_newton,
             accumulated=accumulated,
             local_hessian=self.local_hessian,
             landmarks=self.springs.landmarks if self.springs else None,

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import cast
 
 from claire_py.fields.layout import Layout, pencil_parts
 from claire_py.fields.space import Space
@@ -52,33 +53,29 @@ class Team:
             strain = AccumulatedStrain(
                 self._field(strain.squares), self._coefficients(strain.total)
             )
-        return problem.like(space, channels, problem.scheme, strain) if space else None
+        if space is None:
+            return None
+        return problem.like(
+            space, channels, problem.scheme, strain, full_newton=problem.full_newton
+        )
+
+    def _spread(self, local: Array) -> Array:
+        return redistribute(local, self._modes, self._all.modes)
 
     def solve(
         self, optimiser: Optimiser, problem: Problem, x: Array, report: StepListener
     ) -> tuple[LevelRecord, Array]:
         """Let the members run the optimiser. All ranks hear of its steps, and get its result."""
-        gathered, x = self._gathered(problem), self._coefficients(x)
-
-        def told(
-            news: tuple[LevelRecord, bool] | None, x: Array
-        ) -> tuple[LevelRecord, Array] | None:
-            """news: a record, and whether it is the last. Only that is returned."""
-            news = self._all.world.broadcast(news)
-            assert news is not None
-            found = news[0], redistribute(x, self._modes, self._all.modes)
-            if news[1]:
-                return found
-            report(*found)
-            return None
+        world, gathered, x = self._all.world, self._gathered(problem), self._coefficients(x)
 
         def stepped(record: LevelRecord, x: Array) -> None:
-            told((record, False), x)
+            report(world.broadcast(record), self._spread(x))
 
         last = None
         if gathered:
-            record, x = optimiser(gathered, x, stepped)
-            last = record, True
-        while (result := told(last, x)) is None:
-            pass
-        return result
+            last, x = optimiser(gathered, x, stepped)
+            world.broadcast(None)  # No step follows.
+        else:
+            while record := world.broadcast(cast(LevelRecord | None, None)):
+                report(record, self._spread(x))
+        return cast(LevelRecord, world.broadcast(last)), self._spread(x)
