@@ -154,6 +154,17 @@ def _joined(builder: Any, parts: list[Any]) -> Any:
     return parts[0]
 
 
+def _unzipped(builder: Any, runs: list[Any]) -> list[Any]:
+    """Given a pair or a quad for each lane, return their first elements, their second, and so on."""
+    if runs[0].type.count == 2:
+        joined, firsts = _joined(builder, runs), list(range(0, 2 * WIDTH, 2))
+    else:  # In this order, no element has to leave its part of a register.
+        joined = _joined(builder, [run for first in range(4) for run in runs[first::4]])
+        firsts = [lane % 4 * WIDTH + lane // 4 * 4 for lane in range(WIDTH)]
+    masks = (_constant(_I32, [at + i for at in firsts]) for i in range(runs[0].type.count))
+    return [builder.shuffle_vector(joined, joined, mask) for mask in masks]
+
+
 def _contiguous(array: Any) -> bool:
     return isinstance(array, types.Array) and array.layout == "C"
 
@@ -250,15 +261,31 @@ def load_pairs(typing: Any, array: Any, places: Any, first: Any, offset: Any) ->
             index = builder.load(builder.gep(indices, [_I32(lane)]))
             address = builder.bitcast(builder.gep(base, [index]), pair.as_pointer())
             parts.append(builder.load(address, align=1))
-        pairs = _joined(builder, parts)
-        halves = [
-            builder.shuffle_vector(pairs, pairs, _constant(_I32, range(i, 2 * WIDTH, 2)))
-            for i in range(2)
-        ]
-        return context.make_tuple(builder, signature.return_type, halves)
+        return context.make_tuple(builder, signature.return_type, _unzipped(builder, parts))
 
     if _contiguous(array):
         return types.UniTuple(LanesType(array.dtype), 2)(array, places, *[types.intp] * 2), build
+
+
+def _gather_of(length: int) -> Any:
+    @intrinsic
+    def gather(typing: Any, array: Any, places: Any, offset: Any) -> Any:
+        """Read so many neighbours from `offset` + each lane's place, in one load for each lane."""
+
+        def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            run = ir.VectorType(context.get_value_type(array.dtype), length)
+            base = _address(context, builder, array, values[0], values[2], run.element)
+            indices = (builder.extract_element(values[1], _I32(lane)) for lane in range(WIDTH))
+            addresses = (builder.bitcast(builder.gep(base, [i]), run.as_pointer()) for i in indices)
+            runs = [builder.load(address, align=1) for address in addresses]
+            return context.make_tuple(builder, signature.return_type, _unzipped(builder, runs))
+
+        return types.UniTuple(LanesType(array.dtype), length)(array, places, types.intp), build
+
+    return gather
+
+
+gather_pairs, gather_quads = _gather_of(2), _gather_of(4)
 
 
 @intrinsic
@@ -278,18 +305,11 @@ def unzip_quads(typing: Any, array: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         quad = ir.VectorType(context.get_value_type(array.dtype), 4)
 
-        def every_fourth(first: int) -> Any:  # Loads as wide as the stores need not wait for them.
-            places = (_I32(4 * i) for i in range(first, WIDTH, 4))
-            addresses = (_address(context, builder, array, values[0], i, quad) for i in places)
-            return _joined(builder, [builder.load(address, align=1) for address in addresses])
-
-        quads = _joined(builder, [every_fourth(first) for first in range(4)])
-        firsts = [lane % 4 * WIDTH + lane // 4 * 4 for lane in range(WIDTH)]
-        parts = [
-            builder.shuffle_vector(quads, quads, _constant(_I32, [at + i for at in firsts]))
-            for i in range(4)
-        ]
-        return context.make_tuple(builder, signature.return_type, parts)
+        # Loads as wide as the stores need not wait for them.
+        places = (_I32(4 * lane) for lane in range(WIDTH))
+        addresses = (_address(context, builder, array, values[0], i, quad) for i in places)
+        quads = [builder.load(address, align=1) for address in addresses]
+        return context.make_tuple(builder, signature.return_type, _unzipped(builder, quads))
 
     return types.UniTuple(LanesType(array.dtype), 4)(array), build
 

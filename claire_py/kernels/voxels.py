@@ -15,6 +15,7 @@ from claire_py.geometry import Array
 from claire_py.kernels import ghosts
 from claire_py.kernels.backend import backend_of
 from claire_py.kernels.jit import inlined
+from claire_py.kernels.lanes import gather_pairs, gather_quads
 
 Real = Any  # A scalar or Lanes, which only numba tells apart.
 Reals = tuple[Real, ...]
@@ -124,8 +125,8 @@ def locate(pair: LaidOutPair, i: Real, j: Real, k: Real) -> tuple[Real, Reals, R
 
 
 @inlined
-def _square(image: Array, at: Real, step: int, t: Reals) -> Reals:
-    a, b, c, d = image[at], image[at + 1], image[at + step], image[at + (step + 1)]
+def _square(image: Array, at: Real, offset: int, step: int, t: Reals) -> Reals:
+    (a, b), (c, d) = gather_pairs(image, at, offset), gather_pairs(image, at, offset + step)
     near, far = a + t[2] * (b - a), c + t[2] * (d - c)
     return near + t[1] * (far - near), far - near, (b - a) + t[1] * ((d - c) - (b - a))
 
@@ -135,7 +136,8 @@ def linear_sample(image: Array, numbers: Array, x: Reals) -> Reals:
     """Return the trilinear value at a centred fixed index, and its gradient by the moving index."""
     at, t, inside = _cell(numbers, x)
     plane, step = int(numbers[MOVING_STEPS, 0]), int(numbers[MOVING_STEPS, 1])
-    near, far = _square(image, at, step, t), _square(image, at + plane, step, t)
+    near = _square(image, at, 0, step, t)
+    far = _square(image, at, plane, step, t) if plane else near
     return (
         near[0] + t[0] * (far[0] - near[0]),
         inside[0] * (far[0] - near[0]),
@@ -151,16 +153,12 @@ def spline_sample(coefficients: Array, numbers: Array, x: Reals) -> Reals:
     plane, step = int(numbers[MOVING_STEPS, 0]), int(numbers[MOVING_STEPS, 1])
     (w0, d0), (w1, d1), (w2, d2) = spline_weights(t[0]), spline_weights(t[1]), spline_weights(t[2])
     value = g0 = g1 = g2 = ZERO * t[0]
-    for a in range(4):
+    if not plane:  # A 2D image has but one.
+        w0, d0 = (value + ONE, value, value, value), (value, value, value, value)
+    for a in range(4 if plane else 1):
         sheet = across = along = ZERO * t[0]
         for b in range(4):
-            row = at + ((a - 1) * plane + (b - 1) * step)
-            p, q, r, s = (
-                coefficients[row - 1],
-                coefficients[row],
-                coefficients[row + 1],
-                coefficients[row + 2],
-            )
+            p, q, r, s = gather_quads(coefficients, at, (a - 1) * plane + (b - 1) * step - 1)
             line = p * w2[0] + q * w2[1] + r * w2[2] + s * w2[3]
             sheet, across = sheet + w1[b] * line, across + d1[b] * line
             along = along + w1[b] * (p * d2[0] + q * d2[1] + r * d2[2] + s * d2[3])

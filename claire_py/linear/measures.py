@@ -60,8 +60,7 @@ class Measure:
         shape, axes = fixed.grid.shape, fixed.grid.axes
         self._voxels = fixed.weight
         self.bins = bins or grey_levels(self._voxels)
-        rows = shape[0] * shape[1]
-        self._rows = range(rows * world.rank // world.size, rows * (world.rank + 1) // world.size)
+        self._rows = linear_sums.share_of_rows(shape, world.rank, world.size)
         images = [fixed.image.local, moving.image.local]
         if metric == "mi":
             images = [rescaled(image, _SQUEEZE, _LIFT) for image in (images[0], moving.spline)]

@@ -21,6 +21,7 @@ from claire_py.runtime.run import Run
 
 _MOST_DIFFERENCE_IF_ALIKE = 0.3  # A correlation of 0.85.
 _ENOUGH_BEFORE_ANOTHER_STAGE = 60_000  # Voxels. The next stage refines the fit anyway.
+_ENOUGH_BEFORE_A_DEFORMATION = 100_000  # Pixels. A volume's finest level has fewer along each side.
 _SEED = 0.4  # Of the support. A similarity has less than an affine map, though it is right.
 # Clicks are rough, so a fit may leave them so many times as far apart as its start did, and a share
 # of the longest side more. That share is larger if the blocks support the fit.
@@ -60,11 +61,11 @@ def fit(
     seed = _seed(pair, start, pose, options.scalable) if first else start
     pair.require_overlap(start)
     began, metric = run.seconds, options.metric if options.metric in FORMULAS else "auto"
-    thin, last = matcher.world.broadcast(matcher.thin(start)), model == options.models[-1]
-    everything, overruled = len(pair.aligner.fixed) - 1, list[Array]()
+    thin, overruled = matcher.world.broadcast(matcher.thin(start)), list[Array]()
+    everything, finest = len(pair.aligner.fixed) - 1, _finest_level(pair, model, options)
     tries = (metric, everything, seed), ("ngf" if metric == "auto" else metric, 0, start)
     for measure, coarsest, origin in tries:
-        matrix, record = _descend(pair, model, measure, coarsest, last, origin, thin, run)
+        matrix, record = _descend(pair, model, measure, coarsest, finest, origin, thin, run)
         strays = landmarks is not None and _leaves(landmarks, matcher, start, matrix)
         if not strays and _credible(matcher, start, matrix, metric == "auto"):
             break
@@ -79,6 +80,17 @@ def fit(
             matrix = matcher.world.broadcast(refined.matrix)
     record = replace(record, start=pose.route, overruled=overruled, seconds=run.seconds - began)
     return replace(so_far, matrix=matrix), record
+
+
+def _level(pair: Pair, voxels: int) -> int:
+    return pair.aligner.fixed.index(pair.aligner.level_near(voxels))
+
+
+def _finest_level(pair: Pair, model: str, options: Options) -> int:
+    if model != options.models[-1]:
+        return _level(pair, _ENOUGH_BEFORE_ANOTHER_STAGE)
+    rough = options.deforms and pair.fixed.grid.planar
+    return _level(pair, _ENOUGH_BEFORE_A_DEFORMATION) if rough else 0
 
 
 def _seed(pair: Pair, matrix: Array, pose: Pose, scalable: bool) -> Array:
@@ -105,17 +117,17 @@ def _descend(
     model: str,
     metric: str,
     coarsest: int,
-    last: bool,
+    finest: int,
     matrix: Array,
     thin: Array | None,
     run: Run,
 ) -> tuple[Array, LinearRecord]:
-    """last: no other linear stage follows, so go on to the finest level."""
+    """coarsest, finest: the numbers of levels. At least one level is fitted."""
     levels, traces, chosen = pair.aligner.fixed, list[LevelTrace](), metric.replace("auto", "mi")
-    middle = levels.index(pair.aligner.level_near(_ENOUGH_BEFORE_ANOTHER_STAGE))
+    middle = _level(pair, _ENOUGH_BEFORE_ANOTHER_STAGE)
     if metric == "ngf":  # Coarse images have few edges.
         coarsest = min(coarsest, middle)
-    for number in range(coarsest, -1 if last else min(coarsest, middle) - 1, -1):
+    for number in range(coarsest, min(coarsest, finest) - 1, -1):
         may_change = metric == "auto" and model == "affine" and number == min(coarsest, middle - 1)
         if may_change and _alike(pair, matrix):
             chosen = "ncc"

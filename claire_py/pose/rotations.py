@@ -59,7 +59,7 @@ def quarter_turns() -> list[Array]:
     return [turn for turn in turns if np.linalg.det(turn) > 0]
 
 
-def rotation_cover(fixed: Grid, moving: Grid, count: int = 600, degrees: int = 10) -> list[Array]:
+def rotation_cover(fixed: Grid, moving: Grid, count: int = 600, degrees: int = 20) -> list[Array]:
     """Return evenly spread rotations: `count` on a super-Fibonacci spiral, or a plane's turns."""
     if fixed.planar:
         halves = np.radians(np.arange(0, 360, degrees) / 2)
