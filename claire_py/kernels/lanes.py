@@ -155,7 +155,7 @@ def _joined(builder: Any, parts: list[Any]) -> Any:
 
 
 def _unzipped(builder: Any, runs: list[Any]) -> list[Any]:
-    """Given a pair or a quad for each lane, return their first elements, their second, and so on."""
+    """Given a pair or a quad for each lane, return their elements as lanes."""
     if runs[0].type.count == 2:
         joined, firsts = _joined(builder, runs), list(range(0, 2 * WIDTH, 2))
     else:  # In this order, no element has to leave its part of a register.

@@ -180,7 +180,7 @@ def _joint_histogram(
                 steep *= weight
                 terms = by_entries((value, steep * g0, steep * g1, steep * g2), x)
                 stash(tile, 0, terms + (weight,))  # noqa: RUF005
-                stash(windows, 0, heights + slopes + widths + (i * len(out) + j,))  # noqa: RUF005
+                stash(windows, 0, heights + slopes + widths + (i * len(out) + j,))
                 for entry in range(0, _ENTRIES, WIDTH):
                     transpose(tile, entry * WIDTH, WIDTH, voxels, entry, _ENTRIES)
                 for lane in range(WIDTH):

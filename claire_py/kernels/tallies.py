@@ -10,9 +10,11 @@ from claire_py.kernels.backend import twinned
 from claire_py.kernels.blocks import FLAT, energy
 from claire_py.kernels.jit import inlined, kernel
 from claire_py.kernels.lanes import WIDTH, Lanes, anywhere, load, scratch, stash, store, tail, zeros
+from claire_py.kernels.workspace import aligned
 
 _PLACES = 8  # Sums in flight at once, which hides the latency of each addition.
 _ALL_SUMS, _TWO_DISTRICTS = 2 * _PLACES * WIDTH, 2 * WIDTH
+_STRIP = 2048  # Tallies, which stay in the nearest cache.
 
 
 @twinned
@@ -148,26 +150,25 @@ def cast_votes(odds: Array, covered: Array) -> Array:
 
 @kernel
 def add_shifted(
-    start: int, stop: int, images: Array, shape: Shape, shifts: Array, out: Array, window: Shape
+    start: int, stop: int, images: Array, shifts: Array, pitch: int, out: Array
 ) -> None:
-    """images and out are flat."""
-    (n0, n1, n2), (w0, w1, w2) = shape, window
-    for layout in range(start, stop):
-        for image in range(shifts.shape[1]):
-            s0, s1, s2 = (
-                shifts[layout, image, 0],
-                shifts[layout, image, 1],
-                shifts[layout, image, 2],
-            )
-            end = min(w2, n2 - s2)
-            for i in range(max(0, -s0), min(w0, n0 - s0)):
-                for j in range(max(0, -s1), min(w1, n1 - s1)):
-                    at = ((image * n0 + i + s0) * n1 + j + s1) * n2 + s2
-                    to = ((layout * w0 + i) * w1 + j) * w2
-                    for k in range(max(0, -s2), end, WIDTH):
-                        count = min(WIDTH, end - k)
-                        total = load(out, to + k, count) + load(images, at + k, count)
-                        store(out, to + k, count, total)
+    """A task is a strip of a plane, in one layout. Both arrays' planes are flat, with one `pitch`
+    from row to row, and those of the images have WIDTH zeros at each end.
+    """
+    (count, n0, room), (layouts, w0, size) = images.shape, out.shape
+    strips = -(-size // _STRIP)
+    for task in range(start, stop):
+        (i, strip), layout = divmod(task // layouts, strips), task % layouts
+        first = strip * _STRIP
+        to, end = (layout * w0 + i) * size, min(size, first + _STRIP)
+        for image in range(count):
+            plane = i + shifts[layout, image, 0]
+            if 0 <= plane < n0:
+                shift = shifts[layout, image, 1] * pitch + shifts[layout, image, 2]
+                at, low = (image * n0 + plane) * room + WIDTH + shift, -shift // WIDTH * WIDTH
+                for k in range(max(first, low), min(end, room - 2 * WIDTH - shift), WIDTH):
+                    total = load(out, to + k, WIDTH) + load(images, at + k, WIDTH)
+                    store(out, to + k, WIDTH, total)
 
 
 @twinned
@@ -176,12 +177,16 @@ def shifted_sums(images: Array, shifts: Array, window: Shape) -> Array:
 
     images: (count, n0, n1, n2), taken as 0 outside. shifts: (layouts, count, 3).
     """
-    out = np.zeros((len(shifts), *window), np.float32)
-    flat = np.ascontiguousarray(images, np.float32).ravel()
-    shifts, window = np.ascontiguousarray(shifts, np.int64), tuple(map(int, window))
-    arguments = (flat, images.shape[1:], shifts, out.reshape(-1), window)
-    threads.share(add_shifted, len(shifts), len(shifts) * images.size // 16, *arguments)
-    return out
+    (count, n0, n1, n2), (w0, w1, w2) = images.shape, map(int, window)
+    # Zeros end each row, so that no shift reaches from one into the next.
+    pitch = int(max(n2 - shifts[..., 2].min(initial=0), w2 + shifts[..., 2].max(initial=0)))
+    padded = np.zeros((count, n0, n1 * pitch + 2 * WIDTH), np.float32)
+    padded[..., WIDTH:-WIDTH].reshape(count, n0, n1, pitch)[..., :n2] = images
+    size = -(-w1 * pitch // WIDTH) * WIDTH
+    out = aligned((len(shifts), w0, size), np.float32)
+    tasks, shifts = len(out) * w0 * -(-size // _STRIP), np.ascontiguousarray(shifts, np.int64)
+    threads.share(add_shifted, tasks, len(out) * padded.size // 32, padded, shifts, pitch, out)
+    return out[..., : w1 * pitch].reshape(len(shifts), w0, w1, pitch)[..., :w2]
 
 
 @twinned

@@ -15,12 +15,16 @@ from claire_py.kernels.orders import CACHE_LINE
 _own = threading.local()
 
 
+def aligned(shape: Shape, dtype: DTypeLike) -> Array:
+    """Return zeros that begin on a cache line."""
+    array = np.zeros(math.prod(shape) + CACHE_LINE, dtype)
+    skip = -array.__array_interface__["data"][0] % CACHE_LINE // array.itemsize
+    return array[skip : skip + math.prod(shape)].reshape(shape)
+
+
 def _copies(count: int, size: int, dtype: DTypeLike) -> Array:
     line = CACHE_LINE // np.dtype(dtype).itemsize
-    pitch = -(-size // line) * line
-    array = np.zeros(count * pitch + line, dtype)
-    skip = -array.__array_interface__["data"][0] % CACHE_LINE // array.itemsize
-    return array[skip : skip + count * pitch].reshape(count, pitch)[:, :size]
+    return aligned((count, -(-size // line) * line), dtype)[:, :size]
 
 
 def buffers(threads: int, size: int, dtype: np.dtype) -> tuple[Array, Array]:
