@@ -134,6 +134,13 @@ class Space:
         out = self.field(3) if out is None else out
         return self._transform_vectors(coefficients, out, True, self.cell**-0.5 / self.spacing)
 
+    def padded_velocity(self, coefficients: Array) -> Array:
+        """As `velocity`, with ghost layers."""
+        if self.backend is not CPU:  # cuFFT writes whole arrays.
+            return self.halo.pad(self.velocity(coefficients))
+        self.velocity(coefficients, self.halo.inner(padded := self.padded(3)))
+        return self.halo.fill(padded)
+
     def _analyse_vectors(
         self, field: Array, scales: Array, out: Array | None, spend: bool
     ) -> Array:

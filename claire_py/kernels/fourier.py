@@ -19,7 +19,7 @@ from claire_py.kernels import threads
 from claire_py.kernels.jit import inlined, kernel
 from claire_py.kernels.lanes import WIDTH, Lanes, load, prefetch, store, transpose_block, zeros
 from claire_py.kernels.orders import Workspace
-from claire_py.kernels.vectors import flat
+from claire_py.kernels.rows import rows_of
 
 _LINES = 2 * WIDTH
 _ROOT_HALF = math.sqrt(0.5)
@@ -279,16 +279,16 @@ def _plan(n: int, dtype: np.dtype) -> tuple[Array, Array]:
     return numbers, roots
 
 
-def _steps(shape: Shape, axis: int) -> list[int]:
-    """Return the distances between components, sheets, lines and samples of a contiguous array."""
-    steps = shape[1] * shape[2], shape[2], 1
+def _steps(strides: Shape, axis: int) -> list[int]:
+    """Return the distances between components, sheets, lines and samples."""
+    steps = *strides[1:], 1
     sheet, across = (other for other in range(3) if other != axis)
-    return [math.prod(shape), steps[sheet], steps[across], steps[axis]]
+    return [strides[0], steps[sheet], steps[across], steps[axis]]
 
 
 @functools.lru_cache(maxsize=256)
 def _sweeps(
-    axes: Shape, given: Shape, wanted: Shape, rooms: tuple[Shape, Shape], dtype: np.dtype
+    axes: Shape, given: Shape, wanted: Shape, strides: tuple[Shape, Shape], dtype: np.dtype
 ) -> tuple[Array, tuple[Array, Array], int]:
     """Return a row for each axis, the tables that they refer to, and how many sheets there are."""
     lengths = [max(given[axis], wanted[axis]) for axis in axes]
@@ -296,7 +296,7 @@ def _sweeps(
     rows, shape, table = list[list[int]](), list(given), 0
     for axis, n, plan in zip(axes, lengths, plans, strict=True):
         sheets, lines = (shape[other] for other in range(3) if other != axis)
-        steps = _steps(rooms[bool(rows)], axis) + _steps(rooms[1], axis)
+        steps = _steps(strides[bool(rows)], axis) + _steps(strides[1], axis)
         rows.append([axis, n, shape[axis], wanted[axis], lines, axis == 2, table, *steps])
         shape[axis], table = wanted[axis], table + len(plan[0])
     numbers, roots = map(np.concatenate, zip(*plans, strict=True))
@@ -320,19 +320,20 @@ def fourier_transform(
     shapes: of what is read and written, if that is only the arrays' corners. They may then be the
     same array. With two axes, `out` must have room for what lies between.
     """
-    rooms = source.shape[1:], out.shape[1:]
-    given, wanted = shapes or rooms
+    given, wanted = shapes or (source.shape[1:], out.shape[1:])
     if not len(out) * math.prod(wanted):
         return
-    sweeps, tables, sheets = _sweeps(axes, given, wanted, rooms, out.dtype)
+    read, written = rows_of(source) or rows_of(source.copy()), rows_of(out)
+    assert read and written, "the rows that are written must be contiguous"
+    sweeps, tables, sheets = _sweeps(axes, given, wanted, (read[2], written[2]), out.dtype)
     lengths = [max(given[axis], wanted[axis]) for axis in axes]
     batches = 1 if len(axes) > 1 else -(-int(sweeps[0, _COUNT]) // _LINES)
     threads.share(
         fourier,
         len(out) * sheets * batches,
         len(out) * math.prod(wanted) * len(axes),
-        flat(source),
-        flat(out),
+        read[0],
+        written[0],
         sweeps,
         tables,
         (sheets, batches),

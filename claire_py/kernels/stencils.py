@@ -13,7 +13,7 @@ from claire_py.kernels.elementary import exp
 from claire_py.kernels.jit import Loop, inlined, kernel
 from claire_py.kernels.lanes import WIDTH, Lanes, load, ramp, store, zeros
 from claire_py.kernels.orders import Workspace
-from claire_py.kernels.rows import component_size, neighbour_steps, row_start
+from claire_py.kernels.rows import component_size, neighbour_steps, row_start, rows_of, strided_row
 
 
 @inlined
@@ -47,16 +47,25 @@ def _gradient(image: Array, at: int, count: int) -> tuple[Lanes, Lanes, Lanes]:
 
 @kernel
 def advection(
-    start: int, stop: int, weight: float, velocity: Array, image: Array, add: bool, out: Array
+    start: int,
+    stop: int,
+    weight: float,
+    velocity: tuple[Array, Shape, Shape],
+    image: Array,
+    add: bool,
+    out: Array,
 ) -> None:
-    shape = velocity.shape[1:]
+    """velocity: as `rows_of` describes it."""
+    field, whole, steps = velocity
+    shape = whole[1:]
     for row in range(start, stop):
         at, to = row_start(image, shape, row), row_start(out, shape, row)
+        here = strided_row(whole, steps, row)
         for k in range(0, shape[2], WIDTH):
             count = shape[2] - k
             g0, g1, g2 = _gradient(image, at + k, count)
-            v0, v1, v2 = _components(velocity, row * shape[2] + k, count)
-            value = weight * (g0 * v0 + g1 * v1 + g2 * v2)
+            v0, v1 = load(field, here + k, count), load(field, here + k + steps[0], count)
+            value = weight * (g0 * v0 + g1 * v1 + g2 * load(field, here + k + 2 * steps[0], count))
             if add:
                 value += load(out, to + k, count)
             store(out, to + k, count, value)
@@ -182,7 +191,8 @@ def _share(loop: Loop, shape: Shape, *arguments: object) -> None:
 @twinned
 def advect(weight: float, velocity: Array, image: Array, out: Array, *, add: bool) -> None:
     """Write, or add, weight · velocity · ∇image."""
-    _share(advection, velocity.shape[1:], float(weight), velocity, image, add, out)
+    if velocity.size:
+        _share(advection, velocity.shape[1:], float(weight), rows_of(velocity), image, add, out)
 
 
 @twinned

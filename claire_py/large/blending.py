@@ -22,7 +22,7 @@ from claire_py.large.paged import Detail, DetailedMap, Paged
 from claire_py.large.scratch import Scratch
 from claire_py.large.tiling import Tiling
 from claire_py.maps.composite import CompositeTransform
-from claire_py.maps.deformation import SQUARINGS_IF_SMALL, Deformation
+from claire_py.maps.deformation import Deformation
 from claire_py.maps.det_bound import within
 from claire_py.maps.displacement import Displacement, flow_of
 from claire_py.runtime.world import ALONE
@@ -30,7 +30,7 @@ from claire_py.runtime.world import ALONE
 _UNIT = 1 / 512  # Voxels. Sixteen bits then reach 64.
 _SHORT = np.dtype("<i2")
 _STENCILS = 4  # Voxels that a flow feels beyond its path.
-_CALMINGS = 8
+_SQUARINGS, _CALMINGS = 2, 8
 
 
 def _short(voxels: Array) -> Array:
@@ -130,7 +130,7 @@ class BlendedVelocity:
             return self._backend.zeros((3, *box_shape(box)), np.float32)
         wider = boxes.grown(box, reach, self.grid.shape)
         velocity = Volume(self.grid.part(wider), ALONE, self._velocity(wider)).on(self._backend)
-        field = flow_of(velocity, 1.0 if inverse else -1.0, SQUARINGS_IF_SMALL)
+        field = flow_of(velocity, 1.0 if inverse else -1.0, _SQUARINGS)
         return copied(field.halo.inner(field.padded)[last_axes(*boxes.within(box, wider))])
 
 

@@ -17,7 +17,7 @@ from claire_py.kernels.vectors import combine
 from claire_py.maps.composite import Component
 from claire_py.maps.displacement import Displacement, flow_of, inverted
 
-SQUARINGS, SQUARINGS_IF_SMALL = 4, 2
+SQUARINGS = 4
 _MOST_FINER = 4
 
 Change = Callable[[Volume], Volume]

@@ -1,5 +1,6 @@
 """Keeps det J within a bound, as users will measure it: by differences of the written warp."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -10,9 +11,10 @@ from claire_py.fields.volume import Volume
 from claire_py.geometry import Array, Grid, move_points
 from claire_py.kernels import threads
 from claire_py.kernels.backend import to_host
-from claire_py.maps.deformation import SQUARINGS_IF_SMALL, ComposedMap, Deformation, VelocityMap
+from claire_py.maps.deformation import SQUARINGS, ComposedMap, Deformation, VelocityMap
 from claire_py.maps.mapping import Mapping, jacobian
 
+_LONGEST_STEP = 2.0  # Voxels, of a later velocity. One midpoint step follows it so far.
 _LOCAL_REPAIRS = 6  # Each reaches a voxel further. After so many, the fault is not a local one.
 _SLOWER = 0.85
 _MARGIN = 1.2  # Voxels this near the bound are repaired too, or they would be the next to break it.
@@ -25,7 +27,9 @@ def maps_of(velocities: list[Volume], periodic: bool) -> tuple[Deformation, ...]
     if len(velocities) == 1:
         return (VelocityMap(velocities[0], 1.0, periodic),)
     halves = [VelocityMap(velocity, 0.5, periodic) for velocity in velocities[:-1]]
-    last = VelocityMap(velocities[-1], 1.0, periodic, SQUARINGS_IF_SMALL)
+    steps = max(np.abs(velocities[-1].range())) / _LONGEST_STEP
+    squarings = min(SQUARINGS, math.ceil(math.log2(max(1.0, steps))))
+    last = VelocityMap(velocities[-1], 1.0, periodic, squarings)
     return (ComposedMap((*halves, last, *halves[::-1])),)
 
 

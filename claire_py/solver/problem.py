@@ -236,7 +236,9 @@ class Problem:
         """Return the product (7), after solving the incremental equations (8) and (9)."""
         self.work.products += 1
         space = self.space
-        velocity, force = space.velocity(direction), space.field(3)
+        padded = None if self._strain is None else space.padded_velocity(direction)
+        velocity = space.velocity(direction) if padded is None else space.halo.inner(padded)
+        force = space.field(3)
         for number, (branch, curvature) in enumerate(
             zip(self._branches, self._curvatures, strict=True)
         ):
@@ -250,11 +252,11 @@ class Problem:
             branch.adjoint(self._buffers, force, add=number > 0, increment=True, factors=factors)
             if self.full_newton:
                 branch.add_second_order(velocity, force)
-        if self._strain is not None:
-            self._strain.add_force(space.halo.pad(velocity), force)
+        if self._strain is not None and padded is not None:
+            self._strain.add_force(padded, force)
         if self.springs:
             self.springs.add_product(velocity, force)
-        del velocity
+        del velocity, padded
         self.regulariser.apply(space, direction, space.from_force(force, out), add=True)
         return self.project(out)
 
