@@ -1,18 +1,31 @@
 """The real Fourier transform of a distributed field: a pass along each axis, on its pencils."""
 
-import math
-from collections.abc import Sequence
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from claire_py.fields.layout import Layout
 from claire_py.fields.transposes import share, shares_of, transposition
-from claire_py.geometry import Array
+from claire_py.geometry import Array, last_axes
 from claire_py.kernels.fourier import fourier_transform
 from claire_py.runtime.world import PendingExchange
 
 METHOD = "claire-py"
 _PLANES_ENOUGH = 32
+
+
+class _Pass(NamedTuple):
+    axis: int
+    before: Layout
+    after: Layout
+    source: Array
+    target: Array
+
+    def undone(self) -> "_Pass":
+        return _Pass(self.axis, self.after, self.before, self.target, self.source)
 
 
 class PencilFft:
@@ -45,10 +58,18 @@ class PencilFft:
             self._whole(source, out, inverse, turned, scales, spend)
             return
         together = len(out) if self._shares == 1 else 1  # Short messages are better joined.
-        scratch = self._scratch(together)
+
+        @functools.cache  # Keeping these any longer would add to the solver's peak.
+        def room(layout: Layout) -> Array:
+            return np.empty((together, *layout.local_shape), self._dtype)
+
         for c in range(0, len(out), together):
             some, first = slice(c, c + together), turned + c if turned >= 0 else -1
-            self._in_passes(source[some], out[some], inverse, first, scales[some], scratch)
+            if inverse:
+                passes = [one.undone() for one in self._placed(out[some], source[some], True, room)]
+            else:
+                passes = self._placed(source[some], out[some], spend, room)
+            self._in_passes(passes[:: -1 if inverse else 1], inverse, first, scales[some])
 
     def _whole(
         self,
@@ -82,33 +103,24 @@ class PencilFft:
             )
             given = wanted
 
-    def _scratch(self, components: int) -> list[Array]:
-        """Return room for all that lies between. Keeping it would add to the solver's peak."""
-        size = components * max(math.prod(before.local_shape) for _, before, _ in self._passes)
-        layouts = len({before.parts for _, before, _ in self._passes})
-        return list(np.empty((len(self._passes) + layouts - 2, size), self._dtype))
+    def _placed(
+        self, nodes: Array, modes: Array, spend: bool, room: Callable[[Layout], Array]
+    ) -> list[_Pass]:
+        """Return the forward passes. They work in place, except on nodes that must be kept."""
+        passes = []
+        for (axis, before, after), (_, wanted, _) in itertools.pairwise(self._passes):
+            target = nodes[last_axes(*map(slice, after.local_shape))] if spend else room(after)
+            passes.append(_Pass(axis, before, after, nodes, target))
+            nodes, spend = target if wanted == after else room(wanted), True
+        return [*passes, _Pass(*self._passes[-1], nodes, modes)]
 
     def _in_passes(
-        self,
-        source: Array,
-        out: Array,
-        inverse: bool,
-        turned: int,
-        scales: Sequence[float],
-        scratch: list[Array],
-    ) -> Array:
-        passes = [(a, y, x) for a, x, y in self._passes[::-1]] if inverse else self._passes
-        rooms, count = iter(scratch), self._shares
-        arriving: list[PendingExchange] = []
-
-        def room(layout: Layout) -> Array:
-            shape = (len(out), *layout.local_shape)
-            return next(rooms)[: math.prod(shape)].reshape(shape)
-
-        for (axis, _, after), following in zip(passes, [*passes[1:], None], strict=True):
-            target = room(after) if following else out
-            wanted = following[1] if following else after
-            moved = target if wanted == after else room(wanted)
+        self, passes: list[_Pass], inverse: bool, turned: int, scales: Sequence[float]
+    ) -> None:
+        count, arriving = self._shares, list[PendingExchange]()
+        for (axis, _, after, source, target), following in zip(
+            passes, [*passes[1:], None], strict=True
+        ):
             pieces, leaving = count if axis else 1, list[PendingExchange]()
             for number in range(count):
                 for pending in arriving[number : number + count // pieces]:
@@ -120,10 +132,10 @@ class PencilFft:
                         (axis,),
                         inverse=inverse,
                         turned=turned,
-                        scales=[1.0] * len(out) if following else scales,
+                        scales=[1.0] * len(target) if following else scales,
                     )
-                if moved is not target:
-                    leaving.append(transposition(after, wanted).start(target, moved, number, count))
+                if following and following.source is not target:
+                    moving = transposition(after, following.before)
+                    leaving.append(moving.start(target, following.source, number, count))
                     leaving[-1].advance()
-            source, arriving = moved, leaving
-        return out
+            arriving = leaving

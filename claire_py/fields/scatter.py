@@ -8,7 +8,7 @@ import numpy as np
 
 from claire_py.fields.halo import GHOST, Halo
 from claire_py.fields.layout import Layout
-from claire_py.geometry import Array, Shape, last_axes
+from claire_py.geometry import Array, Shape
 from claire_py.kernels import threads
 from claire_py.kernels.arrays import extremes
 from claire_py.kernels.backend import backend_of, to_host
@@ -20,25 +20,29 @@ _SHARE = 1 << 18  # Points between two calls that let MPI go on with its message
 
 
 class _Errand:
-    """Takes positions, of shape (3, n), to the ranks that hold them, and brings answers back."""
+    """Takes positions, of shape (3, n), to the ranks that hold them, and brings answers back.
 
-    def __init__(self, layout: Layout, positions: Array) -> None:
+    places: where each answer belongs. They are kept in the order in which the answers come.
+    """
+
+    def __init__(self, layout: Layout, positions: Array, places: Array) -> None:
         self.world, self._backend = layout.world, backend_of(positions)
-        self.order, self._asked = self._backend.empty((0,), int), dict[int, int]()
+        order, self._asked = self._backend.empty((0,), int), dict[int, int]()
         if positions.size:
             owners = _owners(layout, positions)
-            self.order = np.argsort(owners, kind="stable")
+            order = np.argsort(owners, kind="stable")
             peers, counts = (to_host(x).tolist() for x in np.unique(owners, return_counts=True))
             self._asked = dict(zip(peers, counts, strict=True))
+        self.places = places[order]
         self._asking = self.world.announce(self._asked)
         self.questions = self._backend.empty((3, sum(self._asking.values())), positions.dtype)
         self.world.exchange(
-            _split(positions[:, self.order], self._asked), _split(self.questions, self._asking)
+            _split(positions[:, order], self._asked), _split(self.questions, self._asking)
         )
 
     def reply(self, answers: Array) -> tuple[Array, PendingExchange]:
-        """Send (components, questions) back; this rank's answers will come sorted as `order`."""
-        replies = self._backend.empty((len(answers), len(self.order)), answers.dtype)
+        """Send (components, questions) back, and return where this rank's answers will come."""
+        replies = self._backend.empty((len(answers), len(self.places)), answers.dtype)
         pending = self.world.start(_split(answers, self._asking), _split(replies, self._asked))
         return replies, pending
 
@@ -60,20 +64,17 @@ def _split(array: Array, counts: dict[int, int]) -> dict[int, Array]:
     }
 
 
-def _strays(halo: Halo, points: Points, flat: Array) -> tuple[Array, Array]:
-    """Return the nodes with these flat indices, and where in the grid their points lie."""
-    (values, scale, origin), backend = points, backend_of(flat)
-    if not len(flat):
-        return backend.empty((3, 0), int), backend.empty((3, 0), values.dtype)
-    _, _, n1, n2 = values.shape
-    nodes = np.stack([flat // (n1 * n2), flat // n2 % n1, flat % n2])
-    positions = scale * values[last_axes(*nodes)].astype(np.float64)
-    if origin is not None:
-        positions += nodes + backend.put(np.c_[list(origin)])
-    sizes = backend.put(np.c_[list(halo.layout.shape)])
-    positions = np.nan_to_num(positions, nan=0, posinf=0, neginf=0)
-    positions = positions % sizes if halo.periodic else positions.clip(0, sizes - 1)
-    return nodes, positions.astype(values.dtype, order="C")
+def _positions(halo: Halo, points: Points, flat: Array) -> Array:
+    """Return where in the grid the points with these flat indices lie."""
+    values, scale, origin = points
+    positions, (_, _, n1, n2) = backend_of(flat).empty((3, len(flat)), values.dtype), values.shape
+    for axis, step in enumerate((n1 * n2, n2, 1) if len(flat) else ()):
+        along, size = scale * values[axis].ravel()[flat].astype(np.float64), halo.layout.shape[axis]
+        if origin is not None:
+            along += flat // step % values.shape[1 + axis] + origin[axis]
+        along = np.nan_to_num(along, nan=0, posinf=0, neginf=0)
+        positions[axis] = along % size if halo.periodic else along.clip(0, size - 1)
+    return positions
 
 
 class ScatterPlan:
@@ -84,9 +85,9 @@ class ScatterPlan:
         self._halo, self._errand = halo, None
         if halo.layout.world.size == 1:
             return
-        strays, positions = _strays(halo, points, find_strays(self._window, points))
-        self._errand = _Errand(halo.layout, positions)
-        self._strays, self._flat = strays[:, self._errand.order], dict[Shape, Array]()
+        strays = find_strays(self._window, points)
+        self._errand = _Errand(halo.layout, _positions(halo, points, strays), strays)
+        self._flat = {points.values.shape[1:]: self._errand.places}
 
     def sample(
         self, padded: Array, out: Array | None = None, *, order: int = 3, fill: bool = False
@@ -128,9 +129,10 @@ class ScatterPlan:
     def _places(self, shape: Shape) -> Array:
         """Return the strays' flat indices in a pencil of this shape."""
         if shape not in self._flat:
-            margins = np.subtract(shape, self.points.values.shape[1:]) // 2
-            i, j, k = (along + int(m) for along, m in zip(self._strays, margins, strict=True))
-            self._flat[shape] = (i * shape[1] + j) * shape[2] + k
+            _, n1, n2 = inner = self.points.values.shape[1:]
+            flat, (a, b, c) = self._flat[inner], (np.subtract(shape, inner) // 2).tolist()
+            rows = (flat // (n1 * n2) + a) * shape[1] + flat // n2 % n1 + b
+            self._flat[shape] = rows * shape[2] + flat % n2 + c
         return self._flat[shape]
 
     @functools.cached_property
@@ -156,10 +158,10 @@ def at_owners(layout: Layout, positions: Array, answer: Callable[[Array], Array]
     """Return a value for each of the positions (3, n), from the rank that holds its voxel."""
     if layout.world.size == 1:
         return answer(positions)
-    errand = _Errand(layout, positions)
+    errand = _Errand(layout, positions, backend_of(positions).put(np.arange(positions.shape[1])))
     answers = answer(errand.questions)
     values = backend_of(answers).empty(positions.shape[1:], answers.dtype)
     replies, pending = errand.reply(answers[None])
     pending.wait()
-    values[errand.order] = replies[0]
+    values[errand.places] = replies[0]
     return values

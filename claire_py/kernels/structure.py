@@ -25,26 +25,24 @@ def channels_of(
 ) -> tuple[Array, Array, Array]:
     """Return the edges, the shade and the weight. smooth: takes means around each cell."""
     weight = trusted.astype(np.float32)
-    spread = 1 / (smooth(weight) + np.float32(1e-6))
 
-    def local_mean(weighted: Array) -> Array:
-        means = smooth(weighted)
-        means *= spread
-        return means
-
-    def scale(square: Array, own: float) -> Array:
-        square = square * weight
+    def scale(square: Array, mean: Array, own: float) -> Array:
         floor = FAINTEST * float(square.sum()) / max(1.0, float(weight.sum())) + 1e-10
-        return weight / (own * square + local_mean(square) + floor)
+        return weight / (own * square + mean + floor)
 
     slopes = [np.gradient(image, np.float32(steps[axis]), axis=axis) for axis in axes]
     squares = [slope * slope for slope in slopes]
+    square = sum(squares[1:], squares[0]) * weight
+    first = smooth(np.array([weight, square, image * weight]))
+    spread = 1 / (first[0] + np.float32(1e-6))
+    detail = image - first[2] * spread
     channels = [2 * a * b for a, b in itertools.combinations(slopes, 2)] + [squares[0] - squares[1]]
     if len(axes) == 3:
         channels.append((squares[0] + squares[1] - 2 * squares[2]) * 3**-0.5)
-    edges = np.array(channels)
-    edges *= scale(sum(squares[1:], squares[0]), 1.0)
-    edges -= local_mean(edges)
+    both = np.array([*channels, detail * detail * weight])
+    edges, contrast = both[:-1], both[-1]
+    edges *= scale(square, first[1] * spread, 1.0)
+    means = smooth(both) * spread
+    edges -= means[:-1]
     edges *= weight
-    detail = image - local_mean(image * weight)
-    return edges, (detail * np.sqrt(scale(detail * detail, 0.3)))[None], weight[None]
+    return edges, (detail * np.sqrt(scale(contrast, means[-1], 0.3)))[None], weight[None]
