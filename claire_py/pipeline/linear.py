@@ -53,6 +53,7 @@ def fit(
 ) -> tuple[Mapping, LinearRecord]:
     """Coarse levels reach far, but may lose a pose that rests on detail. Then try the finest
     alone, by its edges if the metric is ours to choose; and then leave it to the blocks.
+    Of two fits that stand, the blocks choose.
 
     pose: what the first linear stage started from. from_user: that is near the user's own.
     """
@@ -64,14 +65,20 @@ def fit(
     thin, overruled = matcher.world.broadcast(matcher.thin(start)), list[Array]()
     everything, finest = len(pair.aligner.fixed) - 1, _finest_level(pair, model, options)
     tries = (metric, everything, seed), ("ngf" if metric == "auto" else metric, 0, start)
+    standing: list[tuple[float, Array, LinearRecord]] = []
     for measure, coarsest, origin in tries:
         matrix, record = _descend(pair, model, measure, coarsest, finest, origin, thin, run)
         strays = landmarks is not None and _leaves(landmarks, matcher, start, matrix)
-        if not strays and _credible(matcher, start, matrix, metric == "auto"):
+        if strays or not _credible(matcher, start, matrix, metric == "auto"):
+            overruled += [] if strays else [matrix]
+            against = "the landmarks" if strays else "matched image blocks"
+            run.tell(model, f"{against} contradict the fit by {record.metric}")
+            continue
+        standing.append((support := matcher.evidence(matrix).support, matrix, record))
+        if not rules.fit_in_doubt(matcher.evidence(start).support, support):
             break
-        overruled += [] if strays else [matrix]
-        against = "the landmarks" if strays else "matched image blocks"
-        run.tell(model, f"{against} contradict the fit by {record.metric}")
+    if standing:
+        _, matrix, record = max(standing, key=lambda entry: entry[0])
     else:
         matrix, record = start, replace(record, fitted_by="blocks", converged=True)
         if (evidence := matcher.evidence(start)).support >= SIGNIFICANT:

@@ -5,6 +5,7 @@ A residual is how far a map leaves the matched blocks from their places, over ho
 map does. A difference is how unlike their places the blocks are: 0 for a copy, 0.7 by chance.
 """
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -27,6 +28,7 @@ _CAUTIOUS = (
 )
 
 _LEAST_SUPPORT_KEPT = 0.75  # A fit to all voxels loses no more of the blocks' own by chance.
+_MOST_LOST_BY_CHANCE = 5.0  # Times the root of the support, which is a sum over blocks.
 _MOST_BLIND_STRETCH = 2.0  # With more, a fit has crushed the image to escape a mismatch.
 _SAME_CONTRAST = 0.85  # A polarity. Some blocks always match by chance, and on either side.
 _SAME_CONTRAST_BY_EDGES = 0.6, 0.9  # So do edges, and the more the worse they are aligned.
@@ -42,6 +44,11 @@ _LEAST_GAIN, _DOUBT = 0.1, 0.25
 def fit_by_support(before: float, after: float) -> bool | None:
     """Tell whether a linear fit stands, from its start's support and its own. None: unknown."""
     return None if max(before, after) < SIGNIFICANT else after > _LEAST_SUPPORT_KEPT * before
+
+
+def fit_in_doubt(before: float, after: float) -> bool:
+    """Tell whether a fit that stands has lost so much support that another should be tried."""
+    return before - after > _MOST_LOST_BY_CHANCE * math.sqrt(max(before, SIGNIFICANT))
 
 
 def fit_without_support(stretches: Sequence[float], strays: bool) -> bool:
