@@ -101,8 +101,11 @@ class Continuation:
                 )
                 self.point, self._accepted = self.space.zeros(), None
             warm = state.step > 0 or self.space.norm(self.point) != 0
+            stalled = self._stalled
             state.history.append(self._solve(state.queue[0], warm, on_step))
-            level, state.step, state.spent = state.queue.pop(0), 0, None
+            level, state.step, state.spent = state.queue[0], 0, None
+            if self._stalled == stalled or level.search:
+                state.queue.pop(0)
             if self._validator is not None:
                 self._review(self._validator, level)
                 if on_undo is not None and state.history[-1].get("undone"):
@@ -112,6 +115,15 @@ class Continuation:
         if self._validator and self.schedule.keeps_best:
             self.start_from(self._kept or (last := self.velocity()).holding(0 * last.local))
         return [*self._finished, self.velocity()]
+
+    @property
+    def _stalled(self) -> bool:
+        """Whether a line search of the first velocity has failed, with the scheme's usual steps.
+
+        They are then too long for the adjoint equation to give the objective's own gradient.
+        """
+        failed = any(one["stopped_by"] == UNFINISHED for one in self.state.history)
+        return failed and self.schedule.symmetric and not self.state.rounds
 
     def _review(self, validator: LevelValidator, level: Level) -> None:
         (*before, last), velocity, retry = self.state.history, self.velocity(), None
@@ -193,6 +205,9 @@ class Continuation:
         self.point, self.space = space.adopt(self.point, self.space), space
         before = self.state.history[-1]["beta"] if self.state.history else math.inf
         schedule = self.schedule.on(level, space.grid.size, before)
+        if self._stalled:
+            steps = 2 * schedule.scheme.steps
+            schedule = replace(schedule, scheme=replace(schedule.scheme, steps=steps))
         problem = self.images.problem(schedule, level, space, self.point, self._finished)
         settings = schedule.settings
         problem.project(self.point)

@@ -1,12 +1,15 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from scipy import ndimage
 
 from claire_py.fields.pyramid import PyramidLevel
-from claire_py.geometry import move_points
+from claire_py.fields.volume import Volume
+from claire_py.geometry import Grid, move_points
 from claire_py.linear.measures import Measure, edge_parameter
 from claire_py.runtime.world import ALONE
-from tests.support import centred, phantom, rigid, volume_of
+from tests.support import centred, phantom, rigid, smooth_noise, volume_of
 
 MATRIX = rigid(shift=(0.53, -0.41, 0.37))
 FIXED, MOVING = (
@@ -61,3 +64,22 @@ def test_hessian_is_the_explicit_product_of_jacobians(metric, residuals, factor)
     )
     expected = factor * jacobian @ jacobian.T / len(CENTRED)
     np.testing.assert_allclose(measure(MATRIX).hessian, expected, atol=2e-3 * expected.max())
+
+
+@pytest.mark.parametrize("metric", ["ncc", "ngf", "mi"])
+@pytest.mark.parametrize("shape", [(1, 150, 131), (30, 31, 29)])
+def test_the_ranks_shares_add_up_with_no_other_rounding(metric, shape):
+    fixed, moving = (
+        PyramidLevel(Volume(Grid(shape, np.eye(4)), ALONE, values), None)
+        for values in (smooth_noise(shape, 2, seed).astype(np.float32) % 1 for seed in (1, 2))
+    )
+    sums, matrix = [], np.eye(4)
+    matrix[1, 2] = 0.03
+    for size in (1, 3, 16):
+        parts = []
+        for rank in range(size):
+            world = SimpleNamespace(rank=rank, size=size, sum=lambda x, to=parts: to.append(x) or x)
+            Measure(metric, fixed, moving, world)(matrix)
+        sums.append(np.sum(parts, axis=0))
+    assert np.abs(sums[0]).max() > 1
+    np.testing.assert_allclose(sums[1:], [sums[0]] * 2, 0, 1e-13 * np.abs(sums[0]).max())

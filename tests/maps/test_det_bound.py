@@ -40,3 +40,16 @@ def test_the_repair_of_one_fold_leaves_the_rest_of_the_map_alone(surveyor):
     far[3:-3, 3:-3, 3:-3] = radius[3:-3, 3:-3, 3:-3] > 26  # How it fades at the faces may differ.
     assert np.linalg.norm(warp_of(before, grid), axis=0)[far].mean() > 0.3
     assert change[far].max() < 1e-3
+
+
+@pytest.mark.parametrize("speed", [1.9, 3.9, 12])
+def test_a_later_velocity_of_any_speed_follows_its_exact_flow(speed):
+    grid = Grid((1, 4, 256), np.eye(4))
+    x, values = 2 * np.pi * np.arange(256) / 64, np.zeros((3, *grid.shape), np.float32)
+    values[2] = speed * np.sin(x)
+    still, moving = (Volume(grid, ALONE, one) for one in (0 * values, values))
+    field = maps_of([still, moving], True)[0].evaluated(grid, inverse=True)
+    # The angle obeys x' = rate · sin x, so tan(x / 2) grows exponentially.
+    ends = 2 * np.arctan(np.tan(x[:32] / 2) * np.exp(2 * np.pi * speed / 64))
+    found = field.halo.inner(field.padded)[2, 0, 0, :32]
+    np.testing.assert_allclose(found, (ends - x[:32]) * 64 / (2 * np.pi), atol=0.03)

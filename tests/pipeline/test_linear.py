@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import nibabel
 import numpy as np
 import pytest
@@ -5,6 +7,9 @@ import SimpleITK as sitk
 
 import claire_py
 from claire_py.geometry import homogeneous
+from claire_py.linear.alignment import Aligner
+from claire_py.pipeline import rules
+from tests.scenes import PLANE, picture, tissue
 from tests.support import (
     SHARED,
     apart,
@@ -111,3 +116,20 @@ def test_zeros_that_cut_the_anatomy_are_no_edge(metric):
     assert (
         apart(claire_py.register(fixed, cut, stages="affine", metric=metric).affine, rigid()) < 0.15
     )
+
+
+@pytest.mark.parametrize("spoiled, winner", [("mi", "ngf"), ("ngf", "mi")])
+def test_of_two_fits_that_stand_the_blocks_choose_the_better(monkeypatch, spoiled, winner):
+    def off_by_two_pixels(aligner, model, metric, *others):
+        found, shift = fit(aligner, model, metric, *others), (2 * (metric == spoiled), 0, 0)
+        return replace(found, matrix=found.matrix @ homogeneous(shift=shift))
+
+    fit = Aligner.fit
+    monkeypatch.setattr(Aligner, "fit", off_by_two_pixels)
+    monkeypatch.setattr(rules, "fit_by_support", lambda *_: True)
+    if winner == "mi":
+        monkeypatch.setattr(rules, "fit_in_doubt", lambda *_: True)
+    image = picture(PLANE, scene=tissue)
+    result = claire_py.register(image, image, stages="rigid")
+    assert result.report["stages"][-1]["fitted_by"] == winner
+    assert np.abs(result.affine - np.eye(4)).max() < 0.2

@@ -19,6 +19,14 @@ def test_a_linear_fit_must_keep_its_starts_support(before, after, stands):
 
 
 @pytest.mark.parametrize(
+    "before, after, doubt",
+    [(1300, 1040, True), (130, 104, False), (1300, 1200, False), (0, 0, False)],
+)
+def test_the_loss_that_chance_explains_grows_as_the_root_of_the_support(before, after, doubt):
+    assert rules.fit_in_doubt(before, after) is doubt
+
+
+@pytest.mark.parametrize(
     "stretches, strays, stands",
     [
         ((1.3, 1.0, 0.8), False, True),

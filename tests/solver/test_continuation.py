@@ -1,4 +1,5 @@
 import copy
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -6,7 +7,9 @@ import pytest
 from claire_py.runtime.run import Run
 from claire_py.runtime.world import ALONE
 from claire_py.solver import synthetic
+from claire_py.solver.characteristics import Scheme
 from claire_py.solver.continuation import Continuation, solve
+from claire_py.solver.problem import Problem
 from claire_py.solver.regularisers import Regulariser
 from claire_py.solver.schedule import Level, Schedule
 
@@ -64,3 +67,24 @@ def test_an_undone_level_is_told_of():
     found = solve(solver, run := Run(ALONE, heard.append), lambda _: None)
     assert sum("is undone" in news.text for news in heard) == 2
     assert not found.velocities[0].local.any() and "the map is linear" in run.warnings[0]
+
+
+@pytest.mark.parametrize("restarted", [False, True])
+def test_a_failed_line_search_goes_on_with_twice_the_time_steps(monkeypatch, restarted):
+    def uphill_if_coarse(problem, out):
+        steps.append(problem.scheme.steps)
+        return np.multiply(gradient(problem, out), -1 if steps[-1] == 2 else 1, out=out)
+
+    gradient, steps, snapshots = Problem.gradient, [], []
+    monkeypatch.setattr(Problem, "gradient", uphill_if_coarse)
+    schedule = replace(TWO_LEVELS, symmetric=True, scheme=Scheme(2))
+    solver = Continuation(synthetic.images(SPACE), schedule)
+    solver.run(lambda _: snapshots.append(copy.deepcopy(solver.snapshot())))
+    if restarted:
+        solver = Continuation(synthetic.images(SPACE), schedule)
+        solver.restore(*snapshots[2])
+        solver.run()
+    failed, again, last = solver.state.history
+    assert (failed["stopped_by"], again["shape"]) == ("line search", failed["shape"])
+    assert steps[0] == 2 and set(steps[1:]) == {4}
+    assert last["relative_mismatch"] < 0.2
