@@ -1,6 +1,7 @@
 """The loops over the fixed image for the linear measures. Nothing here grows with it."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -28,6 +29,7 @@ from claire_py.kernels.orders import Sums, Workspace
 from claire_py.kernels.voxels import (
     TERMS,
     LaidOutPair,
+    Reals,
     by_entries,
     edge_terms,
     intensity_terms,
@@ -87,7 +89,21 @@ def _clear(sums: Array, size: int) -> None:
 
 
 @inlined
-def _add_up(sums: Array, out: Array) -> None:
+def _products(
+    terms: Callable[..., Reals],
+    band: int,
+    pair: LaidOutPair,
+    shape: Shape,
+    bands: Bands,
+    out: Array,
+) -> None:
+    sums, (first, end) = scratch(pair[0], _SUMS), _rows_of(band, bands)
+    _clear(sums, len(sums))
+    for row in range(first, end):
+        for k in range(0, shape[2], WIDTH):
+            at, x, weight = _locate_lanes(pair, shape, row, k)
+            if anywhere(weight):
+                add_products(sums, weight, terms(pair, at, x))
     for i in range(len(out)):
         out[i] += total(widen(load(sums, i * WIDTH, WIDTH)))
 
@@ -96,38 +112,22 @@ def _add_up(sums: Array, out: Array) -> None:
 def _intensity_products(
     start: int, stop: int, pair: LaidOutPair, shape: Shape, bands: Bands, out: Sums
 ) -> None:
-    sums = scratch(pair[0], _SUMS)
     for band in range(start, stop):
-        _clear(sums, len(sums))
-        first, end = _rows_of(band, bands)
-        for row in range(first, end):
-            for k in range(0, shape[2], WIDTH):
-                at, x, weight = _locate_lanes(pair, shape, row, k)
-                if anywhere(weight):
-                    add_products(sums, weight, intensity_terms(pair, at, x))
-        _add_up(sums, out)
+        _products(intensity_terms, band, pair, shape, bands, out)
 
 
 @kernel
 def _edge_products(
     start: int, stop: int, pair: LaidOutPair, shape: Shape, bands: Bands, out: Sums
 ) -> None:
-    sums = scratch(pair[0], _SUMS)
     for band in range(start, stop):
-        _clear(sums, len(sums))
-        first, end = _rows_of(band, bands)
-        for row in range(first, end):
-            for k in range(0, shape[2], WIDTH):
-                at, x, weight = _locate_lanes(pair, shape, row, k)
-                if anywhere(weight):
-                    add_products(sums, weight, edge_terms(pair, at, x))
-        _add_up(sums, out)
+        _products(edge_terms, band, pair, shape, bands, out)
 
 
 @inlined
 def _window(value: Lanes, bins: int) -> tuple[Lanes, tuple[Lanes, ...], tuple[Lanes, ...], Lanes]:
     """As `parzen_window`, with the factor of the derivatives apart."""
-    zero = value - value
+    zero = zeros(value)
     position = min(max(value, zero), zero + 1) * (zero + bins - 3)
     first = min(floor(position), zero + bins - 4)
     weights, slopes = spline_weights(position - first)
@@ -160,11 +160,7 @@ def _joint_histogram(
     out: Sums,
 ) -> None:
     """Samples are taken for all lanes at once; then each voxel's 13 numbers become the lanes."""
-    tile, voxels, windows = (
-        scratch(table, _TILE),
-        scratch(table, _TILE),
-        scratch(table, _TILE),
-    )
+    tile, voxels, windows = scratch(table, _TILE), scratch(table, _TILE), scratch(table, _TILE)
     _clear(tile, len(tile))
     for band in range(start, stop):
         _clear(table, out.size)

@@ -1,6 +1,7 @@
 """What the linear measures compute at one voxel. cuda/source has the same formulas.
 
-A `Real` is a scalar or lanes. Constants are float32, as the images are.
+A `Real` is a scalar or lanes; images are sampled only by lanes.
+Constants are float32, as the images are.
 Images are flat, with a margin of MARGIN voxels along each axis that is longer than 1.
 A `pair` is (fixed, fixed mask, moving, moving mask, numbers); a mask may be empty.
 Derivatives are by the 12 entries of the matrix from centred fixed indices to moving indices.
