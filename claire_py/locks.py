@@ -94,10 +94,14 @@ class Lock:
 
     def __init__(self, folder: Path, name: str, prefix: str = "") -> None:
         self._folder, self._stem = folder.absolute(), f"{prefix}{_digest(name)}-"
-        owner = f"{_place()}-{os.getpid()}-{_started(os.getpid())}-{secrets.token_hex(4)}"
-        self._path = self._folder / f"{self._stem}{owner}{_ENDING}"
+        self._path = self._new_path()
         self._file: BinaryIO | None = None
         self._released, self._dead = threading.Event(), set[str]()
+
+    def _new_path(self) -> Path:
+        """No name is used twice, since others hold one that was once gone for dead."""
+        owner = f"{_place()}-{os.getpid()}-{_started(os.getpid())}-{secrets.token_hex(4)}"
+        return self._folder / f"{self._stem}{owner}{_ENDING}"
 
     def _is_contested(self) -> bool:
         for name in set(os.listdir(self._folder)) - {self._path.name} - self._dead:
@@ -123,6 +127,7 @@ class Lock:
             time.sleep(_pauses.uniform(0, _LONGEST_PAUSE))
 
     def _claim(self) -> None:
+        self._path = self._new_path()
         self._file, self._released = open(self._path, "wb"), threading.Event()  # noqa: SIM115
         _held.add(self)
         _flocked_by_another(self._file, exclusive=True)

@@ -1,6 +1,7 @@
 """A lock has one owner, and never outlives it."""
 
 import errno
+import os
 import subprocess
 import sys
 import threading
@@ -70,3 +71,17 @@ def test_of_many_that_come_at_once_one_at_a_time_has_it(tmp_path, without_flock)
     for thread in threads:
         thread.join()
     assert counts == [1] * 6
+
+
+def test_one_that_stepped_back_is_not_taken_for_dead_when_it_returns(tmp_path, monkeypatch):
+    returning, watching = Lock(tmp_path, "name"), Lock(tmp_path, "name")
+    assert returning.take(0)
+    listed = os.listdir(tmp_path)
+    returning.release()
+    with monkeypatch.context() as stale:
+        stale.setattr(os, "listdir", lambda _: listed)
+        assert watching.take(0)
+    watching.release()
+    assert returning.take(0)
+    assert not watching.take(0)
+    returning.release()
