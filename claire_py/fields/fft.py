@@ -66,10 +66,11 @@ class PencilFft:
         for c in range(0, len(out), together):
             some, first = slice(c, c + together), turned + c if turned >= 0 else -1
             if inverse:
-                passes = [one.undone() for one in self._placed(out[some], source[some], True, room)]
+                forward = self._placed(out[some], source[some], True, room)
+                passes = [one.undone() for one in reversed(forward)]
             else:
                 passes = self._placed(source[some], out[some], spend, room)
-            self._in_passes(passes[:: -1 if inverse else 1], inverse, first, scales[some])
+            self._in_passes(passes, inverse, first, scales[some])
 
     def _whole(
         self,

@@ -22,10 +22,11 @@ _SHARE = 1 << 18  # Points between two calls that let MPI go on with its message
 class _Errand:
     """Takes positions, of shape (3, n), to the ranks that hold them, and brings answers back.
 
-    places: where each answer belongs. They are kept in the order in which the answers come.
+    places: where each answer belongs, if not at its position's number. They are kept in the order
+    in which the answers come.
     """
 
-    def __init__(self, layout: Layout, positions: Array, places: Array) -> None:
+    def __init__(self, layout: Layout, positions: Array, places: Array | None = None) -> None:
         self.world, self._backend = layout.world, backend_of(positions)
         order, self._asked = self._backend.empty((0,), int), dict[int, int]()
         if positions.size:
@@ -33,7 +34,7 @@ class _Errand:
             order = np.argsort(owners, kind="stable")
             peers, counts = (to_host(x).tolist() for x in np.unique(owners, return_counts=True))
             self._asked = dict(zip(peers, counts, strict=True))
-        self.places = places[order]
+        self.places = order if places is None else places[order]
         self._asking = self.world.announce(self._asked)
         self.questions = self._backend.empty((3, sum(self._asking.values())), positions.dtype)
         self.world.exchange(
@@ -158,7 +159,7 @@ def at_owners(layout: Layout, positions: Array, answer: Callable[[Array], Array]
     """Return a value for each of the positions (3, n), from the rank that holds its voxel."""
     if layout.world.size == 1:
         return answer(positions)
-    errand = _Errand(layout, positions, backend_of(positions).put(np.arange(positions.shape[1])))
+    errand = _Errand(layout, positions)
     answers = answer(errand.questions)
     values = backend_of(answers).empty(positions.shape[1:], answers.dtype)
     replies, pending = errand.reply(answers[None])

@@ -11,7 +11,7 @@ Indices count elements from the start of a C-contiguous array, and are not check
 import itertools
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from llvmlite import ir
@@ -154,15 +154,20 @@ def _joined(builder: Any, parts: list[Any]) -> Any:
     return parts[0]
 
 
-def _unzipped(builder: Any, runs: list[Any]) -> list[Any]:
-    """Given a pair or a quad for each lane, return their elements as lanes."""
-    if runs[0].type.count == 2:
+def _unzipped(context: Any, builder: Any, kind: Any, base: Any, indices: Iterable[Any]) -> Any:
+    """Read a pair or a quad at each lane's index from `base`; return their elements as lanes."""
+    run = ir.VectorType(context.get_value_type(kind.dtype.dtype), kind.count)
+    base = builder.bitcast(base, run.element.as_pointer())
+    addresses = (builder.bitcast(builder.gep(base, [i]), run.as_pointer()) for i in indices)
+    runs = [builder.load(address, align=1) for address in addresses]
+    if kind.count == 2:
         joined, firsts = _joined(builder, runs), list(range(0, 2 * WIDTH, 2))
     else:  # In this order, no element has to leave its part of a register.
         joined = _joined(builder, [run for first in range(4) for run in runs[first::4]])
         firsts = [lane % 4 * WIDTH + lane // 4 * 4 for lane in range(WIDTH)]
-    masks = (_constant(_I32, [at + i for at in firsts]) for i in range(runs[0].type.count))
-    return [builder.shuffle_vector(joined, joined, mask) for mask in masks]
+    masks = (_constant(_I32, [at + i for at in firsts]) for i in range(kind.count))
+    parts = [builder.shuffle_vector(joined, joined, mask) for mask in masks]
+    return context.make_tuple(builder, kind, parts)
 
 
 def _contiguous(array: Any) -> bool:
@@ -253,15 +258,10 @@ def load_pairs(typing: Any, array: Any, places: Any, first: Any, offset: Any) ->
     """Read the elements at `offset` + WIDTH `places` from the `first` on, and those after them."""
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        pair = ir.VectorType(context.get_value_type(array.dtype), 2)
-        base = _address(context, builder, array, values[0], values[3], pair.element)
-        indices = _address(context, builder, places, values[1], values[2], ir.IntType(64))
-        parts = []
-        for lane in range(WIDTH):
-            index = builder.load(builder.gep(indices, [_I32(lane)]))
-            address = builder.bitcast(builder.gep(base, [index]), pair.as_pointer())
-            parts.append(builder.load(address, align=1))
-        return context.make_tuple(builder, signature.return_type, _unzipped(builder, parts))
+        base = _address(context, builder, array, values[0], values[3], _I32)
+        table = _address(context, builder, places, values[1], values[2], ir.IntType(64))
+        indices = (builder.load(builder.gep(table, [_I32(lane)])) for lane in range(WIDTH))
+        return _unzipped(context, builder, signature.return_type, base, indices)
 
     if _contiguous(array):
         return types.UniTuple(LanesType(array.dtype), 2)(array, places, *[types.intp] * 2), build
@@ -273,12 +273,9 @@ def _gather_of(length: int) -> Any:
         """Read so many neighbours from `offset` + each lane's place, in one load for each lane."""
 
         def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            run = ir.VectorType(context.get_value_type(array.dtype), length)
-            base = _address(context, builder, array, values[0], values[2], run.element)
+            base = _address(context, builder, array, values[0], values[2], _I32)
             indices = (builder.extract_element(values[1], _I32(lane)) for lane in range(WIDTH))
-            addresses = (builder.bitcast(builder.gep(base, [i]), run.as_pointer()) for i in indices)
-            runs = [builder.load(address, align=1) for address in addresses]
-            return context.make_tuple(builder, signature.return_type, _unzipped(builder, runs))
+            return _unzipped(context, builder, signature.return_type, base, indices)
 
         return types.UniTuple(LanesType(array.dtype), length)(array, places, types.intp), build
 
@@ -303,13 +300,10 @@ def unzip_quads(typing: Any, array: Any) -> Any:
     """Read WIDTH quads; return their first, second, third and fourth elements as lanes."""
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        quad = ir.VectorType(context.get_value_type(array.dtype), 4)
-
         # Loads as wide as the stores need not wait for them.
-        places = (_I32(4 * lane) for lane in range(WIDTH))
-        addresses = (_address(context, builder, array, values[0], i, quad) for i in places)
-        quads = [builder.load(address, align=1) for address in addresses]
-        return context.make_tuple(builder, signature.return_type, _unzipped(builder, quads))
+        base = context.make_array(array)(context, builder, values[0]).data
+        indices = (_I32(4 * lane) for lane in range(WIDTH))
+        return _unzipped(context, builder, signature.return_type, base, indices)
 
     return types.UniTuple(LanesType(array.dtype), 4)(array), build
 
