@@ -26,6 +26,7 @@ CHOICES = {
     "preset": ("fast", "default", "accurate"),
     "device": ("auto", "cpu", "cuda"),
     "optimizer": ("auto", "tao", "builtin"),
+    "fft": ("auto", "builtin", "mpi4py-fft"),
     "precision": ("single", "double"),
     "model": (
         "auto",
@@ -112,6 +113,7 @@ class Options:
     mirror: bool = False
     certify: bool = False
     along: str | None = None
+    fft: str = "auto"
 
     def __post_init__(self) -> None:
         for name, allowed in CHOICES.items():
@@ -171,7 +173,7 @@ class Options:
         return {
             name: value
             for name, value in (asdict(self) | usual).items()
-            if name not in ("device", "optimizer", "lean")
+            if name not in ("device", "optimizer", "fft", "lean")
         }
 
     @classmethod

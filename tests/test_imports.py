@@ -38,8 +38,8 @@ EDGES = {
         "kernels/denormals.py",
     ],
     "CuPy": ["kernels/cuda/gpu.py", "kernels/cuda/emulation/arrays.py"],
-    "petsc4py": ["solver/tao.py"],
-    "mpi4py": ["runtime/world.py"],
+    "petsc4py": ["runtime/petsc.py", "solver/tao.py"],
+    "mpi4py": ["runtime/world.py", "runtime/pfft.py"],
     "nibabel": ["io/readers/nifti.py", "io/nifti_header.py"],
 }
 # Names that only look private: a named tuple's, the notebooks' hook, and those of libraries.

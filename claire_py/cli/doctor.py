@@ -7,11 +7,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from claire_py.fields.fft import PencilFft
 from claire_py.io.extras import LIBRARIES
 from claire_py.kernels.jit import cache_directory, writable_cache
 from claire_py.results.report.resources import fft_methods
-from claire_py.runtime import allowance, devices, launch
-from claire_py.solver import tao
+from claire_py.runtime import allowance, devices, launch, petsc, pfft
 from claire_py.version import VERSION
 
 
@@ -37,16 +37,19 @@ def findings() -> Iterator[tuple[str, str]]:
             "none, so one process with threads; "
             "for many, install an MPI and pip install --no-binary mpi4py 'claire-py[mpi]'",
         )
-    yield "FFT", "; ".join(f"{part}: {name}" for part, name in fft_methods(world).items())
-    if obstacle := tao.obstacle(world):
+    methods = fft_methods(world, PencilFft.name)
+    yield "FFT", "; ".join(f"{part}: {name}" for part, name in methods.items())
+    if obstacle := pfft.obstacle(np.dtype(np.float32)):
+        yield "mpi4py-fft", f"our own transform runs instead, as {obstacle}"
+    else:
+        yield "mpi4py-fft", "found; ranks use it if it is about as fast, or with --fft mpi4py-fft"
+    if obstacle := petsc.obstacle(world):
         yield "PETSc", f"the built-in optimiser runs instead, as {obstacle}"
     else:
-        petsc = tao.petsc()
-        yield (
-            "PETSc",
-            f"{'.'.join(map(str, petsc.Sys.getVersion()))}, in {np.dtype(petsc.ScalarType)}; "
-            "--optimizer tao uses it",
-        )
+        library = petsc.library()
+        version = ".".join(map(str, library.Sys.getVersion()))
+        uses = "ranks use its TAO, and so does --optimizer tao"
+        yield "PETSc", f"{version}, in {np.dtype(library.ScalarType)}; {uses}"
     for line in _gpus():
         yield "GPU", line
     missing = [name for name in LIBRARIES if not importlib.util.find_spec(name)]

@@ -67,6 +67,9 @@ _FILL = click.option(
     "--fill", type=float, metavar="VALUE", help="Beyond the image. Default: its own background."
 )
 _DEVICE = _choice("device", "Default: auto, which takes a GPU unless the images are small.")
+_OPTIMIZER = _choice(
+    "optimizer", "Default: auto, which is TAO on ranks or if PETSC_OPTIONS is set."
+)
 _RUNNING = _together(
     _THREADS,
     click.option("--overwrite", is_flag=True, help="Replace an earlier output."),
@@ -80,7 +83,8 @@ _SOLVING = _together(
         metavar="D",
         help="Keep det J of the diffeo stage within [D, 1/D].",
     ),
-    _choice("optimizer", "Default: builtin, or TAO if PETSC_OPTIONS is set."),
+    _OPTIMIZER,
+    _choice("fft", "Default: auto, which is mpi4py-fft on ranks if it is about as fast."),
     _choice("precision", "Of the diffeo stage. Default: single."),
     _choice("model", "Regulariser. Default: h1-div for ssd, yielding for lncc, else elastic."),
     click.option(
@@ -242,6 +246,7 @@ def apply(quiet: bool, **options: object) -> None:
 @click.option("--resume", is_flag=True, help="Go on from the registrations that the folder keeps.")
 @_CHANNEL
 @_DEVICE
+@_OPTIMIZER
 @_RUNNING
 def template(images: tuple[str, ...], output: str, quiet: bool, **options: object) -> None:
     """Build the unbiased average of the images, with a result for each."""

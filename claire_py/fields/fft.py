@@ -8,12 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from claire_py.fields.layout import Layout
+from claire_py.fields.real_basis import RealBasis
 from claire_py.fields.transposes import share, shares_of, transposition
 from claire_py.geometry import Array, last_axes
 from claire_py.kernels.fourier import fourier_transform
+from claire_py.runtime.events import FFT, event
 from claire_py.runtime.world import PendingExchange
 
-METHOD = "claire-py"
 _PLANES_ENOUGH = 32
 
 
@@ -28,19 +29,23 @@ class _Pass(NamedTuple):
         return _Pass(self.axis, self.after, self.before, self.target, self.source)
 
 
-class PencilFft:
+class PencilFft(RealBasis):
     """Between passes, each share of a pencil is sent while the next one is being transformed."""
 
-    def __init__(self, nodes: Layout, modes: Layout, axes: Sequence[int], dtype: np.dtype) -> None:
+    name = "claire-py"
+
+    def __init__(self, nodes: Layout, axes: Sequence[int], dtype: np.dtype) -> None:
+        super().__init__(nodes)
         (p, q, _), shape = nodes.parts, list(nodes.shape)
         self._world, self._dtype, self._shares = nodes.world, dtype, shares_of(nodes)
         self._passes = []  # An axis, with its pencils before and after the forward transform.
         for axis, parts in ((2, (p, q, 1)), (1, (p, 1, q)), (0, (1, p, q))):
             before = Layout(nodes.world, tuple(shape), parts)
-            shape[axis] = modes.shape[axis]
+            shape[axis] = self.modes.shape[axis]
             if axis in axes:
                 self._passes.append((axis, before, before.resized(tuple(shape))))
 
+    @event(FFT)
     def components(
         self,
         source: Array,

@@ -14,6 +14,7 @@ from claire_py.kernels.arrays import extremes
 from claire_py.kernels.backend import backend_of, to_host
 from claire_py.kernels.interpolation import Points, find_strays, interpolate
 from claire_py.kernels.points import nearest_nodes, values_at
+from claire_py.runtime.events import INTERPOLATION, event
 from claire_py.runtime.world import PendingExchange
 
 _SHARE = 1 << 18  # Points between two calls that let MPI go on with its messages.
@@ -90,6 +91,7 @@ class ScatterPlan:
         self._errand = _Errand(halo.layout, _positions(halo, points, strays), strays)
         self._flat = {points.values.shape[1:]: self._errand.places}
 
+    @event(INTERPOLATION)
     def sample(
         self, padded: Array, out: Array | None = None, *, order: int = 3, fill: bool = False
     ) -> Array:

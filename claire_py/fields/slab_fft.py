@@ -3,19 +3,21 @@
 from collections.abc import Sequence
 
 from claire_py.fields.layout import Layout
+from claire_py.fields.real_basis import RealBasis
 from claire_py.fields.transposes import redistribute
 from claire_py.geometry import Array
 from claire_py.kernels.backend import backend_of
 from claire_py.kernels.cuda.fourier import transform_axes
 
-METHOD = "cuFFT"
 
-
-class SlabFft:
+class SlabFft(RealBasis):
     """It does what `PencilFft` does, for layouts that split only the first of the axes."""
 
-    def __init__(self, nodes: Layout, modes: Layout, axes: Sequence[int]) -> None:
-        self._axes = axes
+    name = "cuFFT"
+
+    def __init__(self, nodes: Layout, axes: Sequence[int]) -> None:
+        super().__init__(nodes)
+        self._axes, modes = axes, self.modes
         shape = (*nodes.shape[: axes[1]], *modes.shape[axes[1] :])
         self._between = nodes.resized(shape), modes.resized(shape)
 

@@ -1,9 +1,9 @@
-"""Periodic fields and their real Fourier coefficients, on pencils.
+"""Periodic fields and their Fourier coefficients, which are real numbers, on pencils.
 
 Coefficients are scaled so that ∫ f² = Σ c², whatever the grid: moving between grids only drops
-or appends some. Component a of a vector field uses the turned basis along axis a (see
-`kernels.fourier`), which makes the divergence Σ kₐ cₐ and the gradient −kₐ c. Nyquist modes are
-not kept: no derivative is symmetric on them.
+or adds some. Component a of a vector field uses the turned basis along axis a (see
+`kernels.fourier`), or its like in `library_fft`, which makes the divergence Σ kₐ cₐ and the
+gradient −kₐ c. Nyquist modes are not kept: no derivative is symmetric on them.
 """
 
 import math
@@ -16,8 +16,8 @@ import numpy as np
 from claire_py.fields.fft import PencilFft
 from claire_py.fields.halo import Halo
 from claire_py.fields.layout import Layout
+from claire_py.fields.library_fft import LibraryFft
 from claire_py.fields.slab_fft import SlabFft
-from claire_py.fields.transposes import redistribute
 from claire_py.geometry import Array, Grid, Shape, geometric_mean
 from claire_py.kernels import threads, vectors
 from claire_py.kernels.arrays import contiguous, stacked
@@ -28,13 +28,17 @@ from claire_py.runtime.world import World
 
 @dataclass(frozen=True, eq=False)
 class Space:
-    """spacing: the size of a voxel along each axis, in the solver's unit of length."""
+    """spacing: the size of a voxel along each axis, in the solver's unit of length.
+
+    fft: "builtin" or "mpi4py-fft". Spaces that differ in it cannot share coefficients.
+    """
 
     grid: Grid
     world: World
     spacing: Array
     dtype: np.dtype
     backend: Backend = CPU
+    fft: str = "builtin"
 
     @cached_property
     def layout(self) -> Layout:
@@ -45,9 +49,15 @@ class Space:
         return Halo(self.layout, periodic=True)
 
     @cached_property
+    def transform(self) -> PencilFft | SlabFft | LibraryFft:
+        if self.backend is not CPU:
+            return SlabFft(self.layout, self.grid.axes)
+        kind = PencilFft if self.fft == "builtin" else LibraryFft
+        return kind(self.layout, self.grid.axes, self.dtype)
+
+    @property
     def modes(self) -> Layout:
-        p, q, _ = self.layout.parts
-        return Layout(self.world, tuple(n - 1 + n % 2 for n in self.grid.shape), (1, p, q))
+        return self.transform.modes
 
     @property
     def cell(self) -> float:
@@ -63,8 +73,8 @@ class Space:
         """The wave numbers of this rank's coefficients, along each axis."""
         periods = self.spacing * self.grid.shape
         return [
-            ((np.arange(side.start, side.stop) + 1) // 2 * 2 * np.pi / period).astype(self.dtype)
-            for side, period in zip(self.modes.box, periods, strict=True)
+            (numbers * 2 * np.pi / period).astype(self.dtype)
+            for numbers, period in zip(self.transform.numbers, periods, strict=True)
         ]
 
     def resized(self, shape: Shape) -> "Space":
@@ -101,22 +111,16 @@ class Space:
 
     def adopt(self, coefficients: Array, source: "Space") -> Array:
         """Restrict or prolong coefficients of another space over the same period."""
-        return redistribute(coefficients, source.modes, self.modes)
-
-    @cached_property
-    def _transform(self) -> PencilFft | SlabFft:
-        if self.backend is CPU:
-            return PencilFft(self.layout, self.modes, self.grid.axes, self.dtype)
-        return SlabFft(self.layout, self.modes, self.grid.axes)
+        return self.transform.adopt(coefficients, source.modes, source.layout)
 
     def analyse(self, image: Array) -> Array:
         out = self.backend.empty((1, *self.modes.local_shape), self.dtype)
-        self._transform.components(contiguous(image)[None], out, False, -1, [math.sqrt(self.cell)])
+        self.transform.components(contiguous(image)[None], out, False, -1, [math.sqrt(self.cell)])
         return out[0]
 
     def synthesise(self, coefficients: Array) -> Array:
         out = self.field(1)
-        self._transform.components(coefficients[None], out, True, -1, [self.cell**-0.5])
+        self.transform.components(coefficients[None], out, True, -1, [self.cell**-0.5])
         return out[0]
 
     def _transform_vectors(
@@ -124,7 +128,7 @@ class Space:
     ) -> Array:
         if first := self.grid.axes[0]:
             threads.copy(0, out[0])
-        self._transform.components(
+        self.transform.components(
             source[first:], out[first:], inverse, first, scales[first:].tolist(), spend
         )
         return out

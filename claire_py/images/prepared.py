@@ -78,8 +78,10 @@ class PreparedImage:
         names = digest_of(raw, mask, sample), checksum_of(raw, mask)
         if valid is not None:
             mask = valid if mask is None else mask.holding(mask.local * valid.local)
-        image, mask = image.on(backend), mask and mask.on(backend)
-        return cls(name, image, mask, background, peak, zero, content, cut_off, *names)
+        return cls(name, image, mask, background, peak, zero, content, cut_off, *names).on(backend)
+
+    def on(self, backend: Backend) -> "PreparedImage":
+        return replace(self, image=self.image.on(backend), mask=self.mask and self.mask.on(backend))
 
     def box(self) -> tuple[Array, Array]:
         """Return the first and the end indices around the content."""

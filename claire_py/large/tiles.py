@@ -87,17 +87,24 @@ class TileSolver:
     """coarse: the map so far, whole on every rank. length: the solver's unit, in the world's."""
 
     def __init__(
-        self, fixed: TileSource, moving: TileSource, coarse: Mapping, length: float, dtype: np.dtype
+        self,
+        fixed: TileSource,
+        moving: TileSource,
+        coarse: Mapping,
+        length: float,
+        dtype: np.dtype,
+        fft: str = "builtin",
     ) -> None:
         self._fixed, self._moving, self._length, self._dtype = fixed, moving, length, dtype
-        self._backend = coarse.backend
+        self._backend, self._fft = coarse.backend, fft
         velocities = list(dict.fromkeys(f.velocity for f in coarse.deformations[0].flows))
         space = self.space_on(velocities[-1].grid)
         self._strain = Sampler(space.grid, AccumulatedStrain.of(velocities, space).squares[None])
         self._route = coarse.composite()
 
     def space_on(self, grid: Grid) -> Space:
-        return Space(grid, ALONE, grid.spacing / self._length, self._dtype, self._backend)
+        spacing = grid.spacing / self._length
+        return Space(grid, ALONE, spacing, self._dtype, self._backend, self._fft)
 
     def velocity(self, grid: Grid, schedule: Schedule) -> Array | None:
         """Return it on the host, in voxels, or None where the images are empty or agree already."""

@@ -7,6 +7,7 @@ import numpy as np
 from claire_py.fields.volume import Volume
 from claire_py.geometry import size_text
 from claire_py.images.oversampling import OVERSAMPLING, oversampled
+from claire_py.kernels.backend import CPU
 from claire_py.large.chunks import survey_in_chunks
 from claire_py.large.coarse import LargePair
 from claire_py.maps.det_bound import hold_bound
@@ -15,6 +16,7 @@ from claire_py.options import Options
 from claire_py.pipeline import guide_terms
 from claire_py.pipeline.checkpoint import Checkpoints, Snapshot
 from claire_py.pipeline.guides import Guides
+from claire_py.pipeline.libraries import keeps_to_cpu
 from claire_py.pipeline.model import GuidesRecord, ModelRecord
 from claire_py.pipeline.pair import Pair
 from claire_py.pipeline.planning import Plan, plan_for
@@ -51,6 +53,7 @@ class DiffeoRecord(OptimiserRecord):
     predicted_bytes_per_rank: int
     repairs: int
     start: str
+    fft: str | None = None
     predicted_gpu_bytes: int | None = None
     det_range: tuple[float, float] | None = field(default=None, metadata=UNSTORED)
 
@@ -71,6 +74,9 @@ def fit(
     stopped = checkpoints and checkpoints.stopped
     options = options if large is None else replace(options, shrink=1)
     velocity = stopped.fields["velocity"] if stopped else None
+    backend = so_far.backend
+    if backend is not CPU and keeps_to_cpu(options, run.world):
+        so_far = so_far.on(CPU)
     solver, plan = _prepared(pair, so_far, options, chosen, guides, guided, velocity)
     solution = solve_with_checkpoints(solver, checkpoints, earlier, run)
     del solver, velocity  # Checking the bound needs their memory.
@@ -78,7 +84,7 @@ def fit(
     mapping, record = bounded(solution, plan, so_far, in_chunks=large is not None)
     if checkpoints is not None:
         checkpoints.settle()
-    return mapping, replace(record, start=chosen.start or LINEAR_FIT)
+    return mapping.on(backend), replace(record, start=chosen.start or LINEAR_FIT)
 
 
 def _prepared(
@@ -91,7 +97,7 @@ def _prepared(
     stopped: Volume | None,
 ) -> tuple[Continuation, Plan]:
     """stopped: the velocity of the checkpoint that the run goes on from."""
-    (fixed, moving), matcher = pair.images, pair.matcher
+    (fixed, moving), matcher = (one.on(so_far.backend) for one in pair.images), pair.matcher
     pair.release()
     choice = guided.choice(chosen, options) if guided else chosen
     fixed = guide_terms.with_room_for(guides, fixed)
@@ -103,7 +109,7 @@ def _prepared(
         largest = max(fixed.grid.size, moving.grid.size)
         outputs = gpu_memory.predicted(largest, gpu_memory.FILES, space.world.size)
         plan = plan._replace(gpu_bytes=max(plan.gpu_bytes, outputs))
-    images = solver_images(fixed, moving, so_far, choice.metric, space, first)
+    images = solver_images(fixed, moving, so_far, choice.metric, plan.space, first)
     if options.along:
         axis = pair.sources[1].file_grid.axis(options.along)
         images = replace(images, along=np.linalg.solve(so_far.matrix[:3, :3], axis))
@@ -165,6 +171,7 @@ def bounded(
         objective=final["objective"][-1],
         relative_mismatch=final["relative_mismatch"],
         optimizer=schedule.settings.optimizer,
+        fft=plan.space.transform.name,
         lean=plan.lean,
         predicted_bytes_per_rank=plan.bytes_per_rank,
         repairs=held.repairs,

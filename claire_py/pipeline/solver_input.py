@@ -12,7 +12,7 @@ from claire_py.geometry import Array, Grid, move_points
 from claire_py.images.prepared import PreparedImage, periodic_box, windowed
 from claire_py.maps.mapping import Mapping, regrid, resample
 from claire_py.options import Options
-from claire_py.pipeline.planning import PRECISIONS
+from claire_py.pipeline.libraries import PRECISIONS
 from claire_py.solver.images import ImageTerm, SolverImages
 
 # A moving image that is so many times finer would be aliased, and is blurred by so many voxels.

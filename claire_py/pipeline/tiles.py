@@ -20,8 +20,8 @@ from claire_py.maps.mapping import Mapping
 from claire_py.options import Options
 from claire_py.pipeline.diffeo import DiffeoRecord
 from claire_py.pipeline.guides import Guides
+from claire_py.pipeline.libraries import PRECISIONS
 from claire_py.pipeline.pair import Pair
-from claire_py.pipeline.planning import PRECISIONS
 from claire_py.pipeline.records import UNSTORED, StageRecord
 from claire_py.pipeline.schedules import ModelChoice, finest_shrink, tile_schedule
 from claire_py.runtime import gpu_memory, memory
@@ -48,6 +48,7 @@ class TilesRecord(StageRecord):
     tiles: int
     solved: int
     repairs: int
+    optimizer: str | None = None
     det_range: tuple[float, float] | None = field(default=None, metadata=UNSTORED)
 
 
@@ -80,6 +81,7 @@ def refine(
     run: Run,
 ) -> tuple[Mapping, TilesRecord]:
     began, world = run.seconds, run.world
+    options = replace(options, optimizer=solved.optimizer)
     coarse, note = so_far.replicated(), large.scratch.path("tiles.json")
     sides = [_source(large, pair, coarse, side, options) for side in (0, 1)]
     kept = world.broadcast(world.leads and note.exists() and json.loads(note.read_text())) or {}
@@ -120,6 +122,7 @@ def refine(
         tiles=count,
         solved=kept["solved"] * (kept["repairs"] is not None),
         repairs=kept["repairs"] or 0,
+        optimizer=options.optimizer,
         det_range=det_range,
     )
 
@@ -177,7 +180,8 @@ def _solve(
 ) -> None:
     tiling, world, count = store.tiling, run.world, len(store.tiling.supports)
     length = large.region.longest_side / (2 * math.pi)
-    solver = TileSolver(sides[0], sides[1], coarse, length, PRECISIONS[options.precision])
+    dtype, fft = PRECISIONS[options.precision], options.fft.replace("auto", "builtin")
+    solver = TileSolver(sides[0], sides[1], coarse, length, dtype, fft)
     space = solver.space_on(tiling.grid.part(tiling.window(0)))
     schedule = tile_schedule(options, metric, space, _coarseness(large, options))
     waiting = world.broadcast([tile for tile in range(count) if not store.has(tile)])

@@ -96,6 +96,7 @@ def conclude(
     sheet = Slicer(*images, matrix, matcher, verdict.evidence, photograph, fixed.oriented).sheet()
     choice = records.of(ModelRecord)[-1]
     steps, products, mismatch = _effort(records, before, after)
+    fft = next((solved.fft for solved in records.of(DiffeoRecord)), None)
     report: Report = {
         **provenance(),
         "verdict": doubts[0] if doubts else "the images are aligned, and the map has no folds",
@@ -112,7 +113,7 @@ def conclude(
         "warnings": run.warnings,
         "fixed": fixed.name,
         "moving": moving.name,
-        **resources(run.world, run.seconds, run.backend),
+        **resources(run.world, run.seconds, run.backend, fft),
         "device": _devices(records, run.backend),
         "metric": choice.metric,
         "options": asdict(options),

@@ -148,7 +148,8 @@ def write_files(
             backend.name
         ):
             seconds = report["seconds"] + time.perf_counter() - began
-            report = {**report, **resources(world, seconds, backend)}
+            fft = report.get("fft", {}).get("transforms")
+            report = {**report, **resources(world, seconds, backend, fft)}
         write_page(staging)
     return report
 

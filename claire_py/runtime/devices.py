@@ -172,10 +172,12 @@ def choose(
     voxels: float,
     keeps_to_cpu: Callable[[], str] = str,
     whole: tuple[float, int] = (0, 1),
+    apart: bool = False,
 ) -> None:
     """Give the run a GPU until its end, and slabs, if `name` and the work call for one.
 
     keeps_to_cpu: names any part of the work that has no GPU path, so that all of it stays.
+    apart: no, only that part does. It is the diffeo stage, and the host holds it whole.
     whole: the voxels, and the bytes for each, of work that cannot be cut into tiles.
     """
     if name == "cpu" or (name == "auto" and voxels < FEWEST_VOXELS):
@@ -190,11 +192,13 @@ def choose(
         if obstacle.present:
             run.warn(f"the CPU does the work, though there is a GPU: {obstacle}")
         return
-    if part := keeps_to_cpu():
-        run.warn(f"the CPU does the work, since {part} does not run on a GPU")
-        return
     gpu.room = room
-    if name == "auto" and not gpu_memory.fits(gpu, run.world, *whole):
+    if part := keeps_to_cpu():
+        if not (apart and gpu_memory.fits(gpu, run.world, voxels, gpu_memory.FILES)):
+            run.warn(f"the CPU does the work, since {part} does not run on a GPU")
+            return
+        run.warn(f"the CPU does the diffeo stage, since {part} does not run on a GPU")
+    elif name == "auto" and not gpu_memory.fits(gpu, run.world, *whole):
         run.warn(
             f"the CPU does the work, since {gpu_memory.room_text(gpu)}, which is too little; "
             "use a larger GPU, or several"

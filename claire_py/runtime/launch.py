@@ -28,7 +28,7 @@ def join(comm: Communicator | None = None) -> World:
     return _worlds[key]
 
 
-def _started_mpi() -> ModuleType:
+def started_mpi() -> ModuleType:
     import mpi4py
 
     if "mpi4py.MPI" not in sys.modules and mpi4py.rc.thread_level == "multiple":
@@ -45,7 +45,7 @@ def _launched_world() -> World:
     ranks = launchers.fewest_ranks()
     started = f"started on {ranks} ranks" if ranks > 1 else "started by an MPI launcher"
     try:
-        mpi = _started_mpi()
+        mpi = started_mpi()
     except (ImportError, RuntimeError) as error:
         raise InputError(
             f"{started}, but mpi4py does not load ({str(error).splitlines()[0]}); "
@@ -63,7 +63,7 @@ def _launched_world() -> World:
 def borrowing_mpi(release: Callable[[], None]) -> Iterator[None]:
     """For starting a library on MPI. If a script ends MPI itself, `release` is called first."""
     try:
-        mpi = _started_mpi()
+        mpi = started_mpi()
     except (ImportError, RuntimeError):
         with launchers.hidden_if_alone():
             yield
@@ -87,7 +87,7 @@ def abort_all() -> None:
 
 
 def mpi_library() -> str:
-    return " ".join(_started_mpi().Get_library_version().splitlines()[0].split()).strip("\0")
+    return " ".join(started_mpi().Get_library_version().splitlines()[0].split()).strip("\0")
 
 
 def cuda_aware() -> bool:
@@ -97,6 +97,6 @@ def cuda_aware() -> bool:
     if "1" in map(os.environ.get, _GPU_SWITCHES):
         return True
     try:
-        return ctypes.CDLL(_started_mpi().__file__).MPIX_Query_cuda_support() == 1
+        return ctypes.CDLL(started_mpi().__file__).MPIX_Query_cuda_support() == 1
     except (OSError, AttributeError):
         return False

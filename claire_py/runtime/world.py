@@ -164,7 +164,7 @@ class World:
             if peer != self.rank and source.size:
                 pieces = _pieces(backend_of(source).outbox(source))
                 requests += [self.comm.Isend(piece, peer, _KNOWN_SIZE) for piece in pieces]
-                self._count_sent(source.nbytes, len(pieces))
+                self.count_sent(source.nbytes, len(pieces))
         if self.rank in outgoing:
             incoming[self.rank][...] = outgoing[self.rank]
         return PendingExchange(self, requests, landing)
@@ -191,7 +191,7 @@ class World:
                 yield rank, data
                 self.exchange({}, {rank: length})
 
-    def _count_sent(self, size: int, messages: int) -> None:
+    def count_sent(self, size: int, messages: int) -> None:
         self.traffic.bytes += size
         self.traffic.messages += messages
 
@@ -206,7 +206,7 @@ class World:
         began = time.perf_counter()
         numbers = {peer: np.array([count], np.int64) for peer, count in counts.items()}
         sends = [self.comm.Issend(number, peer, _ANNOUNCED) for peer, number in numbers.items()]
-        self._count_sent(8 * len(sends), len(sends))
+        self.count_sent(8 * len(sends), len(sends))
         told, status, number, barrier = {}, self._mpi.Status(), np.zeros(1, np.int64), None
         while barrier is None or not barrier.Test():
             if self.comm.Iprobe(self._mpi.ANY_SOURCE, _ANNOUNCED, status):

@@ -225,6 +225,7 @@ class Continuation:
                     "gradients": problem.work.gradients,
                     "products": problem.work.products,
                     "coarse_products": problem.work.coarse_products,
+                    "preconditioner": settings.preconditioner,
                     "shape": list(space.grid.shape),
                     "beta": level.beta,
                     "steps": monitor.step,
@@ -257,8 +258,7 @@ class Continuation:
             if on_step is not None and not restored and now["stopped_by"] != "not finite":
                 on_step(now)
 
-        # TAO's errors would reach only the team.
-        coarse = level.shrink > schedule.levels[-1].shrink and settings.optimizer != "tao"
+        coarse = level.shrink > schedule.levels[-1].shrink
         if coarse and (size := team_size(space)) < space.world.size:
             last, self.point = Team(space, size).solve(optimised, problem, self.point, reached)
         else:

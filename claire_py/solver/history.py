@@ -36,6 +36,7 @@ class LevelRecord(TypedDict):
     penalty: list[float]
     stopped_by: str
     seconds: float
+    preconditioner: NotRequired[str]
     det_min: NotRequired[float]
     det_max: NotRequired[float]
     accepted: NotRequired[bool]

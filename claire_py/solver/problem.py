@@ -111,7 +111,7 @@ class Problem:
     def replayable(self) -> bool:
         """Whether a product is the same kernels each time, with nothing for the host to do."""
         plain = not (self.springs or self.full_newton or self.scheme.spectral_derivatives)
-        return plain and self.space.world.size == 1
+        return plain and self.space.world.size == 1 and self.space.fft == "builtin"
 
     def project(self, x: Array) -> Array:
         """Project coefficients, in place, on the velocities that are allowed: K in (5)."""

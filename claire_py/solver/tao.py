@@ -1,11 +1,7 @@
 """PETSc/TAO as the optimiser, on a matrix-free Hessian."""
 
 import contextlib
-import ctypes
-import functools
-import importlib.util
 import math
-import sys
 from collections.abc import Iterator
 from typing import Any
 
@@ -15,95 +11,67 @@ from claire_py.errors import ClaireError, InputError
 from claire_py.geometry import Array
 from claire_py.kernels import threads
 from claire_py.kernels.vectors import combine
-from claire_py.runtime.launch import borrowing_mpi, spans_all
-from claire_py.runtime.world import World
+from claire_py.runtime import events, petsc
 from claire_py.solver.krylov import conjugate_gradients
 from claire_py.solver.newton import SHORTEST_STEP
 from claire_py.solver.preconditioners import make_preconditioner
-from claire_py.solver.stopping import Monitor
+from claire_py.solver.stopping import Monitor, Settings
 
 
-@functools.cache
-def petsc() -> Any:
-    import petsc4py
-
-    with borrowing_mpi(release=lambda: petsc()._finalize()):
-        petsc4py.init(["claire-py", "-no_signal_handler"])  # SIGTERM is ours to handle.
-    from petsc4py import PETSc
-
-    return PETSc
-
-
-def obstacle(world: World, voxels: float = 0) -> str:
-    """Say why TAO cannot run on these ranks and a grid of this size, if it cannot."""
-    if importlib.util.find_spec("petsc4py") is None:
-        return "petsc4py is not installed; pip install 'claire-py[petsc]'"
-    try:
-        library = petsc()
-    except ImportError as error:
-        return f"petsc4py does not load ({str(error).splitlines()[0]}); reinstall it"
-    if np.dtype(library.ScalarType).kind != "f":
-        return "PETSc was built for complex numbers; rebuild it for real ones"
-    if library.COMM_WORLD.size < world.size:
-        return "PETSc was built without MPI; rebuild it with mpicc on PATH"
-    if 3 * voxels > np.iinfo(library.IntType).max:
-        return (
-            f"PETSc's {np.iinfo(library.IntType).bits}-bit indices cannot count "
-            f"{3 * voxels:.0f} unknowns; "
-            "use --optimizer builtin, or a PETSc built --with-64-bit-indices"
-        )
-    return ""
-
-
-def would_wait(world: World) -> bool:
-    """PETSc starts only when all launched ranks start it, which those outside `world` may not."""
-    return "petsc4py.PETSc" not in sys.modules and not spans_all(world)
-
-
-def scalar_bytes() -> int:
-    return np.dtype(petsc().ScalarType).itemsize
+def _replaced(new: Array, old: Array) -> bool:
+    """Overwrite the old values, and tell whether any has changed."""
+    changed = not np.array_equal(new := new.astype(old.dtype, copy=False), old)
+    old[...] = new
+    return changed
 
 
 class _Callbacks:
-    """Lets TAO call the problem. Also the context of the shell matrix and preconditioner."""
+    """Lets TAO call the problem. Also the context of the shell matrix and preconditioner.
 
-    def __init__(self, monitor: Monitor) -> None:
+    point: the last at which the objective was asked for, in our precision.
+    most_tries: of an Armijo search, which alone asks for no gradient until it has ended.
+    """
+
+    def __init__(self, monitor: Monitor, point: Array) -> None:
         self.monitor, self.problem, self.space = monitor, monitor.problem, monitor.problem.space
         self.precondition = make_preconditioner(self.problem, monitor.settings)
-        self.point, self.gradient_norm = self.space.zeros(), 0.0
-        self.value: float | None = None
+        self.point, self.gradient_norm, self.value = point, 0.0, math.nan
         self.failure: ClaireError | None = None
-        self.extra_shift = 0.0
+        self.extra_shift, self.most_tries, self.tries = 0.0, math.inf, 0
+        self._seen: tuple[int, int] | None = None
+
+    def _values(self, vector: Any) -> Array:
+        return vector.getArray(readonly=True).reshape(self.point.shape)
 
     def read(self, vector: Any) -> Array:
-        values = vector.getArray(readonly=True).astype(self.space.dtype, copy=False)
-        if values.size and not values.flags.writeable:
-            # Without the read-only flag, or each kernel would be compiled a second time for it.
-            pointer = values.ctypes.data_as(
-                ctypes.POINTER(np.ctypeslib.as_ctypes_type(values.dtype))
-            )
-            values = np.ctypeslib.as_array(pointer, values.shape)
-        return values.reshape(self.point.shape)
+        return threads.copy(self._values(vector), np.empty_like(self.point))
 
     @contextlib.contextmanager
     def written(self, vector: Any) -> Iterator[Array]:
         target = vector.getArray().reshape(self.point.shape)
-        values = target.astype(self.space.dtype, copy=False)
-        yield values
+        yield (values := target if target.dtype == self.point.dtype else np.empty_like(self.point))
         if values is not target:
-            target[...] = values
+            threads.copy(values, target)
 
-    def objective(self, _tao: Any, vector: Any) -> float:
-        x = self.read(vector)
-        same = all(threads.piecewise(np.array_equal, x, self.point))
-        if self.space.world.min(same) == 0 or self.value is None:
-            self.value = self.problem.objective(threads.copy(x, self.point))
+    def evaluate(self, vector: Any) -> float:
+        """TAO asks several times for the value at each point."""
+        if self._seen != (state := (vector.handle, vector.stateGet())):
+            changed = any(threads.piecewise(_replaced, self._values(vector), self.point))
+            if self.space.world.max(changed) or self._seen is None:
+                self.value, self.tries = self.problem.objective(self.point), self.tries + 1
+            self._seen = state
         return self.value
 
-    def objective_and_gradient(self, tao: Any, vector: Any, out: Any) -> float:
-        value = self.objective(tao, vector)
-        with self.written(out) as values:
-            self.gradient_norm = self.space.norm(self.problem.gradient(values))
+    def objective(self, _tao: Any, vector: Any) -> float:
+        """After a failed search TAO would try the bare gradient, which gains next to nothing."""
+        return math.inf if self.tries >= self.most_tries else self.evaluate(vector)
+
+    def objective_and_gradient(self, _tao: Any, vector: Any, out: Any) -> float:
+        value, before = self.evaluate(vector), self.monitor.objectives
+        accepted = before and self.most_tries < math.inf and value < before[-1]
+        if not (accepted and self.monitor.gains_too_little(before[-1], value)):
+            with self.written(out) as values:  # Otherwise no step will follow it.
+                self.gradient_norm = self.space.norm(self.problem.gradient(values))
         return value
 
     def new_hessian(self, *_: Any) -> None:
@@ -116,7 +84,7 @@ class _Callbacks:
             tao.getKSP().setTolerances(rtol=tolerance)
 
     def test(self, tao: Any) -> None:
-        value = self.objective(tao, tao.getSolution())
+        value, self.tries = self.evaluate(tao.getSolution()), 0
         try:
             finished = self.monitor.finished(self.point, value, self.gradient_norm)
         except ClaireError as error:  # A checkpoint's; it must not unwind through PETSc.
@@ -150,8 +118,8 @@ class _Callbacks:
 class _ThreadedGradients:
     """The default Krylov solver. PETSc's own CG runs on one thread and never frees its vectors."""
 
-    def __init__(self, calls: _Callbacks, solution: Any) -> None:
-        self._calls, self._solution = calls, solution
+    def __init__(self, calls: _Callbacks) -> None:
+        self._calls = calls
 
     def solve(self, ksp: Any, right: Any, out: Any) -> None:
         calls, (tolerance, _, _, limit) = self._calls, ksp.getTolerances()
@@ -163,53 +131,28 @@ class _ThreadedGradients:
                 calls.space,
                 calls.product,
                 calls.precondition,
-                threads.copy(calls.read(right), calls.point),
+                calls.read(right),
                 tolerance,
                 limit,
                 gauge=calls.precondition.gauge,
                 out=values,
+                replay=calls.problem.replayable and not events.are_timed(),
             )
+        calls.problem.work.products += found.unseen
         for residual in found.log[:, 2].tolist():
             ksp.its += 1
             ksp.monitor(ksp.its, residual)
-        # Products do not read the point, so its array has held the residual and spared one.
-        threads.copy(calls.read(self._solution), calls.point)
         ksp.setConvergedReason(ksp.ConvergedReason.CONVERGED_ITS)
 
 
 @contextlib.contextmanager
-def _options(defaults: dict[str, Any], given: str) -> Iterator[None]:
-    """Set our defaults where neither PETSC_OPTIONS nor `given` has a word, then withdraw them."""
-    options = petsc().Options()
-    before = options.getAll()
-    options.insertString(given)
-    for name, value in defaults.items():
-        if not options.hasName(name):
-            options[name] = value
-    try:
-        yield
-    finally:
-        for name in options.getAll().keys() - before.keys():
-            options.delValue(name)
-
-
-def minimise(monitor: Monitor, x: Array) -> Array:
-    """Improve x, in place."""
-    library, settings, world = petsc(), monitor.settings, monitor.problem.space.world
-    comm = world.comm if world.size > 1 else library.COMM_SELF
-    calls = _Callbacks(monitor)
-    storage = x.reshape(-1).astype(library.ScalarType, copy=False)
-    solution = library.Vec().createWithArray(storage, (x.size, None), comm=comm)
-    gradient = solution.duplicate()
-    hessian = library.Mat().createPython([solution.getSizes()] * 2, calls, comm=comm)
-    hessian.setOption(library.Mat.Option.SYMMETRIC, True)
-    hessian.setUp()
-    tao = library.TAO().create(comm)
+def _configured(settings: Settings, comm: Any) -> Iterator[tuple[Any, float]]:
+    """Yield a TAO that has read its options, and `most_tries` of its line search."""
+    library = petsc.library()
+    search = settings.line_search.replace("none", "unit").replace("morethuente", "more-thuente")
     defaults = {
         "tao_type": "lmvm" if settings.method == "lbfgs" else "nls",
-        "tao_ls_type": settings.line_search.replace("none", "unit").replace(
-            "morethuente", "more-thuente"
-        ),
+        "tao_ls_type": search,
         "tao_ls_stepmin": SHORTEST_STEP,
         "tao_max_it": 10**6,
         "tao_max_funcs": 10**6,
@@ -217,39 +160,61 @@ def minimise(monitor: Monitor, x: Array) -> Array:
         "tao_nls_ksp_type": "python",
         "tao_nls_ksp_max_it": settings.krylov_steps,
     }
+    tao = library.TAO().create(comm)
+    with petsc.options(defaults, settings.petsc_options) as chosen:
+        try:
+            tao.setFromOptions()
+        except library.Error as error:
+            cause = str(error).strip().splitlines()[-1].split("] ", 1)[-1]
+            raise InputError(f"PETSc refuses its options ({cause}); check PETSC_OPTIONS") from None
+        usual = tao.getType() == "nls" and chosen.getString("tao_ls_type") == "armijo"
+        shortest = chosen.getReal("tao_ls_stepmin")
+        yield tao, 1 - math.log2(shortest) if usual and shortest > 0 else math.inf
+    tao.destroy()  # Collective, so not after a rank's failure.
+
+
+def require_options(method: str) -> None:
+    """Refuse wrong ones on this rank, which may later wait while only a few others solve."""
+    with _configured(Settings(method=method), petsc.library().COMM_SELF):
+        pass
+
+
+def minimise(monitor: Monitor, x: Array) -> Array:
+    """Improve x, in place."""
+    library, world = petsc.library(), monitor.problem.space.world
+    comm = world.comm if world.size > 1 else library.COMM_SELF
+    calls, solution = _Callbacks(monitor, x), library.Vec().createMPI((x.size, None), comm=comm)
+    threads.copy(x, solution.getArray().reshape(x.shape))
+    gradient = solution.duplicate()
+    hessian = library.Mat().createPython([solution.getSizes()] * 2, calls, comm=comm)
+    hessian.setOption(library.Mat.Option.SYMMETRIC, True)
+    hessian.setUp()
     try:
-        with _options(defaults, settings.petsc_options):
+        with _configured(monitor.settings, comm) as (tao, calls.most_tries), petsc.logging():
             tao.setObjective(calls.objective)
             tao.setObjectiveGradient(calls.objective_and_gradient, gradient)
             tao.setHessian(calls.new_hessian, hessian)
             tao.setSolution(solution)
-            _configure(tao, calls, comm)
+            _connect(tao, calls, comm)
             tao.solve()
     except library.Error as error:
         raise error.__cause__ or error from None
-    calls.objective(tao, solution)
-    if not np.may_share_memory(x, storage):
-        x[...] = storage.reshape(x.shape)
-    for thing in (tao, hessian, gradient, solution):  # Collective, so not after a rank's failure.
+    calls.evaluate(solution)
+    for thing in (hessian, gradient, solution):
         thing.destroy()
     if calls.failure is not None:
         raise calls.failure
     return x
 
 
-def _configure(tao: Any, calls: _Callbacks, comm: Any) -> None:
-    library = petsc()
-    try:
-        tao.setFromOptions()
-    except library.Error as error:
-        cause = str(error).strip().splitlines()[-1].removeprefix("[0] ")
-        raise InputError(f"PETSc refuses its options ({cause}); check PETSC_OPTIONS") from None
+def _connect(tao: Any, calls: _Callbacks, comm: Any) -> None:
+    library = petsc.library()
     tao.setUpdate(calls.before_step)
     tao.setConvergenceTest(calls.test)
     if tao.getType() == "nls":
         ksp = tao.getKSP()
         if ksp.getType() == "python":
-            ksp.setPythonContext(_ThreadedGradients(calls, tao.getSolution()))
+            ksp.setPythonContext(_ThreadedGradients(calls))
         elif ksp.getType() in ("cg", "fcg"):
             ksp.setNormType(library.KSP.NormType.NATURAL)
         ksp.getPC().setType("python")

@@ -28,10 +28,13 @@ class Team:
     """The first ranks of a space. All of its ranks make the same calls."""
 
     def __init__(self, space: Space, size: int) -> None:
-        self._all, self._members = space, space.world.first(size)
-        p, q, _ = parts = pencil_parts(size, space.grid.shape, space.world.slabs)
-        self._nodes = Layout(space.world, space.grid.shape, parts)
-        self._modes = Layout(space.world, space.modes.shape, (1, p, q))
+        self._all, world, members = space, space.world, space.world.first(size)
+        self._own = replace(space, world=members) if members else None
+        self._nodes = Layout(
+            world, space.grid.shape, pencil_parts(size, space.grid.shape, world.slabs)
+        )
+        parts = world.broadcast(self._own.modes.parts if self._own else ())
+        self._modes = Layout(world, space.modes.shape, parts)
 
     def _field(self, local: Array) -> Array:
         return redistribute(local, self._all.layout, self._nodes)
@@ -42,7 +45,7 @@ class Team:
     def _gathered(self, problem: Problem) -> Problem | None:
         """Return None on the ranks that are no members."""
         inner, strain, channels = self._all.halo.inner, problem.accumulated, []
-        space = replace(self._all, world=self._members) if self._members else None
+        space = self._own
         for fixed, moving, distance, weight in problem.channels:
             here, there = self._field(inner(fixed)), self._field(inner(moving))
             weights = None if distance.weights is None else self._field(distance.weights)

@@ -13,12 +13,14 @@ import numpy as np
 
 from claire_py.geometry import Array
 from claire_py.kernels import stencils
+from claire_py.runtime.events import TRANSPORT, event
 from claire_py.solver.characteristics import Flow
 
 
 class TransportEquations:
     """Solves the state equation at once, and keeps its path for the others."""
 
+    @event(TRANSPORT)
     def __init__(self, flow: Flow, padded: Array, way: int, steps: int) -> None:
         self.flow, self.way, self.halo = flow, way, flow.space.halo
         self._states = list(flow.path(padded, way, steps))
@@ -36,6 +38,7 @@ class TransportEquations:
         self._slopes = self._slopes or [self.flow.differentiable(m) for m in self._states]
         return self._slopes
 
+    @event(TRANSPORT)
     def incremental_state(self, direction: Array, work: list[Array], keep: bool = False) -> None:
         """Solve (8) for the direction ṽ: leave the end's change in `work[0]`.
 
@@ -53,6 +56,7 @@ class TransportEquations:
                 stencils.advect(weight - self._weights[-1], direction, slope, increment, add=True)
                 self._increments.append(self.halo.fill(increment))
 
+    @event(TRANSPORT)
     def adjoint(
         self,
         work: list[Array],
@@ -85,6 +89,7 @@ class TransportEquations:
                 adjoints.insert(0, self.halo.fill(work[0].copy()))
         self._adjoints = adjoints or self._adjoints
 
+    @event(TRANSPORT)
     def add_local_product(
         self, direction: Array, curvature: Array | float, work: Array, force: Array, add: bool
     ) -> None:
@@ -96,6 +101,7 @@ class TransportEquations:
         else:
             stencils.body_force(time, work, slope, force, add=add, growth=curvature[None])
 
+    @event(TRANSPORT)
     def add_second_order(self, direction: Array, force: Array) -> None:
         """Add the terms of (7) and (9) that Gauss-Newton drops: those with the adjoint λ."""
         flow, halo, last = self.flow, self.halo, len(self._states) - 1

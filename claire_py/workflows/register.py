@@ -37,8 +37,8 @@ from claire_py.pipeline.checkpoint import Checkpoints
 from claire_py.pipeline.driver import run_stages
 from claire_py.pipeline.guides import Guides, count_pairs, label_planes, open_guides
 from claire_py.pipeline.initial import InitialMap
+from claire_py.pipeline.libraries import keeps_to_cpu, require_libraries
 from claire_py.pipeline.pair import Pair
-from claire_py.pipeline.planning import choose_optimizer, keeps_to_cpu
 from claire_py.pipeline.schedules import finest_shrink
 from claire_py.pipeline.warming import mention_compiling
 from claire_py.pose.landmarks import fitted, settles_pose
@@ -110,8 +110,9 @@ def register(
 ) -> Result:
     """Find the map from `fixed` to `moving`. Each is a path, a nibabel image or an array.
 
-    The arguments are those of `claire-py register`; `options` takes device, optimizer, precision,
-    model, beta_div, solver, preconditioner, continuation, shrink, lean, mirror, certify, along.
+    The arguments are those of `claire-py register`; `options` takes device, optimizer, fft,
+    precision, model, beta_div, solver, preconditioner, continuation, shrink, lean, mirror, certify,
+    certify_method and along.
 
     channel: by which to register, from 0, in each image that has several.
     initial: a matrix file, an ITK field, a result or its folder, or a 4×4 from fixed to moving RAS.
@@ -153,8 +154,15 @@ def register(
         earlier = folder.stored_identity() if folder and resume else {}
         plain = channels == 1 and landmarks is None and not chosen.along
         tiled = plain and chosen.metric in _TILED_METRICS and (not earlier or _COARSE in earlier)
-        uncut = (0.0, 1) if tiled else whole_on_gpu(sources, chosen, channels, world)
-        devices.choose(run, chosen.device, largest, lambda: keeps_to_cpu(chosen, world), uncut)
+        uncut = whole_on_gpu(sources, chosen, channels, world)
+        devices.choose(
+            run,
+            chosen.device,
+            largest,
+            lambda: keeps_to_cpu(chosen, world),
+            whole=(0.0, 1) if tiled else uncut,
+            apart=bool(uncut[0]) and _COARSE not in earlier,
+        )
         world, backend = run.world, run.backend
         if memory is not None:
             require_some_grid(sources, chosen, channels, world, backend)
@@ -381,8 +389,7 @@ def _require_feasible(sources: Sequence[Source], options: Options, world: World)
     require_one_dimension(flat.name, flat.file_grid.grid, solid.name, solid.file_grid.grid, remedy)
     if options.along and sources[1].file_grid.shape[AXES.index(options.along)] == 1:
         raise InputError(f"{sources[1].name} is flat along {options.along}; choose another --along")
-    if options.optimizer == "tao":
-        choose_optimizer(options, world)
+    require_libraries(options, world)
 
 
 def _identity(

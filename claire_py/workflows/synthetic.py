@@ -13,8 +13,9 @@ from claire_py.maps.mapping import Mapping
 from claire_py.options import Options
 from claire_py.pipeline import diffeo
 from claire_py.pipeline.checkpoint import Checkpoints
+from claire_py.pipeline.libraries import PRECISIONS, keeps_to_cpu
 from claire_py.pipeline.model import ModelRecord
-from claire_py.pipeline.planning import PRECISIONS, keeps_to_cpu, plan_for
+from claire_py.pipeline.planning import plan_for
 from claire_py.pipeline.records import Records
 from claire_py.pipeline.schedules import usual_model
 from claire_py.pipeline.warming import mention_compiling
@@ -75,7 +76,7 @@ def solve_synthetic(
         plan = plan_for(options, choice, space)
         checkpoints = Checkpoints(folder.path, world, identity, resume)
         mention_compiling(run)
-        images = synthetic.images(space)
+        images = synthetic.images(plan.space)
         unmoved = Mapping(world, space.grid, np.eye(4), (), backend)
         solution = diffeo.solve_with_checkpoints(
             Continuation(images, plan.schedule), checkpoints, Records().snapshot(unmoved), run
@@ -89,7 +90,7 @@ def solve_synthetic(
                 ("synthetic template", images.terms[0].moving),
             )
         ]
-        del images, space
+        del images, space, plan
         matcher = matcher_of(
             [PreparedImage.of(one.name, one.image, None, backend) for one in originals], run
         )

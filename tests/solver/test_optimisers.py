@@ -7,10 +7,12 @@ from claire_py.errors import InputError
 from claire_py.maps.det_bound import maps_of
 from claire_py.maps.mapping import Mapping, jacobian
 from claire_py.options import Options
-from claire_py.pipeline.planning import choose_optimizer, plan_for
+from claire_py.pipeline.libraries import choose_optimizer
+from claire_py.pipeline.planning import plan_for
 from claire_py.pipeline.schedules import ModelChoice
+from claire_py.runtime import petsc
 from claire_py.runtime.world import ALONE
-from claire_py.solver import synthetic, tao
+from claire_py.solver import synthetic
 from claire_py.solver.continuation import Continuation
 from claire_py.solver.krylov import chebyshev, conjugate_gradients, extreme_eigenvalues
 from claire_py.solver.memory import footprint
@@ -87,7 +89,7 @@ def test_auto_takes_two_levels_only_for_stiff_long_waves(monkeypatch):
 def test_tao_is_chosen_only_if_it_is_tuned_and_has_the_indices(monkeypatch):
     assert choose_optimizer(Options(), ALONE) == "builtin"
     monkeypatch.setenv("PETSC_OPTIONS", "-tao_monitor")
-    if np.dtype(tao.petsc().IntType).itemsize == 8:
+    if np.dtype(petsc.library().IntType).itemsize == 8:
         pytest.skip("this PETSc has 64-bit indices")
     assert [choose_optimizer(Options(), ALONE, n**3) for n in (894, 895)] == ["tao", "builtin"]
     space = synthetic.cube((900,) * 3, ALONE)
@@ -97,7 +99,7 @@ def test_tao_is_chosen_only_if_it_is_tuned_and_has_the_indices(monkeypatch):
 
 def test_taos_memory_is_counted_in_petscs_precision(monkeypatch):
     def extra(width):
-        monkeypatch.setattr(tao, "scalar_bytes", lambda: width)
+        monkeypatch.setattr(petsc, "scalar_bytes", lambda: width)
         return footprint(Options(optimizer="tao")).host - footprint(Options()).host
 
     assert extra(8) >= 2 * extra(4) - 12 > 0

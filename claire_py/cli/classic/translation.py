@@ -6,8 +6,8 @@ from dataclasses import replace
 from claire_py.cli.classic.claire import ClaireFlags
 from claire_py.errors import InputError
 from claire_py.geometry import Shape
+from claire_py.runtime import petsc
 from claire_py.runtime.run import Run
-from claire_py.solver import tao
 from claire_py.solver.characteristics import Scheme
 from claire_py.solver.regularisers import Regulariser
 from claire_py.solver.schedule import BetaSearch, Level, Schedule
@@ -102,7 +102,7 @@ def _levels(flags: ClaireFlags, shape: Shape) -> tuple[Level, ...]:
 
 
 def _settings(flags: ClaireFlags, shape: Shape, run: Run) -> Settings:
-    obstacle, forcing = tao.obstacle(run.world, math.prod(shape)), flags.krylovfseq
+    obstacle, forcing = petsc.obstacle(run.world, math.prod(shape)), flags.krylovfseq
     krylov, line_search = flags.krylovmethod, flags.globalization
     if obstacle and (krylov != "pcg" or line_search not in ("armijo", "none")):
         run.warn(f"-krylovmethod and -globalization run as pcg and armijo: {obstacle}")

@@ -17,6 +17,7 @@ _LIBRARIES = (
     "h5py",
     "scipy",
     "mpi4py",
+    "mpi4py_fft",
     "petsc4py",
     "cupy",
 )
@@ -84,6 +85,7 @@ class TemplateReport(CommonReport):
     subjects: list[SubjectFigures]
     left_out: dict[str, str]
     groups: int
+    optimizer: NotRequired[str]
     device: NotRequired[str]
     changes: list[float]
     mean_deformation_voxels: float

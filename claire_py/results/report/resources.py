@@ -2,7 +2,10 @@
 
 from dataclasses import asdict
 
-from claire_py.fields import fft, slab_fft, transposes
+from claire_py.fields import transposes
+from claire_py.fields.fft import PencilFft
+from claire_py.fields.library_fft import LibraryFft
+from claire_py.fields.slab_fft import SlabFft
 from claire_py.kernels import threads
 from claire_py.kernels.backend import CPU, Backend
 from claire_py.kernels.cuda.gpu import Gpu
@@ -11,15 +14,18 @@ from claire_py.runtime import allowance
 from claire_py.runtime.world import World
 
 
-def fft_methods(world: World, backend: Backend = CPU) -> dict[str, str]:
-    return {
-        "transforms": fft.METHOD if backend is CPU else slab_fft.METHOD,
-        "transposes": transposes.METHOD if world.size > 1 else "none, on one rank",
-    }
+def fft_methods(world: World, name: str) -> dict[str, str]:
+    moved = "mpi4py-fft, by Alltoallw" if name == LibraryFft.name else transposes.METHOD
+    return {"transforms": name, "transposes": moved if world.size > 1 else "none, on one rank"}
 
 
-def resources(world: World, seconds: float, backend: Backend = CPU) -> Resources:
-    """Return what the run has used so far. Kernel times and traffic are the first rank's."""
+def resources(
+    world: World, seconds: float, backend: Backend = CPU, fft: str | None = None
+) -> Resources:
+    """Return what the run has used so far. Kernel times and traffic are the first rank's.
+
+    fft: the name of the solver's transform, if it may not be the backend's usual one.
+    """
     peak = allowance.peak_memory()
     used: Resources = {
         "seconds": world.max(seconds),
@@ -29,7 +35,7 @@ def resources(world: World, seconds: float, backend: Backend = CPU) -> Resources
         "threads": threads.count(),
         "kernel_seconds": dict(sorted(threads.seconds.items(), key=lambda item: -item[1])),
         "traffic": asdict(world.traffic),
-        "fft": fft_methods(world, backend),
+        "fft": fft_methods(world, fft or (PencilFft if backend is CPU else SlabFft).name),
         "hosts": int(world.sum(world.node_rank == 0)),
     }
     if isinstance(backend, Gpu):

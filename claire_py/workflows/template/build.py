@@ -3,6 +3,7 @@
 import json
 import os
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import cast
 
@@ -16,6 +17,7 @@ from claire_py.io.writing import write_image
 from claire_py.kernels.backend import CPU
 from claire_py.options import Options, require
 from claire_py.pipeline.checkpoint import CHECKSUMS
+from claire_py.pipeline.libraries import keeps_to_cpu, require_libraries
 from claire_py.pipeline.warming import mention_compiling
 from claire_py.pose.verdict import FAILED
 from claire_py.results.folders import Folder
@@ -53,6 +55,7 @@ def template(
     preset: str = "default",
     channel: int | None = None,
     device: str = "auto",
+    optimizer: str = "auto",
     threads: int | None = None,
     resume: bool = False,
     overwrite: bool = False,
@@ -65,7 +68,8 @@ def template(
     a result whose fixed image is the template. A subject that fails is left out, with a warning.
     """
     with called(template, locals(), ("images",)) as run:
-        world, options = run.world, Options(preset=preset, device=device)
+        world, options = run.world, Options(preset=preset, device=device, optimizer=optimizer)
+        require_libraries(options, world)
         require("rounds", rounds, 0, whole=True)
         folder = Folder(Path(output), world, OF_TEMPLATE, Inputs(images), overwrite, resume)
         run.at_end.enter_context(folder.claimed(OF_TEMPLATE, checkpoints=True))
@@ -74,8 +78,10 @@ def template(
         folder.require_free(_names_of(subjects))
         folder.mention_strangers([*OF_TEMPLATE, *_names_of(subjects)], run.warn)
         sizes = [subject.grid.grid.size for subject in subjects]
-        devices.choose(run, device, sum(sizes), whole=(max(sizes), GPU_BYTES))
-        world, groups = run.world, RankGroups(run, len(subjects), max(sizes))
+        whole = max(sizes), GPU_BYTES
+        devices.choose(run, device, sum(sizes), lambda: keeps_to_cpu(options, run.world), whole)
+        world, groups = run.world, RankGroups(run, len(subjects), max(sizes), options)
+        options = replace(options, optimizer=groups.optimizer)
         summaries = _summarised(subjects, groups, left_out)
         identity = {
             "command": "template",
@@ -134,6 +140,7 @@ def template(
             "subjects": figures,
             "left_out": left_out,
             "groups": groups.count,
+            "optimizer": groups.optimizer,
             "changes": study.changes,
             "mean_deformation_voxels": mean_length(study.drift, study.fixed)
             / grid.grid.finest_spacing,

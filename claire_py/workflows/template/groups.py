@@ -10,9 +10,10 @@ from claire_py.fields.volume import Volume
 from claire_py.kernels import threads
 from claire_py.kernels.backend import CPU, to_host
 from claire_py.options import Options
+from claire_py.pipeline.libraries import choose_optimizer, is_tuned
 from claire_py.runtime import gpu_memory, memory
 from claire_py.runtime.allowance import memory_per_rank
-from claire_py.runtime.heap import keep_freed_memory
+from claire_py.runtime.heap import ROOM_FOR_GAPS, keep_freed_memory
 from claire_py.runtime.run import Run
 from claire_py.runtime.stopping import stop_if_asked
 from claire_py.solver.memory import footprint
@@ -26,12 +27,25 @@ GPU_BYTES = footprint(Options()).gpu + 2 * _SUMS
 """For each voxel of the template: a solve, and the average with its sums."""
 
 
+def _optimizer(run: Run, subjects: int, voxels: int, options: Options) -> str:
+    """Unasked, TAO must keep neither threads nor groups from taking subjects side by side."""
+    world = run.world
+    chosen = choose_optimizer(options, world, voxels, run.backend)
+    if chosen == options.optimizer or chosen != "tao":
+        return chosen
+    lanes = subjects > world.size and world.max(threads.count()) > 1 and not is_tuned(world)
+    share = ROOM_FOR_GAPS * voxels * min(subjects, world.size)
+    roomy = memory.fits(world, share, footprint(Options(optimizer=chosen)).host + _SUMS)
+    return chosen if roomy and not lanes else "builtin"
+
+
 class RankGroups:
     """As many groups as there are subjects, or as memory allows. world: this rank's group."""
 
-    def __init__(self, run: Run, subjects: int, voxels: int) -> None:
-        self._all, per_voxel = run.world, footprint(Options()).host
-        self.backend = run.backend
+    def __init__(self, run: Run, subjects: int, voxels: int, options: Options) -> None:
+        self._all, self.backend = run.world, run.backend
+        self.optimizer = _optimizer(run, subjects, voxels, options)
+        per_voxel = footprint(Options(optimizer=self.optimizer)).host
         per_voxel = per_voxel if self.backend is CPU else memory.FILES
         memory.require(self._all, voxels, per_voxel, "the template")
         gpu_memory.require(self.backend, self._all, voxels, GPU_BYTES, "the template")
@@ -48,7 +62,8 @@ class RankGroups:
         self._leaders = [-(-group * ranks // self.count) for group in range(self.count)]
         self.world = self._all.split(self._mine, self.count)
         room = allowed // (2 * memory.predicted(voxels, per_voxel, 1))
-        lanes = np.clip(min(room, fitting / 2), 1, threads.count()) if self.world.size == 1 else 1
+        alone = self.world.size == 1 and self.optimizer != "tao"  # PETSc serves only one thread.
+        lanes = np.clip(min(room, fitting / 2), 1, threads.count()) if alone else 1
         self._lanes = int(self._all.min(int(lanes)))
         self.roomy = 4 * _KEPT * voxels * subjects < min(allowed, fitting * GPU_BYTES * voxels)
         keep_freed_memory(room > 0)

@@ -81,7 +81,7 @@ class TemplateRounds:
         """Return the subject's whole map, held within the det bound, and the record of it."""
         if subject in self._kept:
             return self._kept.pop(subject)
-        plan = Plan(self.schedule, False, self.groups.bytes_per_rank)
+        plan = Plan(self.schedule, self._space, False, self.groups.bytes_per_rank)
         return bounded(self.solution(subject), plan, self.linear(subject))
 
     def _keeping(self, subject: Subject) -> Mapping:
