@@ -28,6 +28,7 @@ PRECONDITIONERS = {
     "shifted": {},
     "spectral-cubic": {"preconditioner": "spectral", "increment_order": 3},
     "two-level": {"preconditioner": "two-level"},
+    "zero-velocity": {"preconditioner": "two-level", "coarse_hessian": "zero-velocity"},
     "chebyshev": {"preconditioner": "two-level", "coarse_solver": "chebyshev", "coarse_steps": 10},
 }
 

@@ -15,6 +15,9 @@ from claire_py.kernels.lanes import WIDTH, Lanes, load, ramp, store, zeros
 from claire_py.kernels.orders import Workspace
 from claire_py.kernels.rows import component_size, neighbour_steps, row_start, rows_of, strided_row
 
+DIAGONAL = 0, 3, 5
+"""Of a symmetric tensor's six components, which are its upper triangle, row by row."""
+
 
 @inlined
 def _central(field: Array, at: int, step: int, count: int) -> Lanes:
@@ -135,6 +138,44 @@ def steepness(
             store(out, row * length + k, length - k, square)
 
 
+@kernel
+def outer_products(
+    start: int,
+    stop: int,
+    scales: tuple[float, float, float],
+    factors: Array,
+    image: Array,
+    add: bool,
+    out: Array,
+) -> None:
+    shape, size = out.shape[1:], component_size(out)
+    for row in range(start, stop):
+        at = row_start(image, shape, row)
+        for k in range(0, shape[2], WIDTH):
+            count, to = shape[2] - k, row * shape[2] + k
+            g0, g1, g2 = _gradient(image, at + k, count)
+            g0, g1, g2 = scales[0] * g0, scales[1] * g1, scales[2] * g2
+            factor = load(factors, to, count) if factors.size else zeros(out) + 1
+            for entry in (g0 * g0, g0 * g1, g0 * g2, g1 * g1, g1 * g2, g2 * g2):
+                store(out, to, count, factor * entry + load(out, to, count * add))
+                to += size
+
+
+@kernel
+def tensor_rows(start: int, stop: int, tensor: Array, velocity: Array, out: Array) -> None:
+    shape, size = out.shape[1:], component_size(out)
+    for row in range(start, stop):
+        at = row_start(velocity, shape, row)
+        for k in range(0, shape[2], WIDTH):
+            count, to = shape[2] - k, row * shape[2] + k
+            x, y, z = _components(velocity, at + k, count)
+            xx, xy, xz = _components(tensor, to, count)
+            yy, yz, zz = _components(tensor, to + 3 * size, count)
+            store(out, to, count, xx * x + xy * y + xz * z)
+            store(out, to + size, count, xy * x + yy * y + yz * z)
+            store(out, to + 2 * size, count, xz * x + yz * y + zz * z)
+
+
 @inlined
 def _column(
     field: Array, ahead: int, behind: int, size: int, count: int, scale: Lanes, base: Array
@@ -215,6 +256,21 @@ def squared_gradient(image: Array, shape: Shape, weights: tuple[float, ...]) -> 
     """Return the sum of the squares of an image's three derivatives, each with its weight."""
     _share(steepness, shape, image, tuple(map(float, weights)), out := np.empty(shape, image.dtype))
     return out
+
+
+@twinned
+def outer_gradient(
+    scales: tuple[float, ...], factors: Array | None, image: Array, out: Array, *, add: bool
+) -> None:
+    """Write, or add, the tensor factors · g gᵀ, where g is ∇image with a scale for each axis."""
+    factors = out[:0] if factors is None else factors[None]
+    _share(outer_products, out.shape[1:], tuple(map(float, scales)), factors, image, add, out)
+
+
+@twinned
+def tensor_force(tensor: Array, velocity: Array, out: Array) -> None:
+    """Write the product of a symmetric tensor and a velocity, which may have ghost layers."""
+    _share(tensor_rows, out.shape[1:], tensor, velocity, out)
 
 
 @twinned

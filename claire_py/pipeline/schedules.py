@@ -190,7 +190,9 @@ def _schedule(levels: list[Level], options: Options, choice: ModelChoice, space:
         ]
     regulariser = Regulariser(choice.model, 1.0, options.beta_div, bending_length(choice, space))
     optimizer = "tao" if options.optimizer == "tao" else "builtin"
-    settings = Settings(optimizer, options.solver, preconditioner=options.preconditioner)
+    settings = Settings(
+        optimizer, options.solver, preconditioner=options.preconditioner, coarse_hessian="auto"
+    )
     common = Schedule(choice.metric, tuple(levels), regulariser)
     if choice.metric == "ssd":
         bound = options.det_bound or (PAPER_DET_BOUND if options.beta is None else 0.0)

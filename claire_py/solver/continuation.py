@@ -225,7 +225,7 @@ class Continuation:
                     "gradients": problem.work.gradients,
                     "products": problem.work.products,
                     "coarse_products": problem.work.coarse_products,
-                    "preconditioner": settings.preconditioner,
+                    "preconditioner": settings.preconditioner_name,
                     "shape": list(space.grid.shape),
                     "beta": level.beta,
                     "steps": monitor.step,

@@ -100,12 +100,12 @@ class Problem:
         self.ends: list[tuple[Array, Array]] = []
         self._curvatures: list[Array | float] = []
         self._buffers: list[Array] = []
-        self._strain: CharbonnierStrain | None = None
+        self.strain: CharbonnierStrain | None = None
 
     @property
     def spectral_part(self) -> Regulariser:
         """The regulariser, or the operator that is nearest to it at the last point."""
-        return self.regulariser if self._strain is None else self._strain.uniform
+        return self.regulariser if self.strain is None else self.strain.uniform
 
     @property
     def replayable(self) -> bool:
@@ -113,11 +113,15 @@ class Problem:
         plain = not (self.springs or self.full_newton or self.scheme.spectral_derivatives)
         return plain and self.space.world.size == 1 and self.space.fft == "builtin"
 
-    def project(self, x: Array) -> Array:
-        """Project coefficients, in place, on the velocities that are allowed: K in (5)."""
-        self.regulariser.project(self.space, x)
+    def project(self, x: Array, space: Space | None = None) -> Array:
+        """Project coefficients, in place, on the velocities that are allowed: K in (5).
+
+        space: theirs, if it is another.
+        """
+        space = space or self.space
+        self.regulariser.project(space, x)
         if self.along is not None:
-            threads.copy(self.space.part_along(x, self.along), x)
+            threads.copy(space.part_along(x, self.along), x)
         return x
 
     def at_rest(self) -> tuple[float, float]:
@@ -178,13 +182,13 @@ class Problem:
             self._branches += branches
             self.ends.append(ends)
         self.penalty = own() / 2 + (cross() if cross else 0)
-        self.penalty += self._strain.value if self._strain else 0
+        self.penalty += self.strain.value if self.strain else 0
         return self.mismatch + self.penalty
 
     def _weigh(self, velocity: Array) -> None:
         """Add the terms that need the velocity itself, which has ghost layers."""
         if self.regulariser.yields:
-            self._strain = CharbonnierStrain(
+            self.strain = CharbonnierStrain(
                 self.space, self.regulariser, velocity, self.accumulated
             )
         if self.springs:
@@ -194,7 +198,7 @@ class Problem:
     def gradient(self, out: Array) -> Array:
         """Return the reduced gradient (5), after solving the adjoint equation (4)."""
         self.work.gradients += 1
-        space, derivatives, strain = self.space, [], self._strain
+        space, derivatives, strain = self.space, [], self.strain
         for ends, channel in zip(self.ends, self.channels, strict=True):
             sides = self._derivatives(channel.distance, ends)
             derivatives += [(channel.weight, *side) for side in sides]
@@ -236,7 +240,7 @@ class Problem:
         """Return the product (7), after solving the incremental equations (8) and (9)."""
         self.work.products += 1
         space = self.space
-        padded = None if self._strain is None else space.padded_velocity(direction)
+        padded = None if self.strain is None else space.padded_velocity(direction)
         velocity = space.velocity(direction) if padded is None else space.halo.inner(padded)
         force = space.field(3)
         for number, (branch, curvature) in enumerate(
@@ -252,13 +256,22 @@ class Problem:
             branch.adjoint(self._buffers, force, add=number > 0, increment=True, factors=factors)
             if self.full_newton:
                 branch.add_second_order(velocity, force)
-        if self._strain is not None and padded is not None:
-            self._strain.add_force(padded, force)
+        if self.strain is not None and padded is not None:
+            self.strain.add_force(padded, force)
         if self.springs:
             self.springs.add_product(velocity, force)
         del velocity, padded
         self.regulariser.apply(space, direction, space.from_force(force, out), add=True)
         return self.project(out)
+
+    def data_tensor(self, scales: Array) -> Array:
+        """Return the data's part of the Hessian without transport, for voxels so much longer."""
+        out = self.space.field(6)
+        for number, (branch, curvature) in enumerate(
+            zip(self._branches, self._curvatures, strict=True)
+        ):
+            branch.add_tensor(scales, curvature, out, add=number > 0)
+        return out
 
     def mean_data_term(self) -> float:
         """Return the mean diagonal of the data's part of the Gauss-Newton Hessian."""

@@ -9,6 +9,7 @@ from claire_py.solver.stopping import Settings
 
 # With a larger β, or fewer voxels, coarse solves cost what they save.
 _STIFF_BETA, _LARGE_GRID = 3e-3, 1_000_000
+_DEARER = 2  # A step with two levels costs so many times as much, and must gain that too.
 
 
 @dataclass(frozen=True)
@@ -79,23 +80,30 @@ class Schedule:
     def on(self, level: Level, voxels: int, beta_before: float) -> "Schedule":
         """Return it with a level's own settings. beta_before: of the solve that it starts from.
 
-        Two levels pay where the long waves are both stiff and still unsolved. They leave so few
-        products on the fine grid that those can afford to be exact, which saves Newton steps.
+        Two levels pay for `ssd` on large grids. Where the long waves are still unsolved, they
+        need the paper's coarse Hessian, and then leave so few products on the fine grid that those
+        can afford to be exact. Near a solution, the one without transport does as well.
         """
-        chosen = self.settings.preconditioner
+        chosen, solved = self.settings.preconditioner, beta_before < 2 * level.beta
         if chosen == "auto":
-            stiff = self.metric == "ssd" and level.beta <= _STIFF_BETA and voxels >= _LARGE_GRID
-            solved = beta_before < 2 * level.beta or self.settings.method != "gauss-newton"
-            chosen = "two-level" if stiff and not solved else "shifted"
+            large = self.metric == "ssd" and voxels >= _LARGE_GRID
+            pays = self.settings.method == "gauss-newton" and (solved or level.beta <= _STIFF_BETA)
+            chosen = "two-level" if large and pays else "shifted"
+        coarse = self.settings.coarse_hessian
+        if coarse == "auto":
+            coarse = "rediscretised" if self.metric == "ssd" and not solved else "zero-velocity"
+        two = chosen == "two-level"
         settings = replace(
             self.settings,
             steps=level.steps,
             krylov_steps=level.krylov_steps,
             tolerance=level.tolerance,
-            least_gain=level.least_gain,
+            least_gain=level.least_gain * (_DEARER if two else 1),
             preconditioner=chosen,
+            coarse_hessian=coarse,
         )
-        scheme = replace(self.scheme, increment_order=3) if chosen == "two-level" else self.scheme
+        exact = two and coarse == "rediscretised"
+        scheme = replace(self.scheme, increment_order=3) if exact else self.scheme
         return replace(self, settings=settings, scheme=scheme)
 
     def finest_preconditioner(self, voxels: int) -> str:

@@ -16,6 +16,7 @@ class Settings:
     """method: gauss-newton, newton, lbfgs, or descent (along the preconditioned gradient).
     preconditioner: shifted (spectral, plus the mean data term), spectral, two-level, none,
     or auto, for each level the faster of shifted and two-level.
+    coarse_hessian: of two levels; rediscretised, as in the paper, zero-velocity, or auto.
     forcing: superlinear, quadratic, or the Krylov tolerance itself.
     settled_rule: stop when objective, velocity and gradient all change little.
     """
@@ -33,11 +34,17 @@ class Settings:
     line_search: str = "armijo"
     hessian_shift: float = 0.0
     preconditioner: str = "shifted"
+    coarse_hessian: str = "rediscretised"
     coarsening: float = 2.0
     coarse_solver: str = "pcg"
     coarse_tolerance: float = 0.5
     coarse_steps: int = 15
     petsc_options: str = ""
+
+    @property
+    def preconditioner_name(self) -> str:
+        two = self.preconditioner == "two-level"
+        return f"two-level, {self.coarse_hessian}" if two else self.preconditioner
 
 
 @dataclass

@@ -1,5 +1,6 @@
 """The regulariser of `--model yielding`, which gives way under strain so that organs can slide."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -13,6 +14,7 @@ from claire_py.fields.volume import Volume, filter_separably
 from claire_py.geometry import Array
 from claire_py.kernels import strain
 from claire_py.kernels.arrays import limited
+from claire_py.kernels.filters import Taps
 from claire_py.kernels.vectors import combine
 from claire_py.solver.regularisers import Regulariser
 
@@ -106,6 +108,14 @@ class CharbonnierStrain:
             length=_SHORT_WAVES * self._length,
             bulk=regulariser.bulk + _BULK * stiffness / regulariser.beta,
         )
+
+    def moved(self, target: Space, taps: list[Taps | None]) -> "CharbonnierStrain":
+        """Return one that serves only `add_force`, with this stiffness on another grid."""
+        other, source = copy.copy(self), self._space
+        stiffness = filter_separably(source.layout, source.halo.inner(self._stiffness), taps)
+        other._stiffness = target.halo.pad(stiffness)
+        other._terms = strain.terms_of(target.spacing, _BULK, self._length, target.dtype)
+        return other
 
     def add_force(self, velocity: Array, force: Array) -> None:
         """Add the derivative by the velocity at this stiffness, as a density."""

@@ -121,6 +121,16 @@ class TransportEquations:
                 increment = flow.differentiable(self._increments[j - 1])
                 stencils.body_force(-self._weights[j], adjoint, increment, force, add=True)
 
+    def add_tensor(self, scales: Array, curvature: Array | float, out: Array, add: bool) -> None:
+        """Sum the tensor of a product without transport, for the image half-way through time."""
+        time, slope = abs(self._weights.sum()), self.slopes[self.flow.scheme.steps // 2]
+        if isinstance(curvature, float):
+            stencils.outer_gradient(
+                tuple(scales * time * curvature**0.5), None, slope, out, add=add
+            )
+        else:
+            stencils.outer_gradient(tuple(scales * time), curvature, slope, out, add=add)
+
     def steepness(self) -> Array:
         """Return the squared gradient of the end, in the solver's unit of length."""
         space = self.flow.space

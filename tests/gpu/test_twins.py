@@ -258,6 +258,15 @@ def differences(x):
     yield out
 
 
+@checks(stencils.outer_gradient, stencils.tensor_force)
+def tensors(x):
+    for image, add in ((x.padded(1), False), (x.field(3), True)):
+        factors, tensor = x.field() if add else None, x.field(6)
+        stencils.outer_gradient((1.0, 2.0, 0.5), factors, image, tensor, add=add)
+        stencils.tensor_force(tensor, x.field(3) if add else x.padded(3), force := x.field(3))
+        yield from (tensor, force)
+
+
 @checks(strain.measure, strain.soften, strain.sums_of, strain.strain_force)
 def strains(x):
     terms, field = strain.terms_of(np.array([0.3, 0.2, 0.25]), 1.5, 0.4, "f4"), x.padded(3)

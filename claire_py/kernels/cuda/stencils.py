@@ -6,6 +6,7 @@ from claire_py.kernels.cuda.launching import Kernel
 
 _ADVECT, _BODY_FORCE = Kernel("stencils", "advection"), Kernel("stencils", "body_force")
 _SQUARED, _GROWTH = Kernel("stencils", "squared_gradient"), Kernel("stencils", "growth")
+_OUTER, _TENSOR = Kernel("stencils", "outer_gradient"), Kernel("stencils", "tensor_force")
 _DIVERGENCE, _DETERMINANT = Kernel("stencils", "divergence"), Kernel("stencils", "determinant")
 
 
@@ -28,6 +29,16 @@ def body_force(
 def squared_gradient(image: Array, shape: Shape, weights: tuple[float, ...]) -> Array:
     _SQUARED.over(shape, image, weights, out := current().empty(shape, image.dtype))
     return out
+
+
+def outer_gradient(
+    scales: tuple[float, ...], factors: Array | None, image: Array, out: Array, *, add: bool
+) -> None:
+    _OUTER.over(out.shape, scales, factors, image, add, out)
+
+
+def tensor_force(tensor: Array, velocity: Array, out: Array) -> None:
+    _TENSOR.over(out.shape, tensor, velocity, out)
 
 
 def grow(rate: float, here: Array, there: Array) -> Array:

@@ -42,6 +42,30 @@ extern "C" __global__ void squared_gradient(Field image, Floats<3> weights, Fiel
     *out.at(n) = weights[0] * g.x * g.x + weights[1] * g.y * g.y + weights[2] * g.z * g.z;
 }
 
+extern "C" __global__ void outer_gradient(Floats<3> scales, Field factors, Field image, int add,
+                                          Field out) {
+    Node n(out.shape);
+    if (n.outside()) return;
+    Vector v = gradient(image, n);
+    float g[3] = {scales[0] * v.x, scales[1] * v.y, scales[2] * v.z};
+    float factor = factors ? *factors.at(n) : 1.0f, *to = out.at(n);
+#pragma unroll
+    for (int a = 0; a < 3; ++a)
+#pragma unroll
+        for (int b = a; b < 3; ++b, to += out.next) *to = (add ? *to : 0.0f) + factor * g[a] * g[b];
+}
+
+extern "C" __global__ void tensor_force(Field tensor, Field velocity, Field out) {
+    Node n(out.shape);
+    if (n.outside()) return;
+    Vector v = vector_at(velocity.at(n), velocity.next), a = vector_at(tensor.at(n), tensor.next),
+           b = vector_at(tensor.at(n) + 3 * tensor.next, tensor.next);
+    float* to = out.at(n);
+    to[0] = a.x * v.x + a.y * v.y + a.z * v.z;
+    to[out.next] = a.y * v.x + b.x * v.y + b.y * v.z;
+    to[2 * out.next] = a.z * v.x + b.y * v.y + b.z * v.z;
+}
+
 extern "C" __global__ void divergence(Field field, Shape shape, Field out) {
     Node n(shape);
     if (n.outside()) return;
