@@ -45,6 +45,7 @@ CHOICES = {
     "solver": ("gauss-newton", "newton", "lbfgs", "descent"),
     "preconditioner": ("auto", "shifted", "spectral", "two-level"),
 }
+CERTIFY_METHODS = ("cells", "cutting-planes")
 AXES = ("i", "j", "k")
 _SIZE = re.compile(r"(\d{1,18}(?:\.\d*)?|\.\d+) *(?:([KMGT])i?)?B?", re.IGNORECASE)
 _BELONGS_TO = {
@@ -52,6 +53,7 @@ _BELONGS_TO = {
     "beta": "diffeo",
     "det_bound": "diffeo",
     "mirror": "global",
+    "certify_method": "global",
     "certify": "global",
 }
 
@@ -114,6 +116,7 @@ class Options:
     certify: bool = False
     along: str | None = None
     fft: str = "auto"
+    certify_method: str | None = None
 
     def __post_init__(self) -> None:
         for name, allowed in CHOICES.items():
@@ -127,6 +130,9 @@ class Options:
         object.__setattr__(
             self, "continuation", listed("continuation", self.continuation, CONTINUATIONS)
         )
+        if self.certify_method is not None:
+            choose("certify_method", self.certify_method, CERTIFY_METHODS)
+            object.__setattr__(self, "certify", True)
         if self.along is not None:
             choose("along", self.along, AXES)
             if "bspline" in stages:
@@ -169,7 +175,10 @@ class Options:
     def decisive(self) -> dict[str, object]:
         """Return the options that shape the result, and that a resumed run must therefore share."""
         # Stored runs name the earlier default, from which "auto" differs only in speed.
-        usual = {"preconditioner": "shifted"} if self.preconditioner == "auto" else {}
+        usual: dict[str, object] = (
+            {"preconditioner": "shifted"} if self.preconditioner == "auto" else {}
+        )
+        usual |= {"certify_method": None} if self.certify_method == "cells" else {}
         return {
             name: value
             for name, value in (asdict(self) | usual).items()

@@ -178,7 +178,11 @@ def _operations(backend):
         for shape in ((50, 13), (3, 4), (4, 128 * 128 * 10))
     )
     samples = backend.put(samples)
-    yield "Distance of 50 atoms, at 128×128×10", lambda: atom_distance(atoms, matrix, samples), 390
+    yield (
+        "Distance of 50 atoms, at 128×128×10",
+        lambda: atom_distance(atoms, matrix[None], samples),
+        390,
+    )
 
 
 def kernels():

@@ -225,14 +225,15 @@ def subjects(only=""):
             row(" ".join(pair), dice, *said(result.report), result.report["metric"])
 
 
-def certify(only=""):
-    """ONLY: the suite's pairs with --certify: whether the bound closes, and changes the pose."""
-    table("Pair", "Gap", "Cells", "Seconds", "Its pose is the chosen one", "Changed the choice")
+def certify(only="", method="cells"):
+    """ONLY METHOD: the suite's pairs with --certify: does the bound close, or change the pose?"""
+    titles = "Gap", "Cells", "Cuts", "Seconds", "Its pose is the chosen one", "Changed the choice"
+    table("Pair", *titles)
     for name, pair in datasets.suite().items():
         if str(only) in name:
             files = pair.fixed, pair.moving
-            found = claire_py.register(*files, stages="global,affine", certify=True).report
-            keys = ("gap", "iterations", "seconds", "same_pose", "changed_pose")
+            found = claire_py.register(*files, stages="global,affine", certify_method=method).report
+            keys = ("gap", "iterations", "cuts", "seconds", "same_pose", "changed_pose")
             row(name, *(found["stages"][0][key] for key in keys))
 
 

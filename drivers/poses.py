@@ -25,8 +25,9 @@ from scipy.spatial.transform import Rotation
 import claire_py
 from claire_py.geometry import Grid, about, homogeneous, move_points
 from claire_py.pose.certificate.atoms import matching_pursuit
-from claire_py.pose.certificate.branching import minimise
+from claire_py.pose.certificate.branching import descend, rising_bounds
 from claire_py.pose.certificate.objective import SOLID, TURNING, AtomDistance, scaled_rotation
+from claire_py.runtime.run import running
 
 
 def posed(image, random):
@@ -106,36 +107,78 @@ def subjects(count=3, stages="global,affine,diffeo"):
         )
 
 
-def paper():
-    """The paper's two tests, unseeded, on a brain in place of its calf."""
+def _brain(shape):
+    """Return the demo's brain in place of the paper's calf, its grid, and that grid's points."""
     image = nibabel.load(ROOT / "claire_py/demo_data/colin27.nii.gz").get_fdata()
-    table("Parameters", "Cells", "Error, voxels", "Gap", "Certified", "Seconds")
-    for shape, atoms, q, shift in (
-        ((128, 128, 10), 50, (-0.73, -0.36, 0.54, 0.18), (0, 0, 0)),
-        ((32, 32, 20), 20, (-0.963, 0.053, -0.03, 0.26), (3, 2, 1)),
-    ):
-        spacing = np.divide(image.shape, shape) / (image.shape[0] / shape[0])
-        grid = Grid(shape, homogeneous(np.diag(spacing), -spacing * (np.array(shape) - 1) / 2))
-        model = matching_pursuit(
-            ndimage.zoom(image, np.divide(shape, image.shape), order=1), grid, atoms
-        )
-        points = move_points(grid.affine, np.indices(shape).reshape(3, -1).T)
-        truth = homogeneous(0.8 * scaled_rotation(np.array(q) / np.linalg.norm(q)), shift)
-        distance = AtomDistance(
-            model, points, model.moved(truth)(points), SOLID if any(shift) else TURNING
-        )
+    steps = np.divide(image.shape, shape)
+    spacing = steps / steps[0]
+    grid = Grid(shape, homogeneous(np.diag(spacing), -spacing * (np.array(shape) - 1) / 2))
+    small = ndimage.zoom(ndimage.gaussian_filter(image, steps / 3), 1 / steps, order=1)
+    return small, grid, move_points(grid.affine, np.indices(shape).reshape(3, -1).T)
+
+
+def _similarity(quaternion, scale, shift=0):
+    return homogeneous(scale * scaled_rotation(quaternion / np.linalg.norm(quaternion)), shift)
+
+
+def _searches(name, distance, truth, points, work, methods):
+    """Print a row for each method. Both start from no turn, as does the descent beside them."""
+
+    def error(eta):
+        return mean_apart(np.linalg.inv(distance.matrix(eta)), truth, points)
+
+    for method in methods.split(","):
         began = time.perf_counter()
-        found = minimise(distance, 20_000)
-        error = mean_apart(distance.matrix(found.eta), np.linalg.inv(truth), points)
+        rounds = list(rising_bounds(distance, work, cutting=method == "cutting-planes"))
+        alone, last = descend(distance, distance.parameters(np.eye(4)))[1], rounds[-1]
+        spent = [one.cells + one.cuts for one in rounds]
+        marks = np.searchsorted(spent, np.array([0.25, 0.5, 0.75, 1]) * spent[-1])
         row(
-            8 if any(shift) else 5,
-            found.cells,
-            error,
-            found.gap,
-            found.certified,
-            time.perf_counter() - began,
+            *name,
+            method,
+            *(f"{error(eta):.2g}" for eta in (alone, rounds[0].eta, last.eta)),
+            f"{last.value / distance.mass:.3f}",
+            ", ".join(f"{rounds[mark].lower_bound / distance.mass:.3f}" for mark in marks),
+            last.certified,
+            last.cuts,
+            last.cells,
+            round(time.perf_counter() - began),
         )
+
+
+_FOUND = ("Method", "Descent's error", "After the first polytope", "At the end", "Minimum")
+_SPENT = ("Bound, by quarters", "Closed", "Cuts", "Cells", "Seconds")
+_TURN = np.array([-0.73, -0.36, 0.54, 0.18])
+
+
+def paper(methods="cutting-planes", work=20_000):
+    """METHODS WORK (7.1, 7.2): the query is the atom model itself, moved."""
+    table("Parameters", "Atoms", *_FOUND, *_SPENT)
+    for shape, atoms, truth in (
+        ((128, 128, 10), 50, _similarity(_TURN, 0.8)),
+        ((64, 64, 20), 100, _similarity(_TURN, 0.8)),
+        ((32, 32, 20), 20, _similarity(np.array([-0.963, 0.053, -0.03, 0.26]), 0.8, (3, 2, 1))),
+    ):
+        image, grid, points = _brain(shape)
+        model, free = matching_pursuit(image, grid, atoms), SOLID if truth[0, 3] else TURNING
+        distance = AtomDistance(model, points, model.moved(truth)(points), free)
+        with running():
+            _searches((len(free), atoms), distance, truth, points, work, methods)
+
+
+def warped(parameters=2, methods="cutting-planes", work=20_000, *counts):
+    """PARAMETERS METHODS WORK ATOMS (7.3): a resampled query, turned about one axis (2) or any."""
+    image, grid, points = _brain((32, 32, 20))
+    truth = _similarity(_TURN if parameters == 4 else np.array([0.34, 0.94, 0, 0]), 1.2)
+    places = move_points(grid.to_index @ np.linalg.inv(truth), points)
+    query = ndimage.map_coordinates(image, places.T, order=0)
+    table("Atoms", *_FOUND, *_SPENT)
+    for atoms in counts or (10, 30, 50, 100, 200):
+        model = matching_pursuit(image, grid, atoms)
+        distance = AtomDistance(model, points, query, TURNING[:parameters])
+        with running():
+            _searches((atoms,), distance, truth, points, work, methods)
 
 
 if __name__ == "__main__":
-    experiments(__doc__, random_poses, subjects, paper)
+    experiments(__doc__, random_poses, subjects, paper, warped)

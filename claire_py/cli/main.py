@@ -15,6 +15,7 @@ from claire_py.cli.display import display, fact_lines
 from claire_py.cli.exits import run_program, say
 from claire_py.options import (
     AXES,
+    CERTIFY_METHODS,
     CHOICES,
     CONVENTIONS,
     FORMATS,
@@ -195,7 +196,16 @@ def _import_nibabel_alone() -> None:
 )
 @click.option("--along", type=click.Choice(AXES), help="Deform along this axis of MOVING only.")
 @click.option("--mirror", is_flag=True, help="Let the search reflect the moving image.")
-@click.option("--certify", is_flag=True, help="Search until the global bound closes. Slow.")
+@click.option(
+    "--certify",
+    is_flag=True,
+    help="Bound all poses, for minutes. It can close in 2D; in 3D only for an exact match.",
+)
+@click.option(
+    "--certify-method",
+    type=click.Choice(CERTIFY_METHODS),
+    help="Implies --certify. Default: cells.",
+)
 @_FILL
 @click.option("--strict", is_flag=True, help="Exit with status 3 unless it looks aligned.")
 @_DEVICE

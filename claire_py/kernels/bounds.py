@@ -13,12 +13,13 @@ from claire_py.kernels import threads
 from claire_py.kernels.backend import twinned
 from claire_py.kernels.jit import inlined, kernel
 from claire_py.kernels.lanes import WIDTH, Lanes, load, ramp, scratch, store, total, widen, zeros
-from claire_py.kernels.orders import Sums
 from claire_py.kernels.voxels import atom_offset, atom_terms, by_entries, decay
 
-_SUMS = 15
-_ROOM = _SUMS * WIDTH
-_RUN = 16 * WIDTH  # Samples that are summed in float32.
+BOUND_SUMS, DISTANCE_SUMS = 18, 13
+RUN = 2048
+"""Samples that are summed in float32."""
+
+_ROOM = BOUND_SUMS * WIDTH
 _RIDGE = 0.8926  # The greatest of (4s² − 2) exp(−s²), at s² = 1.5.
 
 
@@ -32,7 +33,7 @@ def _sample_terms(atoms: Array, sharpness: Array, cell: Array, x: tuple, query: 
     length = math.sqrt(x[0] * x[0] + x[1] * x[1] + x[2] * x[2])
     radius = cell[12] * length + cell[13]
     residual = low = high = -query
-    g0 = g1 = g2 = bent = 0 * query
+    g0 = g1 = g2 = bend = 0 * query
     for k in range(len(atoms)):
         u, v, w = atom_offset(atoms, k, y)
         square, reach = u * u + v * v + w * w, sharpness[k] * radius
@@ -46,14 +47,16 @@ def _sample_terms(atoms: Array, sharpness: Array, cell: Array, x: tuple, query: 
         g1 += height * (atoms[k, 5] * u + atoms[k, 8] * v + atoms[k, 11] * w)
         g2 += height * (atoms[k, 6] * u + atoms[k, 9] * v + atoms[k, 12] * w)
         curvature = max(max(4 * nearest - 2, 2) * most, _RIDGE * (nearest < 1.5))
-        bent += abs(weight) * curvature * reach * reach
+        bend += abs(weight) * sharpness[k] * sharpness[k] * curvature
     # The tangent plane holds but for the model's curvature, and that of the pose's parameters.
     slope = 2 * math.sqrt(g0 * g0 + g1 * g1 + g2 * g2)
-    tangent = abs(residual) - 0.5 * bent - slope * cell[14] * length
+    turn = bend * radius
+    tangent = abs(residual) - 0.5 * turn * radius - slope * cell[14] * length
     interval = max(max(low, -high), 0)
     scale = (tangent > interval) * (4 * (residual < 0) - 2)
     entries = by_entries((query, scale * g0, scale * g1, scale * g2), x)
-    return entries + (max(tangent, interval), interval, abs(residual))  # noqa: RUF005
+    bounds = max(tangent, interval), interval, abs(residual)
+    return entries + bounds + (turn * length, turn, slope * length)
 
 
 @kernel
@@ -62,7 +65,7 @@ def cell_bounds(
 ) -> None:
     n, sums = samples.shape[1], scratch(samples, _ROOM)
     for c in range(start, stop):
-        for a in range(_SUMS):
+        for a in range(BOUND_SUMS):
             store(sums, a * WIDTH, WIDTH, zeros(sums))
         for i in range(0, n, WIDTH):
             x = (
@@ -72,39 +75,43 @@ def cell_bounds(
             )
             terms = _sample_terms(atoms, sharpness, cells[c], x, load(samples, 3 * n + i, n - i))
             present = ramp(samples) < n - i
-            for a in range(_SUMS):
+            for a in range(BOUND_SUMS):
                 store(sums, a * WIDTH, WIDTH, load(sums, a * WIDTH, WIDTH) + present * terms[a])
-        for a in range(_SUMS):
+        for a in range(BOUND_SUMS):
             out[c, a] = total(widen(load(sums, a * WIDTH, WIDTH)))
 
 
 @kernel
 def _atom_sums(
-    start: int, stop: int, atoms: Array, matrix: Array, samples: Array, out: Sums
+    start: int, stop: int, atoms: Array, matrices: Array, samples: Array, out: Array
 ) -> None:
     n, sums = samples.shape[1], scratch(samples, _ROOM)
-    for first in range(start, stop, _RUN):
-        for a in range(len(out)):
+    for task in range(start, stop):
+        pose, run = divmod(task, out.shape[1])
+        for a in range(DISTANCE_SUMS):
             store(sums, a * WIDTH, WIDTH, zeros(sums))
-        for i in range(first, min(stop, first + _RUN), WIDTH):
+        for i in range(run * RUN, min(n, (run + 1) * RUN), WIDTH):
             x = (
-                load(samples, i, stop - i),
-                load(samples, n + i, stop - i),
-                load(samples, 2 * n + i, stop - i),
+                load(samples, i, n - i),
+                load(samples, n + i, n - i),
+                load(samples, 2 * n + i, n - i),
             )
-            terms = atom_terms(atoms, matrix, x, load(samples, 3 * n + i, stop - i))
-            present = ramp(samples) < stop - i
-            for a in range(len(terms)):
+            terms = atom_terms(atoms, matrices[pose], x, load(samples, 3 * n + i, n - i))
+            present = ramp(samples) < n - i
+            for a in range(DISTANCE_SUMS):
                 store(sums, a * WIDTH, WIDTH, load(sums, a * WIDTH, WIDTH) + present * terms[a])
-        for a in range(len(out)):
-            out[a] += total(widen(load(sums, a * WIDTH, WIDTH)))
+        for a in range(DISTANCE_SUMS):
+            out[pose, run, a] = total(widen(load(sums, a * WIDTH, WIDTH)))
 
 
 @twinned
-def atom_distance(atoms: Array, matrix: Array, samples: Array) -> Array:
-    """Sum `atom_terms` over samples, whose rows are three coordinates and the query's value."""
-    count = samples.shape[1]
-    return threads.summed(_atom_sums, count, count * len(atoms) // 2, (13,), atoms, matrix, samples)
+def atom_distance(atoms: Array, matrices: Array, samples: Array) -> Array:
+    """Sum `atom_terms` for each 3×4 matrix. samples: three coordinates, and the query's values."""
+    out = np.empty((len(matrices), -(-samples.shape[1] // RUN), DISTANCE_SUMS))
+    work = len(matrices) * samples.shape[1] * len(atoms) // 2
+    arguments = atoms, np.ascontiguousarray(matrices, np.float32), samples, out
+    threads.share(_atom_sums, len(out) * out.shape[1], work, *arguments)
+    return out.sum(1)
 
 
 def sharpness_of(atoms: Array) -> Array:
@@ -115,13 +122,15 @@ def sharpness_of(atoms: Array) -> Array:
 @twinned
 def bounding_sums(atoms: Array, cells: Array, samples: Array) -> Array:
     """Return, for each cell: a plane below the distance, as its 12 slopes by the matrix's entries
-    and its height at the centre; a constant below it; and the distance at the centre.
+    and its height at the centre; a constant below it; the distance at the centre; and the sums of
+    C r |x|, C r and G |x|, where a sample moves by at most r, within which the model's curvature
+    is at most C, and G is its slope at the centre.
 
     A cell is its centre's 3×4 matrix, then a, b, c: a point x moves by at most a |x| + b, of
     which at most c |x| is not linear in the parameters.
     """
     sharpness = sharpness_of(atoms)
-    out, work = np.empty((len(cells), _SUMS)), len(cells) * samples.shape[1] * len(atoms)
+    out, work = np.empty((len(cells), BOUND_SUMS)), len(cells) * samples.shape[1] * len(atoms)
     arguments = (atoms, sharpness, np.ascontiguousarray(cells, np.float32), samples, out)
     threads.share(cell_bounds, len(cells), work, *arguments)
     return out

@@ -39,7 +39,9 @@ class GlobalRecord(StartRecord, StageRecord):
     distance: float | None = None
     lower_bound: float | None = None
     gap: float | None = None
+    method: str | None = None
     iterations: int | None = None
+    cuts: int | None = None
     changed_pose: bool | None = None
     same_pose: bool | None = None
 
@@ -83,7 +85,8 @@ def _certified(
     """The bound is on the atom model's distance, so its pose too is ranked by the blocks."""
     matcher, pose, (fixed, moving) = pair.matcher, record.pose, poses.moments.bodies(bound.VOXELS)
     run.tell("global", "bounding all poses, which takes up to some minutes")
-    matrix, found = bound.certified(fixed, moving, pose.matrix, run.world, run.backend)
+    method = options.certify_method or "cells"
+    matrix, found = bound.certified(fixed, moving, pose.matrix, method, run.world, run.backend)
     if not found.certified:
         run.warn(f"the global bound did not close; its gap is {found.gap:.0%}")
     if options.models[0] == "rigid":
@@ -102,7 +105,9 @@ def _certified(
         distance=found.value,
         lower_bound=found.lower_bound,
         gap=found.gap,
+        method=method,
         iterations=found.cells,
+        cuts=found.cuts,
         changed_pose=changed,
         same_pose=not matcher.differ(pose.matrix, matrix),
     )

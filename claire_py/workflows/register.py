@@ -336,7 +336,9 @@ def _start(
         )
     if given.field is not None:
         run.tell("input", "the initial field takes the place of the linear stages")
-        options = replace(options, stages=("diffeo",), mirror=False, certify=False)
+        options = replace(
+            options, stages=("diffeo",), mirror=False, certify=False, certify_method=None
+        )
     if guides.landmarks and given.matrix is None and options.models:
         fixed, moving = (source.file_grid.grid for source in sources)
         matrix = run.world.broadcast(fitted(guides.landmarks, fixed, moving, options))

@@ -326,7 +326,7 @@ def linear_measures(x):
 @checks(bounds.atom_distance, bounds.bounding_sums)
 def atoms(x):
     table, samples = x.noise(6, 13), x.put(x.noise(4, x.grid.size))
-    yield bounds.atom_distance(table, x.noise(3, 4), samples)
+    yield bounds.atom_distance(table, x.noise(2, 3, 4), samples)
     yield bounds.bounding_sums(
         table, np.c_[x.noise(5, 12), x.noise(5, 3, low=0, high=0.03)], samples
     )

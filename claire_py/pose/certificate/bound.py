@@ -14,12 +14,12 @@ VOXELS = 1500
 """Enough for an image that a few atoms are to match."""
 
 _ATOMS = 20
-# Cells times samples times atoms. Seven parameters need far more cells than any budget holds.
+# Cells and cuts, times samples times atoms. Seven parameters need far more than any budget holds.
 _MOST_TERMS = {2: 2e11, 3: 2e10}
 
 
 def certified(
-    fixed: Moments, moving: Moments, seed: Array, world: World, backend: Backend
+    fixed: Moments, moving: Moments, seed: Array, method: str, world: World, backend: Backend
 ) -> tuple[Array, Bound]:
     """Return the best pose of the same handedness as `seed`, and how far its bound closed."""
     frame = fixed.grid.directions.T
@@ -41,5 +41,5 @@ def certified(
     )
     start = distance.parameters(to_model @ seed @ np.linalg.inv(to_query))
     cells = _MOST_TERMS[len(fixed.grid.axes)] / (fixed.grid.size * _ATOMS)
-    outcome = minimise(distance, int(cells), [start])
+    outcome = minimise(distance, int(cells), [start], cutting=method == "cutting-planes")
     return np.linalg.solve(to_model, distance.matrix(outcome.eta)) @ to_query, outcome

@@ -6,6 +6,7 @@ arises, and nothing is singular at p = 0.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -43,6 +44,17 @@ def quaternion(linear: Array) -> Array:
         1 / 6
     )
     return p if p[0] >= 0 else -p
+
+
+class CellBounds(NamedTuple):
+    """lowest: no distance in the cell is less. values: the distance at its centre.
+
+    curvatures: a ρ for each parameter, so that the distance plus ½ Σ ρ η² is convex in the cell.
+    """
+
+    lowest: Array
+    values: Array
+    curvatures: Array
 
 
 class AtomDistance:
@@ -97,23 +109,32 @@ class AtomDistance:
         least, most = (((p + way * half).clip(0) ** 2).sum(1) for way in (-1, 1))
         return (most >= SCALES[0]) & (least <= SCALES[1])
 
-    def f(self, eta: Array) -> tuple[float, Array]:
-        """Return the distance and a subgradient."""
-        (matrix,), (slopes,) = self._entries(eta[None])
-        sums = atom_distance(self._atoms, matrix.astype(np.float32), self._samples)
-        sums = self.world.broadcast(sums)
-        return float(sums[12]), slopes @ sums[:12]
+    def at(self, etas: Array) -> tuple[Array, Array]:
+        """Return the distances and a subgradient at each of this rank's own poses."""
+        matrices, slopes = self._entries(etas)
+        sums = atom_distance(self._atoms, matrices, self._samples)
+        return sums[:, 12], np.einsum("cke,ce->ck", slopes, sums[:, :12])
 
-    def bounds(self, centres: Array, halves: Array) -> tuple[Array, Array]:
-        """Return a lower bound on the distance in each cell, and the distance at its centre."""
-        mine, table = slice(self.world.rank, None, self.world.size), np.zeros((2, len(centres)))
+    def f(self, eta: Array) -> tuple[float, Array]:
+        """As `at`, for one pose, of which all ranks get the same."""
+        (value,), (slope,) = self.world.broadcast(self.at(eta[None]))
+        return float(value), slope
+
+    def bounds(self, centres: Array, halves: Array) -> CellBounds:
+        mine = slice(self.world.rank, None, self.world.size)
+        table = np.zeros((len(centres), 2 + centres.shape[1]))
         centres, halves = centres[mine], halves[mine]
         matrices, slopes = self._entries(centres)
         p, turn = (np.linalg.norm(part[:, self._turning], axis=1) for part in (centres, halves))
         shift = self.radius * np.linalg.norm(halves[:, ~self._turning], axis=1)
-        cells = np.c_[matrices.reshape(-1, 12), (2 * p + turn) * turn, shift, turn**2]
+        cells = np.c_[matrices.reshape(-1, 12), swing := (2 * p + turn) * turn, shift, turn**2]
         sums = bounding_sums(self._atoms, cells, self._samples)
         fall = (np.abs(np.einsum("cke,ce->ck", slopes, sums[:, :12])) * halves).sum(1)
-        table[:, mine] = np.maximum(sums[:, 12] - fall, sums[:, 13]), sums[:, 14]
-        lowest, values = self.world.sum(table)
-        return lowest, values
+        # A sample moves at α |x| + β, whose square is at most r (α² |x| / swing + β² / shift).
+        # Its path bends by 2 |dp|² |x|, on a slope of at most G + C r.
+        of_p = 4 * (p + turn) ** 2 * sums[:, 15] / swing + 2 * (sums[:, 15] + sums[:, 17])
+        of_shift = self.radius**2 * sums[:, 16] / np.where(shift, shift, 1)
+        curvatures = np.where(self._turning, of_p[:, None], of_shift[:, None])
+        table[mine] = np.c_[np.maximum(sums[:, 12] - fall, sums[:, 13]), sums[:, 14], curvatures]
+        table = self.world.sum(table)
+        return CellBounds(table[:, 0], table[:, 1], table[:, 2:])

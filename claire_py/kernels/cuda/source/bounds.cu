@@ -2,11 +2,10 @@
 #include "fields.cuh"
 #include "sums.cuh"
 
-constexpr int ATOM = 13, CELL = 15, BOUNDS = 15;
+constexpr int ATOM = 13, CELL = 15, DISTANCES = 13, BOUNDS = 18;
 constexpr float RIDGE = 0.8926f;
 
-template <class Matrix>
-__device__ inline Vector moved(const Matrix& m, Vector x) {
+__device__ inline Vector moved(const float* m, Vector x) {
     return {m[0] * x.x + m[1] * x.y + m[2] * x.z + m[3],
             m[4] * x.x + m[5] * x.y + m[6] * x.z + m[7],
             m[8] * x.x + m[9] * x.y + m[10] * x.z + m[11]};
@@ -43,18 +42,22 @@ struct Residual {
     }
 };
 
+// A block for each run of samples and each matrix.
 // samples: rows of three coordinates, and of the query's values.
-extern "C" __global__ void atom_sums(const float* atoms, int count, Floats<12> matrix,
-                                     const float* samples, int n, Sums sums) {
-    float totals[13] = {};
-    for (long long i = first_item(); i < n; i += item_step()) {
+extern "C" __global__ void atom_sums(const float* atoms, int count, const float* matrices,
+                                     const float* samples, int n, int run, double* out) {
+    int runs = (n + run - 1) / run, first = blockIdx.x % runs * run;
+    const float* matrix = matrices + blockIdx.x / runs * 12;
+    float totals[DISTANCES] = {};
+    for (int i = first + threadIdx.x; i < min(n, first + run); i += blockDim.x) {
         Vector x = vector_at(samples + i, n), y = moved(matrix, x);
         Residual residual = {-samples[3 * n + i], {0, 0, 0}};
         for (int k = 0; k < count; ++k) residual.add(atoms + k * ATOM, y);
         if (residual.value) residual.add_entries(x, totals);
         totals[12] += fabsf(residual.value);
     }
-    add_up(totals, sums);
+    double total = block_total<Plus>(totals);
+    if (threadIdx.x < DISTANCES) out[blockIdx.x * DISTANCES + threadIdx.x] = total;
 }
 
 // A block for each cell.
@@ -68,7 +71,7 @@ extern "C" __global__ void cell_bounds(const float* atoms, const float* sharpnes
         float length = sqrtf(x.x * x.x + x.y * x.y + x.z * x.z),
               radius = cell[12] * length + cell[13];
         Residual residual = {-samples[3 * n + i], {0, 0, 0}};
-        float low = residual.value, high = low, bent = 0;
+        float low = residual.value, high = low, bend = 0;
         for (int k = 0; k < count; ++k) {
             float distance = sqrtf(residual.add(atoms + k * ATOM, y)),
                   reach = sharpness[k] * radius;
@@ -78,17 +81,17 @@ extern "C" __global__ void cell_bounds(const float* atoms, const float* sharpnes
             float most = expf(-nearest), least = expf(-furthest * furthest);
             low += fminf(weight * least, weight * most);
             high += fmaxf(weight * least, weight * most);
-            bent += fabsf(weight) *
-                    fmaxf(fmaxf(4 * nearest - 2, 2.0f) * most, nearest < 1.5f ? RIDGE : 0) * reach *
-                    reach;
+            bend += fabsf(weight) * sharpness[k] * sharpness[k] *
+                    fmaxf(fmaxf(4 * nearest - 2, 2.0f) * most, nearest < 1.5f ? RIDGE : 0);
         }
         Vector g = residual.slope;
-        float tangent = fabsf(residual.value) - 0.5f * bent -
-                        2 * sqrtf(g.x * g.x + g.y * g.y + g.z * g.z) * cell[14] * length;
+        float slope = 2 * sqrtf(g.x * g.x + g.y * g.y + g.z * g.z), turn = bend * radius;
+        float tangent = fabsf(residual.value) - 0.5f * turn * radius - slope * cell[14] * length;
         float interval = fmaxf(fmaxf(low, -high), 0.0f);
         if (tangent > interval) residual.add_entries(x, totals);
         totals[12] += fmaxf(tangent, interval), totals[13] += interval,
             totals[14] += fabsf(residual.value);
+        totals[15] += turn * length, totals[16] += turn, totals[17] += slope * length;
     }
     double total = block_total<Plus>(totals);
     if (threadIdx.x < BOUNDS) out[blockIdx.x * BOUNDS + threadIdx.x] = total;
