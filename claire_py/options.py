@@ -46,6 +46,7 @@ CHOICES = {
     "preconditioner": ("auto", "shifted", "spectral", "two-level"),
 }
 CERTIFY_METHODS = ("cells", "cutting-planes")
+SPLINE_PRECONDITIONERS = ("lumped", "sparse")
 AXES = ("i", "j", "k")
 _SIZE = re.compile(r"(\d{1,18}(?:\.\d*)?|\.\d+) *(?:([KMGT])i?)?B?", re.IGNORECASE)
 _BELONGS_TO = {
@@ -55,6 +56,7 @@ _BELONGS_TO = {
     "mirror": "global",
     "certify_method": "global",
     "certify": "global",
+    "spline_preconditioner": "bspline",
 }
 
 
@@ -117,6 +119,7 @@ class Options:
     along: str | None = None
     fft: str = "auto"
     certify_method: str | None = None
+    spline_preconditioner: str | None = None
 
     def __post_init__(self) -> None:
         for name, allowed in CHOICES.items():
@@ -133,6 +136,8 @@ class Options:
         if self.certify_method is not None:
             choose("certify_method", self.certify_method, CERTIFY_METHODS)
             object.__setattr__(self, "certify", True)
+        if self.spline_preconditioner is not None:
+            choose("spline_preconditioner", self.spline_preconditioner, SPLINE_PRECONDITIONERS)
         if self.along is not None:
             choose("along", self.along, AXES)
             if "bspline" in stages:
@@ -172,6 +177,11 @@ class Options:
     def deforms(self) -> bool:
         return self.stages[-1] not in ("global", *_LINEAR)
 
+    def for_stages(self, stages: Sequence[str]) -> "Options":
+        """Return the options for other stages, without those that belong to none of them."""
+        dropped = (name for name, stage in _BELONGS_TO.items() if stage not in stages)
+        return Options.of(**asdict(self) | dict.fromkeys(dropped) | {"stages": stages})
+
     def decisive(self) -> dict[str, object]:
         """Return the options that shape the result, and that a resumed run must therefore share."""
         # Stored runs name the earlier default, from which "auto" differs only in speed.
@@ -179,6 +189,7 @@ class Options:
             {"preconditioner": "shifted"} if self.preconditioner == "auto" else {}
         )
         usual |= {"certify_method": None} if self.certify_method == "cells" else {}
+        usual |= {"spline_preconditioner": None} if self.spline_preconditioner == "lumped" else {}
         return {
             name: value
             for name, value in (asdict(self) | usual).items()

@@ -22,6 +22,7 @@ from claire_py.options import (
     INTERPOLATIONS,
     OUTPUTS,
     POINT_SPACES,
+    SPLINE_PRECONDITIONERS,
     STAGES,
     flag,
 )
@@ -205,6 +206,11 @@ def _import_nibabel_alone() -> None:
     "--certify-method",
     type=click.Choice(CERTIFY_METHODS),
     help="Implies --certify. Default: cells.",
+)
+@click.option(
+    "--spline-preconditioner",
+    type=click.Choice(SPLINE_PRECONDITIONERS),
+    help="Of the bspline stage. Default: lumped, the quicker.",
 )
 @_FILL
 @click.option("--strict", is_flag=True, help="Exit with status 3 unless it looks aligned.")

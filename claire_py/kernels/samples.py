@@ -88,3 +88,44 @@ def spread(shape: tuple[int, ...], points: Array, values: Array) -> Array:
     nodes = np.zeros((*shape, values.shape[1]), np.float32)
     threads.share(_visit_nodes, len(values), 0, nodes, *arrays, True)  # In one piece.
     return nodes
+
+
+REACH = 2
+"""Of the overlaps that are summed. Two splines three nodes apart share 1/2416 of their weight."""
+
+
+@kernel
+def _visit_pairs(start: int, stop: int, sums: Array, points: Array, values: Array) -> None:
+    planar = sums.shape[0] == 1
+    for p in range(points.shape[1]):
+        i, j, k = int(points[0, p]), int(points[1, p]), int(points[2, p])
+        if not planar and (i + 2 < start or i - 1 >= stop):
+            continue
+        w0 = spline_weights(points[0, p] - np.float32(i))[0]
+        w1 = spline_weights(points[1, p] - np.float32(j))[0]
+        w2 = spline_weights(points[2, p] - np.float32(k))[0]
+        for a in range(max(0, start + 1 - i), min(4, stop + 1 - i)):
+            for d in range(1 if planar else min(REACH + 1, 4 - a)):
+                height = np.float32(1) if planar else w0[a] * w0[a + d]
+                for b in range(4):
+                    for e in range(max(0, b - REACH), min(4, b + REACH + 1)):
+                        row = sums[i + a - 1, j + b - 1, :, d, e - b + REACH]
+                        for c in range(4):
+                            weight = height * w1[b] * w1[e] * w2[c]
+                            for f in range(max(0, c - REACH), min(4, c + REACH + 1)):
+                                for part in range(values.shape[1]):
+                                    term = weight * w2[f] * values[p, part]
+                                    row[k + c - 1, f - c + REACH, part] += term
+
+
+def overlaps(shape: tuple[int, ...], points: Array, values: Array) -> Array:
+    """As `spread`, with the product of a node's spline and a neighbour's for the weight.
+
+    Three axes after the node's give the way to the neighbour: from 0 along the first, since the
+    rest follows by symmetry, and from −REACH along the others.
+    """
+    arrays = [np.ascontiguousarray(array, np.float32) for array in (points, values)]
+    ways = (REACH + 1 if shape[0] > 1 else 1), 2 * REACH + 1, 2 * REACH + 1
+    sums = np.zeros((*shape, *ways, values.shape[1]), np.float32)
+    threads.share(_visit_pairs, shape[0], 1000 * len(values), sums, *arrays)
+    return sums

@@ -88,7 +88,7 @@ def run_stages(
     if given.field is not None:
         stages.run("initial", initial.InitialFieldRecord, initial.add_field, given.field)
     if "bspline" in options.stages:
-        stages.run("bspline", bspline.SplineRecord, bspline.fit, choice.metric, run)
+        stages.run("bspline", bspline.SplineRecord, bspline.fit, choice.metric, options, run)
     stages.run("rivals", pose.RivalsRecord, pose.find_rivals, options, start.tried, view)
     # Only now, so that a pair that the linear stages refuse gets a single line.
     stages.pair.warn_of_assumptions(guides.sources, stages.mapping.matrix)

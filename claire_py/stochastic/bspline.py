@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -11,17 +11,16 @@ from claire_py.fields.pyramid import PyramidLevel, nearest_level
 from claire_py.fields.volume import Volume
 from claire_py.geometry import Array, Grid, homogeneous, move_points
 from claire_py.kernels.filters import Taps, filter_along
-from claire_py.kernels.samples import gather, spread
+from claire_py.kernels.samples import REACH, gather, overlaps, spread
 from claire_py.runtime.world import ALONE
 from claire_py.stochastic.descent import Preconditioner, iterates, settle
 from claire_py.stochastic.samples import Pool, Surface
 
 LEVELS = 4
 STIFFNESS = 0.05
-DAMPING = 0.01
-SLACK = 3.0
 _MOST_CELLS = {2: 48, 3: 32}
 _POOL = 400_000
+_HESSIAN_SAMPLES = 100_000
 _ITERATIONS = 120
 # The integrals of products of shifted cubic B-splines, and of their first and second derivatives.
 _GRAMS = (
@@ -113,13 +112,32 @@ class SplineCost:
         lengths = np.linalg.norm(gather(nodes, self._indices[:, :2000]), axis=1)
         return float(lengths.mean() + 2 * lengths.std())
 
-    def hessian(self) -> Array:
-        """Return a bound on the Hessian at a perfect match, as a 3×3 block for each knot.
+    def couplings(self) -> Array:
+        """Return the Hessian at a perfect match, which comes from the fixed image alone.
+
+        It is laid out as by `overlaps`, with the upper triangle of each 3×3 block.
+        """
+        slopes, (i, j) = self.pool.slopes[:_HESSIAN_SAMPLES], np.triu_indices(3)
+        outer = 2 * slopes[:, i] * slopes[:, j] / len(slopes)
+        sums = overlaps(self.knots.shape, self._indices[:, : len(slopes)], outer)
+        near = [gram[3 - REACH : 4 + REACH].copy() for gram in _GRAMS]
+        for taps, gram in zip(near, _GRAMS, strict=True):
+            taps[REACH] += gram.sum() - taps.sum()  # So that a constant still bends nothing.
+        bending = np.zeros(sums.shape[3:6], np.float32)
+        for a, b in itertools.product(self.knots.axes, repeat=2):
+            first, second, third = (near[(axis == a) + (axis == b)] for axis in range(3))
+            first = np.ones(1) if self.knots.planar else first[REACH:]
+            bending += 2 * self._stiffness * np.einsum("i,j,k", first, second, third)
+        sums += bending[..., None] * (i == j)
+        return sums
+
+    def lumped(self) -> Array:
+        """Return a bound on that Hessian, as a 3×3 block for each knot.
 
         Each row's 343 blocks are added to its diagonal one. The weights are positive, so that is
-        an upper bound. It comes from the fixed image alone.
+        an upper bound.
         """
-        slopes = self.pool.slopes[:100_000]
+        slopes = self.pool.slopes[:_HESSIAN_SAMPLES]
         outer = (slopes[:, :, None] * slopes[:, None]).reshape(-1, 9) / len(slopes)
         blocks = spread(self.knots.shape, self._indices[:, : len(slopes)], outer).reshape(-1, 3, 3)
         return 2 * (blocks + 6 * self._stiffness * np.eye(3))
@@ -173,18 +191,29 @@ def level_cost(
     )
 
 
+def preconditioned(cost: SplineCost, kind: str) -> tuple[Callable[[Array], Array], float, int]:
+    """Return the "lumped" or the "sparse" preconditioner, with its slack and delay for `iterates`."""
+    if kind == "lumped":
+        return Preconditioner(cost.lumped(), beta=0.01), 3.0, 20
+    from claire_py.stochastic.factorised import Factorised  # SciPy's solvers load slowly.
+
+    return Factorised(cost.couplings(), beta=0.02), 1.4, 5
+
+
 def register(
-    fixed: list[PyramidLevel], moving: list[PyramidLevel], matrix: Array, metric: str
+    fixed: list[PyramidLevel],
+    moving: list[PyramidLevel],
+    matrix: Array,
+    metric: str,
+    preconditioner: str = "lumped",
 ) -> Iterator[tuple[Volume, list[float]]]:
     """Yield each level's coefficients, in its own cells, with the cost before and after."""
     random, knots, nodes = np.random.default_rng(0), None, np.empty(0)
     for number in reversed(range(LEVELS)):
         cost = level_cost(fixed, moving, matrix, metric, number)
         start = np.zeros(cost.size) if knots is None else refined(nodes, knots, cost.knots).ravel()
-        mu = settle(
-            iterates(cost, "pasgd", start, random, Preconditioner(cost.hessian(), DAMPING), SLACK),
-            _ITERATIONS,
-        )
+        path = iterates(cost, "pasgd", start, random, *preconditioned(cost, preconditioner))
+        mu = settle(path, _ITERATIONS)
         knots, nodes = cost.knots, mu.reshape(*cost.knots.shape, 3)
         cells = np.moveaxis(nodes @ knots.to_index[:3, :3].T, -1, 0)
         yield (

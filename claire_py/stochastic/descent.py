@@ -49,10 +49,12 @@ def iterates(
     random: np.random.Generator,
     preconditioner: Callable[[Array], Array] | None = None,
     slack: float = 1.0,
+    delay: int = _DELAY,
 ) -> Iterator[Array]:
     """Yield one point after another, without end. The step size is found from the cost itself.
 
     slack: how far the preconditioner overrates the curvature, if it is from an upper bound.
+    delay: the steps in which the gain halves. A truer preconditioner needs fewer.
     """
     precondition = preconditioner if preconditioner and method.startswith("p") else np.asarray
     trials = np.array([cost.estimate(start, random) for _ in range(_TRIALS)])
@@ -66,15 +68,15 @@ def iterates(
     signal = (products.sum() - _TRIALS * total) / (_TRIALS * (_TRIALS - 1))
     share = float(np.clip(signal / total, 0.3, 1))
     if method.startswith("p"):
-        gain = _DELAY * min(slack * share, 2)  # Beyond 2, even a tight bound would diverge.
+        gain = delay * min(slack * share, 2)  # Beyond 2, even a tight bound would diverge.
     else:
-        gain = _DELAY * share * cost.voxel / max(map(cost.reach, steps))
+        gain = delay * share * cost.voxel / max(map(cost.reach, steps))
     lowest, width = -0.8, 0.1 * max(total - signal, 1e-6 * total) / math.sqrt(cost.size)
     mu, time, previous = start, 0.0, np.zeros(cost.size)
     while True:
         gradient = cost.estimate(mu, random)
         step = precondition(gradient)
-        mu = mu - gain / (time + _DELAY) * step
+        mu = mu - gain / (time + delay) * step
         if method.endswith("asgd"):
             agreement = math.exp(np.clip(gradient @ previous / width, -50, 50))
             time = max(0.0, time + lowest + (1 - lowest) / (1 - agreement / lowest))

@@ -3,7 +3,6 @@
 import functools
 import os
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple, cast
 
@@ -112,7 +111,7 @@ def register(
 
     The arguments are those of `claire-py register`; `options` takes device, optimizer, fft,
     precision, model, beta_div, solver, preconditioner, continuation, shrink, lean, mirror, certify,
-    certify_method and along.
+    certify_method, spline_preconditioner and along.
 
     channel: by which to register, from 0, in each image that has several.
     initial: a matrix file, an ITK field, a result or its folder, or a 4×4 from fixed to moving RAS.
@@ -336,9 +335,7 @@ def _start(
         )
     if given.field is not None:
         run.tell("input", "the initial field takes the place of the linear stages")
-        options = replace(
-            options, stages=("diffeo",), mirror=False, certify=False, certify_method=None
-        )
+        options = options.for_stages(("diffeo",))
     if guides.landmarks and given.matrix is None and options.models:
         fixed, moving = (source.file_grid.grid for source in sources)
         matrix = run.world.broadcast(fitted(guides.landmarks, fixed, moving, options))

@@ -9,6 +9,7 @@ import claire_py
 from claire_py.fields.pyramid import pyramid
 from claire_py.stochastic import bspline
 from claire_py.stochastic.descent import METHODS, Preconditioner, iterates, quasi_newton, settle
+from claire_py.stochastic.factorised import Factorised
 from claire_py.stochastic.rigid import Reference, RigidCost
 from tests.support import (
     anatomy,
@@ -63,9 +64,26 @@ def test_the_spline_cost_has_its_gradient():
     )
 
 
-@pytest.mark.parametrize("shape", [(32, 36, 28), (40, 44)])
-def test_the_bspline_stage_recovers_a_bend_and_inverts(shape, no_rivals):
-    result = claire_py.register(phantom(shape, move=bend), phantom(shape), stages="bspline")
+@pytest.mark.parametrize("shape", [(24, 26, 22), (40, 44)])
+def test_the_sparse_preconditioner_nearly_inverts_the_true_hessian(shape):
+    """That is found by differences of the gradient, where an image meets itself."""
+    levels = [pyramid(volume_of(phantom(shape)), None)] * 2
+    cost = bspline.level_cost(*levels, np.eye(4), "ssd", 2)
+    steps = 0.05 * np.eye(cost.size)
+    hessian = np.array([cost.exact(step)[1] for step in steps]) / 0.05
+    hessian += 0.02 * np.linalg.eigvalsh(hessian)[-1] * np.eye(cost.size)
+    precondition = Factorised(cost.couplings(), 0.02)
+    spectrum = np.linalg.eigvals(precondition(hessian))
+    assert np.linalg.cond(hessian) > 40 and np.abs(np.log(spectrum)).max() < np.log(1.6)
+
+
+@pytest.mark.parametrize(
+    "shape, kind", [((32, 36, 28), "lumped"), ((40, 44), "lumped"), ((40, 44), "sparse")]
+)
+def test_the_bspline_stage_recovers_a_bend_and_inverts(shape, kind, no_rivals):
+    images = phantom(shape, move=bend), phantom(shape)
+    result = claire_py.register(*images, stages="bspline", spline_preconditioner=kind)
+    assert result.report["stages"][0]["preconditioner"] == kind
     points = world_points(shape, centred(shape))
     inside = anatomy(bend(points)) > 25
     found = result.apply_to_points(points[inside], inverse=True)
