@@ -26,6 +26,7 @@ QUICK = (
     "kernels/test_elementary",
     "kernels/test_fourier",
     "kernels/test_interpolation",
+    "kernels/test_polytopes",
     "linear/",
     "maps/",
     "pipeline/test_rules",

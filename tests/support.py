@@ -138,7 +138,7 @@ def command_line(words, ranks=1, program="claire-py", launching=()):
     return [*launcher, str(Path(sys.executable).with_name(program)), *map(str, words)]
 
 
-def _environment(more):
+def environment(more):
     hidden = {} if "CLAIRE_PY_EMULATE_GPU" in os.environ else {"CUDA_VISIBLE_DEVICES": ""}
     packages = os.pathsep.join(filter(None, (str(ROOT), os.environ.get("PYTHONPATH"))))
     return os.environ | _OPEN_MPI | hidden | {"PYTHONPATH": packages, "PATH": _PATH} | (more or {})
@@ -150,7 +150,7 @@ def run(*words, ranks=1, program="claire-py", status=0, env=None, launching=(), 
         capture_output=True,
         text=True,
         timeout=400,
-        env=_environment(env),
+        env=environment(env),
         **options,
     )
     assert done.returncode == status, done.stdout + done.stderr
@@ -163,7 +163,7 @@ def started(*words, ranks=1, program="claire-py"):
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
         text=True,
-        env=_environment(None),
+        env=environment(None),
     )
 
 

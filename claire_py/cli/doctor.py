@@ -35,7 +35,7 @@ def findings() -> Iterator[tuple[str, str]]:
         yield (
             "MPI",
             "none, so one process with threads; "
-            "for many, install an MPI and pip install --no-binary mpi4py 'claire-py[mpi]'",
+            "for many, install an MPI and pip install --no-binary mpi4py mpi4py",
         )
     methods = fft_methods(world, PencilFft.name)
     yield "FFT", "; ".join(f"{part}: {name}" for part, name in methods.items())

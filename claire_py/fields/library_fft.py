@@ -26,7 +26,9 @@ def _parts_for(nodes: Layout) -> tuple[Shape, Shape]:
     A slab's planes take one pass, after which it is their last axis that is split.
     """
     (n0, n1, n2), (p, q, _) = nodes.shape, nodes.parts
-    q = min(q, n1, half := n2 // 2 + 1)
+    if (half := n2 // 2 + 1) == n2:  # It then takes the spectrum for real, and cannot send it.
+        return (1, 1, 1), (1, 1, 1)
+    q = min(q, n1, half)
     p = min(p, n0, n1 if q > 1 else half)
     return (p, q, 1), (1, p, q) if q > 1 else (1, 1, p)
 

@@ -49,7 +49,7 @@ def _launched_world() -> World:
     except (ImportError, RuntimeError) as error:
         raise InputError(
             f"{started}, but mpi4py does not load ({str(error).splitlines()[0]}); "
-            "pip install --no-binary mpi4py 'claire-py[mpi]', or start one process"
+            "pip install --no-binary mpi4py mpi4py, or start one process"
         ) from error
     if mpi.COMM_WORLD.size < ranks:
         raise InputError(

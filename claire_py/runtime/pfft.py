@@ -27,7 +27,9 @@ _in_use = weakref.WeakValueDictionary[tuple, "PfftPlan"]()
 def obstacle(dtype: np.dtype, pencil: float = 0) -> str:
     """Say why it cannot transform pencils of so many voxels, if it cannot."""
     if importlib.util.find_spec("mpi4py_fft") is None:
-        return "it is not installed; take it from conda-forge, or pip install 'claire-py[mpi]'"
+        return (
+            "it is not installed; use conda-forge's, or get FFTW and pip install 'claire-py[mpi]'"
+        )
     try:
         started_mpi()
         library = importlib.import_module("mpi4py_fft")

@@ -3,6 +3,7 @@
 import ctypes
 import sys
 
+import numpy as np
 import pytest
 
 import claire_py
@@ -114,7 +115,10 @@ def test_a_run_on_the_cpu_never_loads_cupy(pair):
     python("-c", code + "; assert 'cupy' not in sys.modules")
 
 
-def test_tao_stays_on_the_cpu(emulated, no_rivals):
-    options = {"stages": "diffeo", "metric": "ssd", "beta": 0.1, "optimizer": "tao"}
-    report = claire_py.register(*PAIR, device="cuda", **options).report
-    assert report["device"] == "cpu" and "TAO does not run on a GPU" in report["warnings"][0]
+@pytest.mark.parametrize("asked", [{"optimizer": "tao"}, {"precision": "double"}], ids=str)
+def test_a_solve_without_a_gpu_path_leaves_the_start_there(emulated, no_rivals, asked):
+    options = {"stages": "affine,diffeo", "metric": "ssd", "beta": 0.1, **asked}
+    mixed, plain = (claire_py.register(*PAIR, device=name, **options) for name in ("cuda", "cpu"))
+    assert [stage["device"] for stage in mixed.report["stages"]] == ["cuda", "cpu"]
+    assert "does not run on a GPU" in mixed.report["warnings"][0]
+    assert np.abs(mixed.warp.get_fdata() - plain.warp.get_fdata()).max() < 0.1

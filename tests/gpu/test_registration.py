@@ -6,6 +6,7 @@ import pytest
 
 import claire_py
 from claire_py.kernels.cuda.emulation.stream import COUNTS
+from claire_py.options import CERTIFY_METHODS
 from claire_py.workflows.synthetic import solve_synthetic
 from tests.scenes import section
 from tests.support import (
@@ -221,11 +222,14 @@ def test_what_stays_on_the_cpu_says_so(where, no_rivals):
         assert result.report["stages"][-1]["device"] == "cpu"
 
 
-def test_the_global_bound_matches_the_cpu(where, monkeypatch):
+@pytest.mark.parametrize("method", CERTIFY_METHODS)
+def test_the_global_bound_matches_the_cpu(where, monkeypatch, method):
     monkeypatch.setattr("claire_py.pose.certificate.bound._MOST_TERMS", {2: 3e7})
     pair = phantom(PLANE, FLAT, rigid((0, 0, 0.3), (2, 1, 0))), phantom(PLANE, FLAT)
+    options = {"stages": "global", "certify_method": method}
     ours, theirs = (
-        claire_py.register(*pair, stages="global", certify=True, device=one).report["stages"][0]
+        claire_py.register(*pair, device=one, **options).report["stages"][0]
         for one in ("cuda", "cpu")
     )
+    assert (ours["method"], bool(ours["cuts"])) == (method, method != "cells")
     assert ours["distance"] == pytest.approx(theirs["distance"], rel=0.02)

@@ -9,8 +9,14 @@ from scipy.spatial.transform import Rotation
 import claire_py
 from claire_py.geometry import Grid, move_points
 from claire_py.pose.certificate.atoms import Atoms, matching_pursuit
-from claire_py.pose.certificate.branching import minimise
-from claire_py.pose.certificate.objective import TURNING, AtomDistance, quaternion, scaled_rotation
+from claire_py.pose.certificate.branching import descend, minimise, rising_bounds
+from claire_py.pose.certificate.objective import (
+    PLANAR,
+    TURNING,
+    AtomDistance,
+    quaternion,
+    scaled_rotation,
+)
 from tests.support import apart, centred, folded_contrast, phantom, rigid
 
 RANDOM = np.random.default_rng(0)
@@ -39,11 +45,24 @@ def test_the_distance_is_the_sum_of_differences(eta):
 def test_no_pose_in_a_cell_lies_below_its_bound(eta, size, seed):
     random = np.random.default_rng(seed)
     halves = size * random.uniform(0.2, 1, 7)
-    (bound,), (centre,) = DISTANCE.bounds(eta[None], halves[None])
+    (bound,), (centre,), _ = DISTANCE.bounds(eta[None], halves[None])
     downhill = -np.sign(DISTANCE.f(eta)[1])
     corners = np.r_[[downhill], random.choice([-1, 1], (20, 7)), random.uniform(-1, 1, (20, 7))]
     assert centre == pytest.approx(DISTANCE.f(eta)[0], rel=1e-4)
     assert bound <= min(DISTANCE.f(eta + halves * c)[0] for c in corners) + 1e-3
+
+
+@given(etas, st.sampled_from([0.003, 0.02, 0.1, 0.5]), st.integers(0, 99))
+def test_the_curvatures_make_the_distance_convex_in_a_cell(eta, size, seed):
+    """So no tangent plane of f + h cuts into it."""
+    random = np.random.default_rng(seed)
+    halves = size * random.uniform(0.2, 1, 7)
+    (curvatures,) = DISTANCE.bounds(eta[None], halves[None]).curvatures
+    steps = halves * random.uniform(-1, 1, (30, 7))
+    values, slopes = DISTANCE.at(eta + steps)
+    heights, slopes = values + steps**2 @ curvatures / 2, slopes + curvatures * steps
+    planes = heights[:, None] + np.einsum("ak,abk->ab", slopes, steps - steps[:, None])
+    assert (planes <= heights + 1e-3).all()
 
 
 def test_the_bound_tightens_with_the_square_of_the_cell():
@@ -89,6 +108,20 @@ def test_the_gap_closes_on_an_inexact_match_unless_cells_run_out():
     dense = min(distance.f(distance.within_range(eta))[0] for eta in poses)
     assert found.certified and 0.95 * found.value <= found.lower_bound <= dense
     assert not hurried.certified and hurried.lower_bound < 0.95 * found.value
+
+
+def test_cutting_planes_rise_to_a_minimum_that_descent_misses():
+    points = POINTS[POINTS[:, 0] == 0]
+    true = np.array([0.2, 1.0, 0.1, -0.05])
+    move = AtomDistance(MODEL, points, MODEL(points), PLANAR).matrix(true)
+    distance = AtomDistance(MODEL, points, MODEL(move_points(move, points)) ** 1.3, PLANAR)
+    rounds = list(rising_bounds(distance, 1_000_000, cutting=True))
+    found, by_cells = rounds[-1], minimise(distance, 1_000_000)
+    assert descend(distance, np.array([1.0, 0, 0, 0]))[0] > 1.5 * found.value
+    assert rounds[0].lower_bound < 0.5 * found.value
+    assert (np.diff([one.lower_bound for one in rounds]) >= 0).all()
+    assert found.certified and found.cuts and found.cells < by_cells.cells
+    assert 0.95 * found.value <= found.lower_bound <= by_cells.value
 
 
 def test_certify_closes_the_gap_on_a_plane():

@@ -48,6 +48,7 @@ def reference():
         {"method": "lbfgs"},
         {"preconditioner": "spectral"},
         {"preconditioner": "two-level"},
+        {"preconditioner": "two-level", "coarse_hessian": "zero-velocity"},
         {"preconditioner": "two-level", "coarse_solver": "chebyshev", "coarse_steps": 10},
     ],
     ids=str,
@@ -79,11 +80,12 @@ def test_two_levels_save_fine_products():
     assert two_level["products"] + two_level["coarse_products"] / 8 < 0.6 * spectral["products"]
 
 
-def test_auto_takes_two_levels_only_for_stiff_long_waves(monkeypatch):
+def test_auto_takes_two_levels_for_stiff_long_waves_and_near_a_solution(monkeypatch):
     levels = Level(1e-2), Level(1e-3, 2), Level(1e-3), Level(1e-4)
     monkeypatch.setattr("claire_py.solver.schedule._LARGE_GRID", SPACE.grid.size)
     history = solved(levels, preconditioner="auto", least_steps=1)[1]
-    assert [level["coarse_products"] > 0 for level in history] == [False, False, False, True]
+    assert [level["coarse_products"] > 0 for level in history] == [False, False, True, True]
+    assert ["zero-velocity" in level["preconditioner"] for level in history[2:]] == [True, False]
 
 
 def test_tao_is_chosen_only_if_it_is_tuned_and_has_the_indices(monkeypatch):

@@ -50,6 +50,8 @@ DRAWN = {
     "format": ["nii", "h5", "zarr"],
     "save": ["velocity,warped", "fsl,jacobian"],
     "fill": [-7.0],
+    "fft": ["mpi4py-fft"],
+    "preconditioner": ["two-level"],
 }
 
 
@@ -79,7 +81,7 @@ def assert_honoured(options, folder):
     assert found["metric"] == options.get("metric", found["metric"])
     assert float(found.get("fill", 0)) == options.get("fill", 0)
     if diffeo := stages.get("diffeo"):
-        for name in {"model", "optimizer", "det_bound"} & options.keys():
+        for name in {"model", "optimizer", "fft", "det_bound"} & options.keys():
             assert diffeo[name] == options[name]
         assert not found["folded_voxels"] or (options.get("metric"), "beta" in options) == (
             "ssd",
@@ -111,7 +113,7 @@ def test_drawn_options(seed, tmp_path, no_rivals):
 @pytest.mark.parametrize(
     "options",
     [
-        {"model": "incompressible", "beta": 0.02, "precision": "double"},
+        {"model": "incompressible", "beta": 0.02, "precision": "double", "fft": "mpi4py-fft"},
         {"metric": "ncc", "model": "h2", "beta": 1e-4, "optimizer": "tao", "continuation": "none"},
     ],
 )
@@ -120,7 +122,7 @@ def test_tiles_solve_the_problem_that_was_asked_for(options, monkeypatch, no_riv
 
     class Watched(Continuation):
         def run(self):
-            schedules.append((self.schedule, self.space.dtype))
+            schedules.append((self.schedule, self.space.dtype, self.space.fft))
             return super().run()
 
     monkeypatch.setattr("claire_py.large.tiles.Continuation", Watched)
@@ -134,7 +136,8 @@ def test_tiles_solve_the_problem_that_was_asked_for(options, monkeypatch, no_riv
     assert (
         schedules and result.report["stages"][-1]["solved"] and not result.report["folded_voxels"]
     )
-    for schedule, dtype in schedules:
+    for schedule, dtype, fft in schedules:
+        assert fft == options.get("fft", "builtin")
         assert (schedule.metric, schedule.regulariser.model) == (
             options["metric"],
             options["model"],
