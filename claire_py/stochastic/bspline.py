@@ -192,7 +192,7 @@ def level_cost(
 
 
 def preconditioned(cost: SplineCost, kind: str) -> tuple[Callable[[Array], Array], float, int]:
-    """Return the "lumped" or the "sparse" preconditioner, with its slack and delay for `iterates`."""
+    """Return the "lumped" or the "sparse" preconditioner, with its slack and its delay."""
     if kind == "lumped":
         return Preconditioner(cost.lumped(), beta=0.01), 3.0, 20
     from claire_py.stochastic.factorised import Factorised  # SciPy's solvers load slowly.
