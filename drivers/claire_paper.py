@@ -1,7 +1,9 @@
 """The experiments of Mang et al. (2019), sections 4.3 to 4.6."""
 
+import itertools
+
 from common import C2, experiments, ours, row, table
-from datasets import NIREP
+from datasets import NIREP, PAIRS
 from scoring import score
 
 from claire_py.io.reading import open_image
@@ -74,6 +76,36 @@ def preconditioners(beta="1e-3", names="spectral,shifted,two-level,chebyshev", *
             row(problem, name, *solve(problem, beta, **PRECONDITIONERS[name]))
 
 
+def two_levels(turns=2, *names):
+    """TURNS PROBLEMS: the diffeo stage of whole commands, with one level and with two."""
+    na02, na10, s02 = (
+        ("register", pair.fixed, pair.moving)
+        for pair in (NIREP["na02"], NIREP["na10"], PAIRS["s02-s01"])
+    )
+    # Where auto takes two levels, it does so only on the grids that repay them.
+    problems = {
+        "C1-na02": ("auto", *na02, *C2[:5], "9.72e-3"),
+        "C2-na02": ("auto", *na02, *C2),
+        "C2-na10": ("auto", *na10, *C2),
+        "synthetic-128": ("auto", "synthetic", 128),
+        "synthetic-256": ("auto", "synthetic", 256),
+        "lncc-s02": ("two-level", *s02),
+    }
+    table("Problem", "Preconditioner", "Seconds", "Products on the finest grid", "Objective")
+    for name in names or problems:
+        rival, *words = problems[name]
+        runs = {"shifted": [], rival: []}
+        for _, kind in itertools.product(range(turns), runs):
+            stage = ours("paper", *words, "--preconditioner", kind)["stages"][-1]
+            finest = [
+                one for one in stage["levels"] if one["shape"] == stage["levels"][-1]["shape"]
+            ]
+            products = sum(level["products"] for level in finest)
+            runs[kind].append((stage["seconds"], products, stage["objective"]))
+        for kind, found in runs.items():
+            row(name, kind, *min(found))
+
+
 def newton(problem="na02", beta="1e-2"):
     """PROBLEM BETA (4.4): second-order against first-order methods."""
     table("Method", *COLUMNS)
@@ -119,4 +151,4 @@ def quality(configurations="C1,C2", *names):
 
 
 if __name__ == "__main__":
-    experiments(__doc__, preconditioners, newton, time_to_solution, quality)
+    experiments(__doc__, preconditioners, two_levels, newton, time_to_solution, quality)

@@ -5,6 +5,7 @@ import math
 import sys
 import tempfile
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -78,16 +79,14 @@ def product(size, count=1):
 def transforms(size):
     """SIZE: ours and mpi4py-fft's on the launched ranks; `fft` calls this."""
     from mpi4py import MPI
-    from mpi4py_fft import PFFT
     from mpi4py_fft.pencil import Pencil, Subcomm
 
     with running(count=1) as run:
         keep_freed_memory(True)
         space = synthetic.cube((size,) * 3, world := run.world)
         (p, q, _), nodes = space.layout.parts, space.layout
-        plan = PFFT(MPI.COMM_WORLD, nodes.shape, dtype="f4", grid=(p, q) if q > 1 else (-1,))
+        library = replace(space, fft="mpi4py-fft")
         image = np.random.default_rng(0).random(nodes.local_shape, np.float32)
-        plan.forward.input_array[...] = image
         before, after = (Layout(world, nodes.shape, parts) for parts in ((p, 1, q), (1, p, q)))
         blocks = [np.zeros(layout.local_shape, "f4") for layout in (before, after)]
         pencil = Pencil(Subcomm(MPI.COMM_WORLD, (p, 1, q)), nodes.shape, axis=1)
@@ -100,7 +99,7 @@ def transforms(size):
 
         works = [
             lambda: space.synthesise(space.analyse(image)),
-            lambda: (plan.forward(), plan.backward()),  # On its own arrays, so it copies nothing.
+            lambda: library.synthesise(library.analyse(image)),
             transposed,
             lambda: transfer.forward(*blocks),
         ]

@@ -74,7 +74,7 @@ def cores(pairs="na02,s02-s01", repeats=2):
     table("Pair", "Ranks", "Threads", "Optimiser", "Seconds", "Times as fast as one core")
     for name in pairs.split(","):
         words = ("register", PAIRS[name].fixed, PAIRS[name].moving)
-        times = {(1, 1, "auto"): [], (1, 2, "auto"): [], (2, 1, "auto"): [], (1, 2, "tao"): []}
+        times = {(1, 1, "auto"): [], (1, 2, "auto"): [], (2, 1, "builtin"): [], (1, 2, "tao"): []}
         for _ in range(repeats):  # In turns, so that a slow spell of the machine meets them all.
             for (ranks, count, optimizer), seconds in times.items():
                 report = ours(
@@ -83,6 +83,23 @@ def cores(pairs="na02,s02-s01", repeats=2):
                 seconds.append(report["seconds"])
         for setting, seconds in times.items():
             row(name, *setting, min(seconds), min(times[1, 1, "auto"]) / min(seconds))
+
+
+def libraries(pair="s02-s01", turns=7, ranks=2):
+    """PAIR TURNS RANKS: the default command with TAO and mpi4py-fft, over that with neither."""
+    compile_kernels()
+    words = "register", PAIRS[pair].fixed, PAIRS[pair].moving
+    flags = [("builtin", "builtin"), ("auto", "auto"), ("builtin", "mpi4py-fft")]
+    runs = [
+        [ours("libraries", *words, "--optimizer", a, "--fft", b, ranks=ranks) for a, b in flags]
+        for _ in range(turns)
+    ]
+    seconds = np.array([[report["seconds"] for report in turn] for turn in runs])
+    table("--optimizer", "--fft", "Ran", "Median seconds", "Median ratio", "Peak, GiB")
+    for asked, report, own in zip(flags, runs[-1], seconds.T, strict=True):
+        ran = ", ".join(report["stages"][-1][key] for key in ("optimizer", "fft"))
+        peak = report["peak_memory_bytes"] / 2**30
+        row(*asked, ran, np.median(own), np.median(own / seconds[:, 0]), peak)
 
 
 def startup():
@@ -106,4 +123,5 @@ def everything():
 
 
 if __name__ == "__main__":
-    experiments(__doc__, against_greedy, pictures, in_a_loop, giving_up, cores, startup, everything)
+    timings = against_greedy, pictures, in_a_loop, giving_up, cores, libraries, startup
+    experiments(__doc__, *timings, everything)

@@ -160,7 +160,7 @@ def register(
             largest,
             lambda: keeps_to_cpu(chosen, world),
             whole=(0.0, 1) if tiled else uncut,
-            apart=bool(uncut[0]) and _COARSE not in earlier,
+            apart=bool(uncut[0]) and _COARSE not in earlier and chosen.precision == "single",
         )
         world, backend = run.world, run.backend
         if memory is not None:

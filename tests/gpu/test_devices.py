@@ -115,7 +115,7 @@ def test_a_run_on_the_cpu_never_loads_cupy(pair):
     python("-c", code + "; assert 'cupy' not in sys.modules")
 
 
-@pytest.mark.parametrize("asked", [{"optimizer": "tao"}, {"precision": "double"}], ids=str)
+@pytest.mark.parametrize("asked", [{"optimizer": "tao"}, {"fft": "mpi4py-fft"}], ids=str)
 def test_a_solve_without_a_gpu_path_leaves_the_start_there(emulated, no_rivals, asked):
     options = {"stages": "affine,diffeo", "metric": "ssd", "beta": 0.1, **asked}
     mixed, plain = (claire_py.register(*PAIR, device=name, **options) for name in ("cuda", "cpu"))

@@ -13,7 +13,7 @@ from tests.scenes import section
 from tests.support import refused, report, run, saved, started, steps_in, voxels
 
 pytestmark = pytest.mark.stack
-OPTIONS = {"stages": "affine,diffeo", "optimizer": "builtin"}
+OPTIONS = {"stages": "affine,diffeo", "optimizer": "builtin", "fft": "builtin"}
 FLAGS = [word for name, value in OPTIONS.items() for word in (f"--{name}", value)]
 
 

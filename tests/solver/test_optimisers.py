@@ -83,7 +83,7 @@ def test_two_levels_save_fine_products():
 def test_auto_takes_two_levels_for_stiff_long_waves_and_near_a_solution(monkeypatch):
     levels = Level(1e-2), Level(1e-3, 2), Level(1e-3), Level(1e-4)
     monkeypatch.setattr("claire_py.solver.schedule._LARGE_GRID", SPACE.grid.size)
-    history = solved(levels, preconditioner="auto", least_steps=1)[1]
+    history = solved(levels, preconditioner="auto", coarse_hessian="auto", least_steps=1)[1]
     assert [level["coarse_products"] > 0 for level in history] == [False, False, True, True]
     assert ["zero-velocity" in level["preconditioner"] for level in history[2:]] == [True, False]
 
