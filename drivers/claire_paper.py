@@ -97,10 +97,8 @@ def two_levels(turns=2, *names):
         runs = {"shifted": [], rival: []}
         for _, kind in itertools.product(range(turns), runs):
             stage = ours("paper", *words, "--preconditioner", kind)["stages"][-1]
-            finest = [
-                one for one in stage["levels"] if one["shape"] == stage["levels"][-1]["shape"]
-            ]
-            products = sum(level["products"] for level in finest)
+            finest = stage["levels"][-1]["shape"]
+            products = sum(one["products"] for one in stage["levels"] if one["shape"] == finest)
             runs[kind].append((stage["seconds"], products, stage["objective"]))
         for kind, found in runs.items():
             row(name, kind, *min(found))
