@@ -74,7 +74,7 @@ def cores(pairs="na02,s02-s01", repeats=2):
     table("Pair", "Ranks", "Threads", "Optimiser", "Seconds", "Times as fast as one core")
     for name in pairs.split(","):
         words = ("register", PAIRS[name].fixed, PAIRS[name].moving)
-        times = {(1, 1, "auto"): [], (1, 2, "auto"): [], (2, 1, "builtin"): [], (1, 2, "tao"): []}
+        times = {(1, 1, "auto"): [], (1, 2, "auto"): [], (2, 1, "builtin"): []}
         for _ in range(repeats):  # In turns, so that a slow spell of the machine meets them all.
             for (ranks, count, optimizer), seconds in times.items():
                 report = ours(

@@ -8,7 +8,8 @@ Numbers in brackets are that paper's equations. In its order, the modules are:
     §2.3.1  characteristics             the semi-Lagrangian scheme
     §2.3.2  newton, stopping, tao       the outer iteration (10), Algorithm 2.1
             krylov                      the inner iteration on (6), Algorithm 2.2
-    §2.3.3  preconditioners             spectral, and on two levels (11)
+    §2.3.3  preconditioners             spectral, and on two levels
+            coarse_hessians             what stands for the Hessian on the coarse level, as (11)
     §3.5    memory                      what a solve holds
     §3.6    schedule, images            the problems of a continuation in β, scale and grid
             continuation, acceptance    solving them in turn, and which of them to keep
