@@ -44,9 +44,9 @@ CHOICES = {
     ),
     "solver": ("gauss-newton", "newton", "lbfgs", "descent"),
     "preconditioner": ("auto", "shifted", "spectral", "two-level"),
+    "certify_method": ("cells", "cutting-planes"),
+    "spline_preconditioner": ("lumped", "sparse"),
 }
-CERTIFY_METHODS = ("cells", "cutting-planes")
-SPLINE_PRECONDITIONERS = ("lumped", "sparse")
 AXES = ("i", "j", "k")
 _SIZE = re.compile(r"(\d{1,18}(?:\.\d*)?|\.\d+) *(?:([KMGT])i?)?B?", re.IGNORECASE)
 _BELONGS_TO = {
@@ -123,7 +123,8 @@ class Options:
 
     def __post_init__(self) -> None:
         for name, allowed in CHOICES.items():
-            choose(name, getattr(self, name), allowed)
+            if getattr(self, name) is not None or name not in _BELONGS_TO:  # Those may be unset.
+                choose(name, getattr(self, name), allowed)
         stages = listed("stages", self.stages, STAGES)
         if list(stages) != sorted(set(stages), key=STAGES.index):
             raise InputError(
@@ -134,10 +135,7 @@ class Options:
             self, "continuation", listed("continuation", self.continuation, CONTINUATIONS)
         )
         if self.certify_method is not None:
-            choose("certify_method", self.certify_method, CERTIFY_METHODS)
             object.__setattr__(self, "certify", True)
-        if self.spline_preconditioner is not None:
-            choose("spline_preconditioner", self.spline_preconditioner, SPLINE_PRECONDITIONERS)
         if self.along is not None:
             choose("along", self.along, AXES)
             if "bspline" in stages:

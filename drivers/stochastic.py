@@ -28,13 +28,14 @@ from claire_py.fields.pyramid import pyramid
 from claire_py.images.prepared import PreparedImage
 from claire_py.io.reading import open_image
 from claire_py.io.source import LPS
-from claire_py.options import SPLINE_PRECONDITIONERS
+from claire_py.options import CHOICES
 from claire_py.runtime.world import ALONE
 from claire_py.stochastic import bspline
 from claire_py.stochastic.descent import iterates, quasi_newton, settle
 from claire_py.stochastic.rigid import Reference, RigidCost
 
 ITERATIONS = 250
+KINDS = CHOICES["spline_preconditioner"]
 ANTS_MOTION = """
 import sys, ants, numpy
 series = ants.image_read(sys.argv[1])
@@ -105,7 +106,7 @@ def lung_levels():
 def lung(seeds=8):
     """SEEDS: iterations on the three finest B-spline levels, each from the one before."""
     levels, knots, nodes, means = lung_levels(), None, None, []
-    table("Level", "ASGD", *SPLINE_PRECONDITIONERS)
+    table("Level", "ASGD", *KINDS)
     for number in (2, 1, 0):
         cost = bspline.level_cost(*levels, "lncc", number)
         start = (
@@ -113,7 +114,7 @@ def lung(seeds=8):
             if knots is None
             else bspline.refined(nodes, knots, cost.knots).ravel()
         )
-        kinds = [bspline.preconditioned(cost, kind) for kind in SPLINE_PRECONDITIONERS]
+        kinds = [bspline.preconditioned(cost, kind) for kind in KINDS]
         counts = []
         for seed in range(seeds):
             paths = [path(cost, "pasgd", start, seed, *kind) for kind in kinds]
@@ -127,7 +128,7 @@ def lung(seeds=8):
 
 def spline_seconds(turns=3):
     """TURNS: the whole bspline stage on the lung with either preconditioner; the least seconds."""
-    levels, runs = lung_levels(), {kind: [] for kind in SPLINE_PRECONDITIONERS}
+    levels, runs = lung_levels(), {kind: [] for kind in KINDS}
     for _, kind in itertools.product(range(turns), runs):
         began = time.perf_counter()
         *_, (_, costs) = bspline.register(*levels, "lncc", kind)

@@ -15,14 +15,12 @@ from claire_py.cli.display import display, fact_lines
 from claire_py.cli.exits import run_program, say
 from claire_py.options import (
     AXES,
-    CERTIFY_METHODS,
     CHOICES,
     CONVENTIONS,
     FORMATS,
     INTERPOLATIONS,
     OUTPUTS,
     POINT_SPACES,
-    SPLINE_PRECONDITIONERS,
     STAGES,
     flag,
 )
@@ -202,16 +200,8 @@ def _import_nibabel_alone() -> None:
     is_flag=True,
     help="Bound all poses, for minutes. It can close in 2D; in 3D only for an exact match.",
 )
-@click.option(
-    "--certify-method",
-    type=click.Choice(CERTIFY_METHODS),
-    help="Implies --certify. Default: cells.",
-)
-@click.option(
-    "--spline-preconditioner",
-    type=click.Choice(SPLINE_PRECONDITIONERS),
-    help="Of the bspline stage. Default: lumped, the quicker.",
-)
+@_choice("certify_method", "Implies --certify. Default: cells.")
+@_choice("spline_preconditioner", "Of the bspline stage. Default: lumped, the quicker.")
 @_FILL
 @click.option("--strict", is_flag=True, help="Exit with status 3 unless it looks aligned.")
 @_DEVICE

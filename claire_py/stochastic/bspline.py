@@ -195,9 +195,9 @@ def preconditioned(cost: SplineCost, kind: str) -> tuple[Callable[[Array], Array
     """Return the "lumped" or the "sparse" preconditioner, with its slack and its delay."""
     if kind == "lumped":
         return Preconditioner(cost.lumped(), beta=0.01), 3.0, 20
-    from claire_py.stochastic.factorised import Factorised  # SciPy's solvers load slowly.
+    from claire_py.stochastic.factorised import factorised  # SciPy's solvers load slowly.
 
-    return Factorised(cost.couplings(), beta=0.02), 1.4, 5
+    return factorised(cost.couplings(), beta=0.02), 1.4, 5
 
 
 def register(
@@ -205,7 +205,7 @@ def register(
     moving: list[PyramidLevel],
     matrix: Array,
     metric: str,
-    preconditioner: str = "lumped",
+    preconditioner: str,
 ) -> Iterator[tuple[Volume, list[float]]]:
     """Yield each level's coefficients, in its own cells, with the cost before and after."""
     random, knots, nodes = np.random.default_rng(0), None, np.empty(0)

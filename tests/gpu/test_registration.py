@@ -6,7 +6,7 @@ import pytest
 
 import claire_py
 from claire_py.kernels.cuda.emulation.stream import COUNTS
-from claire_py.options import CERTIFY_METHODS
+from claire_py.options import CHOICES
 from claire_py.workflows.synthetic import solve_synthetic
 from tests.scenes import section
 from tests.support import (
@@ -222,7 +222,7 @@ def test_what_stays_on_the_cpu_says_so(where, no_rivals):
         assert result.report["stages"][-1]["device"] == "cpu"
 
 
-@pytest.mark.parametrize("method", CERTIFY_METHODS)
+@pytest.mark.parametrize("method", CHOICES["certify_method"])
 def test_the_global_bound_matches_the_cpu(where, monkeypatch, method):
     monkeypatch.setattr("claire_py.pose.certificate.bound._MOST_TERMS", {2: 3e7})
     pair = phantom(PLANE, FLAT, rigid((0, 0, 0.3), (2, 1, 0))), phantom(PLANE, FLAT)

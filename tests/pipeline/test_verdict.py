@@ -105,6 +105,6 @@ def test_strict_passes_a_good_result_and_raises_in_python(pair, doomed, tmp_path
         claire_py.register(*doomed, stages="rigid", strict=True)
 
 
-@pytest.mark.parametrize("flag", ["--mirror", "--certify-method=cells"])
+@pytest.mark.parametrize("flag", ["--mirror", "--certify", "--certify-method=cells"])
 def test_the_search_options_need_the_global_stage(pair, tmp_path, flag):
     assert "global" in refused("register", *pair, "-o", tmp_path, "--stages", "rigid", flag)

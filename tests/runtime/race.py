@@ -9,7 +9,8 @@ from claire_py.solver.synthetic import cube
 
 world = join()
 space = cube((16, 16, 16), world)
-assert libraries.choose_fft(Options(), space) in ("builtin", "mpi4py-fft")
+timed = libraries.choose_fft(Options(), space)
+assert timed == world.broadcast(timed) and timed in ("builtin", "mpi4py-fft")
 for theirs, chosen in ((1.09, "mpi4py-fft"), (1.11, "builtin")):
     seconds = {"builtin": 1.0, "mpi4py-fft": theirs if world.rank else 0.5}
     with mock.patch.object(libraries, "_seconds", lambda rival, _, known=seconds: known[rival.fft]):

@@ -9,7 +9,7 @@ import claire_py
 from claire_py.fields.pyramid import pyramid
 from claire_py.stochastic import bspline
 from claire_py.stochastic.descent import METHODS, Preconditioner, iterates, quasi_newton, settle
-from claire_py.stochastic.factorised import Factorised
+from claire_py.stochastic.factorised import factorised
 from claire_py.stochastic.rigid import Reference, RigidCost
 from tests.support import (
     anatomy,
@@ -72,7 +72,7 @@ def test_the_sparse_preconditioner_nearly_inverts_the_true_hessian(shape):
     steps = 0.05 * np.eye(cost.size)
     hessian = np.array([cost.exact(step)[1] for step in steps]) / 0.05
     hessian += 0.02 * np.linalg.eigvalsh(hessian)[-1] * np.eye(cost.size)
-    precondition = Factorised(cost.couplings(), 0.02)
+    precondition = factorised(cost.couplings(), 0.02)
     spectrum = np.linalg.eigvals(precondition(hessian))
     assert np.linalg.cond(hessian) > 40 and np.abs(np.log(spectrum)).max() < np.log(1.6)
 

@@ -107,9 +107,7 @@ def rising_bounds(
         searched = np.where(distance.reaches_range(middles, 0 * sizes), values, np.inf)
         if searched.min(initial=np.inf) < value:
             value, eta = descend(distance, middles[searched.argmin()])
-        losses = (curvatures * sizes**2).sum(1) / 2
-        hopeful = np.flatnonzero((lowest < goal()) & (losses < _REACHABLE * (values - goal())))
-        if cutting and len(hopeful):
+        if cutting and len(hopeful := _worth_cutting(lowest, values, curvatures, sizes, goal())):
             parts = middles[hopeful], sizes[hopeful], curvatures[hopeful]
             found = outer_bounds(distance, *parts, effort(_ROOM))
             lowest[hopeful], cuts = np.maximum(lowest[hopeful], found.bounds), cuts + found.cuts
@@ -117,6 +115,14 @@ def rising_bounds(
             value, eta = descend(distance, start) if least < value else (value, eta)
         centres, halves = np.r_[centres[waiting], middles], np.r_[halves[waiting], sizes]
         bounds = np.r_[bounds[waiting], lowest]
+
+
+def _worth_cutting(
+    lowest: Array, values: Array, curvatures: Array, halves: Array, goal: float
+) -> Array:
+    """Return the open cells whose bounds cuts may raise to the goal."""
+    losses = (curvatures * halves**2).sum(1) / 2
+    return np.flatnonzero((lowest < goal) & (losses < _REACHABLE * (values - goal)))
 
 
 def _halved(
