@@ -8,18 +8,21 @@ import numpy as np
 
 from claire_py.fields.filters import resampling, taps_between
 from claire_py.fields.volume import Volume
-from claire_py.geometry import Array, Grid, move_points
+from claire_py.geometry import Array, Grid, last_axes, move_points
 from claire_py.kernels import threads
+from claire_py.kernels.arrays import limited
 from claire_py.kernels.backend import to_host
 from claire_py.maps.deformation import SQUARINGS, ComposedMap, Deformation, VelocityMap
 from claire_py.maps.mapping import Mapping, jacobian
 
 _LONGEST_STEP = 2.0  # Voxels, of a later velocity. One midpoint step follows it so far.
-_LOCAL_REPAIRS = 6  # Each reaches a voxel further. After so many, the fault is not a local one.
+_LOCAL_REPAIRS = 6  # After so many, the fault is not a local one.
 _SLOWER = 0.85
 _MARGIN = 1.2  # Voxels this near the bound are repaired too, or they would be the next to break it.
-_FIRST_LENGTH, _PATH_LENGTHS = 1.5, 1.5  # Of the smoothing, in voxels; of its reach, in lengths.
-_SOLID_REACH = 0.8  # No wider than the paths need, since all that is smoothed loses overlap.
+_FIRST_LENGTH, _GROWTH = 1.5, 1.5  # Of the smoothing, in voxels; and from one repair to the next.
+_REACH = 1.3  # In those lengths. No wider than need be, since all that is smoothed loses overlap.
+_BELL = math.sqrt(2 * math.pi)  # A Gaussian's area over its height, in standard deviations.
+_STATIONS = 7  # Along the path of a voxel at fault.
 
 
 def maps_of(velocities: list[Volume], periodic: bool) -> tuple[Deformation, ...]:
@@ -95,23 +98,27 @@ def hold_bound(
             found = (det := jacobian(warp := _mapping(maps, region).warp(region))).range()
         if within(found, bound):
             return BoundedMaps(maps, repairs, found, warp)
-        del warp, maps
         if repairs >= _LOCAL_REPAIRS:
+            del warp, maps
             velocities = [velocity.holding(_SLOWER * velocity.local) for velocity in velocities]
         else:
-            places = survey.places if surveyor else _own_places(det, near_fault(det.local))
+            if warp is None:
+                starts, ends = survey.places, _mapping(maps, region).move(survey.places)
+            else:
+                starts, ends = _own_paths(warp, near_fault(det.local))
+            del warp, maps
+            paths = np.linspace(starts, ends, _STATIONS).reshape(-1, 3)
             scale = velocities[-1].grid if surveyor else region
-            length = (_FIRST_LENGTH + repairs) * scale.finest_spacing
-            near = _around(places, velocities[-1], _PATH_LENGTHS * length)
-            velocities = [_smoothed(one, near, length) for one in velocities]
+            length = _FIRST_LENGTH * _GROWTH**repairs * scale.finest_spacing
+            velocities = [_smoothed(one, paths, length) for one in velocities]
         repairs += 1
 
 
-def _own_places(like: Volume, marks: Array) -> Array:
-    """Return the world's points (n, 3) that this rank has marked."""
-    flat = to_host(np.flatnonzero(marks))
-    mine = np.transpose(np.unravel_index(flat, marks.shape)) + like.layout.origin
-    return move_points(like.grid.affine, mine)
+def _own_paths(warp: Volume, marks: Array) -> tuple[Array, Array]:
+    """Return the world's points (n, 3) that this rank has marked, and where they go."""
+    nodes = np.unravel_index(to_host(np.flatnonzero(marks)), marks.shape)
+    starts = move_points(warp.grid.affine, np.transpose(nodes) + warp.layout.origin)
+    return starts, starts + to_host(warp.local[last_axes(*nodes)]).T
 
 
 def _blur(volume: Volume, length: float) -> Volume:
@@ -119,23 +126,25 @@ def _blur(volume: Volume, length: float) -> Volume:
     return volume.filtered([resampling(n, np.arange(n), sigma) for n, sigma in sides])
 
 
-def _around(points: Array, like: Volume, length: float) -> Volume:
-    """Return 1 within a few lengths of any rank's points, where their paths lie, fading to 0."""
-    shape = np.ceil(like.grid.shape / np.maximum(1, length / like.grid.spacing)).astype(int)
+def _around(points: Array, like: Volume, reach: float) -> Volume:
+    """Return 1 at any rank's points, fading to 0 beyond about `reach`, on a grid of that size."""
+    shape = np.ceil(like.grid.shape / np.maximum(1, reach / like.grid.spacing)).astype(int)
     grid, marks = like.grid.resized(tuple(shape.tolist())), np.zeros(shape, np.float32)
     nodes = np.rint(move_points(grid.to_index, points)).clip(0, shape - 1)
-    marks[tuple(nodes.astype(int).T)] = 1
-    marks = like.world.max(marks)
-    near = _blur(Volume.share_of(grid, like.world, marks).on(like.backend), _SOLID_REACH * length)
-    return _blur(near.holding((near.local > 0).astype(np.float32)), length)
+    marks[tuple(nodes.astype(int).T)] = np.maximum(1, _BELL * reach / grid.spacing)[
+        grid.axes
+    ].prod()
+    near = _blur(Volume.share_of(grid, like.world, like.world.max(marks)).on(like.backend), reach)
+    return near.holding(limited(near.local, 0, 1))
 
 
-def _smoothed(velocity: Volume, share: Volume, length: float) -> Volume:
+def _smoothed(velocity: Volume, points: Array, length: float) -> Volume:
     def mix(smooth: Array, rough: Array, shares: Array) -> None:
         smooth -= rough
         smooth *= shares
         smooth += rough
 
+    share = _around(points, velocity, _REACH * length)
     shares = share.filtered(taps_between(share.grid, velocity.grid, 1), velocity.grid).local
     out = _blur(velocity, length).local
     for smooth, rough in zip(out, velocity.local, strict=True):

@@ -22,9 +22,8 @@ from claire_py.pipeline.pair import Pair
 from claire_py.pipeline.planning import Plan, plan_for
 from claire_py.pipeline.records import UNSTORED, OptimiserRecord
 from claire_py.pipeline.rules import LINEAR_FIT
-from claire_py.pipeline.schedules import ModelChoice
-from claire_py.pipeline.solver_input import solver_images, solver_space
-from claire_py.pipeline.validators import BlockAndLandmarkValidator, BlockValidator
+from claire_py.pipeline.solver_input import discounted, solver_images, solver_space
+from claire_py.pipeline.validators import BlockValidator
 from claire_py.runtime import gpu_memory
 from claire_py.runtime.run import Run
 from claire_py.solver.acceptance import converged
@@ -91,7 +90,7 @@ def _prepared(
     pair: Pair,
     so_far: Mapping,
     options: Options,
-    chosen: ModelChoice,
+    chosen: ModelRecord,
     guides: Guides,
     guided: GuidesRecord | None,
     stopped: Volume | None,
@@ -110,6 +109,7 @@ def _prepared(
         outputs = gpu_memory.predicted(largest, gpu_memory.FILES, space.world.size)
         plan = plan._replace(gpu_bytes=max(plan.gpu_bytes, outputs))
     images = solver_images(fixed, moving, so_far, choice.metric, plan.space, first)
+    images = images if chosen.unmatched is None else discounted(images, chosen.unmatched)
     if options.along:
         axis = pair.sources[1].file_grid.axis(options.along)
         images = replace(images, along=np.linalg.solve(so_far.matrix[:3, :3], axis))
@@ -118,9 +118,7 @@ def _prepared(
         images = guide_terms.guided(images, guides, metrics, choice, pair.masks, so_far, first)
     # The blocks have seen only the two images, and cannot validate what others ask for.
     blind = choice.metric == "ssd" or guides.images or not guides.weight
-    blocks = None if blind else BlockValidator.of(matcher, so_far)
-    marks = guides.landmarks if images.landmarks else None
-    validator = BlockAndLandmarkValidator(blocks, marks) if blocks and marks else blocks
+    validator = None if blind else BlockValidator.of(matcher, so_far)
     return Continuation(images, plan.schedule, validator), plan
 
 

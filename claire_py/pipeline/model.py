@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 
-from claire_py.geometry import Array, exponential, generators, homogeneous, move_points, polar
+from claire_py.fields.volume import Volume
+from claire_py.geometry import Array, exponential, generators
 from claire_py.maps.mapping import Mapping
 from claire_py.options import Options
 from claire_py.pipeline import rules
@@ -15,30 +16,40 @@ from claire_py.pipeline.initial import InitialMap
 from claire_py.pipeline.linear import LinearRecord
 from claire_py.pipeline.pair import Pair
 from claire_py.pipeline.records import Record
-from claire_py.pipeline.rules import FLEXIBLE, LINEAR_FIT
+from claire_py.pipeline.rules import LINEAR_FIT
 from claire_py.pipeline.schedules import ModelChoice, usual_model
-from claire_py.pipeline.trials import TrialResult, Trials
+from claire_py.pipeline.selection import FREE, best_start, select
+from claire_py.pipeline.starts import Start, other_starts
+from claire_py.pipeline.trials import run_trials
 from claire_py.pose.evidence import SIGNIFICANT
 from claire_py.pose.matcher import BlockMatcher
 from claire_py.pose.search import FEWEST_BLOCKS
 from claire_py.runtime.run import Run
 
-_DEARER_IF_STILL = 1.2  # The objective undervalues a wall that stays, since the organ is larger.
-_FIRM = 4 * SIGNIFICANT  # With less support, a fit may mistake deformation for stretch.
-_NOTABLE_STRETCH = 0.1
+_CAUTIOUS_LENGTH = 1 / 8
 _UNSEEN = 1e-3  # Of the largest singular value: motions along the axis show no more across it.
 
 
 @dataclass(frozen=True, kw_only=True)
 class ModelRecord(Record, ModelChoice):
-    """same_contrast: None if nothing was compared. start: the matrix that won, if any was tried."""
+    """same_contrast: None if nothing was compared. start: the matrix that won, if any was tried.
+
+    borne_out, unmatched: as in `Selection`, if trials chose the model.
+    stiffness, cautious: stand for `length` in checkpoints before format 7.
+    """
 
     same_contrast: bool | None = None
     start: str | None = None
+    borne_out: float | None = None
+    unmatched: Volume | None = None
+    stiffness: float | None = None
+    cautious: bool | None = None
 
     def migrated(self, options: Options) -> Self:
         """A checkpoint without the model is from a run that had no yielding one."""
-        return replace(self, model=self.model or usual_model(self.metric, options, may_yield=False))
+        model = self.model or usual_model(self.metric, options, may_yield=False)
+        length = _CAUTIOUS_LENGTH if self.cautious and self.metric == "lncc" else self.length
+        return replace(self, model=model, length=length)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,7 +60,7 @@ class GuidesRecord(Record):
     freed: bool
 
     def choice(self, chosen: ModelChoice, options: Options) -> ModelChoice:
-        """Two images that call for caution must not hold back a guide that is sure of detail."""
+        """Two images that share little detail must not hold back a guide that is sure of detail."""
         return ModelChoice("lncc", usual_model("lncc", options)) if self.freed else chosen
 
 
@@ -71,25 +82,44 @@ def choose(
         run.tell("input", f"the images seem to have {contrasts}, which suits {metric}")
     else:
         metric = options.metric
-    cautious = metric in ("ngf", "mi") and options.beta is None
-    guess = ModelRecord(metric, usual_model(metric, options), cautious=cautious, same_contrast=same)
-    ours = options.metric in ("auto", "lncc") and options.model in ("auto", "yielding")
+    guess = ModelRecord(metric, usual_model(metric, options), same_contrast=same)
     linear_so_far = "bspline" not in options.stages and given.field is None
-    if not (ours and "diffeo" in options.stages and linear_so_far):
+    if not ("diffeo" in options.stages and linear_so_far and pair.matcher.blocks >= FEWEST_BLOCKS):
         return so_far, guess
-    if (tried := _by_trials(pair, so_far.matrix, guess, options, fits, given)) is None:
+    matcher, starts = pair.matcher, [Start(LINEAR_FIT, so_far.matrix)]
+    metrics = _metrics_to_try(matcher, so_far.matrix, metric, options)
+    yields = "lncc" in metrics or (metric, guess.model) == ("lncc", "yielding")
+    if yields and options.models and not given.settles_pose and np.linalg.det(so_far.matrix) > 0:
+        starts += other_starts(matcher, so_far.matrix, given.matrix, fits[-1].overruled)
+    if metrics:
+        biased = len(metrics) > 1 and fits and fits[-1].fitted_by == "ncc"
+        found = select(pair, starts, metrics, fits[-1].stage if biased else None)
+        start, unmatched = found.start, found.unmatched
+        record = ModelRecord(
+            **asdict(found.choice),
+            same_contrast=same or found.choice == FREE,
+            start=start.name,
+            borne_out=found.borne_out,
+            unmatched=unmatched and Volume.share_of(unmatched.grid, run.world, unmatched.local),
+        )
+    elif len(starts) > 1:
+        start = best_start(pair, starts, FREE)[0]
+        record = replace(guess, start=start.name)
+    else:
         return so_far, guess
-    choice, start = tried
-    news = f"the metric is {choice.metric}"
-    if choice.cautious:
-        news += "; the images differ in more than shape, so the map stays smooth"
-    if start.name != LINEAR_FIT:
-        news += f"; a start from the {start.name} does better than the linear fit"
-    run.tell("trials", news)
-    record = ModelRecord(
-        **asdict(choice), same_contrast=same or not choice.cautious, start=start.name
-    )
+    run.tell("trials", _news(record))
     return replace(so_far, matrix=start.matrix), record
+
+
+def _news(record: ModelRecord) -> str:
+    news = f"the metric is {record.metric}"
+    if record.length:
+        news += f"; the images bear out no bending below {record.length:.0%} of their length"
+    if record.unmatched is not None:
+        news += "; some parts have no counterpart, and count for less"
+    if record.start != LINEAR_FIT:
+        news += f"; a start from the {record.start} does better than the linear fit"
+    return news
 
 
 def _guessed_metric(pair: Pair, matrix: Array, misled: bool) -> str:
@@ -99,83 +129,16 @@ def _guessed_metric(pair: Pair, matrix: Array, misled: bool) -> str:
     return pair.matcher.world.broadcast(rules.guess_metric(found))
 
 
-class _Start(NamedTuple):
-    """allowance: how many times as much as the linear fit it may cost, and still win."""
-
-    name: str
-    matrix: Array
-    allowance: float = 1.0
-
-
-def _by_trials(
-    pair: Pair,
-    matrix: Array,
-    guess: ModelChoice,
-    options: Options,
-    fits: Sequence[LinearRecord],
-    given: InitialMap,
-) -> tuple[ModelChoice, _Start] | None:
-    """Return None where trials can settle nothing."""
-    matcher, trials = pair.matcher, Trials(pair)
-    if matcher.blocks < FEWEST_BLOCKS:
-        return None
-    before, starts = matcher.evidence(matrix), [_Start(LINEAR_FIT, matrix)]
-    if options.models and not given.settles_pose and np.linalg.det(matrix) > 0:
-        starts += _other_starts(matcher, matrix, given.matrix, fits[-1].overruled)
-    forced = options.metric != "auto" or options.model != "auto" or bool(options.beta)
-    if forced and len(starts) == 1:
-        return None
-    if guess.metric == "lncc":
-        results = trials.run([(start.matrix, FLEXIBLE) for start in starts])
-        if forced or _stands(matcher, results[0]):
-            costs = [one.cost / start.allowance for one, start in zip(results, starts, strict=True)]
-            return FLEXIBLE, starts[int(np.argmin(costs))]
-    if forced or before.support < SIGNIFICANT:
-        return None
-    matrix = _refitted(pair, matrix, fits[-1]) if fits else matrix
-    choices = rules.cautious_candidates(before.polarity)
-    residuals = [one.residual for one in trials.run([(matrix, choice) for choice in choices])]
-    return rules.best_cautious(choices, residuals), _Start(LINEAR_FIT, matrix)
-
-
-def _other_starts(
-    matcher: BlockMatcher, matrix: Array, initial: Array | None, overruled: Sequence[Array]
-) -> list[_Start]:
-    """An organ that has moved leads a deformation to it by its outline. Nothing leads back to
-    the wall that it slid along, so it is better to start from where that is.
-    """
-    starts = []
-    name, given = ("headers", np.eye(4)) if initial is None else ("initial matrix", initial)
-    if not matcher.differ(matrix, given) and matcher.support_apart(given, matrix) > SIGNIFICANT:
-        starts.append(_Start(name, given, _DEARER_IF_STILL))
-    if matcher.evidence(matrix).support >= _FIRM:
-        return matcher.world.broadcast(starts)
-    # So few blocks overrule a fit, or let it stand, as its rounding errors fall.
-    supported = [fit for fit in overruled if matcher.evidence(fit).support >= SIGNIFICANT]
-    starts += [_Start("overruled fit", fit) for fit in supported]
-    if np.ptp(np.linalg.svdvals(matrix[:3, :3])) > _NOTABLE_STRETCH:
-        centre, turn = matcher.points(matrix).mean(0), polar(matrix[:3, :3])[0]
-        starts.append(
-            _Start("rigid part", homogeneous(turn, move_points(matrix, centre) - turn @ centre))
-        )
-    return matcher.world.broadcast(starts)
-
-
-def _stands(matcher: BlockMatcher, trial: TrialResult) -> bool:
-    """Matching the blocks anew is dear, so it is done only if the residual leaves a doubt."""
-    if (plain := trial.cost < np.inf and rules.flexible_by_residual(trial.residual)) is not None:
-        return bool(plain)
-    before, after = matcher.evidence(trial.matrix), trial.evidence(matcher)
-    return rules.flexible_by_likeness(before.difference, after.difference, before.polarity)
-
-
-def _refitted(pair: Pair, matrix: Array, fit: LinearRecord) -> Array:
-    """Correlation took the contrasts for the same, and is biased since they are not."""
-    if fit.fitted_by != "ncc":
-        return matrix
-    matcher, aligner = pair.matcher, pair.aligner
-    thin = matcher.world.broadcast(matcher.thin(matrix))
-    return aligner.fit(fit.stage, "ngf", matrix, aligner.fixed[0], thin).matrix
+def _metrics_to_try(
+    matcher: BlockMatcher, matrix: Array, guess: str, options: Options
+) -> list[str]:
+    """Return them in the order of preference; none if the options leave nothing to settle."""
+    if options.model != "auto" or options.beta is not None or guess not in ("lncc", "ngf", "mi"):
+        return []
+    blocks = matcher.evidence(matrix)
+    if options.metric != "auto" or blocks.support < SIGNIFICANT:
+        return [guess]
+    return rules.candidate_metrics(guess, blocks.polarity)
 
 
 def correct_across_axis(
@@ -189,7 +152,7 @@ def correct_across_axis(
     matrix, axis = so_far.matrix, pair.sources[1].file_grid.axis(options.along or "")
     across = np.eye(3) - np.outer(axis, axis) / (axis @ axis)
     basis = generators(options.models[-1], pair.fixed.grid)
-    (trial,), points = Trials(pair).run([(matrix, choice)]), pair.matcher.points(matrix)
+    (trial,), points = run_trials(pair, [(matrix, choice)]), pair.matcher.points(matrix)
     rows = np.c_[points, np.ones(len(points))]
     left = (trial.mapping.move(points) - rows @ matrix[:3].T) @ across
     slopes = np.einsum("ai,kij,nj->nak", across, (matrix @ basis)[:, :3], rows)

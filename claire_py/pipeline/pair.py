@@ -10,7 +10,7 @@ from claire_py.errors import InputError
 from claire_py.fields.pyramid import pyramid
 from claire_py.geometry import Array, Grid, move_points
 from claire_py.images.agreement import Agreement, agreement, shared_information
-from claire_py.images.prepared import PreparedImage
+from claire_py.images.prepared import PreparedImage, small_copy
 from claire_py.images.scan_ends import within_scan
 from claire_py.io.source import Source
 from claire_py.io.units import OTHER_UNIT
@@ -25,6 +25,7 @@ _LEAST_OVERLAP = 0.02  # Of the smaller image. With less there is nothing to fit
 _UNLIKE = 20  # Times as long. Fields of view differ less, and units of length more.
 _ROUGH_VOXELS = 20_000  # Enough to tell whether the images overlap, or are related at all.
 _EDGE_VOXELS = {2: 40_000, 3: 150_000}  # Enough to show their main edges.
+_COPY_VOXELS = {2: 160_000, 3: 600_000}  # Half as many along each side are solved in a moment.
 
 
 class Pair:
@@ -71,6 +72,13 @@ class Pair:
         here[0], there[0] = within_scan(here[0], fixed), within_scan(there[0], moving)
         return Aligner(here, there, self._run.world)
 
+    @cached_property
+    def copies(self) -> tuple[PreparedImage, PreparedImage]:
+        """Small ones, which are whole on every rank."""
+        most = _COPY_VOXELS[len(self.fixed.grid.axes)]
+        fixed, moving = self._run.each(lambda one: small_copy(one, most), self.images)
+        return fixed, moving
+
     def _fitted(self) -> tuple[PreparedImage, PreparedImage]:
         return self.images
 
@@ -84,7 +92,7 @@ class Pair:
         return self if shared._fitted() == self.images else shared
 
     def release(self) -> None:
-        """Free all but the matcher's small images. A later use reads the images again."""
+        """Free all but the matcher and the copies. A later use reads the images again."""
         for pair in (self, self.whole):
             vars(pair).pop("images", None)
             vars(pair).pop("aligner", None)

@@ -11,7 +11,10 @@ from claire_py.solver.schedule import Refinement
 
 
 class Row(NamedTuple):
-    """The fields are those of `Level`, but for the velocity's number. Only `yielding` has bulk."""
+    """The fields are those of `Level`, but for the velocity's number.
+
+    Only `yielding` reads the bulk and the shear.
+    """
 
     velocity: int
     shrink: int
@@ -19,7 +22,8 @@ class Row(NamedTuple):
     sigma: float
     krylov_steps: int
     least_gain: float
-    bulk: float = 0.15
+    bulk: float = 0.5
+    shear: float = 0.15
     least_strain: float = 0.0
 
 
@@ -50,34 +54,34 @@ class Family(NamedTuple):
 # - Where the strain is small, what remains is noise, which a third velocity would follow.
 YIELDING = Family(
     {
-        #   velocity, shrink, β, σ, Krylov steps, least gain, bulk, least strain
+        #   velocity, shrink, β, σ, Krylov steps, least gain, bulk, shear, least strain
         "fast": (
-            Row(1, 16, 0.1,  0.35,  8, 0.0003125),
-            Row(1,  8, 0.1,  0.35,  8, 0.00125),
-            Row(1,  4, 0.1,  0.35,  8, 0.005),
-            Row(1,  2, 0.1,  0.35,  4, 0.02),
-            Row(2,  2, 0.06, 0.35,  4, 0.1,       1.5),
+            Row(1, 16, 0.07, 0.35,  8, 0.0003125),
+            Row(1,  8, 0.07, 0.35,  8, 0.00125),
+            Row(1,  4, 0.07, 0.35,  8, 0.005),
+            Row(1,  2, 0.07, 0.35,  4, 0.02),
+            Row(2,  2, 0.06, 0.35,  4, 0.1,       1.5, 0),
         ),
         "default": (
-            Row(1, 16, 0.1,  0.35, 10, 0.000125),
-            Row(1,  8, 0.1,  0.35, 10, 0.0005),
-            Row(1,  4, 0.1,  0.35, 10, 0.002),
-            Row(1,  2, 0.1,  0.35,  5, 0.008),
-            Row(2,  1, 0.06, 0.0,   4, 0.2,       1.5),
+            Row(1, 16, 0.07, 0.35, 10, 0.000125),
+            Row(1,  8, 0.07, 0.35, 10, 0.0005),
+            Row(1,  4, 0.07, 0.35, 10, 0.002),
+            Row(1,  2, 0.07, 0.35,  5, 0.008),
+            Row(2,  1, 0.06, 0.0,   4, 0.2,       1.5, 0),
         ),
         "accurate": (
-            Row(1,  4, 0.1,  0.35, 10, 0.002),
-            Row(1,  2, 0.1,  0.35,  5, 0.008),
-            Row(2,  1, 0.09, 0.0,   3, 0.05,      1.5),
-            Row(3,  1, 0.09, 0.0,   3, 0.03,      0.7, 0.5),
+            Row(1,  4, 0.07, 0.35, 10, 0.002),
+            Row(1,  2, 0.07, 0.35,  5, 0.008),
+            Row(2,  1, 0.09, 0.0,   3, 0.05,      1.5, 0),
+            Row(3,  1, 0.09, 0.0,   3, 0.03,      0.7, 0, 0.5),
         ),
         "trial": (
-            Row(1,  2, 0.1,  0.35,  5, 0.002),
-            Row(1,  1, 0.1,  0.0,   5, 0.008),
+            Row(1,  2, 0.07, 0.35,  5, 0.002),
+            Row(1,  1, 0.07, 0.35,  5, 0.008),
         ),
         "tiles": (
-            Row(1,  2, 0.06, 0.35,  4, 0.2,       0.7),
-            Row(1,  1, 0.06, 0.0,   4, 0.2,       0.7),
+            Row(1,  2, 0.06, 0.35,  4, 0.2,       0.7, 0),
+            Row(1,  1, 0.06, 0.0,   4, 0.2,       0.7, 0),
         ),
     },
     coarsest_side=14,
@@ -166,6 +170,5 @@ FLEXIBLE_METRICS = {"lncc": MetricScale(1, 1, 1 / 150), "ncc": MetricScale(0.1, 
 SMOOTH_METRICS = {
     "ngf": MetricScale(1, 1, 1 / 8),
     "mi": MetricScale(100, 0.5, 1 / 50, stiffening=3),
-    "lncc": MetricScale(10, 10, 1 / 8),
 }
-"""They read `SMOOTH`; `lncc` does so only in a cautious model."""
+"""They read `SMOOTH`."""

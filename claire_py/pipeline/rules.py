@@ -2,7 +2,7 @@
 
 A polarity is 1 where edges are bright on the same side in both images, and −1 on opposite sides.
 A residual is how far a map leaves the matched blocks from their places, over how far the linear
-map does. A difference is how unlike their places the blocks are: 0 for a copy, 0.7 by chance.
+map does.
 """
 
 import math
@@ -11,34 +11,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from claire_py.pipeline.schedules import ModelChoice
 from claire_py.pose.evidence import SIGNIFICANT
-from claire_py.solver.acceptance import CLEAR_GAIN
 
 LINEAR_FIT = "linear fit"
-
-FLEXIBLE = ModelChoice("lncc", "yielding")
-STIFFEST = ModelChoice("ngf", "elastic", 30.0, cautious=True)
-"""Little more than an affine map, for when nothing shows a deformation."""
-
-_CAUTIOUS = (
-    ModelChoice("ngf", "elastic", cautious=True),
-    ModelChoice("mi", "elastic", cautious=True),
-    ModelChoice("lncc", "elastic", cautious=True),
-)
 
 _LEAST_SUPPORT_KEPT = 0.75  # A fit to all voxels loses no more of the blocks' own by chance.
 _MOST_LOST_BY_CHANCE = 5.0  # Times the root of the support, which is a sum over blocks.
 _MOST_BLIND_STRETCH = 2.0  # With more, a fit has crushed the image to escape a mismatch.
 _SAME_CONTRAST = 0.85  # A polarity. Some blocks always match by chance, and on either side.
 _SAME_CONTRAST_BY_EDGES = 0.6, 0.9  # So do edges, and the more the worse they are aligned.
-_MIXED_CONTRAST = 0.5  # Below this polarity, even a smooth correlation is not worth a trial.
+_MIXED_CONTRAST = 0.5  # Below this polarity, correlation is not worth a trial.
 _SHARED_EDGES = 0.5  # Two stains of a tissue share fewer.
-_NO_GAIN, _CLEAR_LOSS = 0.99, 1.1  # Residuals. The blocks' own noise reaches so far from 1.
-_COPIES = 0.25  # A difference. Such images have nothing left for a deformation to invent.
-# Freedom makes any images look somewhat alike. So the difference must fall by so much, and end so
-# far below the polarity: the more edges differ in their sides, the more is asked.
-_LEAST_GAIN, _DOUBT = 0.1, 0.25
+_BORNE_OUT = 0.2  # Two people's abdomens reach so much, and unrelated textures 0.03.
+_NO_EVIDENCE = 0.01  # With so little, the map is hardly more than linear.
+_BLOCKS_BESIDE_DETAIL, _BLOCKS_ALONE = 0.3, 4.0  # What their gain or loss of residual counts for.
+_LEAST_GAIN, _TIE = 0.01, 0.85  # The blocks' own noise gives so much, and such shares of a gain.
 
 
 def fit_by_support(before: float, after: float) -> bool | None:
@@ -83,22 +70,33 @@ def guess_metric(found: Contrast) -> str:
     return "ngf" if found.misled or found.edges > _SHARED_EDGES else "mi"
 
 
-def flexible_by_residual(residual: float) -> bool | None:
-    """Tell whether a flexible trial has found differences of shape, and not of contrast.
+def candidate_metrics(guess: str, polarity: float) -> list[str]:
+    """Return those that are worth a trial, in the order of preference."""
+    correlates = guess == "lncc" or polarity > _MIXED_CONTRAST
+    return ["lncc"] * correlates + (["mi", "ngf"] if guess == "mi" else ["ngf", "mi"])
 
-    None: the blocks cannot tell, as when their places were out of reach.
+
+def borne_out(residual: float, detail: float | None = None) -> float:
+    """Return how far held-out evidence bears a trial out: not at all at 0, and wholly near 1.
+
+    detail: as in `HeldOutFindings`. Blocks are too large to confirm a free map, but can refute it.
     """
-    return False if residual > _CLEAR_LOSS else True if residual < CLEAR_GAIN else None
+    if detail is None:
+        return _BLOCKS_ALONE * (1 - residual)
+    return detail + _BLOCKS_BESIDE_DETAIL * min(0.0, 1 - residual)
 
 
-def flexible_by_likeness(before: float, after: float, polarity: float) -> bool:
-    """The same, from the differences of blocks that are matched before the trial and after it."""
-    return after < _COPIES or after < min(before - _LEAST_GAIN, polarity - _DOUBT)
+def smoothing_length(evidence: float) -> float:
+    """Return the length, over the longest side, below which a map is to resist bending.
+
+    The less evidence there is in each place, the more places must share it.
+    """
+    doubt = math.sqrt(max(0.0, 1 - evidence / _BORNE_OUT))
+    return min(1.0, doubt * _NO_EVIDENCE / max(evidence, _NO_EVIDENCE))
 
 
-def cautious_candidates(polarity: float) -> list[ModelChoice]:
-    return [one for one in _CAUTIOUS if one.metric != "lncc" or polarity > _MIXED_CONTRAST]
-
-
-def best_cautious(choices: Sequence[ModelChoice], residuals: Sequence[float]) -> ModelChoice:
-    return choices[residuals.index(min(residuals))] if min(residuals) < _NO_GAIN else STIFFEST
+def best_metric(residuals: Sequence[float]) -> int:
+    """The earlier wins a tie, and the first if none gains, so that noise does not choose."""
+    if (most := 1 - min(residuals)) < _LEAST_GAIN:
+        return 0
+    return next(i for i, residual in enumerate(residuals) if 1 - residual >= _TIE * most)

@@ -46,16 +46,11 @@ _OCTAVE_SLACK = 0.2  # So little more than an octave is not worth a level of its
 
 @dataclass(frozen=True)
 class ModelChoice:
-    """model: the regulariser. stiffness: multiplies the preset's β.
-
-    cautious: the images differ in more than shape. The map is then one smooth velocity, and counts
-    only if it brings the matched blocks nearer to their places.
-    """
+    """model: the regulariser. length: over the longest side; shorter waves are resisted."""
 
     metric: str
     model: str = ""
-    stiffness: float = 1.0
-    cautious: bool = False
+    length: float = 0.0
 
 
 def usual_model(metric: str, options: Options, may_yield: bool = True) -> str:
@@ -69,7 +64,7 @@ def usual_model(metric: str, options: Options, may_yield: bool = True) -> str:
 def _preset(choice: ModelChoice) -> tuple[Family, MetricScale]:
     if choice.metric == "ssd":  # It has the paper's levels, and takes only sizes from here.
         return QUADRATIC, FLEXIBLE_METRICS["lncc"]
-    if choice.cautious or choice.metric not in FLEXIBLE_METRICS:
+    if choice.metric not in FLEXIBLE_METRICS:
         return SMOOTH, SMOOTH_METRICS[choice.metric]
     return YIELDING if choice.model == "yielding" else QUADRATIC, FLEXIBLE_METRICS[choice.metric]
 
@@ -77,12 +72,11 @@ def _preset(choice: ModelChoice) -> tuple[Family, MetricScale]:
 def usual_beta(choice: ModelChoice) -> float:
     """Return that with which the first velocity ends."""
     family, scale = _preset(choice)
-    usual = 1.0 if choice.metric == "ssd" else scale.beta * family.tables["trial"][-1].beta
-    return choice.stiffness * usual
+    return 1.0 if choice.metric == "ssd" else scale.beta * family.tables["trial"][-1].beta
 
 
 def bending_length(choice: ModelChoice, space: Space) -> float:
-    voxels = _preset(choice)[1].length * _side(space.grid)
+    voxels = max(_preset(choice)[1].length, choice.length) * _side(space.grid)
     return max(_LEAST_BENDING_VOXELS, voxels) * space.voxel
 
 
@@ -146,7 +140,7 @@ def _levels(
 ) -> list[Level]:
     """--beta is that of the last row."""
     scale, axes = _preset(choice)[1], len(grid.axes)
-    factor = options.beta / rows[-1].beta if options.beta else choice.stiffness * scale.beta
+    factor = options.beta / rows[-1].beta if options.beta else scale.beta
     trial_shrink, levels = max(1, grid.size / TRIAL_VOXELS[axes]) ** (1 / axes), []
     for before, row in zip([rows[0], *rows], rows, strict=False):
         shrink = options.shrink * row.shrink
@@ -161,7 +155,8 @@ def _levels(
             least_gain=scale.gain * row.least_gain,
             least_strain=row.least_strain,
         )
-        levels.append(replace(level, bulk=row.bulk) if choice.model == "yielding" else level)
+        yields = choice.model == "yielding"
+        levels.append(replace(level, bulk=row.bulk, shear=row.shear) if yields else level)
     return levels
 
 
@@ -188,7 +183,8 @@ def _schedule(levels: list[Level], options: Options, choice: ModelChoice, space:
         levels = [
             replace(one, steps=more * one.steps, least_gain=one.least_gain / less) for one in levels
         ]
-    regulariser = Regulariser(choice.model, 1.0, options.beta_div, bending_length(choice, space))
+    length, bending = bending_length(choice, space), choice.length * 2 * math.pi
+    regulariser = Regulariser(choice.model, 1.0, options.beta_div, length, bending=bending)
     optimizer = "tao" if options.optimizer == "tao" else "builtin"
     settings = Settings(
         optimizer, options.solver, preconditioner=options.preconditioner, coarse_hessian="auto"
@@ -232,13 +228,12 @@ def schedule_for(
         levels = [
             replace(levels[0], sigma=sigma, search="", steps=_SCALE_STEPS) for sigma in widths
         ] + levels
-    schedule = _schedule(levels, options, choice, space)
-    return replace(schedule, keeps_best=choice.cautious and not search)
+    return _schedule(levels, options, choice, space)
 
 
 def trial_schedule(choice: ModelChoice, space: Space) -> Schedule:
-    """Return that of a short solve for the first velocity, on a small copy of the images."""
-    family, options, grid = _preset(choice)[0], Options(), space.grid
+    """Return that of a short solve for the first velocity, which leaves out the finest detail."""
+    family, options, grid = _preset(choice)[0], Options(shrink=2), space.grid
     if choice.metric == "ssd":
         return schedule_for(options, choice, space)
     rows = _on_grids(family.tables["trial"], _shrinks(family, options, grid))

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -91,3 +92,12 @@ def solver_images(
         hiding=(fixed.mask is not None, moving.mask is not None),
     )
     return SolverImages(space, fixed.grid, (term,))
+
+
+def discounted(images: SolverImages, unmatched: Volume) -> SolverImages:
+    """Return them with less weight where they lack a counterpart. unmatched: as in `ImageTerm`."""
+    space, (term, *guides) = images.space, images.terms
+    grid = images.space_at(unmatched.grid.finest_spacing / space.grid.finest_spacing).grid
+    laid = regrid(unmatched.on(space.backend), grid)
+    laid = laid.holding(laid.local.astype(space.dtype, copy=False))
+    return replace(images, terms=(replace(term, unmatched=laid), *guides))

@@ -9,17 +9,18 @@ from claire_py.fields.sampler import Sampler
 from claire_py.fields.smoothing import extended, grown
 from claire_py.fields.volume import Volume
 from claire_py.geometry import Array, Grid
+from claire_py.images.outline import CONTRAST
 from claire_py.images.prepared import PreparedImage
 from claire_py.kernels.backend import to_host
 from claire_py.maps.mapping import regrid
 from claire_py.pose.blocks import lattice_of
 from claire_py.pose.evidence import SIGNIFICANT
-from claire_py.pose.features import MatchingImage, describe
+from claire_py.pose.features import MatchingImage
 from claire_py.pose.matcher import BlockMatcher
 
 _CELLS = 60_000  # Outlines are compared on so coarse a lattice.
 _LEAST_CUT = 0.1  # Of an outline.
-_SAME_EDGE = 0.35  # A correlation.
+_SHARED_EDGE = 0.12  # Twice what a cut reaches, and half of a brain's surface within a head.
 _SLACK = 3  # Times the blocks' misfit.
 
 
@@ -39,23 +40,29 @@ def _carried(
     return values[0] > 0.5, inside
 
 
-def _same_edge(
+def _shared_edge(
     image: MatchingImage,
     other: MatchingImage,
     matrix: Array,
     lattice: Grid,
     cell: float,
-    band: Array,
-) -> bool:
-    """Tell whether the other image has an edge along this part of the outline."""
-    growth = lattice.growth(matrix)
-    views = (
-        image.outlined.seen_on(lattice, cell),
-        other.outlined.seen_on(Grid(lattice.shape, matrix @ lattice.affine), growth * cell),
-    )
-    edges = (describe(*view, lattice.spacing, lattice.axes).edges for view in views)
-    a, b = (to_host(channels)[:, band] for channels in edges)
-    return bool((a * b).sum() > _SAME_EDGE * np.sqrt((a * a).sum() * (b * b).sum()))
+    outline: Array,
+) -> float:
+    """Return how much of an outline's edge the other image has within its own anatomy.
+
+    That is its slopes' excess across the outline over those along it. Two subjects' edges need
+    not meet exactly for this, and a cut through anatomy has none.
+    """
+    placed, axes = Grid(lattice.shape, matrix @ lattice.affine), lattice.axes
+    own = to_host(image.outlined.seen_on(lattice, cell)[0])
+    seen, trusted = map(to_host, other.seen_on(placed, lattice.growth(matrix) * cell))
+    band = grown(outline, 1)
+    here, there = (np.array([np.gradient(x, axis=a)[band] for a in axes]) for x in (own, seen))
+    there *= ~grown(~trusted, 1)[band]
+    steep, theirs = (here * here).sum(0), (there * there).sum(0)
+    across = (here * there).sum(0) ** 2 / (steep + 1e-12)
+    excess = (across - (theirs - across) / (len(axes) - 1)).sum()
+    return float(excess / max(steep.sum(), theirs.sum(), 1e-12))
 
 
 def cut(image: MatchingImage, other: MatchingImage, matrix: Array, slack: float) -> Cut | None:
@@ -83,10 +90,14 @@ def cut(image: MatchingImage, other: MatchingImage, matrix: Array, slack: float)
         return _carried(region, lattice, image.grid)[0]
 
     beyond = theirs & ~grown(ours, reach)
+    if _shared_edge(image, other, matrix, lattice, cell, outline) > _SHARED_EDGE:
+        if not (beyond & covered).sum() > _LEAST_CUT * ours.sum():
+            return None
+        # It is stripped. Any more room than its edge needs would let in what the other has there.
+        values = image.image.local
+        filled = np.abs(values - np.median(values[~image.shown])) > CONTRAST / 2
+        return Cut(~grown(filled & image.shown, 1), None)
     near = grown(deep, reach + 2) | beyond
-    if _same_edge(image, other, matrix, lattice, cell, grown(deep, 1)):
-        stripped = (beyond & covered).sum() > _LEAST_CUT * ours.sum()
-        return Cut(on_image(near & ~grown(ours, 1)), None) if stripped else None
     if (apart & covered).sum() < 0.5 * (outline & covered).sum():
         blank = on_image(near) & ~image.inner
     else:  # What little of the outlines meets does so by chance.

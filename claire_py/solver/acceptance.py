@@ -10,10 +10,6 @@ from enum import Enum, auto
 from claire_py.solver.history import LevelRecord
 from claire_py.solver.schedule import BetaSearch
 
-CLEAR_GAIN = 0.93
-"""Below this residual a deformation is real. Noise alone seldom gains as much."""
-
-_TIE = 0.01  # The validator is too coarse to tell residuals this close apart.
 _STALLED_GRADIENT = 0.5  # Of that at rest.
 _LARGEST_BETA = 1e3  # It leaves no deformation, so a bound that still breaks cannot be held.
 
@@ -35,12 +31,6 @@ def decide(upheld: bool, coarser: bool, retry: tuple[float, float] | None = None
     return Decision.ACCEPT if upheld else Decision.RETRY if coarser else Decision.REVERT
 
 
-def is_best(residual: float, earlier: Sequence[float]) -> bool:
-    """Once a deformation is real, detail that the validator cannot see is trusted too."""
-    best = min([1.0, *earlier])
-    return residual < best * (1 + _TIE * (best < CLEAR_GAIN))
-
-
 def next_beta(good: float | None, bad: float | None, search: BetaSearch) -> float | None:
     """good: the least β that has held the det bound. bad: the greatest that has broken it."""
     if good is None:
@@ -56,8 +46,6 @@ def final_level(levels: Sequence[LevelRecord], searched: bool) -> LevelRecord | 
 
     searched: the last levels sought the least β within the det bound.
     """
-    if any("residual" in level for level in levels):
-        return next((level for level in reversed(levels) if level.get("kept")), None)
     kept = [level for level in levels if not level.get("undone")]
     held = [level for level in kept if level.get("accepted", True) or not searched]
     return (held or kept)[-1] if kept else None

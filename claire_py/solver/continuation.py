@@ -12,7 +12,7 @@ from claire_py.geometry import Array, size_text
 from claire_py.maps.det_bound import det_range, maps_of, within
 from claire_py.runtime.run import Run
 from claire_py.solver import newton, tao
-from claire_py.solver.acceptance import Decision, decide, final_level, is_best, next_beta
+from claire_py.solver.acceptance import Decision, decide, final_level, next_beta
 from claire_py.solver.history import ContinuationState, LevelRecord, Solution, joined
 from claire_py.solver.images import SolverImages
 from claire_py.solver.problem import Problem
@@ -112,8 +112,6 @@ class Continuation:
                     on_undo(state.history[-1])
             elif level.search:
                 self._search(level)
-        if self._validator and self.schedule.keeps_best:
-            self.start_from(self._kept or (last := self.velocity()).holding(0 * last.local))
         return [*self._finished, self.velocity()]
 
     @property
@@ -136,7 +134,7 @@ class Continuation:
             retry = new, old
         decision = decide(validator.uphold([*self._finished, velocity]), bool(coarser), retry)
         if decision is Decision.ACCEPT:
-            self._accept(validator, level, velocity)
+            self._accept(level, velocity)
             return
         last["undone"], self.point = True, self.space.zeros()
         if decision is Decision.RETRY:
@@ -150,16 +148,11 @@ class Continuation:
             for one in coarser:
                 one["undone"] = True
 
-    def _accept(self, validator: LevelValidator, level: Level, velocity: Volume) -> None:
-        """Finer levels go on from this one even if it is not the best, as it may be on the way."""
-        (*before, last), queue = self.state.history, self.state.queue
+    def _accept(self, level: Level, velocity: Volume) -> None:
         if level.search:
             self._search(level)
             velocity = self.velocity()
-        elif self.schedule.keeps_best:
-            last["residual"] = validator.residual([velocity])
-            last["kept"] = is_best(last["residual"], [one.get("residual", 1.0) for one in before])
-            self._kept = velocity if last["kept"] else self._kept
+        queue = self.state.queue
         self._accepted = velocity if queue and not queue[0].fresh else None
 
     def _strains_by(self, least: float) -> bool:
@@ -309,18 +302,10 @@ def solve(solver: Continuation, run: Run, stepped: Callable[[LevelRecord], None]
     began = run.seconds
     velocities, levels = solver.run(stepped, undone), solver.state.history
     final = final_level(levels, solver.schedule.levels[-1].search == "down")
-    compared = any("residual" in level for level in levels)
     if final is None:
         final = {**levels[-1], "relative_mismatch": 1.0, "stopped_by": "objective"}
-        if compared:
-            run.tell(
-                "diffeo", "no deformation suits matched image blocks better, so the map is linear"
-            )
-        else:
-            run.warn(
-                "no deformation kept matched image blocks in their places, so the map is linear"
-            )
-    elif not compared and any(
+        run.warn("no deformation kept matched image blocks in their places, so the map is linear")
+    elif any(
         level.get("undone") and level["round"] == final["round"]
         for level in levels[levels.index(final) :]
     ):

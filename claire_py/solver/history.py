@@ -15,8 +15,6 @@ class LevelRecord(TypedDict):
     accepted: det J, from det_min to det_max, held the bound; only a search looks.
     undone: the validator did not uphold the level.
     retried: so the next record is the same level, solved from rest.
-    residual: what the validator saw left of the error, if the schedule `keeps_best`.
-    kept: that made it the result, until a later level was kept.
     """
 
     objectives: int
@@ -42,8 +40,6 @@ class LevelRecord(TypedDict):
     accepted: NotRequired[bool]
     undone: NotRequired[bool]
     retried: NotRequired[bool]
-    residual: NotRequired[float]
-    kept: NotRequired[bool]
 
 
 Count = Literal["steps", "objectives", "gradients", "products", "coarse_products"]

@@ -62,6 +62,7 @@ class ImageTerm:
 
     hiding: which masks hide something in their image, and do not only mark where it ends.
     metric: if not the schedule's. weights: of all channels, or of each.
+    unmatched: minus the log of a further weight, on any grid over the period. It stays in place.
     """
 
     fixed: Volume
@@ -71,6 +72,7 @@ class ImageTerm:
     hiding: tuple[bool, bool] = (False, False)
     metric: str | None = None
     weights: float | tuple[float, ...] = 1.0
+    unmatched: Volume | None = None
 
     def overlap(
         self, schedule: Schedule, level: Level, space: Space, start: Array | None
@@ -78,6 +80,8 @@ class ImageTerm:
         """Return each voxel's weight. Masks follow the velocity `start`, and then stay there."""
         flow = None if start is None else Flow(space, start, replace(schedule.scheme, order=1))
         weights = None
+        if self.unmatched is not None:
+            weights = np.exp(-limited(_reduced(self.unmatched, space, _MASK_SIGMA), 0))
         fixed_steps = schedule.scheme.steps // 2 if schedule.symmetric else 0
         for mask, hides, way, steps in (
             (self.fixed_mask, self.hiding[0], -1, fixed_steps),
@@ -166,7 +170,7 @@ class SolverImages:
         return Problem(
             space,
             [Channel(space.halo.pad(f), space.halo.pad(m), d, w) for f, m, d, w in channels],
-            replace(schedule.regulariser, beta=level.beta, bulk=level.bulk),
+            replace(schedule.regulariser, beta=level.beta, bulk=level.bulk, shear=level.shear),
             schedule.scheme,
             symmetric=schedule.symmetric,
             full_newton=schedule.settings.method == "newton",

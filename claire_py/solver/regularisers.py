@@ -25,6 +25,7 @@ _NORMS = {
     "h1-div": (0, 1, 0, 0),
     "incompressible": (0, 1, 0, 0),
 }
+_SWELLING = 4  # Waves that change volumes need so many times the evidence of those that don't.
 _IDENTITY = np.array([[1.0, 0, 0, 0]] * 2)
 
 
@@ -32,7 +33,8 @@ _IDENTITY = np.array([[1.0, 0, 0, 0]] * 2)
 class Regulariser:
     """beta_div: H1-div's weight on the H1 norm of div v.
     length: of the "elastic" model, A = β |k|² (1 + length² |k|²) (I + bulk · k kᵀ / |k|²).
-    Of the "yielding" model, only β bulk · k kᵀ is such an operator; `strain` has the rest.
+    Of the "yielding" model, only β (shear |k|² + bulk · k kᵀ + bending² |k|² (|k|² + 3 k kᵀ)) is
+    such an operator; `strain` has the rest.
     stiffness: stands in for that rest in a preconditioner, with |k|² (1 + length² |k|²).
     """
 
@@ -42,6 +44,8 @@ class Regulariser:
     length: float = 0.0
     bulk: float = 2.0
     stiffness: float = 0.0
+    shear: float = 0.0
+    bending: float = 0.0
 
     @property
     def solenoidal(self) -> bool:
@@ -57,7 +61,9 @@ class Regulariser:
             return self.beta * np.outer([1, 1 + self.bulk], [0, 1, self.length**2, 0])
         if self.yields:
             rest = self.stiffness * np.array([0, 1, self.length**2, 0])
-            return np.array([rest, rest + np.array([0, self.beta * self.bulk, 0, 0])])
+            across = np.array([0, self.shear, self.bending**2, 0])
+            along = np.array([0, self.shear + self.bulk, _SWELLING * self.bending**2, 0])
+            return rest + self.beta * np.array([across, along])
         terms = self.beta * np.array([_NORMS[self.model]] * 2, float)
         if self.model == "h1-div":
             terms[1, 1:3] += self.beta_div
