@@ -103,7 +103,9 @@ _SOLVING = _together(
     ),
     click.option("--format", type=click.Choice(FORMATS), help="Of the images. Default: nii.gz."),
     click.option(
-        "--save", metavar="LIST", help=f"Of {', '.join(OUTPUTS)} (the default), velocity, fsl."
+        "--save",
+        metavar="LIST",
+        help=f"Of {', '.join(OUTPUTS)} (the default), confidence, velocity, fsl.",
     ),
     click.option(
         "--resume", is_flag=True, help="Go on from the folder's checkpoint, if there is one."

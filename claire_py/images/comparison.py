@@ -1,4 +1,7 @@
-"""One small image beside another that is seen through a map, and how well they match, and where."""
+"""One small image beside another that is seen through a map: how well they match, and where.
+
+All arrays are whole on this rank, and may be on a GPU.
+"""
 
 from functools import cached_property
 from typing import NamedTuple
@@ -12,97 +15,124 @@ from claire_py.geometry import Array, Grid, homogeneous
 from claire_py.images.prepared import PreparedImage
 from claire_py.kernels.arrays import limited, stacked, total
 from claire_py.kernels.filters import filter_along
+from claire_py.kernels.points import map_points
 from claire_py.maps.mapping import jacobian, resample
 
-_FAINT_EDGE = 0.01  # Of the intensities' range a voxel: a weaker gradient is noise.
-_FAINT_CONTRAST = 0.03  # Of that range.
+_FAINT_EDGE, _FAINT_CONTRAST = 0.01, 0.03  # Of the intensities' range. Anything weaker is noise.
 _NEIGHBOURHOOD, _WINDOW = 3.0, 1.4  # Voxels: of an edge's usual strength, and of a correlation.
-_CLEAR = 0.9  # Of a voxel's surroundings, which must count for it to count.
+_CLEAR = 0.9  # Of a voxel and its neighbours, which must be shown for its gradient to count.
 _LEAST_DET = 0.01
-_SLIGHT_MOVE, _PRESUMED = 0.01, 0.3  # So slight a move can do no harm, and is presumed borne out.
+_SLIGHT_MOVE, _PRESUMED = 0.01, 0.3  # So slight a move can do no harm, and is presumed right.
 
 
 def smoothed(array: Array, grid: Grid, voxels: float, steps: Array | int = 1) -> Array:
-    """voxels: the Gaussian's width, in the grid's shortest side of a voxel."""
+    """voxels: the Gaussian's width, in the shortest side of one."""
     return gaussian(array, voxels * grid.finest_spacing / grid.spacing, steps)
 
 
+def _slopes(field: Array, grid: Grid) -> list[Array]:
+    """Return the derivatives along each axis, for the shortest side of a voxel."""
+    scales = (grid.finest_spacing / grid.spacing).tolist()
+    return [filter_along(field, a - 3, differences(grid.shape[a])) * scales[a] for a in grid.axes]
+
+
 def _dot(a: Array, b: Array) -> Array:
-    products = a * b
-    return sum(products[1:], products[0])
+    first, *others = a * b
+    return sum(others, first)
 
 
-def normals(image: Array, grid: Grid) -> Array:
+def _normals(image: Array, grid: Grid) -> Array:
     """Return the gradient over its own and its neighbours' strength, so that all edges count."""
-    scales = grid.finest_spacing / grid.spacing
-    slopes = stacked(
-        [
-            filter_along(image, a - 3, differences(grid.shape[a])) * float(scales[a])
-            for a in grid.axes
-        ]
-    )
+    slopes = stacked(_slopes(image, grid))
     squares = _dot(slopes, slopes)
     return slopes / np.sqrt(squares + smoothed(squares, grid, _NEIGHBOURHOOD) + _FAINT_EDGE**2)
 
 
-def parallelism(a: Array, b: Array) -> Array:
-    """Return, for two images' normals, 0 on average if they cross at random. Signs don't count."""
-    return _dot(a, b) ** 2 - _dot(a, a) * _dot(b, b) / len(a)
-
-
-def edge_correlation(a: Array, b: Array, weights: Array) -> float:
-    both, first, second = (total(weights * parallelism(x, y)) for x, y in ((a, b), (a, a), (b, b)))
-    return float(both / (np.sqrt(first * second) or 1))
-
-
 class Comparison:
-    """warp: takes the nodes of `here` into `there`. All are whole on this rank.
+    """warp: takes the nodes of `here` into `there`. matrix: its linear part.
 
-    seen: the other image on this one's grid. weights: 1 where both show something, and else 0.
-    halved: the grid of the local figures.
+    seen: the other image on this one's grid. shares: how far both show each voxel, from 0 to 1.
+    halved: the grid of all figures that are taken in windows.
     """
 
-    def __init__(self, here: PreparedImage, there: PreparedImage, warp: Volume) -> None:
-        self.grid, self.own, self._warp = here.grid, here.image.local, warp
+    def __init__(
+        self, here: PreparedImage, there: PreparedImage, warp: Volume, matrix: Array
+    ) -> None:
+        self.grid, self.own, self._warp, self._matrix = here.grid, here.image.local, warp, matrix
         self.seen = resample(
             there.image, warp, 3, None if there.cut_off else there.background
         ).local
-        self._steps = np.where(self.grid.spacing < 2 * self.grid.finest_spacing, 2, 1)
-        self._steps[np.array(self.grid.shape) < 4] = 1
-        shape = tuple((-(-np.array(self.grid.shape) // self._steps)).tolist())
-        self.halved = Grid(shape, self.grid.affine @ homogeneous(np.diag(self._steps)))
-        shares = np.ones_like(self.own) if here.mask is None else here.mask.local
+        self.shares = np.ones_like(self.own) if here.mask is None else here.mask.local
         if there.mask is not None or there.cut_off:
             mask = there.mask or there.image.holding(np.ones_like(there.image.local))
-            shares = shares * resample(mask, warp).local
-        self.shares = shares
-        self.weights = (gaussian(shares, 0.7) > _CLEAR).astype(np.float32)
+            self.shares = self.shares * resample(mask, warp).local
+        shape, sides = np.array(self.grid.shape), self.grid.spacing / self.grid.finest_spacing
+        self._steps = np.where((sides < 2) & (shape >= 4), 2, 1)
+        affine = self.grid.affine @ homogeneous(np.diag(self._steps))
+        self.halved = Grid(tuple((-(-shape // self._steps)).tolist()), affine)
+
+    def _windowed(self, array: Array) -> Array:
+        return smoothed(array, self.grid, _WINDOW, self._steps)
 
     @cached_property
-    def edges(self) -> Array:
-        return normals(self.seen, self.grid)
-
-    def local(self, array: Array, voxels: float = _WINDOW) -> Array:
-        return smoothed(array, self.grid, voxels, self._steps)
-
-    @cached_property
-    def correlation(self) -> tuple[Array, Array]:
-        """Return that within small windows, and how much structure each has, from 0 to 1."""
+    def _moments(self) -> tuple[Array, Array]:
         a, b, w = self.own, self.seen, self.shares
-        sums = self.local(stacked([w, w * a, w * b, w * a * a, w * b * b, w * a * b]))
-        a, b, aa, bb, ab = sums[1:] / (sums[0] + 1e-6)
-        first, second = (limited(x, 0) + _FAINT_CONTRAST**2 for x in (aa - a * a, bb - b * b))
-        rho = (ab - a * b + _FAINT_CONTRAST**2) / np.sqrt(first * second)
-        return rho, sums[0] * (1 - _FAINT_CONTRAST**2 / np.maximum(first, second))
+        sums = self._windowed(stacked([w, w * a, w * b, w * a * a, w * b * b, w * a * b]))
+        return sums[0], sums[1:] / (sums[0] + 1e-6)
 
-    def log_volume(self, matrix: Array) -> Array:
-        """Return log det J, without that of the map's linear part."""
-        det = jacobian(self._warp).local / float(np.linalg.det(matrix))
-        return self.local(np.log(limited(det, _LEAST_DET)))
+    @property
+    def shown(self) -> Array:
+        """How much of each window both images show."""
+        return self._moments[0]
+
+    @property
+    def means(self) -> Array:
+        """Of both images, in each window."""
+        return self._moments[1][:2]
+
+    @cached_property
+    def _spreads(self) -> tuple[Array, Array, Array]:
+        """The variances and the covariance. Noise joins all three, so that flat regions agree."""
+        (a, b, aa, bb, ab), noise = self._moments[1], _FAINT_CONTRAST**2
+        return limited(aa - a * a, 0) + noise, limited(bb - b * b, 0) + noise, ab - a * b + noise
+
+    @cached_property
+    def correlation(self) -> Array:
+        first, second, both = self._spreads
+        return both / np.sqrt(first * second)
+
+    @cached_property
+    def structure(self) -> Array:
+        """How much there is to compare in each window, from 0 to 1."""
+        return self.shown * (1 - _FAINT_CONTRAST**2 / np.maximum(*self._spreads[:2]))
+
+    def usual(self, figures: Array) -> float:
+        """Return the mean over the windows that have something to compare."""
+        return total(figures * self.structure) / (total(self.structure) + 1e-9)
+
+    def nearby(self, figures: Array, windows: float, otherwise: Array | float = 0.0) -> Array:
+        """Return such a mean around each window. Where all is flat, `otherwise` takes over."""
+        summed, weight = gaussian(stacked([figures * self.structure, self.structure]), windows)
+        return (summed + 0.1 * otherwise) / (weight + 0.1)
+
+    @cached_property
+    def log_volume(self) -> Array:
+        """log det J of the deformation alone, in each window."""
+        det = jacobian(self._warp).local / float(np.linalg.det(self._matrix))
+        return self._windowed(np.log(limited(det, _LEAST_DET)))
+
+    @cached_property
+    def strain(self) -> Array:
+        """The deformation's gradient in each window: 0.1 if all lengths change by a tenth."""
+        grid, back = self.grid, np.linalg.inv(self._matrix)
+        steps = np.empty_like(self._warp.local)
+        map_points(back, self._warp.local, (back - np.eye(4)) @ grid.affine, steps)
+        first, *others = (_dot(slope, slope) for slope in _slopes(steps, grid))
+        return self._windowed(np.sqrt(sum(others, first) / len(grid.axes))) / grid.finest_spacing
 
 
 class DetailGain(NamedTuple):
-    """What a deformation does to the correlation of edges, among so many voxels.
+    """What a deformation does to the correlation of edges' directions, among so many voxels.
 
     gained: with the other image. moved: lost between the image with and without the deformation.
     """
@@ -113,11 +143,20 @@ class DetailGain(NamedTuple):
 
     @classmethod
     def of(cls, before: Comparison, after: Comparison) -> "DetailGain":
-        own, weights = normals(after.own, after.grid), before.weights * after.weights
-        old, new = (edge_correlation(own, one.edges, weights) for one in (before, after))
-        return cls(
-            total(weights), new - old, 1 - edge_correlation(before.edges, after.edges, weights)
+        weights = (gaussian(before.shares * after.shares, 0.7) > _CLEAR).astype(np.float32)
+        normals = [_normals(image, after.grid) for image in (after.own, before.seen, after.seen)]
+        squares = [_dot(one, one) for one in normals]
+
+        def parallel(i: int, j: int) -> float:
+            """It is 0 if the edges cross at random, and their signs don't count."""
+            cosines = squares[i] if i == j else _dot(normals[i], normals[j])
+            return total(weights * (cosines * cosines - squares[i] * squares[j] / len(normals[0])))
+
+        sizes = np.sqrt([max(parallel(i, i), 1e-30) for i in range(3)])
+        old, new, kept = (
+            float(parallel(i, j) / (sizes[i] * sizes[j])) for i, j in ((0, 1), (0, 2), (1, 2))
         )
+        return cls(total(weights), new - old, 1 - kept)
 
     def joined(self, other: "DetailGain") -> "DetailGain":
         voxels = self.voxels + other.voxels

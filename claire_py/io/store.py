@@ -26,7 +26,7 @@ from claire_py.runtime.allowance import memory_per_rank
 from claire_py.runtime.sameness import require_same_file
 from claire_py.runtime.world import World
 
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 T = TypeVar("T")
 
 
@@ -67,15 +67,17 @@ def write_store(
 ) -> None:
     """details: fields that are copied chunk by chunk."""
     path, world = staging.path(target), staging.world
-    entries = {f"fields/{name}": (f.grid, f.local.dtype) for name, f in fields.items()}
-    entries |= {f"details/{name}": (f.grid, f.array.dtype) for name, f in details.items()}
+    entries = {
+        f"fields/{n}": (f.local.shape[:-3], f.grid, f.local.dtype) for n, f in fields.items()
+    }
+    entries |= {f"details/{n}": ((3,), f.grid, f.array.dtype) for n, f in details.items()}
 
     def fill(file: h5py.File) -> list[int]:
         file.attrs.update(format=f"claire-py {kind}", format_version=FORMAT_VERSION)
         file["description"] = json.dumps(description)
         return [
-            reserve(file, name, (3, *grid.shape), dtype, grid.affine)
-            for name, (grid, dtype) in entries.items()
+            reserve(file, name, (*components, *grid.shape), dtype, grid.affine)
+            for name, (components, grid, dtype) in entries.items()
         ]
 
     offsets = create(path, world, fill)
@@ -86,7 +88,7 @@ def write_store(
         field = field.on(CPU)
         if field.world.size != world.size:
             field = Volume.share_of(field.grid, world, field.local)
-        for number, component in enumerate(field.local):
+        for number, component in enumerate(field.local if field.local.ndim > 3 else [field.local]):
             before, run = file_run(field.holding(component), None)
             write_run(path, world, offset + (number * field.grid.size + before) * run.itemsize, run)
     staging.make_durable(path)
@@ -123,7 +125,7 @@ def read_store(path: Path, world: World, kind: str, with_fields: bool = True) ->
                     raise InputError(f"{path} has the newer format {version}; upgrade claire-py")
                 held = file.get("fields", {}) if with_fields else {}
                 for data in held.values():
-                    limits.require_memory(path, data.shape[1:], 3 * data.dtype.itemsize, memory)
+                    limits.require_memory(path, data.shape[-3:], 3 * data.dtype.itemsize, memory)
                 return Stored(
                     json.loads(file["description"][()]),
                     {name: _read_field(data, world) for name, data in held.items()},
@@ -141,9 +143,9 @@ def read_store(path: Path, world: World, kind: str, with_fields: bool = True) ->
 
 
 def _grid_of(dataset: h5py.Dataset) -> Grid:
-    return Grid(dataset.shape[1:], np.array(dataset.attrs["affine"]))
+    return Grid(dataset.shape[-3:], np.array(dataset.attrs["affine"]))
 
 
 def _read_field(dataset: h5py.Dataset, world: World) -> Volume:
     grid = _grid_of(dataset)
-    return Volume(grid, world, dataset[(slice(None), *Layout.pencils(world, grid.shape).box)])
+    return Volume(grid, world, dataset[(..., *Layout.pencils(world, grid.shape).box)])

@@ -36,6 +36,7 @@ class DiffeoRecord(OptimiserRecord):
     """beta, objective, relative_mismatch: of the last level that counts.
 
     start: the linear fit, or the rival that did better in a trial.
+    borne_out, smoothing_length: as in `ModelRecord`, if trials chose the model.
     det_range: of the deformation alone, if a bound had to be held.
     """
 
@@ -54,6 +55,8 @@ class DiffeoRecord(OptimiserRecord):
     start: str
     fft: str | None = None
     predicted_gpu_bytes: int | None = None
+    borne_out: float | None = None
+    smoothing_length: float | None = None
     det_range: tuple[float, float] | None = field(default=None, metadata=UNSTORED)
 
 
@@ -83,6 +86,9 @@ def fit(
     mapping, record = bounded(solution, plan, so_far, in_chunks=large is not None)
     if checkpoints is not None:
         checkpoints.settle()
+    if chosen.borne_out is not None:
+        length = (guided.choice(chosen, options) if guided else chosen).length
+        record = replace(record, borne_out=chosen.borne_out, smoothing_length=length)
     return mapping.on(backend), replace(record, start=chosen.start or LINEAR_FIT)
 
 
@@ -109,7 +115,7 @@ def _prepared(
         outputs = gpu_memory.predicted(largest, gpu_memory.FILES, space.world.size)
         plan = plan._replace(gpu_bytes=max(plan.gpu_bytes, outputs))
     images = solver_images(fixed, moving, so_far, choice.metric, plan.space, first)
-    images = images if chosen.unmatched is None else discounted(images, chosen.unmatched)
+    images = discounted(images, chosen.unmatched)
     if options.along:
         axis = pair.sources[1].file_grid.axis(options.along)
         images = replace(images, along=np.linalg.solve(so_far.matrix[:3, :3], axis))

@@ -57,8 +57,11 @@ def run_stages(
     guides: Guides = NO_GUIDES,
     large: LargePair | None = None,
     checkpoints: Checkpoints | None = None,
-) -> tuple[Mapping, Records]:
-    """large: the images, if `pair` has only coarse copies of them."""
+) -> tuple[Mapping, Records, Pair]:
+    """Return also the pair within the view that its images share.
+
+    large: the images, if `pair` has only coarse copies of them.
+    """
     stages = Stages(pair, run, checkpoints)
 
     start: pose.StartRecord
@@ -104,4 +107,4 @@ def run_stages(
             )
     stages.pair.release()
     mapping = stages.mapping if large is None else replace(stages.mapping, region=large.region)
-    return mapping, stages.records
+    return mapping, stages.records, stages.pair

@@ -35,14 +35,13 @@ class ModelRecord(Record, ModelChoice):
     """same_contrast: None if nothing was compared. start: the matrix that won, if any was tried.
 
     borne_out, unmatched: as in `Selection`, if trials chose the model.
-    stiffness, cautious: stand for `length` in checkpoints before format 7.
+    cautious: stands for `length` in checkpoints before format 7.
     """
 
     same_contrast: bool | None = None
     start: str | None = None
     borne_out: float | None = None
     unmatched: Volume | None = None
-    stiffness: float | None = None
     cautious: bool | None = None
 
     def migrated(self, options: Options) -> Self:

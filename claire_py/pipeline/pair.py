@@ -93,6 +93,7 @@ class Pair:
 
     def release(self) -> None:
         """Free all but the matcher and the copies. A later use reads the images again."""
+        _ = self.copies
         for pair in (self, self.whole):
             vars(pair).pop("images", None)
             vars(pair).pop("aligner", None)

@@ -1,8 +1,8 @@
 """The rules that choose among fits, metrics and starts. Each sees only numbers.
 
 A polarity is 1 where edges are bright on the same side in both images, and −1 on opposite sides.
-A residual is how far a map leaves the matched blocks from their places, over how far the linear
-map does.
+A gain is how much better than the linear map a deformation predicts the matched blocks.
+Evidence is how far what a trial did not see bears it out: not at all at 0, and wholly near 1.
 """
 
 import math
@@ -23,9 +23,9 @@ _SAME_CONTRAST_BY_EDGES = 0.6, 0.9  # So do edges, and the more the worse they a
 _MIXED_CONTRAST = 0.5  # Below this polarity, correlation is not worth a trial.
 _SHARED_EDGES = 0.5  # Two stains of a tissue share fewer.
 _BORNE_OUT = 0.2  # Two people's abdomens reach so much, and unrelated textures 0.03.
-_NO_EVIDENCE = 0.01  # With so little, the map is hardly more than linear.
-_BLOCKS_BESIDE_DETAIL, _BLOCKS_ALONE = 0.3, 4.0  # What their gain or loss of residual counts for.
-_LEAST_GAIN, _TIE = 0.01, 0.85  # The blocks' own noise gives so much, and such shares of a gain.
+_NO_EVIDENCE = 0.007  # With so little, the map is hardly more than linear.
+_EVIDENCE_IN_A_GAIN = 2.0  # Blocks are so noisy that a right map of two stains gains only 0.1.
+_LEAST_GAIN, _TIE = 0.02, 0.85  # The blocks' own noise gives so much, and such shares of a gain.
 
 
 def fit_by_support(before: float, after: float) -> bool | None:
@@ -76,14 +76,26 @@ def candidate_metrics(guess: str, polarity: float) -> list[str]:
     return ["lncc"] * correlates + (["mi", "ngf"] if guess == "mi" else ["ngf", "mi"])
 
 
-def borne_out(residual: float, detail: float | None = None) -> float:
-    """Return how far held-out evidence bears a trial out: not at all at 0, and wholly near 1.
+def evidence_of_free(detail: float, shortfall: float) -> float:
+    """detail: `DetailGain.share`. shortfall: of the blocks' gain.
 
-    detail: as in `HeldOutFindings`. Blocks are too large to confirm a free map, but can refute it.
+    Blocks are too large to confirm a free map. They can refute it, but not a smoother one.
     """
-    if detail is None:
-        return _BLOCKS_ALONE * (1 - residual)
-    return detail + _BLOCKS_BESIDE_DETAIL * min(0.0, 1 - residual)
+    return min(detail, max(_BORNE_OUT / 2, detail * (1 - shortfall)))
+
+
+def evidence_of_smooth(gain: float, free: float | None = None) -> float:
+    """free: the evidence of the free trial that gave this one its length.
+
+    The gain can only lower that, and the less the nearer it came to being borne out.
+    """
+    own = _EVIDENCE_IN_A_GAIN * gain
+    return own if free is None else min(free, max(own, 2 * free - _BORNE_OUT))
+
+
+def trust_in_signs(evidence: float) -> float:
+    """Return how far to heed signs of a missing counterpart. Unlike images have them everywhere."""
+    return min(1.0, max(0.0, evidence) / _BORNE_OUT) ** 2
 
 
 def smoothing_length(evidence: float) -> float:
@@ -95,8 +107,8 @@ def smoothing_length(evidence: float) -> float:
     return min(1.0, doubt * _NO_EVIDENCE / max(evidence, _NO_EVIDENCE))
 
 
-def best_metric(residuals: Sequence[float]) -> int:
+def best_metric(gains: Sequence[float]) -> int:
     """The earlier wins a tie, and the first if none gains, so that noise does not choose."""
-    if (most := 1 - min(residuals)) < _LEAST_GAIN:
+    if max(gains) < _LEAST_GAIN:
         return 0
-    return next(i for i, residual in enumerate(residuals) if 1 - residual >= _TIE * most)
+    return next(i for i, gain in enumerate(gains) if gain >= _TIE * max(gains))

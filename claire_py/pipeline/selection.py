@@ -8,17 +8,19 @@ import numpy as np
 
 from claire_py.fields.volume import Volume
 from claire_py.pipeline import rules
-from claire_py.pipeline.held_out import held_out_findings
+from claire_py.pipeline.held_out import HeldOutFindings, held_out_findings
 from claire_py.pipeline.pair import Pair
 from claire_py.pipeline.schedules import ModelChoice
 from claire_py.pipeline.starts import Start
 from claire_py.pipeline.trials import TrialResult, run_trials
+from claire_py.pose.evidence import SIGNIFICANT
+from claire_py.pose.plausibility import shortfall
 
 FREE = ModelChoice("lncc", "yielding")
 
 
 class Selection(NamedTuple):
-    """borne_out: as in `rules`, of the trial that set the length.
+    """borne_out: how far held-out evidence bore out the trial that set the length; 0 if not at all.
     unmatched: as in `HeldOutFindings`.
     """
 
@@ -39,6 +41,34 @@ def best_start(
     return _cheapest(starts, run_trials(pair, [(start.matrix, choice) for start in starts]))
 
 
+def _evidence(pair: Pair, free: TrialResult, findings: HeldOutFindings) -> float:
+    if free.cost == np.inf:
+        return 0.0
+    silent = pair.matcher.evidence(free.matrix).support < SIGNIFICANT
+    lacking = 0.0 if silent else shortfall(free.gain, findings.strain)
+    return rules.evidence_of_free(findings.detail, lacking)
+
+
+def _freely(pair: Pair, starts: Sequence[Start]) -> Selection:
+    """Try correlation with no smoothing, and return what follows from that."""
+    start, trial = best_start(pair, starts, FREE)
+    findings = held_out_findings(pair, trial)
+    evidence, unmatched = _evidence(pair, trial, findings), findings.unmatched
+    if (
+        unmatched is not None and evidence < findings.detail
+    ):  # Those parts may be all that is wrong.
+        (trial,) = run_trials(pair, [(start.matrix, FREE)], unmatched)
+        evidence = max(evidence, _evidence(pair, trial, held_out_findings(pair, trial)))
+    choice = replace(FREE, length=rules.smoothing_length(evidence))
+    return Selection(start, choice, evidence, unmatched)
+
+
+def _refitted(pair: Pair, linear: Start, model: str) -> Start:
+    thin, aligner = pair.matcher.world.broadcast(pair.matcher.thin(linear.matrix)), pair.aligner
+    fit = aligner.fit(model, "ngf", linear.matrix, aligner.fixed[0], thin)
+    return linear._replace(matrix=fit.matrix)
+
+
 def select(
     pair: Pair, starts: Sequence[Start], metrics: Sequence[str], biased: str | None
 ) -> Selection:
@@ -46,27 +76,22 @@ def select(
 
     biased: the linear model, if it was fitted by correlation, which unlike contrasts would bias.
     """
-    (linear, *others), length, evidence = starts, 0.0, 0.0
-    if correlates := metrics[0] == "lncc":
-        start, trial = best_start(pair, starts, FREE)
-        findings = held_out_findings(pair, trial)
-        evidence = rules.borne_out(trial.residual, findings.detail) * (trial.cost < np.inf)
-        if not (length := rules.smoothing_length(evidence)):
-            return Selection(start, FREE, evidence, findings.unmatched)
-    if biased is not None:
-        thin, aligner = pair.matcher.world.broadcast(pair.matcher.thin(linear.matrix)), pair.aligner
-        refit = aligner.fit(biased, "ngf", linear.matrix, aligner.fixed[0], thin)
-        linear = linear._replace(matrix=refit.matrix)
-    smooth, starts = replace(FREE, length=length), [linear, *others] * correlates
-    rivals = [ModelChoice(metric, "elastic") for metric in metrics[correlates:]]
-    entrants = [(start.matrix, smooth) for start in starts]
-    results = run_trials(pair, entrants + [(linear.matrix, rival) for rival in rivals])
-    # A residual counts from its own start, so only those from the linear fit can be compared.
-    compared = results[:correlates] + results[len(starts) :]
-    best = rules.best_metric([one.residual for one in compared])
-    if metrics[best] == "lncc":
-        start, trial = _cheapest(starts, results[: len(starts)])
-        return Selection(start, smooth, evidence, held_out_findings(pair, trial).unmatched)
-    evidence = rules.borne_out(compared[best].residual)
-    choice = ModelChoice(metrics[best], "elastic", rules.smoothing_length(evidence))
-    return Selection(linear, choice, evidence)
+    free = _freely(pair, starts) if metrics[0] == "lncc" else None
+    if free is not None and not free.choice.length:
+        return free
+    linear = starts[0] if biased is None else _refitted(pair, starts[0], biased)
+    choices = [free.choice if free and m == "lncc" else ModelChoice(m, "elastic") for m in metrics]
+    others = starts[1:] if free else []
+    entrants = [(linear.matrix, one) for one in choices] + [(s.matrix, choices[0]) for s in others]
+    results = run_trials(pair, entrants)
+    # A gain counts from its own start, so only those from the linear fit can be compared.
+    best = rules.best_metric([one.gain for one in results[: len(choices)]])
+    start, trial, unmatched = linear, results[best], None
+    if (free := free if best == 0 else None) is not None:
+        start, trial = _cheapest([linear, *others], [trial, *results[len(choices) :]])
+        trust = rules.trust_in_signs(free.borne_out)
+        unmatched = free.unmatched and free.unmatched.holding(trust * free.unmatched.local)
+    silent = pair.matcher.evidence(start.matrix).support < SIGNIFICANT
+    evidence = rules.evidence_of_smooth(1.0 if silent else trial.gain, free and free.borne_out)
+    choice = replace(choices[best], length=rules.smoothing_length(evidence))
+    return Selection(start, choice, evidence, unmatched if evidence > 0 else None)

@@ -94,8 +94,10 @@ def solver_images(
     return SolverImages(space, fixed.grid, (term,))
 
 
-def discounted(images: SolverImages, unmatched: Volume) -> SolverImages:
+def discounted(images: SolverImages, unmatched: Volume | None) -> SolverImages:
     """Return them with less weight where they lack a counterpart. unmatched: as in `ImageTerm`."""
+    if unmatched is None:
+        return images
     space, (term, *guides) = images.space, images.terms
     grid = images.space_at(unmatched.grid.finest_spacing / space.grid.finest_spacing).grid
     laid = regrid(unmatched.on(space.backend), grid)

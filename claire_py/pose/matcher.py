@@ -26,6 +26,7 @@ _SCALES = {
 }
 _FEWEST_VOTERS, _FEWEST_CELLS = 6, 200  # With fewer, any place would win.
 _LEAST_UPHELD = 0.9  # Of the support. A right deformation loses no more by chance.
+_SUPPORT_IN_A_GAIN = 0.25  # The log of its growth then spreads about as widely as the residual.
 _APART = 2.0  # Cells.
 _WORTH_A_STEP = 6.0  # Support. A scale that sees only noise would lead away from a right pose.
 _DISTINCT = 0.35  # Of the smaller image's radius.
@@ -148,6 +149,18 @@ class BlockMatcher:
         misses = [(old.miss, new.miss) for old, new in self._as_moved(matrix, move)]
         before, after = np.sum([(1e-9, 1e-9), *misses], axis=0)
         return self.world.broadcast(float(after / before))
+
+    def gain(self, matrix: Array, move: Callable[[Array], Array]) -> float:
+        """Return how much better than `matrix` a deformed map predicts those matches; 0 if not.
+
+        Their misses tell of a small step, and their support of a large one.
+        """
+        before = after = np.array([1e-9, 1.0])
+        for old, new in self._as_moved(matrix, move):
+            before = before + np.array([old.miss, old.weighed.support])
+            after = after + np.array([new.miss, new.weighed.support])
+        residual, growth = after / before
+        return self.world.broadcast(float(1 - residual + _SUPPORT_IN_A_GAIN * np.log(growth)))
 
     def _as_moved(
         self, matrix: Array, move: Callable[[Array], Array]

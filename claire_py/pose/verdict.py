@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, NotRequired
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from claire_py.fields.sampler import Sampler
 from claire_py.geometry import Array, move_points, polar
 from claire_py.pose.evidence import SIGNIFICANT, Evidence, EvidenceSummary
 from claire_py.pose.matcher import BlockMatcher, distinct
+from claire_py.pose.plausibility import DeformationEvidence, Strains, doubt_of, summary_of
 from claire_py.pose.ranking import LEAD_TO_OVERRULE, Pose, mirror_leads, strongest
 from claire_py.pose.rotations import upright
 
@@ -31,6 +32,7 @@ class VerdictEvidence(EvidenceSummary):
     rival_support: float
     mirror_support: float
     support_needed: float
+    deformation: NotRequired[DeformationEvidence]
 
 
 class Findings(NamedTuple):
@@ -41,6 +43,7 @@ class Findings(NamedTuple):
     blocks: how many there were to match. upheld: the map keeps what `own` had matched.
     turned: `own` is far from the headers' pose.
     outlined: the outlines match, where nothing else does.
+    gain, strains: of the deformation, if there is one.
     """
 
     own: Pose
@@ -51,6 +54,8 @@ class Findings(NamedTuple):
     upheld: bool = True
     turned: bool = False
     outlined: bool = False
+    gain: float = 0.0
+    strains: Strains | None = None
 
 
 def outcome_of(found: Findings, remedy: str = "") -> tuple[str, str]:
@@ -71,6 +76,8 @@ def outcome_of(found: Findings, remedy: str = "") -> tuple[str, str]:
     lead = _LEAD_IF_TURNED if found.turned and not found.own.convincing else LEAD_TO_OVERRULE
     if own < lead * max(rival, _UNSEEN_RIVAL):
         return UNCERTAIN, "another pose fits about as well"
+    if found.strains is not None and (doubt := doubt_of(found.gain, found.strains)):
+        return UNCERTAIN, doubt
     if not found.upheld:
         return UNCERTAIN, "the map moves parts away from where they match"
     return ALIGNED, ""
@@ -93,8 +100,9 @@ class Verdict:
         matrix: Array,
         beyond: Sampler | None,
         remedy: str = "",
+        strains: Strains | None = None,
     ) -> "Verdict":
-        """matrix: the map's linear part. beyond: the rest of it."""
+        """matrix: the map's linear part. beyond, strains: of the rest of it."""
 
         def move(points: Array) -> Array:
             return move_points(matrix, points) + (beyond.at(points) if beyond else 0)
@@ -124,6 +132,8 @@ class Verdict:
             upheld,
             turned=own.mirrored or np.trace(turn) < 1 + 2 * np.cos(_UPRIGHT),
             outlined=own.support < SIGNIFICANT < matcher.by_outlines().evidence(matrix).support,
+            gain=matcher.gain(matrix, move) if beyond and strains else 0.0,
+            strains=strains if beyond else None,
         )
         return matcher.world.broadcast(cls(evidence, found, *outcome_of(found, remedy)))
 
@@ -132,7 +142,7 @@ class Verdict:
         return self.reason and f"{_OPENINGS[self.outcome]}: {self.reason}"
 
     def summary(self) -> VerdictEvidence:
-        return {
+        summary: VerdictEvidence = {
             "outcome": self.outcome,
             **self.evidence.summary(),
             "pose_support": self.findings.own.support,
@@ -140,3 +150,6 @@ class Verdict:
             "mirror_support": self.findings.mirror.support,
             "support_needed": SIGNIFICANT,
         }
+        if self.findings.strains is not None:
+            summary["deformation"] = summary_of(self.findings.gain, self.findings.strains)
+        return summary

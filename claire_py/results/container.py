@@ -29,6 +29,7 @@ from claire_py.results.report.contents import Report
 from claire_py.runtime.world import World
 
 NAME = "result.h5"
+_CONFIDENCE = "confidence"
 
 
 class _StoredGrid(TypedDict):
@@ -98,6 +99,7 @@ def write_result(staging: Staging, folder: Path, finished: Registration) -> None
         report=finished.report,
     )
     fields = {name: field for field, name in names.items()}
+    fields |= {} if finished.confidence is None else {_CONFIDENCE: finished.confidence}
     write_store(staging, folder / NAME, "result", description, fields, details)
 
 
@@ -144,7 +146,9 @@ def read_result(path: Path, world: World) -> Registration:
 
     steps = tuple(map(shared, description["deformations"]))
     mapping = Mapping(world, fixed.grid, np.array(description["matrix"]), steps)
-    return Registration(mapping, fixed, moving, description["report"], warped_in(path.parent))
+    confidence = fields[_CONFIDENCE].replicated() if _CONFIDENCE in fields else None
+    report, warped = description["report"], warped_in(path.parent)
+    return Registration(mapping, fixed, moving, report, warped, confidence=confidence)
 
 
 def follow(finished: Registration, folder: Path) -> None:

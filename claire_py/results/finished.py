@@ -12,6 +12,7 @@ from claire_py.io.reading import open_image
 from claire_py.io.source import Source
 from claire_py.kernels.backend import CPU
 from claire_py.maps.mapping import Mapping
+from claire_py.results.confidence import confidence_on
 from claire_py.results.report.contents import Report
 from claire_py.results.report.viewer import SliceSheet
 from claire_py.runtime import memory
@@ -22,6 +23,7 @@ from claire_py.runtime.world import World
 class Registration:
     """warped: the moving image on the fixed grid, or its file; or, if that is too large to hold,
     the moving image itself. sheet: the page's pictures. inputs: saving must spare them.
+    confidence: a `Confidence.field`. Results before format 7 have none.
     """
 
     mapping: Mapping
@@ -30,6 +32,7 @@ class Registration:
     report: Report
     warped: Volume | Path | Source | None = None
     sheet: SliceSheet | None = None
+    confidence: Volume | None = None
     inputs: Inputs = field(default_factory=Inputs)
 
     @property
@@ -63,6 +66,14 @@ class Registration:
         if inverse:
             return self.mapping.warp(self.moving.grid, inverse=True)
         return self.mapping.on_region()
+
+    def stored_confidence(self) -> Volume:
+        if self.confidence is None:
+            raise InputError("this result is from a release without confidence; register again")
+        return self.confidence
+
+    def confidence_volume(self) -> Volume:
+        return confidence_on(self.stored_confidence(), self.fixed.grid, self.world)
 
     def warped_volume(self) -> Volume:
         if isinstance(self.warped, Path):

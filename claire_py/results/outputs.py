@@ -14,7 +14,7 @@ from claire_py.options import FORMATS, OUTPUTS, choose, listed
 
 REPORT, PAGE = "report.json", "report.html"
 FEWER_FILES = ", or write fewer files with --save"
-_EXTRAS = ("velocity", "fsl")
+_EXTRAS = ("velocity", "fsl", "confidence")
 _IMAGES = (*OUTPUTS[:4], *_EXTRAS)
 _OTHERS = {"affine": "affine.txt", "fsl": "fsl_affine.mat", "report": PAGE}
 
@@ -52,7 +52,7 @@ class Outputs:
 
     def disk_bytes(self, fixed: FileGrid, moving: FileGrid, in_chunks: bool) -> float:
         """Return about the least that its images need."""
-        images = {"warped": (fixed, ONE_VOLUME), "jacobian": (fixed, ONE_VOLUME)}
+        images = dict.fromkeys(("warped", "jacobian", "confidence"), (fixed, ONE_VOLUME))
         images |= dict.fromkeys(("warp", "velocity", "fsl"), (fixed, as_field(fixed)))
         images |= {"inverse_warp": (moving, as_field(moving))}
 

@@ -76,6 +76,11 @@ class Result:
         """det J of the whole map, on the fixed grid."""
         return _image([jacobian(self._finished.warp())], self._finished.fixed, self._arrays)
 
+    @property
+    def confidence(self) -> ImageOrArray:
+        """How far the images bear the map out, from 0 to 1, on the fixed grid."""
+        return _image([self._finished.confidence_volume()], self._finished.fixed, self._arrays)
+
     def apply(
         self,
         image: ImageLike,

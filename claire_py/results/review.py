@@ -20,13 +20,15 @@ from claire_py.options import Options
 from claire_py.pipeline.diffeo import DiffeoRecord
 from claire_py.pipeline.initial import FROM_HEADERS, InitialMap
 from claire_py.pipeline.model import ModelRecord
+from claire_py.pipeline.pair import Pair
 from claire_py.pipeline.pose import RivalsRecord
 from claire_py.pipeline.records import OptimiserRecord, Records, StageRecord
 from claire_py.pipeline.tiles import TilesRecord
 from claire_py.pose.landmarks import LandmarkPairs
-from claire_py.pose.matcher import BlockMatcher, beyond_matrix
+from claire_py.pose.matcher import beyond_matrix
 from claire_py.pose.ranking import Pose
 from claire_py.pose.verdict import Verdict
+from claire_py.results.confidence import confidence_of
 from claire_py.results.finished import Registration
 from claire_py.results.report.contents import Report, provenance
 from claire_py.results.report.resources import resources
@@ -59,7 +61,7 @@ def conclude(
     mapping: Mapping,
     records: Records,
     originals: Sequence[InputImage],
-    matcher: BlockMatcher,
+    pair: Pair,
     options: Options,
     identity: Json,
     run: Run,
@@ -69,8 +71,11 @@ def conclude(
     large: LargePair | None = None,
     fill: float | None = None,
 ) -> Registration:
-    """large: the images, if `originals` are coarse copies. fill: the user's, beyond `warped`."""
-    (fixed, moving), matrix = originals, mapping.matrix
+    """pair: as the stages saw it. Only its matcher and its copies are used.
+
+    large: the images, if `originals` are coarse copies. fill: the user's, beyond `warped`.
+    """
+    (fixed, moving), matrix, matcher = originals, mapping.matrix, pair.matcher
     warp = mapping.on_region() if large is None else mapping.warp(fixed.image.grid)
     warped, det = warped_image(moving.image, warp, None, mapping.periodic), jacobian(warp)
     low, high, folded = _det_figures(mapping, records, det, large is not None)
@@ -79,7 +84,10 @@ def conclude(
     after = agreement(small, _averaged(warped))
     poses = [Pose.restored(pose) for rivals in records.of(RivalsRecord) for pose in rivals.poses]
     beyond = beyond_matrix(warp, matrix) if mapping.deformations else None
-    verdict = Verdict.of(matcher, poses, matrix, beyond, _remedy(options, given))
+    choice = records.of(ModelRecord)[-1]
+    one_contrast = choice.metric not in ("ngf", "mi")
+    confidence, strains = confidence_of(pair.copies, warp, matrix, one_contrast)
+    verdict = Verdict.of(matcher, poses, matrix, beyond, _remedy(options, given), strains)
     unconverged = [last.stage for last in records.of(OptimiserRecord)[-1:] if not last.converged]
     doubts = _doubts(verdict, folded, unconverged)
     apart = None
@@ -92,9 +100,8 @@ def conclude(
     for doubt in doubts:
         run.warn(doubt)
     photograph = fixed.grid.photograph
-    images = fixed.image, moving.image, warped, warp, det
+    images = fixed.image, moving.image, warped, warp, det, confidence
     sheet = Slicer(*images, matrix, matcher, verdict.evidence, photograph, fixed.oriented).sheet()
-    choice = records.of(ModelRecord)[-1]
     steps, products, mismatch = _effort(records, before, after)
     fft = next((solved.fft for solved in records.of(DiffeoRecord)), None)
     report: Report = {
@@ -127,9 +134,9 @@ def conclude(
     if fill is not None:  # Only now, since it must not sway the figures.
         report["fill"], warped = repr(fill), warped_image(moving.image, warp, fill)
     if large is None:
-        return Registration(mapping, fixed.grid, moving.grid, report, warped, sheet)
+        return Registration(mapping, fixed.grid, moving.grid, report, warped, sheet, confidence)
     report["coarse_shape"], (here, there) = list(fixed.grid.shape), large.originals
-    return Registration(mapping, here.file_grid, there.file_grid, report, there, sheet)
+    return Registration(mapping, here.file_grid, there.file_grid, report, there, sheet, confidence)
 
 
 def _devices(records: Records, last: Backend) -> str:

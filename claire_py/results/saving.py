@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from claire_py.fields.volume import Volume
-from claire_py.geometry import FileGrid, last_axes
+from claire_py.geometry import Array, Box, FileGrid, last_axes
 from claire_py.images.sampling import Sampling
 from claire_py.io import matrices
 from claire_py.io.reading import open_image
@@ -28,6 +28,7 @@ from claire_py.large.streaming import ImageStream, write_stream
 from claire_py.maps.composite import CompositeTransform
 from claire_py.maps.mapping import jacobian, regrid_vectors
 from claire_py.results import container
+from claire_py.results.confidence import confidence_on
 from claire_py.results.finished import Registration
 from claire_py.results.folders import Folder
 from claire_py.results.outputs import FEWER_FILES, PAGE, Outputs
@@ -175,6 +176,7 @@ def _write_whole(finished: Registration, staging: Staging, place: Path, outputs:
         "warped": finished.warped_volume,
         "warp": finished.warp,
         "jacobian": lambda: jacobian(finished.warp()),
+        "confidence": finished.confidence_volume,
         "fsl": finished.warp,
         "velocity": lambda: _in_world(mapping.flows[0].velocity, fixed),
         "inverse_warp": lambda: finished.warp(inverse=True),
@@ -230,7 +232,14 @@ def _stream_images(finished: Registration, place: Path, outputs: Outputs, scratc
         whole = Paged(flow.grid, lambda box: copied(flow.local[last_axes(*box)]), steps, 3, True)
         return CompositeTransform([(whole,)]).on(mapping.backend)
 
+    def confidence() -> ImageStream:
+        def make(box: Box) -> list[Array]:
+            return [confidence_on(finished.stored_confidence(), fixed.grid.part(box)).local]
+
+        return ImageStream(fixed, ONE_VOLUME, np.dtype(np.float32), make)
+
     write("warped", warped)
+    write("confidence", confidence)
     write("warp", lambda: streams.of_warp(mapping.composite(), *fields["warp"]))
     write("jacobian", lambda: streams.jacobian(mapping.composite(), fixed))
     write("fsl", lambda: streams.of_warp(mapping.composite(), *fields["fsl"]))

@@ -357,14 +357,14 @@ def _registered(
 ) -> Registration:
     if checkpoints is not None and checkpoints.stopped is not None:
         run.tell("input", f"going on from {checkpoints.path}")
-    mapping, records = run_stages(pair, options, run, given, guides, large, checkpoints)
+    mapping, records, seen = run_stages(pair, options, run, given, guides, large, checkpoints)
     # Reading the images again is cheaper than holding them through the solve.
     originals = run.each(lambda one: InputImage.of(one, run.world, run.backend), pair.sources)
     return conclude(
         mapping,
         records,
         originals,
-        pair.matcher,
+        seen,
         options,
         identity,
         run,

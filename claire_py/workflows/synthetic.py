@@ -15,11 +15,11 @@ from claire_py.pipeline import diffeo
 from claire_py.pipeline.checkpoint import Checkpoints
 from claire_py.pipeline.libraries import PRECISIONS, keeps_to_cpu
 from claire_py.pipeline.model import ModelRecord
+from claire_py.pipeline.pair import PreparedPair
 from claire_py.pipeline.planning import plan_for
 from claire_py.pipeline.records import Records
 from claire_py.pipeline.schedules import usual_model
 from claire_py.pipeline.warming import mention_compiling
-from claire_py.pose.matcher import matcher_of
 from claire_py.results.folders import Folder
 from claire_py.results.outputs import FEWER_FILES, Outputs
 from claire_py.results.ownership import OF_RESULT
@@ -91,11 +91,10 @@ def solve_synthetic(
             )
         ]
         del images, space, plan
-        matcher = matcher_of(
-            [PreparedImage.of(one.name, one.image, None, backend) for one in originals], run
-        )
+        fixed, moving = (PreparedImage.of(one.name, one.image, None, backend) for one in originals)
+        pair = PreparedPair(fixed, moving, run)
         finished = conclude(
-            mapping, Records([choice, record]), originals, matcher, options, identity, run
+            mapping, Records([choice, record]), originals, pair, options, identity, run
         )
         save_result(finished, folder, outputs)
         return Result(finished.at_home())

@@ -9,7 +9,7 @@ from claire_py.pose.verdict import VerdictEvidence
 from claire_py.stored import Json
 from claire_py.version import VERSION
 
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 _LIBRARIES = (
     "numpy",
     "numba",

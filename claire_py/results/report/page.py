@@ -76,10 +76,15 @@ def _evidence(evidence: VerdictEvidence) -> str:
         "{support_needed:.0f} is needed. The best other pose that was tried has "
         "{rival_support:.0f}, and the best reflection {mirror_support:.0f}."
     )
-    table = "".join(f"<tr>{row}</tr>" for row in (heads, *rows))
-    return (
-        f'<h2>Evidence</h2><table id="evidence">{table}</table><p>{supports.format(**evidence)}</p>'
+    gains = (
+        " The deformation's mean strain is {strain:.2f}. It predicts where the blocks matched "
+        "with a gain of {gain:.2f} over the linear map, where {gain_needed:.2f} is needed."
     )
+    text = supports.format(**evidence)
+    if (deformation := evidence.get("deformation")) is not None and deformation["gain_needed"]:
+        text += gains.format(**deformation)
+    table = "".join(f"<tr>{row}</tr>" for row in (heads, *rows))
+    return f'<h2>Evidence</h2><table id="evidence">{table}</table><p>{text}</p>'
 
 
 def fill_page(report: CommonReport, mood: str, pictures: str, title: str, charts: list[str]) -> str:

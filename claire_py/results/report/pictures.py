@@ -23,6 +23,7 @@ _DET = (
         [(0, 0.8, 0, 1)],
     ]
 )
+_DOUBT = np.array([(255, 110, 0, 170 * (1 - sure) ** 2) for sure in np.linspace(0, 1, 16)])
 _MESH_LINES = 24
 
 
@@ -30,8 +31,8 @@ _MESH_LINES = 24
 class Plane:
     """One cut through all volumes. Rows run upwards and columns to the right.
 
-    fixed, before, after: from 0 to 1. posed, final: what the blocks say of each pixel, after the
-    linear stages and at the end. deformed: each pixel's row and column after the deformation.
+    fixed, before, after, confidence: from 0 to 1. posed, final: what the blocks say of each pixel,
+    after the linear stages and at the end. deformed: each pixel's row and column after deforming.
     aspect: width over height. sides: the letters for its left, right and top.
     """
 
@@ -39,6 +40,7 @@ class Plane:
     before: Array
     after: Array
     det: Array
+    confidence: Array
     posed: Array
     final: Array
     deformed: Array
@@ -50,6 +52,8 @@ class Plane:
         if name == "det":
             shades = np.rint(31 + 15.5 * np.log2(np.nan_to_num(self.det, nan=1).clip(0.25, 4)))
             return np.where(self.det < 0, 63, shades), _DET
+        if name == "confidence":
+            return np.rint((len(_DOUBT) - 1) * self.confidence), _DOUBT
         if name == "edges":
             slope = np.hypot(*np.gradient(self.fixed))
             return slope > max(np.percentile(slope, 93), 1e-6), _EDGES
@@ -58,7 +62,7 @@ class Plane:
         return np.rint(255 * getattr(self, name)), None
 
     def picture(self, name: str) -> str:
-        """name: fixed, before, after, edges, posed, final or det."""
+        """name: fixed, before, after, edges, posed, final, det or confidence."""
         return png(*self._indexed(name), name, self.aspect)
 
     def mesh(self) -> str:

@@ -12,6 +12,7 @@ from claire_py.images.intensities import window_of
 from claire_py.maps.mapping import regrid
 from claire_py.pose.evidence import Evidence
 from claire_py.pose.matcher import BlockMatcher
+from claire_py.results.confidence import confidence_on
 from claire_py.results.report import pictures
 from claire_py.results.report.pictures import Plane
 from claire_py.results.report.viewer import SliceSheet
@@ -36,6 +37,7 @@ class Slicer:
     warped: Volume
     warp: Volume
     det: Volume
+    confidence: Volume
     matrix: Array
     matcher: BlockMatcher
     evidence: Evidence
@@ -71,6 +73,7 @@ class Slicer:
             images=(fixed, regrid(self.moving, grid, order=0).whole(), after),
             windows=self._windows,
             det=det,
+            confidence=self.confidence,
             warp=warp,
             matrix=self.matrix,
             evidence=(self.matcher.evidence(self.matrix), self.evidence),
@@ -92,6 +95,7 @@ class _GatheredPlane:
     images: tuple[Array, Array, Array]
     windows: list[tuple[float, ...]]
     det: Array
+    confidence: Volume
     warp: Array
     matrix: Array
     evidence: tuple[Evidence, Evidence]
@@ -132,6 +136,7 @@ class _GatheredPlane:
             self._grey(1),
             self._grey(2),
             self._flat(self.det) / float(np.linalg.det(self.matrix)),
+            self._flat(confidence_on(self.confidence, grid).local),
             self._said(self.evidence[0]),
             self._said(self.evidence[1]),
             np.moveaxis(np.indices(steps.shape[1:]) + self.way * steps, 0, -1),

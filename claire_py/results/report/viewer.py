@@ -6,13 +6,14 @@ from dataclasses import dataclass
 from claire_py.results.report.pictures import Plane
 from claire_py.runtime.world import World
 
-_LAYERS = ("fixed", "before", "after", "edges", "posed", "final", "det", "mesh")
+_LAYERS = ("fixed", "before", "after", "edges", "posed", "final", "confidence", "det", "mesh")
 _SHOWN = {"flicker": "Flicker", "fixed": "Fixed", "after": "Warped", "before": "Moving, before"}
 _OVERLAYS = {
     "none": "Nothing",
     "edges": "Fixed edges",
     "final": "Agreement",
     "posed": "Agreement before deforming",
+    "confidence": "Confidence",
     "det": "det J",
     "mesh": "Deformed grid",
 }
@@ -26,6 +27,8 @@ _LEGENDS = {
     "edges": "The red edges of the fixed image should follow the warped one.",
     "final": f"{_BLOCKS} A deformation can force agreement, so see also what agreed before it.",
     "posed": f"{_BLOCKS} This is after the linear stages.",
+    "confidence": "The more orange a place is, the less the images bear the map out there: they "
+    "differ, one of them lacks it, the map strains much, or there is nothing to see.",
     "det": "Without the linear map: blue ¼, white 1, red 4, green folded.",
     "mesh": "Without the linear map.",
 }

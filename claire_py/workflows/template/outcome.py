@@ -9,9 +9,9 @@ from claire_py.fields.volume import Volume
 from claire_py.geometry import Array
 from claire_py.images.prepared import PreparedImage
 from claire_py.pipeline.model import ModelRecord
+from claire_py.pipeline.pair import PreparedPair
 from claire_py.pipeline.pose import RivalsRecord
 from claire_py.pipeline.records import Records
-from claire_py.pose.matcher import matcher_of
 from claire_py.results.folders import write_report
 from claire_py.results.outputs import Outputs
 from claire_py.results.report.contents import SubjectFigures
@@ -46,8 +46,8 @@ def finish(
     run.warnings += subject.warnings
     records = Records([ModelRecord(**asdict(MODEL)), RivalsRecord(poses=posed.poses), record])
     own = InputImage.of(subject.source(world), world, backend)
-    matcher = matcher_of([fixed, prepared], run)
-    finished = conclude(mapping, records, [template, own], matcher, rounds.options, identity, run)
+    pair = PreparedPair(fixed, prepared, run)
+    finished = conclude(mapping, records, [template, own], pair, rounds.options, identity, run)
     finished.report["stages"][:0] = posed.stages
     warped, warp = finished.warped_volume(), finished.warp()
     here, there = (np.nan_to_num(_samples(image, fixed)) for image in (fixed.image, warped))

@@ -63,7 +63,7 @@ def search(reference: PreparedImage, subject: PreparedImage, model: str) -> Subj
     run = Run(ALONE, backend=reference.image.backend)
     pair = PreparedPair(reference, subject, run)
     try:
-        mapping, records = run_stages(pair, Options(stages=("global", model)), run)
+        mapping, records, _ = run_stages(pair, Options(stages=("global", model)), run)
     except InputError as error:
         return SubjectPose(FAILED, fitted(str(error), ()))
     matrix, poses = mapping.matrix, records.of(RivalsRecord)[0].poses

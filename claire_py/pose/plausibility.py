@@ -1,0 +1,71 @@
+"""Whether a deformation has earned its strain. Each rule sees only numbers.
+
+A gain is as in `BlockMatcher.gain`: blocks that were matched before the deformation are its
+held-out evidence. A strain is as in `Comparison.strain`.
+"""
+
+from typing import NamedTuple, TypedDict
+
+_GAIN_FOR_A_STRAIN = 0.35  # Two people's abdomens gain half as much again.
+_SLIGHT_STRAIN = 0.04  # With less, a map stays too near its linear part for blocks to tell.
+_MOST_MISMATCHED = 0.26  # Between what those abdomens reach, and a map that follows noise.
+_MOST_UNMATCHED = 0.015  # Twice what a brain's shift into a resection gives.
+
+
+class Strains(NamedTuple):
+    """Means of a deformation's strain, over what the images show.
+
+    mismatched: of the strain times the local mismatch.
+    unmatched: of its excess, in parts that lack a counterpart, over that of the others.
+    worst: the point of the fixed space whose strain is borne out least.
+    """
+
+    usual: float
+    mismatched: float
+    unmatched: float
+    worst: list[float]
+
+
+class DeformationEvidence(TypedDict):
+    gain: float
+    gain_needed: float
+    strain: float
+    mismatched_strain: float
+    unmatched_strain: float
+    worst_place: list[float]
+
+
+def gain_needed(strain: float) -> float:
+    """It levels off, since large deformations take blocks beyond the reach of their search."""
+    return _GAIN_FOR_A_STRAIN * strain / (1 + strain)
+
+
+def shortfall(gain: float, strain: float) -> float:
+    """Return how much of that a map lacks, from 0 to 1. A slight strain is mostly excused."""
+    lacking = min(1.0, max(0.0, 1 - gain / (gain_needed(strain) or 1)))
+    return lacking * min(1.0, (strain / (2 * _SLIGHT_STRAIN)) ** 2)
+
+
+def doubt_of(gain: float, strains: Strains) -> str:
+    """Return why the deformation is not to be believed, and where; or nothing."""
+    place = "(" + ", ".join(f"{round(x, 3) + 0.0:.4g}" for x in strains.worst) + ") mm, in RAS"
+    if strains.unmatched > _MOST_UNMATCHED:
+        return f"the map distorts a part that one image lacks, near {place}; mask that part"
+    if strains.usual > _SLIGHT_STRAIN and gain < gain_needed(strains.usual):
+        reason = "the deformation goes far, but predicts matched blocks hardly better than none"
+    elif strains.mismatched > _MOST_MISMATCHED:
+        reason = "the map changes shapes and volumes more than the images bear out"
+    else:
+        return ""
+    return f"{reason}, most of all near {place}; try a larger --beta"
+
+
+def summary_of(gain: float, strains: Strains) -> DeformationEvidence:
+    return {
+        "gain": gain,
+        "gain_needed": gain_needed(strains.usual) * (strains.usual > _SLIGHT_STRAIN),
+        "strain": strains.usual,
+        "mismatched_strain": strains.mismatched,
+        "unmatched_strain": strains.unmatched,
+        "worst_place": strains.worst,
+    }
