@@ -23,7 +23,7 @@ from claire_py.pipeline.planning import Plan, plan_for
 from claire_py.pipeline.records import UNSTORED, OptimiserRecord
 from claire_py.pipeline.rules import LINEAR_FIT
 from claire_py.pipeline.solver_input import discounted, solver_images, solver_space
-from claire_py.pipeline.validators import BlockValidator
+from claire_py.pipeline.validators import BlockAndLandmarkValidator, BlockValidator
 from claire_py.runtime import gpu_memory
 from claire_py.runtime.run import Run
 from claire_py.solver.acceptance import converged
@@ -124,7 +124,9 @@ def _prepared(
         images = guide_terms.guided(images, guides, metrics, choice, pair.masks, so_far, first)
     # The blocks have seen only the two images, and cannot validate what others ask for.
     blind = choice.metric == "ssd" or guides.images or not guides.weight
-    validator = None if blind else BlockValidator.of(matcher, so_far)
+    blocks = None if blind else BlockValidator.of(matcher, so_far)
+    marks = guides.landmarks if images.landmarks else None
+    validator = BlockAndLandmarkValidator(blocks, marks) if blocks and marks else blocks
     return Continuation(images, plan.schedule, validator), plan
 
 

@@ -13,7 +13,7 @@ from claire_py.solver.schedule import Refinement
 class Row(NamedTuple):
     """The fields are those of `Level`, but for the velocity's number.
 
-    Only `yielding` reads the bulk and the shear.
+    Only `yielding` reads the bulk and the yield strain.
     """
 
     velocity: int
@@ -23,7 +23,7 @@ class Row(NamedTuple):
     krylov_steps: int
     least_gain: float
     bulk: float = 0.5
-    shear: float = 0.15
+    yield_strain: float = 0.02
     least_strain: float = 0.0
 
 
@@ -46,42 +46,45 @@ class Family(NamedTuple):
 # fmt: off
 
 # Local correlation with the yielding regulariser, which most pairs get.
-# - The regulariser resists bending alike on every grid, so β is the same on all.
 # - A sliding border sharpens only a little with each step, and coarse steps are cheap and decide
 #   where large organs go. So their least gain is small.
+# - Once those are in place, the first velocity yields at a larger strain. That makes it softer
+#   under a slight one, such as atrophy gives.
 # - The first velocity may change volumes freely, and the second takes back what it did not need.
 #   A third that took back as much again would lose overlap.
 # - Where the strain is small, what remains is noise, which a third velocity would follow.
 YIELDING = Family(
     {
-        #   velocity, shrink, β, σ, Krylov steps, least gain, bulk, shear, least strain
+        #   velocity, shrink, β, σ, Krylov steps, least gain, bulk, yield strain, least strain
         "fast": (
-            Row(1, 16, 0.2,  0.35,  8, 0.0003125, 0.3),
-            Row(1,  8, 0.15, 0.35,  8, 0.00125,   0.3),
-            Row(1,  4, 0.07, 0.35,  8, 0.005),
-            Row(1,  2, 0.07, 0.35,  4, 0.02),
-            Row(2,  2, 0.06, 0.35,  4, 0.1,       1.5, 0),
+            Row(1, 16, 0.15, 0.35,  8, 0.0003125, 1.5),
+            Row(1,  8, 0.12, 0.35,  8, 0.00125,   1.5),
+            Row(1,  4, 0.1,  0.35,  8, 0.005,     1.0, 0.15),
+            Row(1,  2, 0.07, 0.35,  4, 0.02,      0.5, 0.15),
+            Row(2,  2, 0.06, 0.35,  4, 0.1,       1.5),
         ),
         "default": (
-            Row(1, 16, 0.2,  0.35, 10, 0.000125,  0.3),
-            Row(1,  8, 0.15, 0.35, 10, 0.0005,    0.3),
-            Row(1,  4, 0.07, 0.35, 10, 0.002),
-            Row(1,  2, 0.07, 0.35,  5, 0.008),
-            Row(2,  1, 0.06, 0.0,   4, 0.2,       1.5, 0),
+            Row(1, 16, 0.15, 0.35, 10, 0.000125,  1.5),
+            Row(1,  8, 0.12, 0.35, 10, 0.0005,    1.5),
+            Row(1,  4, 0.1,  0.35, 10, 0.002,     1.0, 0.15),
+            Row(1,  2, 0.07, 0.35,  5, 0.008,     0.5, 0.15),
+            Row(2,  1, 0.06, 0.0,   4, 0.2,       1.5),
         ),
         "accurate": (
-            Row(1,  4, 0.07, 0.35, 10, 0.002),
-            Row(1,  2, 0.07, 0.35,  5, 0.008),
-            Row(2,  1, 0.09, 0.0,   3, 0.05,      1.5, 0),
-            Row(3,  1, 0.09, 0.0,   3, 0.03,      0.7, 0, 0.5),
+            Row(1, 16, 0.15, 0.35, 10, 0.000125,  1.5),
+            Row(1,  8, 0.12, 0.35, 10, 0.0005,    1.5),
+            Row(1,  4, 0.1,  0.35, 10, 0.002,     1.0, 0.15),
+            Row(1,  2, 0.07, 0.35,  5, 0.008,     0.5, 0.15),
+            Row(2,  1, 0.06, 0.0,   4, 0.1,       1.5),
+            Row(3,  1, 0.06, 0.0,   4, 0.05,      0.7, 0.02, 0.5),
         ),
         "trial": (
-            Row(1,  2, 0.07, 0.35,  5, 0.002),
-            Row(1,  1, 0.07, 0.35,  5, 0.008),
+            Row(1,  2, 0.1,  0.35,  5, 0.002),
+            Row(1,  1, 0.07, 0.35,  5, 0.008,     0.5, 0.15),
         ),
         "tiles": (
-            Row(1,  2, 0.06, 0.35,  4, 0.2,       0.7, 0),
-            Row(1,  1, 0.06, 0.0,   4, 0.2,       0.7, 0),
+            Row(1,  2, 0.06, 0.35,  4, 0.2,       0.7),
+            Row(1,  1, 0.06, 0.0,   4, 0.2,       0.7),
         ),
     },
     coarsest_side=14,
@@ -89,6 +92,23 @@ YIELDING = Family(
     full_sigma=0.0,
     full_krylov_steps=3,
     refinement=Refinement(softened=True, robust=True, local_hessian=True),
+)
+
+# The same for a map that is smooth. Its images share too little for very coarse grids to be right.
+_IN_ONE_VELOCITY = (
+    Row(1, 4, 0.1, 0.5, 8, 0.002, 2.0, 0.15),
+    Row(1, 2, 0.1, 0.5, 8, 0.004, 2.0, 0.15),
+    Row(1, 1, 0.1, 0.5, 5, 0.008, 2.0, 0.15),
+)
+SMOOTHED = Family(
+    {
+        "fast": _IN_ONE_VELOCITY[:2],
+        "default": _IN_ONE_VELOCITY,
+        "accurate": _IN_ONE_VELOCITY,
+        "trial": (_IN_ONE_VELOCITY[1], _IN_ONE_VELOCITY[2]),
+    },
+    coarsest_side=28,
+    shortest_side=28,
 )
 
 # Local correlation with a quadratic regulariser. Coarse grids are stiffer, since they cannot hold

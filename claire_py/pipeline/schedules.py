@@ -12,6 +12,7 @@ from claire_py.pipeline.presets import (
     QUADRATIC,
     SMOOTH,
     SMOOTH_METRICS,
+    SMOOTHED,
     YIELDING,
     Family,
     MetricScale,
@@ -32,6 +33,7 @@ TRIAL_VOXELS = {2: 40_000, 3: 100_000}
 SCHEME = Scheme(2, velocity_order=1, increment_order=1)
 """Of every metric but `ssd`: each image takes one time step, and is read by cubic interpolation."""
 
+_NO_DETAIL = 1 / 16  # A smoothing length. Beyond it, a second velocity would change nothing.
 _FORCING = 0.2  # A few Krylov steps reach it, and a level ends long before more would pay.
 _LEAST_LAST_SIDE = 64  # Voxels. A shorter grid holds too little detail to end on.
 _LEAST_BENDING_VOXELS = 2  # A grid holds no shorter wave.
@@ -52,6 +54,11 @@ class ModelChoice:
     model: str = ""
     length: float = 0.0
 
+    @property
+    def smooth(self) -> bool:
+        """Whether the map can hold no fine detail, so that one velocity is all that it needs."""
+        return self.metric in SMOOTH_METRICS or self.length > _NO_DETAIL
+
 
 def usual_model(metric: str, options: Options, may_yield: bool = True) -> str:
     if options.model != "auto":
@@ -66,7 +73,8 @@ def _preset(choice: ModelChoice) -> tuple[Family, MetricScale]:
         return QUADRATIC, FLEXIBLE_METRICS["lncc"]
     if choice.metric not in FLEXIBLE_METRICS:
         return SMOOTH, SMOOTH_METRICS[choice.metric]
-    return YIELDING if choice.model == "yielding" else QUADRATIC, FLEXIBLE_METRICS[choice.metric]
+    yielding = SMOOTHED if choice.smooth else YIELDING
+    return yielding if choice.model == "yielding" else QUADRATIC, FLEXIBLE_METRICS[choice.metric]
 
 
 def usual_beta(choice: ModelChoice) -> float:
@@ -156,7 +164,9 @@ def _levels(
             least_strain=row.least_strain,
         )
         yields = choice.model == "yielding"
-        levels.append(replace(level, bulk=row.bulk, shear=row.shear) if yields else level)
+        levels.append(
+            replace(level, bulk=row.bulk, yield_strain=row.yield_strain) if yields else level
+        )
     return levels
 
 
@@ -228,7 +238,8 @@ def schedule_for(
         levels = [
             replace(levels[0], sigma=sigma, search="", steps=_SCALE_STEPS) for sigma in widths
         ] + levels
-    return _schedule(levels, options, choice, space)
+    keeps_best = choice.smooth and not (search or options.beta)
+    return replace(_schedule(levels, options, choice, space), keeps_best=keeps_best)
 
 
 def trial_schedule(choice: ModelChoice, space: Space) -> Schedule:

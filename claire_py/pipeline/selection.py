@@ -54,11 +54,13 @@ def _freely(pair: Pair, starts: Sequence[Start]) -> Selection:
     start, trial = best_start(pair, starts, FREE)
     findings = held_out_findings(pair, trial)
     evidence, unmatched = _evidence(pair, trial, findings), findings.unmatched
-    if (
-        unmatched is not None and evidence < findings.detail
-    ):  # Those parts may be all that is wrong.
+    if unmatched is not None and evidence < findings.detail:
+        # Those parts may be all that is wrong; and with less weight on them, more may show.
         (trial,) = run_trials(pair, [(start.matrix, FREE)], unmatched)
-        evidence = max(evidence, _evidence(pair, trial, held_out_findings(pair, trial)))
+        findings = held_out_findings(pair, trial)
+        evidence = max(evidence, _evidence(pair, trial, findings))
+        if findings.unmatched is not None:
+            unmatched = unmatched.holding(np.maximum(unmatched.local, findings.unmatched.local))
     choice = replace(FREE, length=rules.smoothing_length(evidence))
     return Selection(start, choice, evidence, unmatched)
 

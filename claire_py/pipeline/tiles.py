@@ -60,9 +60,8 @@ def can_refine(
     guides: Guides,
     run: Run,
 ) -> bool:
-    """A map that is smoother than the coarse grid lacks nothing."""
-    smooth = choice.metric in ("ngf", "mi") or choice.length * max(large.shapes[0]) > 1
-    if _coarseness(large, options) < _WORTH_REFINING or smooth:
+    """A smooth map is far smoother than any grid, so it lacks nothing."""
+    if _coarseness(large, options) < _WORTH_REFINING or (choice.smooth and not options.beta):
         return False
     if not (fit := not (guides.fingerprint or options.along) and solved.metric in ("lncc", "ncc")):
         run.warn(

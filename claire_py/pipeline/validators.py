@@ -10,6 +10,7 @@ from claire_py.geometry import Array
 from claire_py.maps.det_bound import maps_of
 from claire_py.maps.mapping import Mapping
 from claire_py.pose.evidence import SIGNIFICANT
+from claire_py.pose.landmarks import LandmarkPairs
 from claire_py.pose.matcher import BlockMatcher
 from claire_py.runtime.world import ALONE
 
@@ -47,3 +48,22 @@ def _rough(velocity: Volume) -> Volume:
     return thin.holding(
         thin.local * np.float32(velocity.grid.finest_spacing / thin.grid.finest_spacing)
     )
+
+
+@dataclass(frozen=True)
+class BlockAndLandmarkValidator:
+    """Landmarks share the say in which level is best, or blocks alone could choose none."""
+
+    blocks: BlockValidator
+    marks: LandmarkPairs
+
+    def uphold(self, velocities: list[Volume]) -> bool:
+        return self.blocks.uphold(velocities)
+
+    def residual(self, velocities: list[Volume]) -> float:
+        before, after = (
+            self.marks.distance(move) + 1e-9
+            for move in (self.blocks.linear.move, self.blocks.move(velocities))
+        )
+        share = self.blocks.matcher.world.broadcast(float(after / before))
+        return (self.blocks.residual(velocities) + share) / 2

@@ -10,6 +10,7 @@ from enum import Enum, auto
 from claire_py.solver.history import LevelRecord
 from claire_py.solver.schedule import BetaSearch
 
+_TIE = 0.1  # Of the gain so far. The validator is too coarse to tell levels so close apart.
 _STALLED_GRADIENT = 0.5  # Of that at rest.
 _LARGEST_BETA = 1e3  # It leaves no deformation, so a bound that still breaks cannot be held.
 
@@ -31,6 +32,12 @@ def decide(upheld: bool, coarser: bool, retry: tuple[float, float] | None = None
     return Decision.ACCEPT if upheld else Decision.RETRY if coarser else Decision.REVERT
 
 
+def is_best(residual: float, earlier: Sequence[float]) -> bool:
+    """The more a deformation has gained, the more detail that the validator cannot see is trusted."""
+    best = min([1.0, *earlier])
+    return residual < best + _TIE * (1 - best)
+
+
 def next_beta(good: float | None, bad: float | None, search: BetaSearch) -> float | None:
     """good: the least β that has held the det bound. bad: the greatest that has broken it."""
     if good is None:
@@ -46,6 +53,8 @@ def final_level(levels: Sequence[LevelRecord], searched: bool) -> LevelRecord | 
 
     searched: the last levels sought the least β within the det bound.
     """
+    if any("residual" in level for level in levels):
+        return next((level for level in reversed(levels) if level.get("kept")), None)
     kept = [level for level in levels if not level.get("undone")]
     held = [level for level in kept if level.get("accepted", True) or not searched]
     return (held or kept)[-1] if kept else None

@@ -12,7 +12,7 @@ from claire_py.geometry import Array, size_text
 from claire_py.maps.det_bound import det_range, maps_of, within
 from claire_py.runtime.run import Run
 from claire_py.solver import newton, tao
-from claire_py.solver.acceptance import Decision, decide, final_level, next_beta
+from claire_py.solver.acceptance import Decision, decide, final_level, is_best, next_beta
 from claire_py.solver.history import ContinuationState, LevelRecord, Solution, joined
 from claire_py.solver.images import SolverImages
 from claire_py.solver.problem import Problem
@@ -21,6 +21,8 @@ from claire_py.solver.stopping import UNFINISHED, Monitor
 from claire_py.solver.strain import AccumulatedStrain
 from claire_py.solver.teams import StepListener, Team, team_size
 from claire_py.stored import Json, rebuilt
+
+_MOST_DIVERGENCE = 6.0  # Brains and breathing stay below it.
 
 
 class LevelValidator(Protocol):
@@ -112,15 +114,21 @@ class Continuation:
                     on_undo(state.history[-1])
             elif level.search:
                 self._search(level)
+        if self._validator and self.schedule.keeps_best:
+            self.start_from(self._kept or (last := self.velocity()).holding(0 * last.local))
         return [*self._finished, self.velocity()]
 
     @property
     def _stalled(self) -> bool:
-        """Whether a line search of the first velocity has failed, with the scheme's usual steps.
+        """Whether the scheme's usual time steps have proved too long for the first velocity.
 
-        They are then too long for the adjoint equation to give the objective's own gradient.
+        A line search then fails, since the adjoint equation does not give the objective's own
+        gradient; or the velocity grows spikes that the steps pass over.
         """
-        failed = any(one["stopped_by"] == UNFINISHED for one in self.state.history)
+        failed = any(
+            one["stopped_by"] == UNFINISHED or one.get("divergence", 0.0) > _MOST_DIVERGENCE
+            for one in self.state.history
+        )
         return failed and self.schedule.symmetric and not self.state.rounds
 
     def _review(self, validator: LevelValidator, level: Level) -> None:
@@ -134,7 +142,7 @@ class Continuation:
             retry = new, old
         decision = decide(validator.uphold([*self._finished, velocity]), bool(coarser), retry)
         if decision is Decision.ACCEPT:
-            self._accept(level, velocity)
+            self._accept(validator, level, velocity)
             return
         last["undone"], self.point = True, self.space.zeros()
         if decision is Decision.RETRY:
@@ -148,11 +156,16 @@ class Continuation:
             for one in coarser:
                 one["undone"] = True
 
-    def _accept(self, level: Level, velocity: Volume) -> None:
+    def _accept(self, validator: LevelValidator, level: Level, velocity: Volume) -> None:
+        """Finer levels go on from this one even if it is not the best, as it may be on the way."""
+        (*before, last), queue = self.state.history, self.state.queue
         if level.search:
             self._search(level)
             velocity = self.velocity()
-        queue = self.state.queue
+        elif self.schedule.keeps_best:
+            last["residual"] = validator.residual([velocity])
+            last["kept"] = is_best(last["residual"], [one.get("residual", 1.0) for one in before])
+            self._kept = velocity if last["kept"] else self._kept
         self._accepted = velocity if queue and not queue[0].fresh else None
 
     def _strains_by(self, least: float) -> bool:
@@ -260,6 +273,9 @@ class Continuation:
             raise ClaireError(
                 f"the solve at beta {level.beta:g} lost its numbers; use a larger --beta"
             )
+        if schedule.symmetric and not self.state.rounds:
+            spread = Volume(space.grid, space.world, space.divergence(self.point)).range()
+            last["divergence"] = max(map(abs, spread))
         return last
 
     def _search(self, level: Level) -> None:
@@ -302,10 +318,18 @@ def solve(solver: Continuation, run: Run, stepped: Callable[[LevelRecord], None]
     began = run.seconds
     velocities, levels = solver.run(stepped, undone), solver.state.history
     final = final_level(levels, solver.schedule.levels[-1].search == "down")
+    compared = any("residual" in level for level in levels)
     if final is None:
         final = {**levels[-1], "relative_mismatch": 1.0, "stopped_by": "objective"}
-        run.warn("no deformation kept matched image blocks in their places, so the map is linear")
-    elif any(
+        if compared:
+            run.tell(
+                "diffeo", "no deformation suits matched image blocks better, so the map is linear"
+            )
+        else:
+            run.warn(
+                "no deformation kept matched image blocks in their places, so the map is linear"
+            )
+    elif not compared and any(
         level.get("undone") and level["round"] == final["round"]
         for level in levels[levels.index(final) :]
     ):

@@ -12,9 +12,12 @@ class LevelRecord(TypedDict):
     """One level's solve. The first four count its work; the lists have a value for each step.
 
     gradient: if a step ends the level by gaining too little, it may have the norm of its start.
+    divergence: the largest size of the first velocity's, if the images both move.
     accepted: det J, from det_min to det_max, held the bound; only a search looks.
     undone: the validator did not uphold the level.
     retried: so the next record is the same level, solved from rest.
+    residual: what the validator saw left of the error, if the schedule `keeps_best`.
+    kept: that made it the result, until a later level was kept.
     """
 
     objectives: int
@@ -35,11 +38,14 @@ class LevelRecord(TypedDict):
     stopped_by: str
     seconds: float
     preconditioner: NotRequired[str]
+    divergence: NotRequired[float]
     det_min: NotRequired[float]
     det_max: NotRequired[float]
     accepted: NotRequired[bool]
     undone: NotRequired[bool]
     retried: NotRequired[bool]
+    residual: NotRequired[float]
+    kept: NotRequired[bool]
 
 
 Count = Literal["steps", "objectives", "gradients", "products", "coarse_products"]

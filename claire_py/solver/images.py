@@ -170,7 +170,12 @@ class SolverImages:
         return Problem(
             space,
             [Channel(space.halo.pad(f), space.halo.pad(m), d, w) for f, m, d, w in channels],
-            replace(schedule.regulariser, beta=level.beta, bulk=level.bulk, shear=level.shear),
+            replace(
+                schedule.regulariser,
+                beta=level.beta,
+                bulk=level.bulk,
+                yield_strain=level.yield_strain,
+            ),
             schedule.scheme,
             symmetric=schedule.symmetric,
             full_newton=schedule.settings.method == "newton",

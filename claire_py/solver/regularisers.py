@@ -33,8 +33,8 @@ _IDENTITY = np.array([[1.0, 0, 0, 0]] * 2)
 class Regulariser:
     """beta_div: H1-div's weight on the H1 norm of div v.
     length: of the "elastic" model, A = β |k|² (1 + length² |k|²) (I + bulk · k kᵀ / |k|²).
-    Of the "yielding" model, only β (shear |k|² + bulk · k kᵀ + bending² |k|² (|k|² + 3 k kᵀ)) is
-    such an operator; `strain` has the rest.
+    Of the "yielding" model, only β (bulk · k kᵀ + bending² |k|² (|k|² + 3 k kᵀ)) is such an
+    operator; `strain` has the rest, which yields at `yield_strain`.
     stiffness: stands in for that rest in a preconditioner, with |k|² (1 + length² |k|²).
     """
 
@@ -44,7 +44,7 @@ class Regulariser:
     length: float = 0.0
     bulk: float = 2.0
     stiffness: float = 0.0
-    shear: float = 0.0
+    yield_strain: float = 0.02
     bending: float = 0.0
 
     @property
@@ -61,8 +61,8 @@ class Regulariser:
             return self.beta * np.outer([1, 1 + self.bulk], [0, 1, self.length**2, 0])
         if self.yields:
             rest = self.stiffness * np.array([0, 1, self.length**2, 0])
-            across = np.array([0, self.shear, self.bending**2, 0])
-            along = np.array([0, self.shear + self.bulk, _SWELLING * self.bending**2, 0])
+            across = np.array([0, 0, self.bending**2, 0])
+            along = np.array([0, self.bulk, _SWELLING * self.bending**2, 0])
             return rest + self.beta * np.array([across, along])
         terms = self.beta * np.array([_NORMS[self.model]] * 2, float)
         if self.model == "h1-div":

@@ -21,7 +21,7 @@ class Level:
     fresh: keep the velocity so far as it is, and find another to compose with it.
     least_gain: stop when a step lowers the objective by a smaller fraction.
     least_strain: end before this level unless the velocities so far strain that much.
-    bulk, shear: the regulariser's weights of a change of volume and of any strain, over β.
+    bulk, yield_strain: those of the yielding regulariser.
     """
 
     beta: float
@@ -35,7 +35,7 @@ class Level:
     least_gain: float = 0.0
     least_strain: float = 0.0
     bulk: float = Regulariser.bulk
-    shear: float = 0.0
+    yield_strain: float = Regulariser.yield_strain
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,9 @@ class Refinement:
 
 @dataclass(frozen=True)
 class Schedule:
-    """det_bound: what the search keeps det J above, and 1 / det J too. 0 holds nothing."""
+    """det_bound: what the search keeps det J above, and 1 / det J too. 0 holds nothing.
+    keeps_best: end with the level that the validator finds best, or with no velocity if that is.
+    """
 
     metric: str
     levels: tuple[Level, ...]
@@ -73,6 +75,7 @@ class Schedule:
     det_bound: float = 0.0
     search: BetaSearch = field(default_factory=BetaSearch)
     reference_at_start: bool = False
+    keeps_best: bool = False
     refinement: Refinement = Refinement()
 
     def on(self, level: Level, voxels: int, beta_before: float) -> "Schedule":

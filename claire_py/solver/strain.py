@@ -18,7 +18,7 @@ from claire_py.kernels.filters import Taps
 from claire_py.kernels.vectors import combine
 from claire_py.solver.regularisers import Regulariser
 
-_FIRST_YIELD, _LATER_YIELD, _USUAL_STRAIN = 0.15, 0.02, 1 / 3  # κ, twice, and s₀.
+_USUAL_STRAIN = 1 / 3  # s₀.
 _SOFTENING_STRAINS = 0.15, 0.03  # e₀ and e₁.
 _BULK = 1.0  # The weight of the divergence within the strain.
 _BENDING_VOXELS = 3.0  # Below this length it resists bending, or it would follow noise.
@@ -78,8 +78,8 @@ class CharbonnierStrain:
     ) -> None:
         self._space, self._regulariser = space, regulariser
         self._length = _BENDING_VOXELS * space.voxel
-        kappa = _LATER_YIELD if accumulated else _FIRST_YIELD
-        law = np.array([regulariser.beta * _USUAL_STRAIN, kappa, *_SOFTENING_STRAINS], space.dtype)
+        first = regulariser.beta * _USUAL_STRAIN, regulariser.yield_strain
+        law = np.array([*first, *_SOFTENING_STRAINS], space.dtype)
         self._terms = strain.terms_of(space.spacing, _BULK, self._length, space.dtype)
         self._stiffness = space.padded(1)
         squares = strain.measure(velocity, self._terms, space.field(1)[0])
