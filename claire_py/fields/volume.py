@@ -84,13 +84,13 @@ class Volume:
         return Volume(grid or self.grid, self.world, local)
 
     def averaged(self, steps: Array, first: Array | int = 0, end: Array | None = None) -> "Volume":
-        """Return means over boxes of `steps` voxels between two indices, whole on every rank."""
+        """Return means over boxes of `steps` voxels between two indices, whole on every rank.
+
+        A step need not be a whole number.
+        """
         first = np.broadcast_to(first, 3)
-        counts = ((self.grid.shape if end is None else end) - first) // steps
-        taps = [
-            Taps(start + np.arange(n * step).reshape(n, step), np.full((n, step), 1 / step))
-            for start, n, step in zip(first, counts, steps, strict=True)
-        ]
+        counts = (((self.grid.shape if end is None else end) - first) // steps).astype(int)
+        taps = [_box_means(*side) for side in zip(first, counts, steps, strict=True)]
         affine = self.grid.affine @ homogeneous(np.diag(steps), first + (steps - 1) / 2)
         return self.filtered(taps, Grid(tuple(counts.tolist()), affine)).replicated()
 
@@ -114,6 +114,13 @@ class Volume:
         )
         lattice = homogeneous(step * np.eye(3), [p[0] for p in picks])
         return Volume(Grid(shape, self.grid.affine @ lattice), ALONE, self.world.sum(values))
+
+
+def _box_means(first: int, count: int, step: float) -> Taps:
+    starts = first + step * np.arange(count)[:, None]
+    indices = starts.astype(int) + np.arange(math.ceil(step) + bool(step % 1))
+    shares = (np.minimum(indices + 1, starts + step) - np.maximum(indices, starts)).clip(0)
+    return Taps(np.where(shares > 1e-9, indices, indices[:, :1]), shares / step)
 
 
 def filter_separably(layout: Layout, local: Array, taps: Sequence[Taps | None]) -> Array:

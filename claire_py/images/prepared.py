@@ -136,19 +136,25 @@ def read_mask(source: Source, name: str, grid: Grid, world: World) -> Volume:
     return mask
 
 
-def reduced(prepared: PreparedImage, most: int) -> tuple[Volume, Volume | None]:
-    """Return means over boxes of voxels around the content, whole on every rank."""
+def reduced(prepared: PreparedImage, most: int, least: int = 0) -> tuple[Volume, Volume | None]:
+    """Return means over boxes of voxels around the content, whole on every rank.
+
+    The boxes hold whole voxels, unless that would leave fewer than `least` of them.
+    """
     grid, (first, end) = prepared.grid, prepared.box()
     steps, size = np.ones(3, int), grid.finest_spacing
     while math.prod((end - first) // steps) > most:
         size += grid.finest_spacing / 4
         steps = np.clip(size // grid.spacing, 1, np.maximum(1, (end - first) // 4)).astype(int)
+    while math.prod((end - first) // steps) < least and steps.max() > 1:
+        size = 0.98 * (steps * grid.spacing)[steps > 1].max()
+        steps = np.clip(size / grid.spacing, 1, steps)
     mask = prepared.mask and prepared.mask.averaged(steps, first, end)
     return prepared.image.averaged(steps, first, end), mask
 
 
-def small_copy(prepared: PreparedImage, most: int) -> PreparedImage:
-    image, mask = reduced(prepared, most)
+def small_copy(prepared: PreparedImage, most: int, least: int = 0) -> PreparedImage:
+    image, mask = reduced(prepared, most, least)
     return replace(prepared, image=image, mask=mask)
 
 

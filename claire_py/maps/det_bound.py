@@ -19,10 +19,10 @@ _LONGEST_STEP = 2.0  # Voxels, of a later velocity. One midpoint step follows it
 _LOCAL_REPAIRS = 6  # After so many, the fault is not a local one.
 _SLOWER = 0.85
 _MARGIN = 1.2  # Voxels this near the bound are repaired too, or they would be the next to break it.
-_FIRST_LENGTH, _GROWTH = 1.5, 1.5  # Of the smoothing, in voxels; and from one repair to the next.
-_REACH = 1.3  # In those lengths. No wider than need be, since all that is smoothed loses overlap.
-_DEEP_FOLD = 0.3  # A det J so far below the bound gets all of the smoothing.
-_GENTLEST = 0.3  # The share of it for one that just breaks the bound, as shrinking fluid does.
+_FIRST_LENGTH = (
+    0.9  # Of the smoothing, in the first velocity's voxels. All smoothing loses overlap.
+)
+_GROWTH = 1.6  # Of that length, from one repair to the next.
 _BELL = math.sqrt(2 * math.pi)  # A Gaussian's area over its height, in standard deviations.
 _STATIONS = 7  # Along the path of a voxel at fault.
 
@@ -106,23 +106,20 @@ def hold_bound(
         else:
             if warp is None:
                 starts, ends = survey.places, _mapping(maps, region).move(survey.places)
-                shares = np.ones(len(starts))
             else:
-                starts, ends, dets = _own_faults(warp, det.local, near_fault(det.local))
-                shares = ((bound - dets) / _DEEP_FOLD).clip(_GENTLEST * _GROWTH**repairs).clip(0, 1)
+                starts, ends = _own_paths(warp, near_fault(det.local))
             del warp, maps
-            paths = np.linspace(starts, ends, _STATIONS)
-            scale = velocities[-1].grid if surveyor else region
-            length = _FIRST_LENGTH * _GROWTH**repairs * scale.finest_spacing
-            velocities = [_smoothed(one, paths, shares, length) for one in velocities]
+            paths = np.linspace(starts, ends, _STATIONS).reshape(-1, 3)
+            length = _FIRST_LENGTH * _GROWTH**repairs * velocities[0].grid.finest_spacing
+            velocities = [_smoothed(one, paths, length) for one in velocities]
         repairs += 1
 
 
-def _own_faults(warp: Volume, det: Array, marks: Array) -> tuple[Array, Array, Array]:
-    """Return the world's points (n, 3) that this rank has marked, where they go, and det J."""
+def _own_paths(warp: Volume, marks: Array) -> tuple[Array, Array]:
+    """Return the world's points (n, 3) that this rank has marked, and where they go."""
     nodes = np.unravel_index(to_host(np.flatnonzero(marks)), marks.shape)
     starts = move_points(warp.grid.affine, np.transpose(nodes) + warp.layout.origin)
-    return starts, starts + to_host(warp.local[last_axes(*nodes)]).T, to_host(det[nodes])
+    return starts, starts + to_host(warp.local[last_axes(*nodes)]).T
 
 
 def _blur(volume: Volume, length: float) -> Volume:
@@ -130,29 +127,23 @@ def _blur(volume: Volume, length: float) -> Volume:
     return volume.filtered([resampling(n, np.arange(n), sigma) for n, sigma in sides])
 
 
-def _around(paths: Array, shares: Array, like: Volume, reach: float) -> Volume:
-    """Return the shares along any rank's paths, fading beyond `reach`, on a grid of that size.
-
-    paths: (stations, n, 3). shares: (n).
-    """
+def _around(points: Array, like: Volume, reach: float) -> Volume:
+    """Return 1 at any rank's points, fading to 0 beyond `reach`, on a grid of that spacing."""
     shape = np.ceil(like.grid.shape / np.maximum(1, reach / like.grid.spacing)).astype(int)
-    grid, marks = like.grid.resized(tuple(shape.tolist())), np.zeros((2, *shape), np.float32)
-    nodes = np.rint(move_points(grid.to_index, paths)).clip(0, shape - 1).astype(int)
-    np.maximum.at(marks[1], tuple(np.moveaxis(nodes, -1, 0)), shares)
-    marks[0] = marks[1] > 0
-    both = Volume.share_of(grid, like.world, like.world.max(marks)).on(like.backend)
-    near, summed = _blur(both, reach).local
-    lone = float(np.maximum(1, _BELL * reach / grid.spacing)[grid.axes].prod())
-    return both.holding(limited(lone * near, 0, 1) * summed / (near + 1e-9))
+    grid, marks = like.grid.resized(tuple(shape.tolist())), np.zeros(shape, np.float32)
+    nodes = np.rint(move_points(grid.to_index, points)).clip(0, shape - 1).astype(int)
+    marks[tuple(nodes.T)] = np.maximum(1, _BELL * reach / grid.spacing)[grid.axes].prod()
+    near = _blur(Volume.share_of(grid, like.world, like.world.max(marks)).on(like.backend), reach)
+    return near.holding(limited(near.local, 0, 1))
 
 
-def _smoothed(velocity: Volume, paths: Array, shares: Array, length: float) -> Volume:
+def _smoothed(velocity: Volume, points: Array, length: float) -> Volume:
     def mix(smooth: Array, rough: Array, shares: Array) -> None:
         smooth -= rough
         smooth *= shares
         smooth += rough
 
-    share = _around(paths, shares, velocity, _REACH * length)
+    share = _around(points, velocity, length)
     shares = share.filtered(taps_between(share.grid, velocity.grid, 1), velocity.grid).local
     out = _blur(velocity, length).local
     for smooth, rough in zip(out, velocity.local, strict=True):

@@ -17,7 +17,7 @@ from claire_py.io.units import OTHER_UNIT
 from claire_py.kernels.arrays import total
 from claire_py.kernels.backend import CPU, to_host
 from claire_py.linear.alignment import Aligner
-from claire_py.pose.field_of_view import in_shared_view
+from claire_py.pose.field_of_view import SharedView, in_shared_view
 from claire_py.pose.matcher import BlockMatcher, matcher_of
 from claire_py.runtime.run import Run
 
@@ -76,10 +76,15 @@ class Pair:
     def copies(self) -> tuple[PreparedImage, PreparedImage]:
         """Small ones, which are whole on every rank."""
         most = _COPY_VOXELS[len(self.fixed.grid.axes)]
-        fixed, moving = self._run.each(lambda one: small_copy(one, most), self.images)
+        # A coarse voxel at a mask's rim mixes in what is hidden, as a skull does at a brain's.
+        least = most // 2 if any(one.mask is not None for one in self.images) else 0
+        fixed, moving = self._run.each(lambda one: small_copy(one, most, least), self._compared())
         return fixed, moving
 
     def _fitted(self) -> tuple[PreparedImage, PreparedImage]:
+        return self.images
+
+    def _compared(self) -> tuple[PreparedImage, PreparedImage]:
         return self.images
 
     def within(self, matrix: Array) -> "Pair":
@@ -170,7 +175,11 @@ class PreparedPair(Pair):
 class _SharedView(Pair):
     def __init__(self, whole: Pair, matrix: Array, run: Run) -> None:
         super().__init__(whole.sources, whole.masks, run)
-        self._whole, self._matrix, self.matcher = whole, matrix, whole.matcher
+        self._whole, self._matrix = whole, matrix
+        self.images, self.matcher = self._view()
+
+    def _view(self) -> SharedView:
+        return in_shared_view(*self.whole.images, self.whole.matcher, self._matrix)
 
     @property
     def whole(self) -> Pair:
@@ -178,7 +187,16 @@ class _SharedView(Pair):
 
     @cached_property
     def images(self) -> tuple[PreparedImage, PreparedImage]:
-        return in_shared_view(*self.whole.images, self.matcher, self._matrix)
+        return self._view().images
+
+    def _compared(self) -> tuple[PreparedImage, PreparedImage]:
+        """Leave out what lies far from an image that is stripped."""
+        (fixed, moving), matrix, before = self.images, self._matrix, self.whole.matcher
+        if self.matcher.moving is not before.moving:
+            fixed = replace(fixed, content=move_points(np.linalg.inv(matrix), moving.content))
+        elif self.matcher.fixed is not before.fixed:
+            moving = replace(moving, content=move_points(matrix, fixed.content))
+        return fixed, moving
 
     def _fitted(self) -> tuple[PreparedImage, PreparedImage]:
         """Leave out the part of the fixed image that a small moving one does not cover."""

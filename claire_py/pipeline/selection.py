@@ -54,7 +54,7 @@ def _freely(pair: Pair, starts: Sequence[Start]) -> Selection:
     start, trial = best_start(pair, starts, FREE)
     findings = held_out_findings(pair, trial)
     evidence, unmatched = _evidence(pair, trial, findings), findings.unmatched
-    if unmatched is not None and evidence < findings.detail:
+    if unmatched is not None:
         # Those parts may be all that is wrong; and with less weight on them, more may show.
         (trial,) = run_trials(pair, [(start.matrix, FREE)], unmatched)
         findings = held_out_findings(pair, trial)

@@ -25,10 +25,19 @@ _SLACK = 3  # Times the blocks' misfit.
 
 
 class Cut(NamedTuple):
-    """blank: the image's voxels that lie beyond its view. filling: values with no edge there."""
+    """blank: the image's voxels that lie beyond its view. filling: values with no edge there.
+
+    bordered: instead of a filling, if the edge is anatomy: all within it, and a cell beyond.
+    """
 
     blank: Array
-    filling: Array | None
+    filling: Array | None = None
+    bordered: Array | None = None
+
+
+class SharedView(NamedTuple):
+    images: tuple[PreparedImage, PreparedImage]
+    matcher: BlockMatcher
 
 
 def _carried(
@@ -95,8 +104,9 @@ def cut(image: MatchingImage, other: MatchingImage, matrix: Array, slack: float)
             return None
         # It is stripped. Any more room than its edge needs would let in what the other has there.
         values = image.image.local
-        filled = np.abs(values - np.median(values[~image.shown])) > CONTRAST / 2
-        return Cut(~grown(filled & image.shown, 1), None)
+        filled = image.shown & (np.abs(values - np.median(values[~image.shown])) > CONTRAST / 2)
+        border = np.rint(np.maximum(1, cell / image.grid.spacing)).astype(int)
+        return Cut(~grown(filled, 1), bordered=grown(image.shown, border))
     near = grown(deep, reach + 2) | beyond
     if (apart & covered).sum() < 0.5 * (outline & covered).sum():
         blank = on_image(near) & ~image.inner
@@ -107,13 +117,13 @@ def cut(image: MatchingImage, other: MatchingImage, matrix: Array, slack: float)
 
 def in_shared_view(
     fixed: PreparedImage, moving: PreparedImage, matcher: BlockMatcher, matrix: Array
-) -> tuple[PreparedImage, PreparedImage]:
+) -> SharedView:
     """Mask each image where it is blank and the other is not.
 
     Outlines that differ no more than the anatomy within them does are anatomy themselves.
     """
     if matcher.evidence(matrix).support < SIGNIFICANT:
-        return fixed, moving
+        return SharedView((fixed, moving), matcher)
     growth = fixed.grid.growth(matrix)
     slack = _SLACK * matcher.misfit(matrix)
     sides = (
@@ -125,7 +135,18 @@ def in_shared_view(
         prepared if found is None else _masked(prepared, side[0].grid, found)
         for prepared, side, found in zip((fixed, moving), sides, cuts, strict=True)
     )
-    return here, there
+    views = [_with_border(side[0], found) for side, found in zip(sides, cuts, strict=True)]
+    if views != [matcher.fixed, matcher.moving]:
+        matcher = BlockMatcher(views[0], views[1], matcher.world)
+    return SharedView((here, there), matcher)
+
+
+def _with_border(image: MatchingImage, found: Cut | None) -> MatchingImage:
+    """Without its edge, a stripped image's blocks would match the other's outer layers."""
+    if found is None or found.bordered is None:
+        return image
+    mask = found.bordered * (np.float32(1) if image.mask is None else image.mask.local)
+    return MatchingImage(image.image, image.image.holding(mask), True, image.backend)
 
 
 def _masked(prepared: PreparedImage, grid: Grid, found: Cut) -> PreparedImage:

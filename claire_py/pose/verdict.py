@@ -101,8 +101,12 @@ class Verdict:
         beyond: Sampler | None,
         remedy: str = "",
         strains: Strains | None = None,
+        within: BlockMatcher | None = None,
     ) -> "Verdict":
-        """matrix: the map's linear part. beyond, strains: of the rest of it."""
+        """matrix: the map's linear part. beyond, strains: of the rest of it.
+
+        within: the matcher of the shared view, which knows better where that rest should go.
+        """
 
         def move(points: Array) -> Array:
             return move_points(matrix, points) + (beyond.at(points) if beyond else 0)
@@ -118,9 +122,11 @@ class Verdict:
                     pose
                 )
         own, evidence = strongest(alike), matcher.evidence(matrix, beyond)
-        upheld = evidence.support >= _LEAST_KEPT * own.support
+        within = within or matcher
+        kept = evidence if within is matcher else within.evidence(matrix, beyond)
+        upheld = kept.support >= _LEAST_KEPT * own.support
         if beyond is not None:
-            upheld &= matcher.upholds(matrix, move)
+            upheld &= within.upholds(matrix, move)
         grid = matcher.fixed.grid
         turn = polar(upright(grid, matcher.moving.grid).T @ own.matrix[:3, :3])[0]
         found = Findings(
@@ -132,7 +138,7 @@ class Verdict:
             upheld,
             turned=own.mirrored or np.trace(turn) < 1 + 2 * np.cos(_UPRIGHT),
             outlined=own.support < SIGNIFICANT < matcher.by_outlines().evidence(matrix).support,
-            gain=matcher.gain(matrix, move) if beyond and strains else 0.0,
+            gain=within.gain(matrix, move) if beyond and strains else 0.0,
             strains=strains if beyond else None,
         )
         return matcher.world.broadcast(cls(evidence, found, *outcome_of(found, remedy)))

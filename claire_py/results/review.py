@@ -71,11 +71,11 @@ def conclude(
     large: LargePair | None = None,
     fill: float | None = None,
 ) -> Registration:
-    """pair: as the stages saw it. Only its matcher and its copies are used.
+    """pair: as the stages saw it. Only its matchers and its copies are used.
 
     large: the images, if `originals` are coarse copies. fill: the user's, beyond `warped`.
     """
-    (fixed, moving), matrix, matcher = originals, mapping.matrix, pair.matcher
+    (fixed, moving), matrix, matcher = originals, mapping.matrix, pair.whole.matcher
     warp = mapping.on_region() if large is None else mapping.warp(fixed.image.grid)
     warped, det = warped_image(moving.image, warp, None, mapping.periodic), jacobian(warp)
     low, high, folded = _det_figures(mapping, records, det, large is not None)
@@ -87,7 +87,8 @@ def conclude(
     choice = records.of(ModelRecord)[-1]
     one_contrast = choice.metric not in ("ngf", "mi")
     confidence, strains = confidence_of(pair.copies, warp, matrix, one_contrast)
-    verdict = Verdict.of(matcher, poses, matrix, beyond, _remedy(options, given), strains)
+    remedy = _remedy(options, given)
+    verdict = Verdict.of(matcher, poses, matrix, beyond, remedy, strains, pair.matcher)
     unconverged = [last.stage for last in records.of(OptimiserRecord)[-1:] if not last.converged]
     doubts = _doubts(verdict, folded, unconverged)
     apart = None

@@ -33,7 +33,7 @@ def decide(upheld: bool, coarser: bool, retry: tuple[float, float] | None = None
 
 
 def is_best(residual: float, earlier: Sequence[float]) -> bool:
-    """The more a deformation has gained, the more detail that the validator cannot see is trusted."""
+    """The more a map has gained, the more its detail is trusted, which no validator can see."""
     best = min([1.0, *earlier])
     return residual < best + _TIE * (1 - best)
 
