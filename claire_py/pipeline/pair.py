@@ -89,6 +89,7 @@ class Pair:
 
     def within(self, matrix: Array) -> "Pair":
         """Return the pair masked to the view that its images share under this matrix."""
+        self.matcher = self.matcher.suited_to(matrix)
         shared = _SharedView(self, matrix, self._run)
         for before, after in zip(self.images, shared.images, strict=True):
             if after is not before:

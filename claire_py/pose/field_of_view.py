@@ -136,9 +136,7 @@ def in_shared_view(
         for prepared, side, found in zip((fixed, moving), sides, cuts, strict=True)
     )
     views = [_with_border(side[0], found) for side, found in zip(sides, cuts, strict=True)]
-    if views != [matcher.fixed, matcher.moving]:
-        matcher = BlockMatcher(views[0], views[1], matcher.world)
-    return SharedView((here, there), matcher)
+    return SharedView((here, there), matcher.of_views(*views))
 
 
 def _with_border(image: MatchingImage, found: Cut | None) -> MatchingImage:

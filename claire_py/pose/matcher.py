@@ -57,9 +57,12 @@ class BlockMatcher:
     Matrices go from fixed to moving space. Whatever weighs or compares maps is collective.
     """
 
-    def __init__(self, fixed: MatchingImage, moving: MatchingImage, world: World) -> None:
+    def __init__(
+        self, fixed: MatchingImage, moving: MatchingImage, world: World, swapped: bool | None = None
+    ) -> None:
+        """swapped: whether the moving image is cut, if that is not left to the headers."""
         self.fixed, self.moving, self.world = fixed, moving, world
-        self._swapped = moving.volume < _SMALLER * fixed.volume
+        self._swapped = moving.volume < _SMALLER * fixed.volume if swapped is None else swapped
         self._cut, self._whole = (moving, fixed) if self._swapped else (fixed, moving)
         self.scales: list[Scale] = []
         cells = 0
@@ -97,6 +100,26 @@ class BlockMatcher:
         """Return a matcher that takes the outlines for anatomy."""
         return BlockMatcher(self.fixed.outlined, self.moving.outlined, self.world)
 
+    def of_views(self, fixed: MatchingImage, moving: MatchingImage) -> "BlockMatcher":
+        """Return one that cuts the same image, and trusts other parts of them."""
+        same = fixed is self.fixed and moving is self.moving
+        return self if same else BlockMatcher(fixed, moving, self.world, self._swapped)
+
+    def cutting(self, moving: bool) -> "BlockMatcher":
+        """Return a matcher whose blocks are from the moving image, or else from the fixed one."""
+        if moving == self._swapped:
+            return self
+        return BlockMatcher(self.fixed, self.moving, self.world, moving)
+
+    def suited_to(self, matrix: Array) -> "BlockMatcher":
+        """Return one that cuts the other image, if the pose shows that to be the smaller,
+        and has too little support here.
+        """
+        growth = self._cut.grid.growth(self._directed(matrix)) ** len(self._cut.grid.axes)
+        misled = self._whole.volume < _SMALLER * growth * self._cut.volume
+        weak = misled and self.world.broadcast(self.evidence(matrix).support < SIGNIFICANT)
+        return self.cutting(not self._swapped) if weak else self
+
     @property
     def blocks(self) -> int:
         """How many the smaller image has, over all scales."""
@@ -129,6 +152,13 @@ class BlockMatcher:
         if beyond is None:
             self._evidence[matrix.tobytes()] = evidence
         return evidence
+
+    def supports(self, matrices: Sequence[Array]) -> list[float]:
+        """Return that of each, on all scales but the finest, and keep no matches."""
+        scales = self.scales[: max(1, len(self.scales) - 1)]
+        return self.world.shared(
+            lambda matrix: sum(self._matches(matrix, s).weighed.support for s in scales), matrices
+        )
 
     def upholds(
         self, matrix: Array, move: Callable[[Array], Array], vagueness: float = 0.0

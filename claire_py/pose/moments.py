@@ -3,6 +3,7 @@
 These need no local detail, so they find any rotation and scale of two whole bodies.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -29,6 +30,7 @@ _SAME_SIZE = 0.1  # Descent covers so small a difference in scale.
 _MASS_VOXELS = 10_000
 _DENSITIES = 0.03, 0.5  # Below the first is noise; above the second all tissue weighs alike.
 _MASK_DENSITY = 0.05  # So that a mask's dark parts have mass too.
+_WAYS = (1, 1, 1), (1, -1, -1), (-1, 1, -1), (-1, -1, 1)  # That three axes can point in.
 _TOLERANCE = 0.05  # Voxels. Block matching refines the pose later.
 
 
@@ -186,3 +188,14 @@ class MomentPoses:
 
     def turned(self, mirror: Array) -> list[Candidate]:
         return self._search.turned(mirror)
+
+    def halved(self, fixed: bool) -> list[Candidate]:
+        """Return the poses in which one image is a half of the fixed one, or of the moving one."""
+        here, there = self._coarse_bodies
+        pairs = itertools.product(
+            *((here.halves(), [there]) if fixed else ([here], there.halves()))
+        )
+        return [
+            Candidate("principal axes", pose(a, b, b.radius / a.radius * (b.axes * way) @ a.axes.T))
+            for (a, b), way in itertools.product(pairs, _WAYS)
+        ]

@@ -30,6 +30,12 @@ class Moments:
             grid, density, points, centre, axes * np.linalg.det(axes), float(np.sqrt(spreads.sum()))
         )
 
+    def halves(self) -> list["Moments"]:
+        """Return the mass on either side of each principal plane."""
+        heights = ((self.points - self.centre) @ self.axes).T.reshape(3, *self.grid.shape)
+        sides = [self.density * (way * height > 0) for height in heights for way in (1, -1)]
+        return [Moments.of(side, self.grid) for side in sides if side.any()]
+
 
 def pose(fixed: Moments, moving: Moments, linear: Array) -> Array:
     """Return the map with this linear part that takes one centre of mass to the other."""

@@ -31,7 +31,28 @@ class PoseSearch:
         for mirrored in (False, True)[: 1 + self._options.mirror]:
             if hopeful and ranking.best().support < _WEAK:
                 ranking.until_settled(PLAUSIBLE, self.proposals.exhaustive(mirrored))
-        return self._chosen(turns=True), turned
+        half = self._as_a_half() if hopeful and ranking.best().support < SIGNIFICANT else None
+        return half or self._chosen(turns=True), turned
+
+    def _as_a_half(self) -> Pose | None:
+        """A hemisphere of unknown scale is beyond the votes, and beyond a whole body's moments."""
+        if (
+            self._matcher.fixed.grid.planar
+            or not self._options.scalable
+            or self.ranking.start.mirrored
+        ):
+            return None
+        for moving in (True, False):
+            matcher = self._matcher.cutting(moving)
+            outlines, poses = matcher.by_outlines().cutting(moving), self.moments.halved(moving)
+            supports = outlines.supports([pose.matrix for pose in poses])
+            if max(supports) > SIGNIFICANT:
+                ranking = PoseRanking(matcher, self._options.models[0], self.ranking.start)
+                ranking.consider(proposed([poses[int(np.argmax(supports))]]))
+                self.ranking.tried += ranking.tried
+                if ranking.best().support >= SIGNIFICANT:
+                    return ranking.best()
+        return None
 
     def nearby(self) -> Pose:
         """Return the user's pose refined, or the best that turns much as the headers do."""
