@@ -11,6 +11,7 @@ from claire_py.pose.ranking import CONVINCING, PLAUSIBLE, Pose, PoseRanking
 
 FEWEST_BLOCKS = 12  # With fewer, no pose can gather significant support.
 _WEAK = 1.5 * SIGNIFICANT  # So barely significant a pose may have a far better one.
+_WORTH_REFINING = SIGNIFICANT / 2  # Of outlines. The wrong halves of a brain have less.
 _MOSTLY = 0.5  # Headers that leave most of an image outside the other cannot be right.
 
 
@@ -46,12 +47,13 @@ class PoseSearch:
             matcher = self._matcher.cutting(moving)
             outlines, poses = matcher.by_outlines().cutting(moving), self.moments.halved(moving)
             supports = outlines.supports([pose.matrix for pose in poses])
-            if max(supports) > SIGNIFICANT:
-                ranking = PoseRanking(matcher, self._options.models[0], self.ranking.start)
-                ranking.consider(proposed([poses[int(np.argmax(supports))]]))
-                self.ranking.tried += ranking.tried
-                if ranking.best().support >= SIGNIFICANT:
-                    return ranking.best()
+            if max(supports) < _WORTH_REFINING:
+                continue
+            ranking = PoseRanking(matcher, self._options.models[0], self.ranking.start)
+            ranking.consider(proposed([poses[int(np.argmax(supports))]]))
+            self.ranking.tried += ranking.tried
+            if ranking.best().support >= SIGNIFICANT:
+                return ranking.best()
         return None
 
     def nearby(self) -> Pose:
