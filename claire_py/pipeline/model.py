@@ -27,6 +27,7 @@ from claire_py.pose.search import FEWEST_BLOCKS
 from claire_py.runtime.run import Run
 
 _CAUTIOUS_LENGTH = 1 / 8
+_GUIDED_LENGTH = 1 / 12  # Correlation then bends about as readily as the other metrics always do.
 _UNSEEN = 1e-3  # Of the largest singular value: motions along the axis show no more across it.
 
 
@@ -59,8 +60,11 @@ class GuidesRecord(Record):
     freed: bool
 
     def choice(self, chosen: ModelChoice, options: Options) -> ModelChoice:
-        """Two images that share little detail must not hold back a guide that is sure of detail."""
-        return ModelChoice("lncc", usual_model("lncc", options)) if self.freed else chosen
+        """Two images that share little detail must not hold back a guide, which no trial saw."""
+        if self.freed:
+            return ModelChoice("lncc", usual_model("lncc", options))
+        most = _GUIDED_LENGTH if chosen.metric == "lncc" else 0.0
+        return ModelChoice(chosen.metric, chosen.model, min(chosen.length, most))
 
 
 def choose(
@@ -92,7 +96,7 @@ def choose(
         starts += other_starts(matcher, so_far.matrix, given.matrix, fits[-1].overruled)
     if metrics:
         biased = len(metrics) > 1 and fits and fits[-1].fitted_by == "ncc"
-        found = select(pair, starts, metrics, fits[-1].stage if biased else None)
+        found = select(pair, starts, metrics, same, fits[-1].stage if biased else None)
         start, unmatched = found.start, found.unmatched
         record = ModelRecord(
             **asdict(found.choice),

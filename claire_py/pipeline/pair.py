@@ -17,7 +17,7 @@ from claire_py.io.units import OTHER_UNIT
 from claire_py.kernels.arrays import total
 from claire_py.kernels.backend import CPU, to_host
 from claire_py.linear.alignment import Aligner
-from claire_py.pose.field_of_view import SharedView, in_shared_view
+from claire_py.pose.field_of_view import MaskedPair, in_shared_view
 from claire_py.pose.matcher import BlockMatcher, matcher_of
 from claire_py.runtime.run import Run
 
@@ -179,7 +179,7 @@ class _SharedView(Pair):
         self._whole, self._matrix = whole, matrix
         self.images, self.matcher = self._view()
 
-    def _view(self) -> SharedView:
+    def _view(self) -> MaskedPair:
         return in_shared_view(*self.whole.images, self.whole.matcher, self._matrix)
 
     @property

@@ -72,14 +72,15 @@ def _refitted(pair: Pair, linear: Start, model: str) -> Start:
 
 
 def select(
-    pair: Pair, starts: Sequence[Start], metrics: Sequence[str], biased: str | None
+    pair: Pair, starts: Sequence[Start], metrics: Sequence[str], alike: bool, biased: str | None
 ) -> Selection:
     """starts: the linear fit first. metrics: in the order of preference.
 
+    alike: the contrasts seem the same. Otherwise correlation may force a match, and must compete.
     biased: the linear model, if it was fitted by correlation, which unlike contrasts would bias.
     """
     free = _freely(pair, starts) if metrics[0] == "lncc" else None
-    if free is not None and not free.choice.length:
+    if free is not None and not free.choice.length and (alike or len(metrics) == 1):
         return free
     linear = starts[0] if biased is None else _refitted(pair, starts[0], biased)
     choices = [free.choice if free and m == "lncc" else ModelChoice(m, "elastic") for m in metrics]

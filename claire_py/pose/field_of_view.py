@@ -35,7 +35,7 @@ class Cut(NamedTuple):
     bordered: Array | None = None
 
 
-class SharedView(NamedTuple):
+class MaskedPair(NamedTuple):
     images: tuple[PreparedImage, PreparedImage]
     matcher: BlockMatcher
 
@@ -117,13 +117,13 @@ def cut(image: MatchingImage, other: MatchingImage, matrix: Array, slack: float)
 
 def in_shared_view(
     fixed: PreparedImage, moving: PreparedImage, matcher: BlockMatcher, matrix: Array
-) -> SharedView:
+) -> MaskedPair:
     """Mask each image where it is blank and the other is not.
 
     Outlines that differ no more than the anatomy within them does are anatomy themselves.
     """
     if matcher.evidence(matrix).support < SIGNIFICANT:
-        return SharedView((fixed, moving), matcher)
+        return MaskedPair((fixed, moving), matcher)
     growth = fixed.grid.growth(matrix)
     slack = _SLACK * matcher.misfit(matrix)
     sides = (
@@ -136,7 +136,7 @@ def in_shared_view(
         for prepared, side, found in zip((fixed, moving), sides, cuts, strict=True)
     )
     views = [_with_border(side[0], found) for side, found in zip(sides, cuts, strict=True)]
-    return SharedView((here, there), matcher.of_views(*views))
+    return MaskedPair((here, there), matcher.of_views(*views))
 
 
 def _with_border(image: MatchingImage, found: Cut | None) -> MatchingImage:

@@ -8,6 +8,7 @@ from typing import NamedTuple, TypedDict
 
 _GAIN_FOR_A_STRAIN = 0.35  # Two people's abdomens gain half as much again.
 _SLIGHT_STRAIN = 0.04  # With less, a map stays too near its linear part for blocks to tell.
+_SLIGHT_MISMATCH = 0.03  # Copies of one image have less, and leave blocks nothing to gain.
 _MOST_MISMATCHED = 0.26  # Between what those abdomens reach, and a map that follows noise.
 _MOST_UNMATCHED = 0.015  # Twice what a brain's shift into a resection gives.
 
@@ -24,6 +25,11 @@ class Strains(NamedTuple):
     mismatched: float
     unmatched: float
     worst: list[float]
+
+    @property
+    def gain_needed(self) -> float:
+        slight = self.usual <= _SLIGHT_STRAIN or self.mismatched <= _SLIGHT_MISMATCH * self.usual
+        return 0.0 if slight else gain_needed(self.usual)
 
 
 class DeformationEvidence(TypedDict):
@@ -51,7 +57,7 @@ def doubt_of(gain: float, strains: Strains) -> str:
     place = "(" + ", ".join(f"{round(x, 3) + 0.0:.4g}" for x in strains.worst) + ") mm, in RAS"
     if strains.unmatched > _MOST_UNMATCHED:
         return f"the map distorts a part that one image lacks, near {place}; mask that part"
-    if strains.usual > _SLIGHT_STRAIN and gain < gain_needed(strains.usual):
+    if strains.gain_needed and gain < strains.gain_needed:
         reason = "the deformation goes far, but predicts matched blocks hardly better than none"
     elif strains.mismatched > _MOST_MISMATCHED:
         reason = "the map changes shapes and volumes more than the images bear out"
@@ -63,7 +69,7 @@ def doubt_of(gain: float, strains: Strains) -> str:
 def summary_of(gain: float, strains: Strains) -> DeformationEvidence:
     return {
         "gain": gain,
-        "gain_needed": gain_needed(strains.usual) * (strains.usual > _SLIGHT_STRAIN),
+        "gain_needed": strains.gain_needed,
         "strain": strains.usual,
         "mismatched_strain": strains.mismatched,
         "unmatched_strain": strains.unmatched,
