@@ -51,8 +51,8 @@ class Family(NamedTuple):
 # - Once those are in place, the first velocity yields at a larger strain. That makes it softer
 #   under a slight one, such as atrophy gives.
 # - The first velocity may change volumes freely, and the second takes back what it did not need.
-#   A third that took back as much again would lose overlap.
-# - Where the strain is small, what remains is noise, which a third velocity would follow.
+# - Taking the first on to the full grid gains more than a third velocity, or more steps, would.
+#   But where the strain is small, what remains is noise.
 YIELDING = Family(
     {
         #   velocity, shrink, β, σ, Krylov steps, least gain, bulk, yield strain, least strain
@@ -75,8 +75,8 @@ YIELDING = Family(
             Row(1,  8, 0.12, 0.35, 10, 0.0005,    1.5),
             Row(1,  4, 0.1,  0.35, 10, 0.002,     1.0, 0.15),
             Row(1,  2, 0.07, 0.35,  5, 0.008,     0.5, 0.15),
-            Row(2,  1, 0.06, 0.0,   4, 0.1,       1.5),
-            Row(3,  1, 0.06, 0.0,   4, 0.05,      0.7, 0.02, 0.5),
+            Row(1,  1, 0.06, 0.0,   4, 0.04,      0.5, 0.15, 0.5),
+            Row(2,  1, 0.06, 0.0,   4, 0.2,       1.5),
         ),
         "trial": (
             Row(1,  2, 0.1,  0.35,  5, 0.002),

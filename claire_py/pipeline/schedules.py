@@ -139,7 +139,7 @@ def rows_for(family: Family, preset: str, side: float, shrinks: Sequence[int]) -
             for row in rows
             if row.velocity == 1 and row.shrink > 1
         ]
-        rows = finer + rows[len(finer) :][:1]
+        rows = finer + [row for row in rows if row.velocity > 1 or not finer][:1]
     return _on_grids(rows, shrinks)
 
 
@@ -163,10 +163,12 @@ def _levels(
             least_gain=scale.gain * row.least_gain,
             least_strain=row.least_strain,
         )
-        yields = choice.model == "yielding"
-        levels.append(
-            replace(level, bulk=row.bulk, yield_strain=row.yield_strain) if yields else level
-        )
+        if choice.model == "yielding":
+            # A map whose detail is in doubt stays stiff under a slight strain, as noise gives.
+            soft = choice.smooth or not choice.length
+            level = replace(level, bulk=row.bulk)
+            level = replace(level, yield_strain=row.yield_strain) if soft else level
+        levels.append(level)
     return levels
 
 

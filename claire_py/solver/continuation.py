@@ -91,9 +91,11 @@ class Continuation:
         """
         state = self.state
         while state.queue:
+            if not self._strains_by(state.queue[0].least_strain):
+                state.queue.pop(0)
+                continue
+            state.queue[0] = replace(state.queue[0], least_strain=0.0)
             if state.queue[0].fresh:
-                if not self._strains_by(state.queue[0].least_strain):
-                    break
                 state.initial = state.initial or self._initial_distances()
                 self._finished.append(self.velocity())
                 self._at_rest.clear()

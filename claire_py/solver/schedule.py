@@ -20,7 +20,7 @@ class Level:
     search: "down" seeks the least β that holds the det bound; "up" only raises β.
     fresh: keep the velocity so far as it is, and find another to compose with it.
     least_gain: stop when a step lowers the objective by a smaller fraction.
-    least_strain: end before this level unless the velocities so far strain that much.
+    least_strain: skip this level unless the velocities so far strain that much.
     bulk, yield_strain: those of the yielding regulariser.
     """
 

@@ -36,7 +36,7 @@ def test_a_large_image_gets_the_table_as_it_is_written_and_as_the_manual_has_it(
         (100, {}, [4, 2, 1], 1),
         (100, {"preset": "fast"}, [4, 2, 1], 1),  # Half of it is too coarse to end on.
         (200, {"preset": "fast"}, [8, 4, 2, 2], 1),
-        (200, {"preset": "accurate"}, [8, 4, 2, 1, 1], 2),
+        (200, {"preset": "accurate"}, [8, 4, 2, 1, 1], 1),
         (60, {"preset": "accurate"}, [4, 2, 1, 1], 1),  # The first velocity reaches the full grid.
         (10, {}, [1, 1], 1),
         (400, {"shrink": 2}, [16, 8, 4, 2], 1),

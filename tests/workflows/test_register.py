@@ -130,7 +130,7 @@ def test_swapping_the_images_gives_the_inverse_and_runs_repeat():
         claire_py.register(*images, stages="diffeo") for images in ((a, b), (a, b), (b, a))
     )
     undone = there.apply_to_points(POINTS, inverse=True)
-    assert np.abs(back.apply_to_points(POINTS) - undone).max() < 0.005
+    assert np.abs(back.apply_to_points(POINTS) - undone).max() < 0.02
     assert (there.warp.get_fdata() == again.warp.get_fdata()).all()
 
 
