@@ -43,6 +43,11 @@ def _stripped(pair, **others):
     return replace(pair, mask=pair.fixed, **others)
 
 
+def _with_a_head(fixed, moving, stripped):
+    brain = DATA / f"stripped/{fixed if stripped == 'fixed' else moving}_brain.nii.gz"
+    return replace(labelled("head_ixi", fixed, moving, "_t1"), **{stripped: brain})
+
+
 NIREP = {
     name: _stripped(labelled("nirep", "na01", name, labels="_seg"), most_label=32, aligned=True)
     for name in ("na02", "na03", "na10", "na11")
@@ -90,6 +95,24 @@ SUITE = {
     },
     "easifish": {"rounds": _marked("easifish", "fix.nii.gz", "mov.nii.gz", "matches.csv")},
     "lung": {"followup": replace(LUNG, mask=None)},
+    "stripped": {
+        "head132-brain162": _with_a_head("IXI132", "IXI162", "moving"),
+        "brain206-head174": _with_a_head("IXI206", "IXI174", "fixed"),
+        "brain212-head211": _with_a_head("IXI212", "IXI211", "fixed"),
+    },
+    "tumour": {
+        "flair": _marked("tumour", "before_flair.nii.gz", "after_flair.nii.gz", "marks.csv")
+    },
+    "fiducials": {
+        "colin-mni": _marked(
+            "fiducials", "colin27.nii.gz", "../mni_head/MNI152_T1_2mm.nii.gz", "colin_mni.csv"
+        )
+    },
+    "spine": {name: labelled("spine", "t2", name, labels="_cord") for name in ("t1", "pam50")},
+    "sections": {
+        stain: _marked("sections", "He.jpg", f"{stain}.jpg", f"{stain}.csv")
+        for stain in ("CD31", "Cc10", "Ki67", "proSPC")
+    },
 }
 
 

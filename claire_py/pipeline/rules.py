@@ -23,7 +23,7 @@ _SAME_CONTRAST_BY_EDGES = 0.6, 0.9  # So do edges, and the more the worse they a
 _MIXED_CONTRAST = 0.5  # Below this polarity, correlation is not worth a trial.
 _SHARED_EDGES = 0.5  # Two stains of a tissue share fewer.
 _BORNE_OUT = 0.2  # Two people's abdomens reach so much, and unrelated textures 0.03.
-_NO_EVIDENCE = 0.008  # With so little, the map is hardly more than linear.
+_NO_EVIDENCE = 0.012  # With so little, the map is hardly more than linear.
 _EVIDENCE_IN_A_GAIN = 2.0  # Blocks are so noisy that a right map of two stains gains only 0.1.
 _LEAST_GAIN, _TIE = 0.02, 0.85  # The blocks' own noise gives so much, and such shares of a gain.
 

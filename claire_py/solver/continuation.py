@@ -96,6 +96,8 @@ class Continuation:
                 continue
             state.queue[0] = replace(state.queue[0], least_strain=0.0)
             if state.queue[0].fresh:
+                if all(one.get("undone") for one in state.history):
+                    break  # There is nothing to refine, and detail alone would be noise.
                 state.initial = state.initial or self._initial_distances()
                 self._finished.append(self.velocity())
                 self._at_rest.clear()
