@@ -28,6 +28,7 @@ from claire_py.runtime.run import Run
 
 _CAUTIOUS_LENGTH = 1 / 8
 _GUIDED_LENGTH = 1 / 12  # Correlation then bends about as readily as the other metrics always do.
+_ENOUGH_FOR_A_POLARITY = SIGNIFICANT / 2  # Blocks that match by chance don't agree on one.
 _UNSEEN = 1e-3  # Of the largest singular value: motions along the axis show no more across it.
 
 
@@ -127,7 +128,7 @@ def _news(record: ModelRecord) -> str:
 
 def _guessed_metric(pair: Pair, matrix: Array, misled: bool) -> str:
     edges, blocks = pair.agreement(matrix), pair.matcher.evidence(matrix)
-    polarity = blocks.polarity if blocks.support > SIGNIFICANT else None
+    polarity = blocks.polarity if blocks.support > _ENOUGH_FOR_A_POLARITY else None
     found = rules.Contrast(edges.edges, edges.polarity, polarity, misled)
     return pair.matcher.world.broadcast(rules.guess_metric(found))
 

@@ -94,7 +94,11 @@ def select(
         start, trial = _cheapest([linear, *others], [trial, *results[len(choices) :]])
         trust = rules.trust_in_signs(free.borne_out)
         unmatched = free.unmatched and free.unmatched.holding(trust * free.unmatched.local)
-    silent = pair.matcher.evidence(start.matrix).support < SIGNIFICANT
-    evidence = rules.evidence_of_smooth(1.0 if silent else trial.gain, free and free.borne_out)
+    if pair.matcher.evidence(start.matrix).support >= SIGNIFICANT:
+        evidence = rules.evidence_of_smooth(trial.gain, free and free.borne_out)
+    elif free is not None:
+        evidence = free.borne_out
+    else:  # Nothing can test the trial, so the metric keeps its own smoothness.
+        return Selection(start, choices[best], 0.0)
     choice = replace(choices[best], length=rules.smoothing_length(evidence))
     return Selection(start, choice, evidence, unmatched if evidence > 0 else None)

@@ -6,7 +6,9 @@ held-out evidence. A strain is as in `Comparison.strain`.
 
 from typing import NamedTuple, TypedDict
 
-_GAIN_FOR_A_STRAIN = 0.35  # Two people's abdomens gain half as much again.
+_GAIN_FOR_A_STRAIN = 0.5  # Right maps of brains gain half as much again, or more.
+_MOST_NEEDED = 0.125  # Large deformations take blocks beyond the reach of their search.
+_GAIN_OF_A_TRIAL = 0.35  # For a strain. It is short, and so gains less.
 _SLIGHT_STRAIN = 0.04  # With less, a map stays too near its linear part for blocks to tell.
 _SLIGHT_MISMATCH = 0.03  # Copies of one image have less, and leave blocks nothing to gain.
 _MOST_MISMATCHED = 0.26  # Between what those abdomens reach, and a map that follows noise.
@@ -29,7 +31,7 @@ class Strains(NamedTuple):
     @property
     def gain_needed(self) -> float:
         slight = self.usual <= _SLIGHT_STRAIN or self.mismatched <= _SLIGHT_MISMATCH * self.usual
-        return 0.0 if slight else gain_needed(self.usual)
+        return 0.0 if slight else min(_MOST_NEEDED, _GAIN_FOR_A_STRAIN * self.usual)
 
 
 class DeformationEvidence(TypedDict):
@@ -41,14 +43,10 @@ class DeformationEvidence(TypedDict):
     worst_place: list[float]
 
 
-def gain_needed(strain: float) -> float:
-    """It levels off, since large deformations take blocks beyond the reach of their search."""
-    return _GAIN_FOR_A_STRAIN * strain / (1 + strain)
-
-
 def shortfall(gain: float, strain: float) -> float:
-    """Return how much of that a map lacks, from 0 to 1. A slight strain is mostly excused."""
-    lacking = min(1.0, max(0.0, 1 - gain / (gain_needed(strain) or 1)))
+    """Return how much of its gain a trial lacks, from 0 to 1. A slight strain is mostly excused."""
+    needed = _GAIN_OF_A_TRIAL * strain / (1 + strain)
+    lacking = min(1.0, max(0.0, 1 - gain / (needed or 1)))
     return lacking * min(1.0, (strain / (2 * _SLIGHT_STRAIN)) ** 2)
 
 
