@@ -85,7 +85,7 @@ def atrophy(*subjects):
 
 def _kind(result):
     solved = result.report["stages"][-1]
-    return f"{solved['metric']} {'smooth' if solved['smoothing_length'] else 'free'}"
+    return f"{solved['metric']} {'free' if solved['levels'][-1]['round'] else 'smooth'}"
 
 
 def stability(copies=10, only=""):

@@ -11,6 +11,7 @@ from claire_py.geometry import homogeneous, move_points
 from tests.support import bend, centred, smooth_noise, world_points
 
 SOLID, PLANE = (48, 56, 44), (200, 180, 1)
+CAVITY, CAVITY_RADIUS = np.array([20, -15, 0]), 16
 
 
 @functools.cache
@@ -29,6 +30,24 @@ def tissue(points, seed=0):
 def organ(points, seed=0):
     """The tissue within an ellipsoid."""
     return tissue(points, seed) * (np.linalg.norm(points / (20, 25, 18), axis=-1) < 1)
+
+
+def in_a_skull(points, seed=0):
+    """The organ, then a dark gap, and then a bright shell."""
+    depth = np.linalg.norm(points / (20, 25, 18), axis=-1)
+    return (
+        organ(points, seed)
+        + 130 * ((depth > 1.2) & (depth < 1.4))
+        + 8 * (depth >= 1) * (depth <= 1.2)
+    )
+
+
+def bent(points):
+    return 4 * bend(points / 4, 0.6)
+
+
+def resected(data, points):
+    return data * (np.linalg.norm(points - CAVITY, axis=-1) > CAVITY_RADIUS)
 
 
 def picture(shape=SOLID, move=None, scene=organ, seed=0, change=None):

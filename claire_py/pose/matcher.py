@@ -112,13 +112,13 @@ class BlockMatcher:
         return BlockMatcher(self.fixed, self.moving, self.world, moving)
 
     def suited_to(self, matrix: Array) -> "BlockMatcher":
-        """Return one that cuts the other image, if the pose shows that to be the smaller,
-        and has too little support here.
-        """
+        """Return one that cuts the other image, if wrong headers hid that it is the smaller."""
         growth = self._cut.grid.growth(self._directed(matrix)) ** len(self._cut.grid.axes)
-        misled = self._whole.volume < _SMALLER * growth * self._cut.volume
-        weak = misled and self.world.broadcast(self.evidence(matrix).support < SIGNIFICANT)
-        return self.cutting(not self._swapped) if weak else self
+        if self._whole.volume >= _SMALLER * growth * self._cut.volume:
+            return self
+        other = self.cutting(not self._swapped)
+        better = other.evidence(matrix).support > self.evidence(matrix).support
+        return other if self.world.broadcast(better) else self
 
     @property
     def blocks(self) -> int:

@@ -5,6 +5,7 @@ from scipy import ndimage
 
 from claire_py.fields import filters
 from claire_py.fields.volume import Volume
+from claire_py.geometry import Grid, move_points
 from claire_py.runtime.world import ALONE
 from claire_py.solver.regularisers import Regulariser
 from claire_py.solver.synthetic import coordinates, cube
@@ -54,6 +55,14 @@ def test_regularisers_scale_waves_as_their_symbols_say(model, across, along):
         )
 
 
+def test_a_smoothing_length_resists_bending_and_the_more_if_volumes_change():
+    regulariser = Regulariser("yielding", 2.0, bulk=0.5, bending=0.1)
+    for field, factor in ((ACROSS, 0.36), (ALONG, 0.5 * 6 + 4 * 0.36)):
+        x = SPACE.from_velocity(field / H)
+        image = regulariser.apply(SPACE, x, SPACE.zeros())
+        np.testing.assert_allclose(image, 2 * factor * x, atol=1e-8)
+
+
 def test_prolongation_is_exact_and_restriction_undoes_it():
     fine = SPACE.resized((20, 16, 27))
     x, y, z = coordinates(fine)
@@ -82,3 +91,13 @@ def test_halving_keeps_a_spline_that_the_coarse_level_can_hold():
     fine = ndimage.map_coordinates(coarse, [np.arange(41) / 2], mode="mirror")
     indices, weights = filters.spline_halving(41)
     np.testing.assert_allclose((fine[indices] * weights).sum(1), coarse, atol=0.01)
+
+
+@pytest.mark.parametrize("steps", [(1, 2, 3), (1.5, 1.25, 2.4)])
+def test_means_over_boxes_keep_a_ramp_in_its_place(steps):
+    shape = (9, 14, 17)
+    ramp = np.tensordot([0.5, -1, 2], np.indices(shape), 1).astype("f4")
+    small = Volume(Grid(shape, np.eye(4)), ALONE, ramp).averaged(np.array(steps), 1)
+    places = move_points(small.grid.affine, np.moveaxis(np.indices(small.grid.shape), 0, -1))
+    assert small.grid.shape == tuple(((np.array(shape) - 1) // steps).astype(int))
+    np.testing.assert_allclose(small.local, places @ [0.5, -1, 2], atol=0.3 * (steps[0] > 1) + 1e-5)

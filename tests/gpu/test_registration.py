@@ -8,7 +8,7 @@ import claire_py
 from claire_py.kernels.cuda.emulation.stream import COUNTS
 from claire_py.options import CHOICES
 from claire_py.workflows.synthetic import solve_synthetic
-from tests.scenes import section
+from tests.scenes import bent, picture, resected, section, tissue
 from tests.support import (
     bend,
     centred,
@@ -56,6 +56,31 @@ def test_a_default_run_matches_the_cpu(where, pair, registered, tmp_path):
     assert ours["hessian_matvecs"] == pytest.approx(theirs["hessian_matvecs"], rel=0.1)
     assert ours["verdict"] == theirs["verdict"]
     assert result.apply(pair[1]).shape == result.warped.shape
+
+
+@pytest.mark.parametrize("lacking", ["a part", "a skull"])
+def test_what_has_no_counterpart_is_treated_as_on_the_cpu(where, lacking, no_rivals):
+    if lacking == "a part":
+        shape, heard = (110, 110, 1), "no counterpart"
+        images = (
+            picture(shape, None, lambda x, _: tissue(bent(x))),
+            picture(shape, None, tissue, 0, resected),
+        )
+    else:
+        heard, images = (
+            "ends where",
+            (section(2.0), picture((190, 200, 1), scene=_section_in_a_rim)),
+        )
+    news = []
+    ours = claire_py.register(*images, stages="diffeo", device="cuda", progress=news.append)
+    theirs = claire_py.register(*images, stages="diffeo", device="cpu")
+    assert heard in str(news) and apart(ours, theirs, 1.0) < CLOSE
+    assert np.abs(ours.confidence.get_fdata() - theirs.confidence.get_fdata()).mean() < 0.01
+
+
+def _section_in_a_rim(points, _):
+    radius = np.linalg.norm(points, axis=-1)
+    return tissue(points) * (radius < 68) + tissue(points, 1) * (np.abs(radius - 83) < 8)
 
 
 def test_four_ranks_that_share_a_gpu_match_the_cpu(where, pair, registered, tmp_path):

@@ -66,7 +66,7 @@ def keys_of(checkpoint):
 
 
 def test_the_records_make_a_checkpoint_with_the_stored_formats_keys(tmp_path):
-    stored = ROOT / "tests/stored/version6"
+    stored = ROOT / "tests/stored/version7"
     images = stored / "fixed.nii.gz", stored / "moving.nii.gz"
     stopped_run(images, tmp_path, 2, stages="affine,bspline,diffeo")
     assert keys_of(tmp_path / "checkpoint.h5") == keys_of(stored / "stopped/checkpoint.h5")

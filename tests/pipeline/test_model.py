@@ -57,7 +57,7 @@ def test_a_fit_that_few_blocks_overrule_can_win_the_trials(monkeypatch, no_rival
         return points * (1.05, 0.96, 1)
 
     monkeypatch.setattr("claire_py.pipeline.rules.fit_by_support", lambda *_: False)
-    monkeypatch.setattr("claire_py.pipeline.model._FIRM", np.inf)
+    monkeypatch.setattr("claire_py.pipeline.starts._FIRM", np.inf)
     monkeypatch.setattr(  # The blocks find nothing better than the headers.
         BlockMatcher, "refined", lambda self, *_: RefinedPose(np.eye(4), self.evidence(np.eye(4)))
     )
@@ -78,7 +78,8 @@ def test_another_contrast_invents_no_deformation():
     move = rigid((0, 0, 0.05), (2, -1, 0))
     images = picture(PLANE, move, tissue), picture(PLANE, scene=tissue, change=folded(88))
     points = grid_points(PLANE, 15)
-    chosen, forced = (claire_py.register(*images, metric=metric) for metric in ("auto", "lncc"))
+    chosen = claire_py.register(*images)
+    forced = claire_py.register(*images, metric="lncc", model="yielding")
     assert chosen.report["looks_aligned"]
     assert error(chosen, move, points) < min(0.2, 0.5 * error(forced, move, points))
 

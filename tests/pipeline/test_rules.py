@@ -1,7 +1,9 @@
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from claire_py.pipeline import rules
-from claire_py.pipeline.rules import STIFFEST, Contrast
+from claire_py.pipeline.rules import Contrast
 
 
 @pytest.mark.parametrize(
@@ -58,36 +60,50 @@ def test_the_first_guess_at_the_metric(found, metric):
 
 
 @pytest.mark.parametrize(
-    "residual, stands", [(0.6, True), (0.95, None), (1.05, None), (1.3, False)]
+    "guess, polarity, metrics",
+    [
+        ("lncc", 0.9, ["lncc", "ngf", "mi"]),
+        ("mi", 0.7, ["lncc", "mi", "ngf"]),
+        ("ngf", -0.9, ["ngf", "mi"]),
+    ],
 )
-def test_what_the_residual_says_of_a_flexible_trial(residual, stands):
-    assert rules.flexible_by_residual(residual) is stands
+def test_which_metrics_are_tried(guess, polarity, metrics):
+    assert rules.candidate_metrics(guess, polarity) == metrics
 
 
 @pytest.mark.parametrize(
-    "before, after, polarity, stands",
+    "gains, best",
     [
-        (0.12, 0.1, 1.0, True),  # Copies.
-        (0.65, 0.45, 0.95, True),
-        (0.5, 0.45, 0.95, False),
-        (0.65, 0.45, 0.6, False),  # It may have forced two contrasts to agree.
+        ([0.2, 0.1], 0),
+        ([0.1, 0.2], 1),
+        ([0.19, 0.2, 0.1], 0),  # A tie.
+        ([-0.1, 0.01], 0),  # None gains.
     ],
 )
-def test_what_new_matches_say_of_it(before, after, polarity, stands):
-    assert rules.flexible_by_likeness(before, after, polarity) is stands
+def test_which_metric_wins(gains, best):
+    assert rules.best_metric(gains) == best
 
 
 @pytest.mark.parametrize(
-    "polarity, residuals, metric, stiff",
+    "detail, shortfall, free, linear",
     [
-        (0.0, [0.8, 0.9], "ngf", False),
-        (0.0, [0.9, 0.8], "mi", False),
-        (0.0, [1.1, 0.995], "ngf", True),  # None gains.
-        (0.7, [0.9, 0.9, 0.8], "lncc", False),
+        (0.35, 0.0, True, False),  # Two brains.
+        (0.35, 1.0, False, False),  # It follows stripes, which the blocks don't.
+        (0.08, 0.0, False, False),  # Two stains.
+        (-0.1, 0.0, False, True),  # T1 and FLAIR.
     ],
 )
-def test_which_cautious_model_wins(polarity, residuals, metric, stiff):
-    choices = rules.cautious_candidates(polarity)
-    best = rules.best_cautious(choices, residuals)
-    assert len(choices) == len(residuals) and best.cautious
-    assert (best.metric, best == STIFFEST) == (metric, stiff)
+def test_what_a_free_trials_evidence_leads_to(detail, shortfall, free, linear):
+    length = rules.smoothing_length(rules.evidence_of_free(detail, shortfall))
+    assert (length == 0, length == 1) == (free, linear)
+
+
+@given(st.floats(-1, 1), st.floats(0, 1e-4))
+def test_the_length_is_a_dial_and_no_switch(evidence, more):
+    less_sure, surer = (rules.smoothing_length(q) for q in (evidence, evidence + more))
+    assert 0 <= surer <= less_sure <= min(1, surer + 0.01)
+
+
+@given(st.floats(-1, 1), st.floats(-1, 1))
+def test_a_smooth_trial_never_frees_a_map_beyond_what_the_free_one_showed(gain, free):
+    assert rules.evidence_of_smooth(gain, free) <= free

@@ -26,7 +26,7 @@ def test_a_large_image_gets_the_table_as_it_is_written_and_as_the_manual_has_it(
     for row, level, velocity in zip(table, found, list(velocities)[1:], strict=True):
         assert row == (velocity, *(getattr(level, name) for name in row._fields[1:]))
         cells = " | ".join(f"{cell:g}" for cell in (*row[:5], 100 * row.least_gain))
-        assert f" {cells}% |" in manual
+        assert f" {cells}% | {row.bulk:g} | {row.yield_strain:g} |" in manual
 
 
 @pytest.mark.parametrize(

@@ -26,7 +26,8 @@ def test_unrelated_views_through_one_lens_are_not_aligned():
 
 
 def test_a_deformation_that_forces_agreement_is_no_evidence(short_search):
-    found = claire_py.register(picture(), picture(seed=1), stages="diffeo", metric="lncc").report
+    options = {"stages": "diffeo", "metric": "lncc", "model": "yielding"}
+    found = claire_py.register(picture(), picture(seed=1), **options).report
     assert found["evidence"]["support"] > found["evidence"]["support_needed"]
     assert not found["looks_aligned"]
 

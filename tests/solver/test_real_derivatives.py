@@ -9,8 +9,8 @@ from claire_py.images.prepared import PreparedImage
 from claire_py.io.reading import open_image
 from claire_py.maps.mapping import Mapping
 from claire_py.options import Options
-from claire_py.pipeline.rules import FLEXIBLE
 from claire_py.pipeline.schedules import SCHEME, schedule_for
+from claire_py.pipeline.selection import FREE
 from claire_py.pipeline.solver_input import solver_images, solver_space
 from claire_py.runtime.world import ALONE
 from claire_py.solver.continuation import Continuation
@@ -30,7 +30,7 @@ def solver():
     )
     options = Options(shrink=2, precision="double")
     space, first = solver_space(fixed, moving, np.eye(4), options)
-    schedule = schedule_for(options, FLEXIBLE, space)
+    schedule = schedule_for(options, FREE, space)
     levels = (*schedule.levels[:-1], replace(schedule.levels[-1], steps=1))
     images = solver_images(
         fixed, moving, Mapping(ALONE, fixed.grid, np.eye(4)), "lncc", space, first
