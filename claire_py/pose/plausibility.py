@@ -10,7 +10,7 @@ _GAIN_FOR_A_STRAIN = 0.5  # Right maps of brains gain half as much again, or mor
 _MOST_NEEDED = 0.125  # Large deformations take blocks beyond the reach of their search.
 _GAIN_OF_A_TRIAL = 0.35  # For a strain. It is short, and so gains less.
 _SLIGHT_STRAIN = 0.04  # With less, a map stays too near its linear part for blocks to tell.
-_SLIGHT_MISMATCH = 0.03  # Copies of one image have less, and leave blocks nothing to gain.
+_SLIGHT_MISMATCH = 0.07  # Half of a spoiled map's. Copies leave the blocks nothing to gain.
 _MOST_MISMATCHED = 0.26  # Between what those abdomens reach, and a map that follows noise.
 _MOST_UNMATCHED = 0.015  # Twice what a brain's shift into a resection gives.
 

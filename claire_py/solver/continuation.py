@@ -96,7 +96,7 @@ class Continuation:
                 continue
             state.queue[0] = replace(state.queue[0], least_strain=0.0)
             if state.queue[0].fresh:
-                if all(one.get("undone") for one in state.history):
+                if state.history and all(one.get("undone") for one in state.history):
                     break  # There is nothing to refine, and detail alone would be noise.
                 state.initial = state.initial or self._initial_distances()
                 self._finished.append(self.velocity())
