@@ -76,12 +76,14 @@ def candidate_metrics(guess: str, polarity: float) -> list[str]:
     return ["lncc"] * correlates + (["mi", "ngf"] if guess == "mi" else ["ngf", "mi"])
 
 
-def evidence_of_free(detail: float, shortfall: float) -> float:
+def evidence_of_free(detail: float, shortfall: float, gain: float) -> float:
     """detail: `DetailGain.share`. shortfall: of the blocks' gain.
 
-    Blocks are too large to confirm a free map. They can refute it, but not a smoother one.
+    Blocks are too large to confirm a free map. They can refute it, but not a smoother one; and
+    where noise hides all detail, their gain still speaks for a smooth one.
     """
-    return min(detail, max(_BORNE_OUT / 2, detail * (1 - shortfall)))
+    by_detail = min(detail, max(_BORNE_OUT / 2, detail * (1 - shortfall)))
+    return max(by_detail, _BORNE_OUT * min(gain, 1 / 2))
 
 
 def evidence_of_smooth(gain: float, free: float | None = None) -> float:

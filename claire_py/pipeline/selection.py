@@ -44,9 +44,9 @@ def best_start(
 def _evidence(pair: Pair, free: TrialResult, findings: HeldOutFindings) -> float:
     if free.cost == np.inf:
         return 0.0
-    silent = pair.matcher.evidence(free.matrix).support < SIGNIFICANT
-    lacking = 0.0 if silent else shortfall(free.gain, findings.strain)
-    return rules.evidence_of_free(findings.detail, lacking)
+    if pair.matcher.evidence(free.matrix).support < SIGNIFICANT:
+        return findings.detail
+    return rules.evidence_of_free(findings.detail, shortfall(free.gain, findings.strain), free.gain)
 
 
 def _freely(pair: Pair, starts: Sequence[Start]) -> Selection:

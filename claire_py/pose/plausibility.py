@@ -8,6 +8,7 @@ from typing import NamedTuple, TypedDict
 
 _GAIN_FOR_A_STRAIN = 0.5  # Right maps of brains gain half as much again, or more.
 _MOST_NEEDED = 0.125  # Large deformations take blocks beyond the reach of their search.
+_OF_TWO_CONTRASTS = 2 / 3  # Their blocks are noisier, so a right map gains less.
 _GAIN_OF_A_TRIAL = 0.35  # For a strain. It is short, and so gains less.
 _SLIGHT_STRAIN = 0.04  # With less, a map stays too near its linear part for blocks to tell.
 _SLIGHT_MISMATCH = 0.07  # Half of a spoiled map's. Copies leave the blocks nothing to gain.
@@ -27,11 +28,13 @@ class Strains(NamedTuple):
     mismatched: float
     unmatched: float
     worst: list[float]
+    one_contrast: bool = True
 
     @property
     def gain_needed(self) -> float:
         slight = self.usual <= _SLIGHT_STRAIN or self.mismatched <= _SLIGHT_MISMATCH * self.usual
-        return 0.0 if slight else min(_MOST_NEEDED, _GAIN_FOR_A_STRAIN * self.usual)
+        share = 0.0 if slight else 1.0 if self.one_contrast else _OF_TWO_CONTRASTS
+        return share * min(_MOST_NEEDED, _GAIN_FOR_A_STRAIN * self.usual)
 
 
 class DeformationEvidence(TypedDict):

@@ -48,6 +48,7 @@ def confidence_of(
     field = np.sqrt(limited(narrow, 0, 1) * limited((wide + middle) / 2, 0, 1))
     field *= np.exp(-doubt - unmatched / 2) * limited(compared.shown / _SHOWN, 0, 1)
     strains = _strains(compared, 1 - narrow, limited(unmatched, 0, 1))
+    strains = strains._replace(one_contrast=one_contrast)
     values, strains = warp.world.broadcast((to_host(field), strains))
     # Windows stop short of the image's faces, so the outermost go on for one more.
     rim = np.array([axis in fixed.grid.axes for axis in range(3)], int)

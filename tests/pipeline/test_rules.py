@@ -85,16 +85,17 @@ def test_which_metric_wins(gains, best):
 
 
 @pytest.mark.parametrize(
-    "detail, shortfall, free, linear",
+    "detail, shortfall, gain, free, linear",
     [
-        (0.35, 0.0, True, False),  # Two brains.
-        (0.35, 1.0, False, False),  # It follows stripes, which the blocks don't.
-        (0.08, 0.0, False, False),  # Two stains.
-        (-0.1, 0.0, False, True),  # T1 and FLAIR.
+        (0.35, 0.0, 0.3, True, False),  # Two brains.
+        (0.35, 1.0, 0.0, False, False),  # It follows stripes, which the blocks don't.
+        (0.08, 0.0, 0.1, False, False),  # Two stains.
+        (0.0, 0.0, 0.9, False, False),  # Noisy frames.
+        (-0.1, 1.0, 0.0, False, True),  # T1 and FLAIR.
     ],
 )
-def test_what_a_free_trials_evidence_leads_to(detail, shortfall, free, linear):
-    length = rules.smoothing_length(rules.evidence_of_free(detail, shortfall))
+def test_what_a_free_trials_evidence_leads_to(detail, shortfall, gain, free, linear):
+    length = rules.smoothing_length(rules.evidence_of_free(detail, shortfall, gain))
     assert (length == 0, length == 1) == (free, linear)
 
 
