@@ -76,6 +76,7 @@ def _recorded(folder: Path, names: Iterable[str]) -> set[str]:
             *(name for name in there if name in files and _has(folder / name, [files[name]])),
         }
     kind = OF_TEMPLATE if SUBJECTS in report else OF_MOTION if "series" in report else OF_RESULT
+    there = [name for name in there if not name.startswith("confidence.")]  # None wrote one.
     return {name for name in there if name in kind and _as_old_as(folder / name, report)}
 
 

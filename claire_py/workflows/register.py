@@ -296,7 +296,8 @@ def _warn_of_losses(finished: Registration, folder: Path, outputs: Outputs, run:
         steps = footprint(moving.grid, finished.mapping.matrix, fixed.grid)
         remedy = "for means in place of `warped`, use `apply` with --interpolation area"
         notes += aliasing(finished.report["moving"], steps, remedy)
-    for stems, grid in ((("warped", "warp", "jacobian"), fixed), (("inverse_warp",), moving)):
+    on_fixed = "warped", "warp", "jacobian", "confidence"
+    for stems, grid in ((on_fixed, fixed), (("inverse_warp",), moving)):
         saved = [stem for stem in stems if stem in outputs.stems]
         if saved and is_sheared(grid):  # One warning serves all files on that grid.
             notes += losses(folder / outputs.image(saved[0]), grid, ONE_VOLUME)
