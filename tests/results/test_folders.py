@@ -71,10 +71,10 @@ def test_only_what_is_still_as_it_was_written_is_removed(tmp_path):
 def test_an_older_result_is_replaced_but_not_what_was_put_beside_it(tmp_path):
     folder = shutil.copytree(ROOT / "tests/stored/version4/finished", tmp_path / "old")
     then = (folder / "report.json").stat().st_mtime
-    for name, later in (("warp.nii", 0), ("warped.nii", 3600)):
+    for name, later in (("warp.nii", 0), ("warped.nii", 3600), ("confidence.nii", 0)):
         os.utime(copied(PAIR[0], folder / name), (then + later,) * 2)
     rigidly(folder, save="result", overwrite=True)
-    assert contents(folder).keys() == {"result.h5", "report.json", "warped.nii"}
+    assert contents(folder).keys() == {"result.h5", "report.json", "warped.nii", "confidence.nii"}
 
 
 def test_no_input_is_replaced(tmp_path):
