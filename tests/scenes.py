@@ -60,6 +60,14 @@ def picture(shape=SOLID, move=None, scene=organ, seed=0, change=None):
     return nibabel.Nifti1Image(data.astype("f4"), affine)
 
 
+def moved(move, shape=PLANE, **others):
+    return picture(shape, scene=lambda points, seed: tissue(move(points), seed), **others)
+
+
+def noisy(deviation, seed):
+    return lambda data, _: data + np.random.default_rng(seed).normal(0, deviation, data.shape)
+
+
 def section(size, seed=0, scale=1.0):
     """A disc of the tissue, bent by `size`."""
     points = world_points((150, 160), centred((150, 160), 1.0))
@@ -83,9 +91,12 @@ def shown(image):
     return move_points(image.affine, np.argwhere(image.get_fdata() > 10)[::7])
 
 
+def misses(result, move, points):
+    return np.linalg.norm(result.apply_to_points(points, inverse=True) - move(points), axis=1)
+
+
 def error(result, move, points):
-    found = result.apply_to_points(points, inverse=True)
-    return np.linalg.norm(found - move_points(move, points), axis=1).mean()
+    return misses(result, lambda x: move_points(move, x), points).mean()
 
 
 def outcome(fixed, moving, **options):

@@ -19,9 +19,7 @@ _LONGEST_STEP = 2.0  # Voxels, of a later velocity. One midpoint step follows it
 _LOCAL_REPAIRS = 6  # After so many, the fault is not a local one.
 _SLOWER = 0.85
 _MARGIN = 1.2  # Voxels this near the bound are repaired too, or they would be the next to break it.
-_FIRST_LENGTH = (
-    0.9  # Of the smoothing, in the first velocity's voxels. All smoothing loses overlap.
-)
+_FIRST_LENGTH = 0.9  # Of the smoothing, in the first velocity's voxels. More would lose overlap.
 _GROWTH = 1.6  # Of that length, from one repair to the next.
 _BELL = math.sqrt(2 * math.pi)  # A Gaussian's area over its height, in standard deviations.
 _STATIONS = 7  # Along the path of a voxel at fault.

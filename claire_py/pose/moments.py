@@ -192,10 +192,8 @@ class MomentPoses:
     def halved(self, fixed: bool) -> list[Candidate]:
         """Return the poses in which one image is a half of the fixed one, or of the moving one."""
         here, there = self._coarse_bodies
-        pairs = itertools.product(
-            *((here.halves(), [there]) if fixed else ([here], there.halves()))
-        )
+        heres, theres = (here.halves(), [there]) if fixed else ([here], there.halves())
         return [
             Candidate("principal axes", pose(a, b, b.radius / a.radius * (b.axes * way) @ a.axes.T))
-            for (a, b), way in itertools.product(pairs, _WAYS)
+            for a, b, way in itertools.product(heres, theres, _WAYS)
         ]

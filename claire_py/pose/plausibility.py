@@ -12,7 +12,7 @@ _OF_TWO_CONTRASTS = 2 / 3  # Their blocks are noisier, so a right map gains less
 _GAIN_OF_A_TRIAL = 0.35  # For a strain. It is short, and so gains less.
 _SLIGHT_STRAIN = 0.04  # With less, a map stays too near its linear part for blocks to tell.
 _SLIGHT_MISMATCH = 0.07  # Half of a spoiled map's. Copies leave the blocks nothing to gain.
-_MOST_MISMATCHED = 0.26  # Between what those abdomens reach, and a map that follows noise.
+_MOST_MISMATCHED = 0.26  # Between what two people's abdomens reach, and a map that follows noise.
 _MOST_UNMATCHED = 0.015  # Twice what a brain's shift into a resection gives.
 
 

@@ -47,8 +47,7 @@ def confidence_of(
         unmatched = squeezed_away(compared, np.abs(compared.log_volume)) + left_over(compared)
     field = np.sqrt(limited(narrow, 0, 1) * limited((wide + middle) / 2, 0, 1))
     field *= np.exp(-doubt - unmatched / 2) * limited(compared.shown / _SHOWN, 0, 1)
-    strains = _strains(compared, 1 - narrow, limited(unmatched, 0, 1))
-    strains = strains._replace(one_contrast=one_contrast)
+    strains = _strains(compared, 1 - narrow, limited(unmatched, 0, 1), one_contrast)
     values, strains = warp.world.broadcast((to_host(field), strains))
     # Windows stop short of the image's faces, so the outermost go on for one more.
     rim = np.array([axis in fixed.grid.axes for axis in range(3)], int)
@@ -56,7 +55,9 @@ def confidence_of(
     return Confidence(Volume(grid, ALONE, np.pad(values, np.c_[rim, rim], "edge")), strains)
 
 
-def _strains(compared: Comparison, mismatch: Array, unmatched: Array) -> Strains:
+def _strains(
+    compared: Comparison, mismatch: Array, unmatched: Array, one_contrast: bool
+) -> Strains:
     strain, matched = compared.strain, 1 - unmatched
     elsewhere = compared.usual(strain * matched) / (compared.usual(matched) + 1e-9)
     worst = to_host(gaussian(strain * (mismatch + unmatched) * compared.structure, _MIDDLE))
@@ -66,6 +67,7 @@ def _strains(compared: Comparison, mismatch: Array, unmatched: Array) -> Strains
         compared.usual(strain * mismatch),
         compared.usual((strain - elsewhere) * unmatched),
         move_points(compared.halved.affine, node).tolist(),
+        one_contrast,
     )
 
 

@@ -8,7 +8,7 @@ import claire_py
 from claire_py.kernels.cuda.emulation.stream import COUNTS
 from claire_py.options import CHOICES
 from claire_py.workflows.synthetic import solve_synthetic
-from tests.scenes import bent, picture, resected, section, tissue
+from tests.scenes import bent, moved, picture, resected, section, tissue
 from tests.support import (
     bend,
     centred,
@@ -63,7 +63,7 @@ def test_what_has_no_counterpart_is_treated_as_on_the_cpu(where, lacking, no_riv
     if lacking == "a part":
         shape, heard = (110, 110, 1), "no counterpart"
         images = (
-            picture(shape, None, lambda x, _: tissue(bent(x))),
+            moved(bent, shape),
             picture(shape, None, tissue, 0, resected),
         )
     else:

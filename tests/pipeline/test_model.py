@@ -6,16 +6,8 @@ import pytest
 import claire_py
 from claire_py.geometry import move_points
 from claire_py.pose.matcher import BlockMatcher, RefinedPose
-from tests.scenes import PLANE, SOLID, error, picture, shown, tissue
+from tests.scenes import PLANE, SOLID, error, misses, moved, noisy, picture, shown, tissue
 from tests.support import bend, centred, report, rigid, run, saved, voxels, world_points
-
-
-def moved(move, shape=PLANE, **others):
-    return picture(shape, scene=lambda points, seed: tissue(move(points), seed), **others)
-
-
-def misses(result, move, points):
-    return np.linalg.norm(result.apply_to_points(points, inverse=True) - move(points), axis=1)
 
 
 def grid_points(shape, margin):
@@ -118,10 +110,7 @@ def test_accurate_does_not_follow_noise(no_rivals):
     def wave(points):
         return bend(points / 4, 0.5) * 4
 
-    def noisy(seed):
-        return lambda data, _: data + np.random.default_rng(seed).normal(0, 8, data.shape)
-
-    images = moved(wave, change=noisy(2)), picture(PLANE, scene=tissue, change=noisy(3))
+    images = moved(wave, change=noisy(8, 2)), picture(PLANE, scene=tissue, change=noisy(8, 3))
     results = [claire_py.register(*images, preset=preset) for preset in ("default", "accurate")]
     usual, accurate = (misses(one, wave, grid_points(PLANE, 15)).mean() for one in results)
     assert [one.report["stages"][-1]["levels"][-1]["round"] for one in results] == [1, 1]

@@ -15,9 +15,13 @@ from tests.scenes import (
     bent,
     error,
     in_a_skull,
+    misses,
+    moved,
+    noisy,
     organ,
     picture,
     resected,
+    shown,
     tissue,
 )
 from tests.support import (
@@ -39,24 +43,11 @@ PIXELS = world_points(PLANE, centred(PLANE, 1.0))
 RADIUS = np.linalg.norm(PIXELS - CAVITY, axis=-1)
 
 
-def misses(result, move, points):
-    return np.linalg.norm(result.apply_to_points(points, inverse=True) - move(points), axis=1)
-
-
-def noisy(deviation, seed):
-    return lambda data, _: data + np.random.default_rng(seed).normal(0, deviation, data.shape)
-
-
-def operated():
-    return picture(PLANE, scene=lambda x, _: tissue(bent(x))), picture(
-        PLANE, None, tissue, 0, resected
-    )
-
-
 @pytest.fixture(scope="module")
 def resection(tmp_path_factory):
     folder = tmp_path_factory.mktemp("resection")
-    files = [saved(image, folder / f"{i}.nii") for i, image in enumerate(operated())]
+    images = moved(bent), picture(PLANE, scene=tissue, change=resected)
+    files = [saved(image, folder / f"{i}.nii") for i, image in enumerate(images)]
     return files, claire_py.register(*files, stages="diffeo", output=folder / "out")
 
 
@@ -116,7 +107,7 @@ def test_a_tear_is_given_no_confidence(no_rivals):
 def test_a_stripped_organ_does_not_swell_into_the_others_skull(role):
     move, shape = rigid(scale=1.04), (64, 72, 60)
     images = picture(SOLID, move), picture(shape, scene=in_a_skull)
-    points = move_points(images[0].affine, np.argwhere(images[0].get_fdata() > 10)[::7])
+    points = shown(images[0])
     if role == "moving":
         images, points, move = images[::-1], move_points(move, points), np.linalg.inv(move)
     result = claire_py.register(*images)
@@ -173,7 +164,7 @@ def test_a_slight_loss_of_area_is_found_in_either_order(loss, no_rivals):
 def test_the_more_noise_the_smoother_the_map_and_it_still_gains(no_rivals):
     lengths, points = [], PIXELS[20:-20:4, 20:-20:4].reshape(-1, 3)
     for deviation in (2, 12, 24):
-        fixed = picture(PLANE, None, lambda x, _: tissue(bent(x)), 0, noisy(deviation, 1))
+        fixed = moved(bent, change=noisy(deviation, 1))
         moving = picture(PLANE, None, tissue, 0, noisy(deviation, 2))
         result = claire_py.register(fixed, moving, stages="diffeo")
         lengths.append(result.report["stages"][-1]["smoothing_length"])
