@@ -4,7 +4,9 @@ import contextlib
 import ctypes
 import functools
 import os
+import stat
 import sys
+import time
 from collections.abc import Callable, Iterator
 from types import ModuleType
 
@@ -13,6 +15,7 @@ from claire_py.runtime import launchers
 from claire_py.runtime.world import ALONE, Communicator, World
 
 _GPU_SWITCHES = ("MPICH_GPU_SUPPORT_ENABLED", "MV2_USE_CUDA")  # Of Cray's MPI and of MVAPICH.
+_TO_BE_READ, _TO_BE_PASSED_ON = 5.0, 0.1  # Seconds.
 _worlds: dict[int, World] = {}
 
 
@@ -83,7 +86,25 @@ def abort_all() -> None:
     """End every launched rank, after a failure that the others cannot know of."""
     mpi = sys.modules.get("mpi4py.MPI")
     if mpi is not None and mpi.COMM_WORLD.size > 1:
+        _let_the_launcher_read()
         mpi.COMM_WORLD.Abort(1)
+
+
+def _let_the_launcher_read() -> None:
+    """A launcher that hears of the abort first drops what is still in the pipe: the reason."""
+    if sys.platform != "win32":
+        import fcntl
+        import termios
+
+        deadline, empty = time.monotonic() + _TO_BE_READ, bytes(ctypes.sizeof(ctypes.c_int))
+        with contextlib.suppress(OSError):
+            while (
+                stat.S_ISFIFO(os.fstat(2).st_mode)
+                and fcntl.ioctl(2, termios.FIONREAD, empty) != empty
+                and time.monotonic() < deadline
+            ):
+                time.sleep(0.01)
+    time.sleep(_TO_BE_PASSED_ON)
 
 
 def mpi_library() -> str:

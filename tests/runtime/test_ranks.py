@@ -89,6 +89,12 @@ def test_bad_input_and_a_crash_end_all_ranks(odd_pair, tmp_path):
 
 
 @needs_hydra
+def test_a_busy_launcher_still_tells_why_a_rank_crashed():
+    done = python(ROOT / "tests/runtime/crash_unheard.py", ranks=2, status=1)
+    assert "planted" in done.stderr
+
+
+@needs_hydra
 def test_ranks_that_meet_by_a_port_work_together(tmp_path):
     said = run("synthetic", 12, "-o", tmp_path, ranks=2, launching=["-pmi-port"]).stdout
     assert report(tmp_path)["ranks"] == 2 and said.count("See ") == 1
