@@ -116,6 +116,14 @@ class VelocityMap(Deformation):
         return self.velocity.filtered(taps, grid.window(starts, shape))
 
 
+def thinned_velocity(velocity: Volume, most: int) -> Volume:
+    """As `Volume.thinned`, and in the voxels of the thinned grid."""
+    thin = velocity.thinned(most)
+    return thin.holding(
+        thin.local * np.float32(velocity.grid.finest_spacing / thin.grid.finest_spacing)
+    )
+
+
 @dataclass(frozen=True, eq=False)
 class ComposedMap(Deformation):
     """Flows in a row, whose grids are parallel. They are composed on the lattice of the finest."""

@@ -18,7 +18,7 @@ from claire_py.kernels.backend import CPU, Backend
 from claire_py.kernels.interpolation import Points
 from claire_py.kernels.points import blank_outside, map_points
 from claire_py.maps.composite import CompositeTransform, slabs
-from claire_py.maps.deformation import Deformation, VelocityMap
+from claire_py.maps.deformation import Deformation, VelocityMap, thinned_velocity
 from claire_py.maps.displacement import jacobian_determinant
 from claire_py.runtime.world import ALONE, World
 
@@ -73,6 +73,16 @@ class Mapping:
         if self.world.size == 1:
             return self
         return replace(self._with(lambda one: one.replicated()), world=ALONE)
+
+    def thinned(self, most: int) -> "Mapping | None":
+        """Return a rough copy on every rank, or None unless all of it flows in open space."""
+        if self.periodic or not all(one.flows for one in self.deformations):
+            return None
+        copies = {
+            flow: flow.changed(lambda velocity: thinned_velocity(velocity, most))
+            for flow in dict.fromkeys(self.flows)
+        }
+        return Mapping(ALONE, self.region, self.matrix, tuple(map(copies.__getitem__, self.flows)))
 
     def on(self, backend: Backend) -> "Mapping":
         if backend is self.backend:

@@ -23,6 +23,7 @@ _SAME_CONTRAST_BY_EDGES = 0.6, 0.9  # So do edges, and the more the worse they a
 _MIXED_CONTRAST = 0.5  # Below this polarity, correlation is not worth a trial.
 _SHARED_EDGES = 0.5  # Two stains of a tissue share fewer.
 _BORNE_OUT = 0.2  # Two people's abdomens reach so much, and unrelated textures 0.03.
+_STRIPES = 0.1, 0.16  # Shares of the detail: what anatomy gives, and what a light sheet does.
 _NO_EVIDENCE = 0.012  # With so little, the map is hardly more than linear.
 _EVIDENCE_IN_A_GAIN = 2.0  # Blocks are so noisy that a right map of two stains gains only 0.1.
 _LEAST_GAIN, _TIE = 0.02, 0.85  # The blocks' own noise gives so much, and such shares of a gain.
@@ -74,6 +75,12 @@ def candidate_metrics(guess: str, polarity: float) -> list[str]:
     """Return those that are worth a trial, in the order of preference."""
     correlates = guess == "lncc" or polarity > _MIXED_CONTRAST
     return ["lncc"] * correlates + (["mi", "ngf"] if guess == "mi" else ["ngf", "mi"])
+
+
+def unless_striped(detail: float, stripes: float) -> float:
+    """A map that follows stripes makes edges meet too, so these vouch only for a smooth one."""
+    smooth = min(detail, _BORNE_OUT / 2)
+    return float(np.interp(stripes, _STRIPES, (detail, smooth)))
 
 
 def evidence_of_free(detail: float, shortfall: float, gain: float) -> float:

@@ -44,9 +44,10 @@ def best_start(
 def _evidence(pair: Pair, free: TrialResult, findings: HeldOutFindings) -> float:
     if free.cost == np.inf:
         return 0.0
+    detail = rules.unless_striped(findings.detail, findings.stripes)
     if pair.matcher.evidence(free.matrix).support < SIGNIFICANT:
-        return findings.detail
-    return rules.evidence_of_free(findings.detail, shortfall(free.gain, findings.strain), free.gain)
+        return detail
+    return rules.evidence_of_free(detail, shortfall(free.gain, findings.strain), free.gain)
 
 
 def _freely(pair: Pair, starts: Sequence[Start]) -> Selection:

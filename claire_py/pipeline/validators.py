@@ -3,10 +3,9 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import numpy as np
-
 from claire_py.fields.volume import Volume
 from claire_py.geometry import Array
+from claire_py.maps.deformation import thinned_velocity
 from claire_py.maps.det_bound import maps_of
 from claire_py.maps.mapping import Mapping
 from claire_py.pose.evidence import SIGNIFICANT
@@ -32,7 +31,7 @@ class BlockValidator:
         return None if silent else cls(matcher, so_far)
 
     def move(self, velocities: list[Volume]) -> Callable[[Array], Array]:
-        maps = maps_of(list(map(_rough, velocities)), False)
+        maps = maps_of([thinned_velocity(one, _VELOCITY_NODES) for one in velocities], False)
         return Mapping(ALONE, self.linear.region, self.linear.matrix, maps).move
 
     def uphold(self, velocities: list[Volume]) -> bool:
@@ -41,13 +40,6 @@ class BlockValidator:
 
     def residual(self, velocities: list[Volume]) -> float:
         return self.matcher.residual(self.linear.matrix, self.move(velocities))
-
-
-def _rough(velocity: Volume) -> Volume:
-    thin = velocity.thinned(_VELOCITY_NODES)
-    return thin.holding(
-        thin.local * np.float32(velocity.grid.finest_spacing / thin.grid.finest_spacing)
-    )
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,8 @@ _GAIN_OF_A_TRIAL = 0.35  # For a strain. It is short, and so gains less.
 _SLIGHT_STRAIN = 0.04  # With less, a map stays too near its linear part for blocks to tell.
 _SLIGHT_MISMATCH = 0.07  # Half of a spoiled map's. Copies leave the blocks nothing to gain.
 _MOST_MISMATCHED = 0.26  # Between what two people's abdomens reach, and a map that follows noise.
-_MOST_UNMATCHED = 0.015  # Twice what a brain's shift into a resection gives.
+MOST_UNMATCHED = 0.015  # Twice what a brain's shift into a resection gives.
+_MOST_STRIPED = 0.08  # Twice what a spinal cord gives that only one image shows well.
 
 
 class Strains(NamedTuple):
@@ -22,6 +23,7 @@ class Strains(NamedTuple):
     mismatched: of the strain times the local mismatch.
     unmatched: of its excess, in parts that lack a counterpart, over that of the others.
     worst: the point of the fixed space whose strain is borne out least.
+    striped: the usual strain, times the share of one image's detail that is stripes.
     """
 
     usual: float
@@ -29,6 +31,7 @@ class Strains(NamedTuple):
     unmatched: float
     worst: list[float]
     one_contrast: bool = True
+    striped: float = 0.0
 
     @property
     def gain_needed(self) -> float:
@@ -43,6 +46,7 @@ class DeformationEvidence(TypedDict):
     strain: float
     mismatched_strain: float
     unmatched_strain: float
+    striped_strain: float
     worst_place: list[float]
 
 
@@ -56,10 +60,12 @@ def shortfall(gain: float, strain: float) -> float:
 def doubt_of(gain: float, strains: Strains) -> str:
     """Return why the deformation is not to be believed, and where; or nothing."""
     place = "(" + ", ".join(f"{round(x, 3) + 0.0:.4g}" for x in strains.worst) + ") mm, in RAS"
-    if strains.unmatched > _MOST_UNMATCHED:
+    if strains.unmatched > MOST_UNMATCHED:
         return f"the map distorts a part that one image lacks, near {place}; mask that part"
     if strains.gain_needed and gain < strains.gain_needed:
         reason = "the deformation goes far, but predicts matched blocks hardly better than none"
+    elif strains.striped > _MOST_STRIPED:
+        reason = "the map follows stripes that only one image has"
     elif strains.mismatched > _MOST_MISMATCHED:
         reason = "the map changes shapes and volumes more than the images bear out"
     else:
@@ -74,5 +80,6 @@ def summary_of(gain: float, strains: Strains) -> DeformationEvidence:
         "strain": strains.usual,
         "mismatched_strain": strains.mismatched,
         "unmatched_strain": strains.unmatched,
+        "striped_strain": strains.striped,
         "worst_place": strains.worst,
     }

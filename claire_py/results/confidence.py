@@ -10,12 +10,12 @@ from claire_py.fields.smoothing import gaussian
 from claire_py.fields.volume import Volume
 from claire_py.geometry import Array, Grid, move_points
 from claire_py.images.comparison import Comparison
-from claire_py.images.counterparts import left_over, squeezed_away
+from claire_py.images.counterparts import left_over, squeezed_away, striped
 from claire_py.images.prepared import PreparedImage
 from claire_py.kernels.arrays import limited
 from claire_py.kernels.backend import to_host
-from claire_py.maps.mapping import regrid
-from claire_py.pose.plausibility import Strains
+from claire_py.maps.mapping import Mapping, regrid
+from claire_py.pose.plausibility import MOST_UNMATCHED, Strains
 from claire_py.runtime.world import ALONE, World
 
 _WIDE, _MIDDLE, _NARROW = 8.0, 3.0, 1.0  # Windows. What matches nearby speaks for a flat place.
@@ -30,10 +30,10 @@ class Confidence(NamedTuple):
 
 
 def confidence_of(
-    copies: Sequence[PreparedImage], warp: Volume, matrix: Array, one_contrast: bool
+    copies: Sequence[PreparedImage], mapping: Mapping, warp: Volume, one_contrast: bool
 ) -> Confidence:
-    """copies: small ones of both images. warp: the whole map. All ranks must call it."""
-    fixed, moving = copies
+    """copies: small ones of both images. warp: the whole map's. All ranks must call it."""
+    (fixed, moving), matrix = copies, mapping.matrix
     small = warp.filtered(taps_between(warp.grid, fixed.grid, 1), fixed.grid)
     small = small.replicated().on(fixed.image.backend)
     compared = Comparison(fixed, moving, small, matrix)
@@ -42,17 +42,37 @@ def confidence_of(
     middle = compared.nearby(match, _MIDDLE, wide)
     narrow = compared.nearby(match, _NARROW, middle)
     # A deformation can force a match, and the more so the more it strains.
-    doubt, unmatched = gaussian(compared.strain, 2.0), np.zeros_like(match)
-    if one_contrast:
-        unmatched = squeezed_away(compared, np.abs(compared.log_volume)) + left_over(compared)
+    doubt, unmatched = gaussian(compared.strain, 2.0), _unmatched(compared, one_contrast)
     field = np.sqrt(limited(narrow, 0, 1) * limited((wide + middle) / 2, 0, 1))
     field *= np.exp(-doubt - unmatched / 2) * limited(compared.shown / _SHOWN, 0, 1)
     strains = _strains(compared, 1 - narrow, limited(unmatched, 0, 1), one_contrast)
+    if mapping.deformations and (rough := mapping.thinned(fixed.grid.size)):
+        strains = _with_moving_side(strains, copies, rough)
     values, strains = warp.world.broadcast((to_host(field), strains))
     # Windows stop short of the image's faces, so the outermost go on for one more.
     rim = np.array([axis in fixed.grid.axes for axis in range(3)], int)
     grid = compared.halved.window(-rim, compared.halved.shape + 2 * rim)
     return Confidence(Volume(grid, ALONE, np.pad(values, np.c_[rim, rim], "edge")), strains)
+
+
+def _unmatched(compared: Comparison, one_contrast: bool) -> Array:
+    if not one_contrast:
+        return np.zeros_like(compared.shown)
+    return squeezed_away(compared, np.abs(compared.log_volume)) + left_over(compared)
+
+
+def _with_moving_side(strains: Strains, copies: Sequence[PreparedImage], rough: Mapping) -> Strains:
+    """What a map squeezes out of the moving image is large only on that image's own grid."""
+    (fixed, moving), one_contrast = copies, strains.one_contrast
+    warp = rough.on(moving.image.backend).warp(moving.grid, inverse=True)
+    compared = Comparison(moving, fixed, warp, np.linalg.inv(rough.matrix))
+    unmatched = limited(_unmatched(compared, one_contrast), 0, 1)
+    back = _strains(compared, np.zeros_like(unmatched), unmatched, one_contrast)
+    if back.unmatched > max(strains.unmatched, MOST_UNMATCHED):
+        strains = strains._replace(worst=rough.move(np.array([back.worst]), True)[0].tolist())
+    return strains._replace(
+        unmatched=max(strains.unmatched, back.unmatched), striped=max(strains.striped, back.striped)
+    )
 
 
 def _strains(
@@ -68,6 +88,7 @@ def _strains(
         compared.usual((strain - elsewhere) * unmatched),
         move_points(compared.halved.affine, node).tolist(),
         one_contrast,
+        compared.usual(strain) * striped(compared),
     )
 
 

@@ -86,7 +86,7 @@ def conclude(
     beyond = beyond_matrix(warp, matrix) if mapping.deformations else None
     choice = records.of(ModelRecord)[-1]
     one_contrast = choice.metric not in ("ngf", "mi")
-    confidence, strains = confidence_of(pair.copies, warp, matrix, one_contrast)
+    confidence, strains = confidence_of(pair.copies, mapping, warp, one_contrast)
     remedy = _remedy(options, given)
     verdict = Verdict.of(matcher, poses, matrix, beyond, remedy, strains, pair.matcher)
     unconverged = [last.stage for last in records.of(OptimiserRecord)[-1:] if not last.converged]
