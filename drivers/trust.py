@@ -181,8 +181,10 @@ def _spoilings(pair, random):
     yield "unspoiled", (fixed, moving), {}
     yield "small beta", (_noisy(fixed, random, 0.08), moving), {"metric": "lncc", "beta": 1e-3}
     yield "wrong metric", (fixed, folded), forced
-    yield "stripes", (fixed, _striped(moving, random)), forced
-    yield "missing organ", (fixed, _hollowed(moving, centre)), forced
+    flawed = {"stripes": _striped(moving, random), "missing organ": _hollowed(moving, centre)}
+    for cause, image in flawed.items():
+        yield cause, (fixed, image), forced
+        yield f"{cause}, no options", (fixed, image), {}
 
 
 def _least(pair):
@@ -192,7 +194,7 @@ def _least(pair):
 
 def spoiled(only="", every=2):
     """ONLY EVERY: maps that are spoiled on purpose. Is one that does harm called aligned?"""
-    titles = "Gain", "Needed", "Strain", "Mismatched", "Unmatched"
+    titles = "Gain", "Needed", "Strain", "Mismatched", "Unmatched", "Striped"
     table("Pair", "Spoiled by", "Error", "Of the linear map", "Verdict", *titles)
     counts, random = Counter(), np.random.default_rng(0)
     for name, pair in list(_chosen(only).items())[::every]:

@@ -1,7 +1,7 @@
 """Finds what one image has and the other lacks, once a map has tried to match them.
 
-A sign of a missing part is a field on a comparison's halved grid: 0 where it sees nothing, and
-minus the log of the weight that a window deserves. Such signs take the images to have one contrast.
+Each sign is a field on a comparison's halved grid: 0 where it sees nothing, and minus the log of
+the weight that a window deserves. Both take the images to have one contrast.
 """
 
 import math
@@ -11,7 +11,7 @@ import numpy as np
 from claire_py.fields.smoothing import gaussian
 from claire_py.geometry import Array
 from claire_py.images.comparison import Comparison, smoothed
-from claire_py.kernels.arrays import limited, stacked, total
+from claire_py.kernels.arrays import limited, total
 
 NO_WEIGHT = 5.0
 
@@ -21,8 +21,6 @@ _ANY_ORGAN = 1.5  # A beating heart reaches so much.
 _GROSS, _GROSS_TIMES_USUAL = 0.1, 3  # Of the intensities' range; a bias field is usual.
 _PASSES = 3
 _RIM = 1.5  # Windows. The rim of what is missing pulls hardest.
-_DETAIL = 2.0  # Voxels. Anything broader is shading, which correlation does not follow.
-_STRETCHES = 8  # Of each side. Hardly any anatomy keeps so straight for so long.
 
 
 def squeezed_away(compared: Comparison, loss: Array) -> Array:
@@ -50,22 +48,3 @@ def left_over(compared: Comparison) -> Array:
         least = _GROSS + _GROSS_TIMES_USUAL * total(apart * structure) / (total(structure) + 1e-9)
         gross = limited((gaussian(apart * compared.shown, 1.0) - least) / _GROSS, 0, 1)
     return limited(smoothed(gross, compared.halved, 2.0) * (4 * NO_WEIGHT) - 1, 0, NO_WEIGHT)
-
-
-def striped(compared: Comparison) -> float:
-    """Return the share of the image's detail that runs along an axis, less that of the other's.
-
-    The shadows of a light sheet do so, and the curtains of an ion beam.
-    """
-    grid, weights = compared.grid, compared.shares
-    images = stacked([compared.own, compared.seen])
-    details = (images - smoothed(images, grid, _DETAIL)) * weights
-    energies = [total(one * one) + 1e-9 for one in details]
-    layers, most = stacked([*details, weights]), 0.0
-    for axis in grid.axes:
-        steps = np.ones(3, int)
-        steps[axis] = max(1, grid.shape[axis] // _STRETCHES)
-        *means, shown = gaussian(layers, steps * (steps > 1), steps)
-        own, other = (total(mean * mean / (shown + 1e-3)) for mean in means)
-        most = max(most, weights.size / shown.size * (own / energies[0] - other / energies[1]))
-    return most

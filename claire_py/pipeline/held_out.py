@@ -8,7 +8,7 @@ import numpy as np
 from claire_py.fields.volume import Volume
 from claire_py.geometry import Array, Grid
 from claire_py.images.comparison import Comparison, DetailGain
-from claire_py.images.counterparts import NO_WEIGHT, left_over, squeezed_away, striped
+from claire_py.images.counterparts import NO_WEIGHT, left_over, squeezed_away
 from claire_py.kernels.backend import to_host
 from claire_py.maps.mapping import regrid
 from claire_py.pipeline.pair import Pair
@@ -18,7 +18,6 @@ from claire_py.runtime.world import ALONE
 
 class HeldOutFindings(NamedTuple):
     """detail: `DetailGain.share`, over both images. strain: the trial's usual one.
-    stripes: as in `striped`, of the image that has more.
 
     unmatched: minus the log of a weight, which is low where either image has what the other lacks.
     It lies on a small grid of the fixed space, and is None if all has a counterpart.
@@ -26,14 +25,12 @@ class HeldOutFindings(NamedTuple):
 
     detail: float
     strain: float
-    stripes: float
     unmatched: Volume | None
 
 
 class _Side(NamedTuple):
     gain: DetailGain
     strain: float
-    stripes: float
     grid: Grid
     unmatched: Array
 
@@ -51,8 +48,9 @@ def held_out_findings(pair: Pair, trial: TrialResult) -> HeldOutFindings:
             for one in (replace(mapping, deformations=()), mapping)
         )
         unmatched = to_host(squeezed_away(after, -after.log_volume) + left_over(after))
-        gain, strain = DetailGain.of(before, after), after.usual(after.strain)
-        return _Side(gain, strain, striped(before), after.halved, unmatched)
+        return _Side(
+            DetailGain.of(before, after), after.usual(after.strain), after.halved, unmatched
+        )
 
     here, there = world.shared(side, (False, True))
     other = regrid(Volume(there.grid, ALONE, there.unmatched), here.grid, trial.matrix)
@@ -60,6 +58,5 @@ def held_out_findings(pair: Pair, trial: TrialResult) -> HeldOutFindings:
     return HeldOutFindings(
         here.gain.joined(there.gain).share,
         (here.strain + there.strain) / 2,
-        max(here.stripes, there.stripes),
         unmatched if world.broadcast(bool(unmatched.local.any())) else None,
     )

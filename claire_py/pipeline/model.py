@@ -140,8 +140,10 @@ def _metrics_to_try(
     if options.model != "auto" or options.beta is not None or guess not in ("lncc", "ngf", "mi"):
         return []
     blocks = matcher.evidence(matrix)
-    if options.metric != "auto" or blocks.support < SIGNIFICANT:
+    if options.metric != "auto":
         return [guess]
+    if blocks.support < SIGNIFICANT:  # A large deformation also hides that the contrast is one.
+        return list(dict.fromkeys(["lncc", guess]))
     return rules.candidate_metrics(guess, blocks.polarity)
 
 

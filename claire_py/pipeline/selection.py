@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from claire_py.fields.volume import Volume
+from claire_py.images.stripes import stripes_of
 from claire_py.pipeline import rules
 from claire_py.pipeline.held_out import HeldOutFindings, held_out_findings
 from claire_py.pipeline.pair import Pair
@@ -41,10 +42,10 @@ def best_start(
     return _cheapest(starts, run_trials(pair, [(start.matrix, choice) for start in starts]))
 
 
-def _evidence(pair: Pair, free: TrialResult, findings: HeldOutFindings) -> float:
+def _evidence(pair: Pair, free: TrialResult, findings: HeldOutFindings, stripes: float) -> float:
     if free.cost == np.inf:
         return 0.0
-    detail = rules.unless_striped(findings.detail, findings.stripes)
+    detail = rules.unless_striped(findings.detail, stripes)
     if pair.matcher.evidence(free.matrix).support < SIGNIFICANT:
         return detail
     return rules.evidence_of_free(detail, shortfall(free.gain, findings.strain), free.gain)
@@ -54,12 +55,13 @@ def _freely(pair: Pair, starts: Sequence[Start]) -> Selection:
     """Try correlation with no smoothing, and return what follows from that."""
     start, trial = best_start(pair, starts, FREE)
     findings = held_out_findings(pair, trial)
-    evidence, unmatched = _evidence(pair, trial, findings), findings.unmatched
+    stripes = pair.matcher.world.broadcast(stripes_of(pair.copies, start.matrix))
+    evidence, unmatched = _evidence(pair, trial, findings, stripes), findings.unmatched
     if unmatched is not None:
         # Those parts may be all that is wrong; and with less weight on them, more may show.
         (trial,) = run_trials(pair, [(start.matrix, FREE)], unmatched)
         findings = held_out_findings(pair, trial)
-        evidence = max(evidence, _evidence(pair, trial, findings))
+        evidence = max(evidence, _evidence(pair, trial, findings, stripes))
         if findings.unmatched is not None:
             unmatched = unmatched.holding(np.maximum(unmatched.local, findings.unmatched.local))
     choice = replace(FREE, length=rules.smoothing_length(evidence))
@@ -81,8 +83,11 @@ def select(
     biased: the linear model, if it was fitted by correlation, which unlike contrasts would bias.
     """
     free = _freely(pair, starts) if metrics[0] == "lncc" else None
-    if free is not None and not free.choice.length and (alike or len(metrics) == 1):
+    silent = pair.matcher.evidence(starts[0].matrix).support < SIGNIFICANT
+    if free is not None and not free.choice.length and (alike or silent or len(metrics) == 1):
         return free
+    if silent and len(metrics) > 1:  # Detail has spoken against correlation, and blocks cannot.
+        free, metrics, biased = None, metrics[1:], None
     linear = starts[0] if biased is None else _refitted(pair, starts[0], biased)
     choices = [free.choice if free and m == "lncc" else ModelChoice(m, "elastic") for m in metrics]
     others = starts[1:] if free else []

@@ -10,8 +10,9 @@ from claire_py.fields.smoothing import gaussian
 from claire_py.fields.volume import Volume
 from claire_py.geometry import Array, Grid, move_points
 from claire_py.images.comparison import Comparison
-from claire_py.images.counterparts import left_over, squeezed_away, striped
+from claire_py.images.counterparts import left_over, squeezed_away
 from claire_py.images.prepared import PreparedImage
+from claire_py.images.stripes import stripes_of
 from claire_py.kernels.arrays import limited
 from claire_py.kernels.backend import to_host
 from claire_py.maps.mapping import Mapping, regrid
@@ -46,8 +47,10 @@ def confidence_of(
     field = np.sqrt(limited(narrow, 0, 1) * limited((wide + middle) / 2, 0, 1))
     field *= np.exp(-doubt - unmatched / 2) * limited(compared.shown / _SHOWN, 0, 1)
     strains = _strains(compared, 1 - narrow, limited(unmatched, 0, 1), one_contrast)
-    if mapping.deformations and (rough := mapping.thinned(fixed.grid.size)):
-        strains = _with_moving_side(strains, copies, rough)
+    if mapping.deformations:
+        strains = strains._replace(striped=strains.usual * stripes_of(copies, matrix))
+        if one_contrast and (rough := mapping.thinned(fixed.grid.size)):
+            strains = _with_moving_side(strains, copies, rough)
     values, strains = warp.world.broadcast((to_host(field), strains))
     # Windows stop short of the image's faces, so the outermost go on for one more.
     rim = np.array([axis in fixed.grid.axes for axis in range(3)], int)
@@ -63,16 +66,14 @@ def _unmatched(compared: Comparison, one_contrast: bool) -> Array:
 
 def _with_moving_side(strains: Strains, copies: Sequence[PreparedImage], rough: Mapping) -> Strains:
     """What a map squeezes out of the moving image is large only on that image's own grid."""
-    (fixed, moving), one_contrast = copies, strains.one_contrast
+    fixed, moving = copies
     warp = rough.on(moving.image.backend).warp(moving.grid, inverse=True)
     compared = Comparison(moving, fixed, warp, np.linalg.inv(rough.matrix))
-    unmatched = limited(_unmatched(compared, one_contrast), 0, 1)
-    back = _strains(compared, np.zeros_like(unmatched), unmatched, one_contrast)
+    unmatched = limited(_unmatched(compared, True), 0, 1)
+    back = _strains(compared, np.zeros_like(unmatched), unmatched, True)
     if back.unmatched > max(strains.unmatched, MOST_UNMATCHED):
         strains = strains._replace(worst=rough.move(np.array([back.worst]), True)[0].tolist())
-    return strains._replace(
-        unmatched=max(strains.unmatched, back.unmatched), striped=max(strains.striped, back.striped)
-    )
+    return strains._replace(unmatched=max(strains.unmatched, back.unmatched))
 
 
 def _strains(
@@ -88,7 +89,6 @@ def _strains(
         compared.usual((strain - elsewhere) * unmatched),
         move_points(compared.halved.affine, node).tolist(),
         one_contrast,
-        compared.usual(strain) * striped(compared),
     )
 
 

@@ -6,6 +6,8 @@ from scipy import ndimage
 
 import claire_py
 from claire_py.geometry import move_points
+from claire_py.pipeline import rules
+from claire_py.pose.evidence import Evidence
 from claire_py.pose.proposals import Proposals
 from tests.scenes import (
     CAVITY,
@@ -40,6 +42,7 @@ from tests.support import (
 
 FREE = {"stages": "diffeo", "metric": "lncc", "model": "yielding"}
 PIXELS = world_points(PLANE, centred(PLANE, 1.0))
+INNER = PIXELS[20:-20:4, 20:-20:4].reshape(-1, 3)
 RADIUS = np.linalg.norm(PIXELS - CAVITY, axis=-1)
 
 
@@ -61,6 +64,17 @@ def test_a_resection_drags_nothing_and_is_given_no_confidence(resection):
     assert np.linalg.norm(place - CAVITY) < 1.5 * CAVITY_RADIUS
     sure = result.confidence.get_fdata().reshape(PLANE)
     assert sure[RADIUS < CAVITY_RADIUS - 3].max() < 0.2 < 0.8 < np.median(sure[RADIUS > 45])
+
+
+def test_a_cavity_that_is_squeezed_out_of_the_moving_image_is_noticed(no_rivals):
+    centre = np.array([7.0, -4.0, 2.0])
+
+    def hollow(points, _):
+        return organ(points) * (np.linalg.norm(points - centre, axis=-1) > 7)
+
+    result = claire_py.register(picture(), picture(SOLID, np.eye(4), hollow), **FREE)
+    assert result.jacobian.get_fdata().max() > 5 and "one image lacks" in result.report["verdict"]
+    assert np.linalg.norm(result.report["evidence"]["deformation"]["worst_place"] - centre) < 7
 
 
 def test_ranks_and_a_resumed_run_discount_it_alike(resection, tmp_path):
@@ -162,19 +176,41 @@ def test_a_slight_loss_of_area_is_found_in_either_order(loss, no_rivals):
 
 
 def test_the_more_noise_the_smoother_the_map_and_it_still_gains(no_rivals):
-    lengths, points = [], PIXELS[20:-20:4, 20:-20:4].reshape(-1, 3)
+    lengths = []
     for deviation in (2, 12, 24):
         fixed = moved(bent, change=noisy(deviation, 1))
         moving = picture(PLANE, None, tissue, 0, noisy(deviation, 2))
         result = claire_py.register(fixed, moving, stages="diffeo")
         lengths.append(result.report["stages"][-1]["smoothing_length"])
-        assert misses(result, bent, points).mean() < 0.5 and result.report["looks_aligned"]
+        assert misses(result, bent, INNER).mean() < 0.5 and result.report["looks_aligned"]
     assert 0 == lengths[0] < lengths[1] < lengths[2]
 
 
 def striped(data, _):
     shade = ndimage.gaussian_filter1d(np.random.default_rng(4).normal(size=data.shape[1]), 1.5)
     return data * np.exp(0.3 * shade / shade.std())[:, None]
+
+
+@pytest.mark.parametrize("way", [1, -1])
+def test_stripes_in_one_image_keep_a_map_smooth_and_stripes_in_both_do_not(way, no_rivals):
+    shaded = picture(PLANE, None, tissue, 0, striped)
+    alone = claire_py.register(*(moved(bent), shaded)[::way], stages="diffeo")
+    shared = claire_py.register(moved(bent, change=striped), shaded, stages="diffeo")
+    lengths = [one.report["stages"][-1]["smoothing_length"] for one in (alone, shared)]
+    assert lengths[0] > 0 == lengths[1] and alone.report["looks_aligned"]
+    found = alone.apply_to_points(INNER, inverse=way == 1)
+    assert np.linalg.norm(found - bent(INNER), axis=1).mean() < 0.6  # A free map misses by 1.1.
+
+
+def test_correlation_gets_its_trial_where_no_blocks_tell_the_contrast(no_rivals, monkeypatch):
+    monkeypatch.setattr(Evidence, "support", 0.0)
+    monkeypatch.setattr(rules, "same_contrast", lambda _: False)
+    alike, opposed = (
+        claire_py.register(moved(bent), picture(PLANE, None, tissue, 0, change), stages="diffeo")
+        for change in (None, lambda data, _: 255 - data)
+    )
+    assert alike.report["metric"] == "lncc" != opposed.report["metric"]
+    assert max(misses(one, bent, INNER).mean() for one in (alike, opposed)) < 0.5
 
 
 @pytest.mark.parametrize(
@@ -188,12 +224,11 @@ def striped(data, _):
 )
 def test_a_spoiled_map_is_doubted_and_the_default_is_not_spoiled(change, options, no_rivals):
     images = picture(PLANE, np.eye(4), tissue), picture(PLANE, None, tissue, 0, change)
-    points = PIXELS[20:-20:4, 20:-20:4].reshape(-1, 3)
     spoiled, usual = (
         claire_py.register(*images, **options),
         claire_py.register(*images, stages="diffeo"),
     )
-    assert error(spoiled, np.eye(4), points) > 2 * max(0.15, error(usual, np.eye(4), points))
+    assert error(spoiled, np.eye(4), INNER) > 2 * max(0.15, error(usual, np.eye(4), INNER))
     assert (
         spoiled.report["evidence"]["outcome"] == "uncertain"
         and "near (" in spoiled.report["verdict"]

@@ -26,3 +26,7 @@ def test_when_a_deformation_is_doubted_and_that_the_place_is_named(
 
 def test_a_trial_falls_short_only_if_it_strains_without_a_gain():
     assert shortfall(0.0, 0.5) == 1 and shortfall(0.2, 0.5) == 0 and shortfall(0.0, 0.01) < 0.02
+
+
+def test_a_map_that_follows_stripes_is_doubted_whatever_it_gains():
+    assert "stripes" in doubt_of(0.3, Strains(0.4, 0.09, 0.0, PLACE, striped=0.16))
