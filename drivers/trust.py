@@ -192,13 +192,13 @@ def _least(pair):
     return 2.0 if np.prod(scan(pair.fixed).shape) > 3e6 else 0.0
 
 
-def spoiled(only="", every=2):
+def spoiled(only="", every=1):
     """ONLY EVERY: maps that are spoiled on purpose. Is one that does harm called aligned?"""
-    titles = "Gain", "Needed", "Strain", "Mismatched", "Unmatched", "Striped"
+    titles = "Gain", "Needed", "Strain", "Mismatched", "Unmatched", "Rough", "Striped"
     table("Pair", "Spoiled by", "Error", "Of the linear map", "Verdict", *titles)
-    counts, random = Counter(), np.random.default_rng(0)
+    counts = Counter()
     for name, pair in list(_chosen(only).items())[::every]:
-        for cause, images, options in _spoilings(pair, random):
+        for cause, images, options in _spoilings(pair, np.random.default_rng(0)):
             try:
                 result = claire_py.register(*images, **options)
             except claire_py.ClaireError:

@@ -121,14 +121,25 @@ class Comparison:
         det = jacobian(self._warp).local / float(np.linalg.det(self._matrix))
         return self._windowed(np.log(limited(det, _LEAST_DET)))
 
+    def _steps_beyond_matrix(self) -> Array:
+        back, steps = np.linalg.inv(self._matrix), np.empty_like(self._warp.local)
+        return map_points(back, self._warp.local, (back - np.eye(4)) @ self.grid.affine, steps)
+
+    def _strain_of(self, steps: Array) -> Array:
+        grid = self.grid
+        first, *others = (_dot(slope, slope) for slope in _slopes(steps, grid))
+        return self._windowed(np.sqrt(sum(others, first) / len(grid.axes))) / grid.finest_spacing
+
     @cached_property
     def strain(self) -> Array:
         """The deformation's gradient in each window: 0.1 if all lengths change by a tenth."""
-        grid, back = self.grid, np.linalg.inv(self._matrix)
-        steps = np.empty_like(self._warp.local)
-        map_points(back, self._warp.local, (back - np.eye(4)) @ grid.affine, steps)
-        first, *others = (_dot(slope, slope) for slope in _slopes(steps, grid))
-        return self._windowed(np.sqrt(sum(others, first) / len(grid.axes))) / grid.finest_spacing
+        return self._strain_of(self._steps_beyond_matrix())
+
+    @property
+    def roughness(self) -> Array:
+        """The part of the strain that lies within a window, and is too fine for any block."""
+        broad = smoothed(self._steps_beyond_matrix(), self.grid, _WINDOW)
+        return self.strain - self._strain_of(broad)
 
 
 class DetailGain(NamedTuple):

@@ -12,7 +12,7 @@ _OF_TWO_CONTRASTS = 2 / 3  # Their blocks are noisier, so a right map gains less
 _GAIN_OF_A_TRIAL = 0.35  # For a strain. It is short, and so gains less.
 _SLIGHT_STRAIN = 0.04  # With less, a map stays too near its linear part for blocks to tell.
 _SLIGHT_MISMATCH = 0.07  # Half of a spoiled map's. Copies leave the blocks nothing to gain.
-_MOST_MISMATCHED = 0.26  # Between what two people's abdomens reach, and a map that follows noise.
+_MOST_ROUGH = 0.048  # Half as much again as two people's abdomens reach.
 MOST_UNMATCHED = 0.015  # Twice what a brain's shift into a resection gives.
 _MOST_STRIPED = 0.08  # Twice what a spinal cord gives that only one image shows well.
 
@@ -23,6 +23,7 @@ class Strains(NamedTuple):
     mismatched: of the strain times the local mismatch.
     unmatched: of its excess, in parts that lack a counterpart, over that of the others.
     worst: the point of the fixed space whose strain is borne out least.
+    rough: as `mismatched`, of `Comparison.roughness`.
     striped: the usual strain, times the share of one image's detail that is stripes.
     """
 
@@ -31,6 +32,7 @@ class Strains(NamedTuple):
     unmatched: float
     worst: list[float]
     one_contrast: bool = True
+    rough: float = 0.0
     striped: float = 0.0
 
     @property
@@ -46,6 +48,7 @@ class DeformationEvidence(TypedDict):
     strain: float
     mismatched_strain: float
     unmatched_strain: float
+    rough_strain: float
     striped_strain: float
     worst_place: list[float]
 
@@ -66,7 +69,7 @@ def doubt_of(gain: float, strains: Strains) -> str:
         reason = "the deformation goes far, but predicts matched blocks hardly better than none"
     elif strains.striped > _MOST_STRIPED:
         reason = "the map follows stripes that only one image has"
-    elif strains.mismatched > _MOST_MISMATCHED:
+    elif strains.rough > _MOST_ROUGH:
         reason = "the map changes shapes and volumes more than the images bear out"
     else:
         return ""
@@ -80,6 +83,7 @@ def summary_of(gain: float, strains: Strains) -> DeformationEvidence:
         "strain": strains.usual,
         "mismatched_strain": strains.mismatched,
         "unmatched_strain": strains.unmatched,
+        "rough_strain": strains.rough,
         "striped_strain": strains.striped,
         "worst_place": strains.worst,
     }

@@ -48,9 +48,12 @@ def confidence_of(
     field *= np.exp(-doubt - unmatched / 2) * limited(compared.shown / _SHOWN, 0, 1)
     strains = _strains(compared, 1 - narrow, limited(unmatched, 0, 1), one_contrast)
     if mapping.deformations:
-        strains = strains._replace(striped=strains.usual * stripes_of(copies, matrix))
-        if one_contrast and (rough := mapping.thinned(fixed.grid.size)):
-            strains = _with_moving_side(strains, copies, rough)
+        strains = strains._replace(
+            rough=compared.usual(compared.roughness * (1 - narrow)),
+            striped=strains.usual * stripes_of(copies, matrix),
+        )
+        if one_contrast and (thin := mapping.thinned(fixed.grid.size)):
+            strains = _with_moving_side(strains, copies, thin)
     values, strains = warp.world.broadcast((to_host(field), strains))
     # Windows stop short of the image's faces, so the outermost go on for one more.
     rim = np.array([axis in fixed.grid.axes for axis in range(3)], int)
@@ -64,15 +67,15 @@ def _unmatched(compared: Comparison, one_contrast: bool) -> Array:
     return squeezed_away(compared, np.abs(compared.log_volume)) + left_over(compared)
 
 
-def _with_moving_side(strains: Strains, copies: Sequence[PreparedImage], rough: Mapping) -> Strains:
+def _with_moving_side(strains: Strains, copies: Sequence[PreparedImage], thin: Mapping) -> Strains:
     """What a map squeezes out of the moving image is large only on that image's own grid."""
     fixed, moving = copies
-    warp = rough.on(moving.image.backend).warp(moving.grid, inverse=True)
-    compared = Comparison(moving, fixed, warp, np.linalg.inv(rough.matrix))
+    warp = thin.on(moving.image.backend).warp(moving.grid, inverse=True)
+    compared = Comparison(moving, fixed, warp, np.linalg.inv(thin.matrix))
     unmatched = limited(_unmatched(compared, True), 0, 1)
     back = _strains(compared, np.zeros_like(unmatched), unmatched, True)
     if back.unmatched > max(strains.unmatched, MOST_UNMATCHED):
-        strains = strains._replace(worst=rough.move(np.array([back.worst]), True)[0].tolist())
+        strains = strains._replace(worst=thin.move(np.array([back.worst]), True)[0].tolist())
     return strains._replace(unmatched=max(strains.unmatched, back.unmatched))
 
 

@@ -13,7 +13,6 @@ PLACE = [12.0, -3.5, 0.0]
         (-0.1, 0.02, 0.01, 0.0, ""),  # It is nearly linear.
         (0.0, 0.06, 0.001, 0.0, ""),  # Copies.
         (0.05, 0.3, 0.1, 0.0, "hardly better than none"),
-        (0.3, 0.8, 0.3, 0.0, "more than the images bear out"),
         (0.3, 0.2, 0.04, 0.05, "one image lacks"),
     ],
 )
@@ -28,5 +27,8 @@ def test_a_trial_falls_short_only_if_it_strains_without_a_gain():
     assert shortfall(0.0, 0.5) == 1 and shortfall(0.2, 0.5) == 0 and shortfall(0.0, 0.01) < 0.02
 
 
-def test_a_map_that_follows_stripes_is_doubted_whatever_it_gains():
-    assert "stripes" in doubt_of(0.3, Strains(0.4, 0.09, 0.0, PLACE, striped=0.16))
+@pytest.mark.parametrize(
+    "sign, doubt", [({"striped": 0.16}, "stripes"), ({"rough": 0.06}, "than the images bear out")]
+)
+def test_a_map_that_follows_stripes_or_noise_is_doubted_whatever_it_gains(sign, doubt):
+    assert doubt in doubt_of(0.3, Strains(0.4, 0.09, 0.0, PLACE, **sign))
