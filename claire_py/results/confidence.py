@@ -43,13 +43,21 @@ def confidence_of(
     middle = compared.nearby(match, _MIDDLE, wide)
     narrow = compared.nearby(match, _NARROW, middle)
     # A deformation can force a match, and the more so the more it strains.
-    doubt, unmatched = gaussian(compared.strain, 2.0), _unmatched(compared, one_contrast)
+    doubt = gaussian(compared.strain, 2.0)
+    unmatched = _unmatched(compared) if one_contrast else np.zeros_like(match)
     field = np.sqrt(limited(narrow, 0, 1) * limited((wide + middle) / 2, 0, 1))
     field *= np.exp(-doubt - unmatched / 2) * limited(compared.shown / _SHOWN, 0, 1)
-    strains = _strains(compared, 1 - narrow, limited(unmatched, 0, 1), one_contrast)
+    strain, mismatch, missing = compared.strain, 1 - narrow, limited(unmatched, 0, 1)
+    strains = Strains(
+        compared.usual(strain),
+        compared.usual(strain * mismatch),
+        _excess_strain(compared, missing),
+        _worst_place(compared, mismatch + missing).tolist(),
+        one_contrast,
+    )
     if mapping.deformations:
         strains = strains._replace(
-            rough=compared.usual(compared.roughness * (1 - narrow)),
+            rough=compared.usual(compared.roughness * mismatch),
             striped=strains.usual * stripes_of(copies, matrix),
         )
         if one_contrast and (thin := mapping.thinned(fixed.grid.size)):
@@ -61,9 +69,7 @@ def confidence_of(
     return Confidence(Volume(grid, ALONE, np.pad(values, np.c_[rim, rim], "edge")), strains)
 
 
-def _unmatched(compared: Comparison, one_contrast: bool) -> Array:
-    if not one_contrast:
-        return np.zeros_like(compared.shown)
+def _unmatched(compared: Comparison) -> Array:
     return squeezed_away(compared, np.abs(compared.log_volume)) + left_over(compared)
 
 
@@ -72,27 +78,25 @@ def _with_moving_side(strains: Strains, copies: Sequence[PreparedImage], thin: M
     fixed, moving = copies
     warp = thin.on(moving.image.backend).warp(moving.grid, inverse=True)
     compared = Comparison(moving, fixed, warp, np.linalg.inv(thin.matrix))
-    unmatched = limited(_unmatched(compared, True), 0, 1)
-    back = _strains(compared, np.zeros_like(unmatched), unmatched, True)
-    if back.unmatched > max(strains.unmatched, MOST_UNMATCHED):
-        strains = strains._replace(worst=thin.move(np.array([back.worst]), True)[0].tolist())
-    return strains._replace(unmatched=max(strains.unmatched, back.unmatched))
+    missing = limited(_unmatched(compared), 0, 1)
+    excess = _excess_strain(compared, missing)
+    if excess > max(strains.unmatched, MOST_UNMATCHED):
+        place = thin.move(_worst_place(compared, missing)[None], inverse=True)[0]
+        strains = strains._replace(worst=place.tolist())
+    return strains._replace(unmatched=max(strains.unmatched, excess))
 
 
-def _strains(
-    compared: Comparison, mismatch: Array, unmatched: Array, one_contrast: bool
-) -> Strains:
-    strain, matched = compared.strain, 1 - unmatched
+def _excess_strain(compared: Comparison, missing: Array) -> float:
+    """Return `Strains.unmatched`. missing: how far each window lacks a counterpart, up to 1."""
+    strain, matched = compared.strain, 1 - missing
     elsewhere = compared.usual(strain * matched) / (compared.usual(matched) + 1e-9)
-    worst = to_host(gaussian(strain * (mismatch + unmatched) * compared.structure, _MIDDLE))
+    return compared.usual((strain - elsewhere) * missing)
+
+
+def _worst_place(compared: Comparison, doubt: Array) -> Array:
+    worst = to_host(gaussian(compared.strain * doubt * compared.structure, _MIDDLE))
     node = np.array(np.unravel_index(worst.argmax(), worst.shape))
-    return Strains(
-        compared.usual(strain),
-        compared.usual(strain * mismatch),
-        compared.usual((strain - elsewhere) * unmatched),
-        move_points(compared.halved.affine, node).tolist(),
-        one_contrast,
-    )
+    return move_points(compared.halved.affine, node)
 
 
 def confidence_on(field: Volume, grid: Grid, world: World = ALONE) -> Volume:
