@@ -1,6 +1,6 @@
 """Diffeomorphic registration of 2D and 3D images.
 
-The names below are the whole public interface; the subpackages may change in any release.
+The names below and `claire_py.ants` are the whole public interface; the rest may change.
 """
 
 import importlib
@@ -13,8 +13,12 @@ if TYPE_CHECKING:
     from claire_py.results.result import Result, load
     from claire_py.runtime.run import Progress
     from claire_py.workflows.apply import apply
+    from claire_py.workflows.batch.bids import bids
+    from claire_py.workflows.batch.study import batch
+    from claire_py.workflows.compose import compose
     from claire_py.workflows.evaluate import evaluate
     from claire_py.workflows.info import info
+    from claire_py.workflows.label.labelling import label
     from claire_py.workflows.motion.correct import motion
     from claire_py.workflows.register import register
     from claire_py.workflows.template.build import template
@@ -27,8 +31,12 @@ __all__ = [
     "Progress",
     "Result",
     "apply",
+    "batch",
+    "bids",
+    "compose",
     "evaluate",
     "info",
+    "label",
     "load",
     "motion",
     "register",
@@ -41,6 +49,10 @@ _HOMES = {
     "Result": "results.result",
     "load": "results.result",
     "apply": "workflows.apply",
+    "batch": "workflows.batch.study",
+    "bids": "workflows.batch.bids",
+    "compose": "workflows.compose",
+    "label": "workflows.label.labelling",
     "evaluate": "workflows.evaluate",
     "info": "workflows.info",
     "motion": "workflows.motion.correct",
@@ -50,10 +62,12 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> object:
+    if name == "ants":
+        return importlib.import_module("claire_py.ants")
     if name not in _HOMES:
         raise AttributeError(f"module 'claire_py' has no attribute {name!r}")
     return getattr(importlib.import_module(f"claire_py.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "__version__"]
+    return [*__all__, "ants", "__version__"]

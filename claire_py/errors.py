@@ -17,5 +17,10 @@ class StoppedError(ClaireError):
     """A signal has asked for an end. What a resumed run can use is kept."""
 
 
+def status_of(error: ClaireError) -> int:
+    """Return that with which a command exits."""
+    return 2 if isinstance(error, InputError) else 3 if isinstance(error, AlignmentError) else 1
+
+
 class GpuMemoryError(MemoryError):
     """A GPU's memory has run out, on this rank and perhaps on no other."""

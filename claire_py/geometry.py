@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from types import EllipsisType
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -170,6 +170,18 @@ class Grid:
         )
 
 
+class Overruled(NamedTuple):
+    """What a file said of itself, where its user has said otherwise.
+
+    own_axes, affine: the file's. axes: the user's. turned: the user gave an orientation.
+    """
+
+    own_axes: str
+    axes: str
+    affine: Array
+    turned: bool
+
+
 @dataclass(frozen=True, eq=False)
 class FileGrid:
     """A grid as a file describes it: `shape` and `affine` in nibabel's axis order.
@@ -182,6 +194,7 @@ class FileGrid:
     ndim: int = 3
     unit: str = "mm"
     form: int = 1
+    overruled: Overruled | None = None
 
     @cached_property
     def spacing(self) -> Array:
@@ -228,11 +241,6 @@ class FileGrid:
         """Whether ITK takes this for a 2D image, whose transforms have two components."""
         tilt = np.abs(self.affine[2, :2]) / np.linalg.norm(self.affine[:3, :2], axis=0)
         return self.shape[2] == 1 and bool(tilt.max() < 1e-6)
-
-    @property
-    def photograph(self) -> bool:
-        """Whether it lies as a picture does, which viewers show the other way up."""
-        return self.grid.planar and all(self.flips[1:])
 
     def axis(self, letter: str) -> Array:
         """Return the step in the world along the voxel axis i, j or k."""

@@ -17,6 +17,17 @@ DEFAULT_STAGES = ("global", "affine", "diffeo")
 _ALONG_STAGES = ("global", "rigid", "diffeo")  # An affine map would stretch the other axes.
 CONTINUATIONS = ("beta", "grid", "scale", "none")
 OUTPUTS = ("warped", "warp", "inverse_warp", "jacobian", "affine", "result", "report")
+EXTRA_OUTPUTS = (
+    "confidence",
+    "log_jacobian",
+    "inverse_warped",
+    "velocity",
+    "ants",
+    "composite",
+    "fsl",
+)
+DTYPES = ("float32", "input", "float64", *(f"{s}int{n}" for n in (8, 16, 32) for s in ("u", "")))
+ZARR_VERSIONS = ("0.5", "0.4")
 INTERPOLATIONS = ("linear", "nearest", "cubic", "sinc", "area", "vote")
 CONVENTIONS = ("itk", "fsl", "greedy", "niftyreg", "afni")
 POINT_SPACES = ("ras", "lps", "voxels")

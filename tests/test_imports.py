@@ -40,6 +40,7 @@ EDGES = {
     "CuPy": ["kernels/cuda/gpu.py", "kernels/cuda/emulation/arrays.py"],
     "petsc4py": ["runtime/petsc.py", "solver/tao.py"],
     "mpi4py": ["runtime/world.py", "runtime/pfft.py"],
+    "ANTsPy and SimpleITK": ["io/toolkits.py"],
     "nibabel": ["io/readers/nifti.py", "io/nifti_header.py"],
 }
 # Names that only look private: a named tuple's, the notebooks' hook, and those of libraries.

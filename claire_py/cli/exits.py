@@ -12,10 +12,8 @@ import click
 from claire_py.advice import fitted
 from claire_py.cli import offered
 from claire_py.cli.signals import heed_signals, last_word
-from claire_py.errors import AlignmentError, ClaireError, GpuMemoryError, InputError
+from claire_py.errors import ClaireError, GpuMemoryError, status_of
 from claire_py.runtime.launchers import launched_rank
-
-_STATUS = {InputError: 2, AlignmentError: 3}
 
 
 def speaks() -> bool:
@@ -57,8 +55,7 @@ def run_program(program: str, work: Callable[[], object]) -> None:
     except click.UsageError as error:
         _fail_together(program, f"{error.format_message().rstrip('.')}; see {program} --help", 2)
     except ClaireError as error:
-        status = next((n for kind, n in _STATUS.items() if isinstance(error, kind)), 1)
-        _fail_together(program, fitted(str(error), offered.flags), status)
+        _fail_together(program, fitted(str(error), offered.flags), status_of(error))
     except (KeyboardInterrupt, click.Abort):
         _fail_alone(program, f"interrupted; {offered.again()}")
     except GpuMemoryError as error:

@@ -3,9 +3,9 @@
 import importlib
 import json
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import click
 
@@ -13,104 +13,32 @@ import claire_py
 from claire_py.cli import offered
 from claire_py.cli.display import display, fact_lines
 from claire_py.cli.exits import run_program, say
-from claire_py.options import (
-    AXES,
-    CHOICES,
-    CONVENTIONS,
-    FORMATS,
-    INTERPOLATIONS,
-    OUTPUTS,
-    POINT_SPACES,
-    STAGES,
-    flag,
+from claire_py.cli.flags import (
+    CHANNEL,
+    DEVICE,
+    DTYPE,
+    FILL,
+    FOLDER,
+    MEMORY,
+    OPTIMIZER,
+    POINTS_IN,
+    REGISTERING,
+    RUNNING,
+    SAVE,
+    SOLVING,
+    STAGE_LIST,
+    STATED,
+    THREADS,
+    ZARR_VERSION,
+    choice,
 )
+from claire_py.errors import ClaireError, InputError
+from claire_py.options import INTERPOLATIONS
+
+if TYPE_CHECKING:
+    from claire_py.results.report.contents import BatchReport
 
 T = TypeVar("T")
-Command = Callable[..., None]
-Decorator = Callable[[Command], Command]
-
-
-def _together(*decorators: Decorator) -> Decorator:
-    def decorate(command: Command) -> Command:
-        for decorator in reversed(decorators):
-            command = decorator(command)
-        return command
-
-    return decorate
-
-
-def _choice(name: str, text: str) -> Decorator:
-    return click.option(flag(name), type=click.Choice(CHOICES[name]), help=text)
-
-
-_FOLDER = click.option(
-    "-o", "--output", required=True, metavar="DIR", help="Folder for the result."
-)
-_THREADS = click.option(
-    "--threads", type=int, help="Threads on each rank. Default: the cores, shared among ranks."
-)
-_CHANNEL = click.option(
-    "--channel",
-    type=int,
-    metavar="N",
-    help="The channel to align by, from 0, if there are several.",
-)
-_POINTS_IN = click.option(
-    "--points-in",
-    type=click.Choice(POINT_SPACES),
-    help="What the numbers are, in a table that does not say.",
-)
-_MEMORY = click.option(
-    "--memory", metavar="SIZE", help="The most for each rank, as in 4G. Default: what there is."
-)
-_FILL = click.option(
-    "--fill", type=float, metavar="VALUE", help="Beyond the image. Default: its own background."
-)
-_DEVICE = _choice("device", "Default: auto, which takes a GPU unless the images are small.")
-_OPTIMIZER = _choice(
-    "optimizer", "Default: auto, which is TAO on ranks or if PETSC_OPTIONS is set."
-)
-_RUNNING = _together(
-    _THREADS,
-    click.option("--overwrite", is_flag=True, help="Replace an earlier output."),
-    click.option("--quiet", is_flag=True, help="Print only warnings and errors."),
-)
-_SOLVING = _together(
-    click.option("--beta", type=float, help="Continue down to this regularisation weight."),
-    click.option(
-        "--det-bound",
-        type=float,
-        metavar="D",
-        help="Keep det J of the diffeo stage within [D, 1/D].",
-    ),
-    _OPTIMIZER,
-    _choice("fft", "Default: auto, which is mpi4py-fft on ranks if it is about as fast."),
-    _choice("precision", "Of the diffeo stage. Default: single."),
-    _choice("model", "Regulariser. Default: h1-div for ssd, yielding for lncc, else elastic."),
-    click.option(
-        "--beta-div", type=float, help="Weight of h1-div on the divergence. Default: 1e-4."
-    ),
-    _choice("solver", "Default: gauss-newton."),
-    _choice("preconditioner", "Default: auto, which is two-level where that is faster."),
-    click.option(
-        "--continuation", metavar="LIST", help="Of beta,grid,scale, or none. Default: beta,grid."
-    ),
-    click.option(
-        "--shrink", type=int, metavar="N", help="End the solve on a grid N times coarser."
-    ),
-    click.option(
-        "--lean", is_flag=True, help="Use the least memory. Chosen by itself when needed."
-    ),
-    click.option("--format", type=click.Choice(FORMATS), help="Of the images. Default: nii.gz."),
-    click.option(
-        "--save",
-        metavar="LIST",
-        help=f"Of {', '.join(OUTPUTS)} (the default), confidence, velocity, fsl.",
-    ),
-    click.option(
-        "--resume", is_flag=True, help="Go on from the folder's checkpoint, if there is one."
-    ),
-)
 
 
 def _call(workflow: Callable[..., T], *arguments: object, **options: object) -> T:
@@ -120,22 +48,33 @@ def _call(workflow: Callable[..., T], *arguments: object, **options: object) -> 
     )
 
 
-def _solve(
-    workflow: Callable[..., "claire_py.Result"],
-    *arguments: object,
-    output: str,
-    quiet: bool,
-    **options: object,
-) -> None:
-    with display(quiet) as listener:
-        result = _call(workflow, *arguments, output=output, progress=listener, **options)
-    if not quiet:
-        _conclude(result.report["verdict"], output)
+def _shown(workflow: Callable[..., T], *arguments: object, **options: object) -> T:
+    """As `_call`, with the progress that --quiet and --verbose ask for."""
+    with display(bool(options.pop("quiet")), bool(options.pop("verbose"))) as listener:
+        return _call(workflow, *arguments, progress=listener, **options)
 
 
-def _conclude(verdict: str, output: str) -> None:
-    page = Path(output) / "report.html"
-    say(f"{verdict[0].upper()}{verdict[1:]}. See {page if page.exists() else page.parent}")
+def _solve(workflow: Callable[..., "claire_py.Result"], *images: object, **options: object) -> None:
+    _conclude(_shown(workflow, *images, **options).report["verdict"], options)
+
+
+def _end_batch(report: "BatchReport", options: Mapping[str, object]) -> None:
+    """The others have their results, but a script must learn that some pair has none."""
+    _conclude(report["verdict"], options)
+    share = set(report["share"])
+    if statuses := [
+        s for row in report["pairs"] if row["name"] in share and (s := row.get("status"))
+    ]:
+        raise (ClaireError if 1 in statuses else InputError)(
+            f"{len(statuses)} of the {len(share)} pairs could not be registered; "
+            "mend what summary.csv says of them, and go on with --resume"
+        )
+
+
+def _conclude(verdict: str, options: Mapping[str, object]) -> None:
+    page = Path(str(options["output"])) / "report.html"
+    if not options["quiet"]:
+        say(f"{verdict[0].upper()}{verdict[1:]}. See {page if page.exists() else page.parent}")
 
 
 @click.group(
@@ -165,54 +104,60 @@ def _import_nibabel_alone() -> None:
 @commands.command()
 @click.argument("fixed")
 @click.argument("moving")
-@_FOLDER
-@click.option(
-    "--stages", metavar="LIST", help=f"Of {', '.join(STAGES)}. Default: global,affine,diffeo."
-)
-@_choice("metric", "Default: auto, by whether the contrasts match.")
-@_choice("preset", "Trades time for accuracy.")
-@_CHANNEL
-@click.option("--fixed-mask", metavar="FILE", help="Compare only where this is not zero.")
-@click.option("--moving-mask", metavar="FILE", help="The same, in the moving image's space.")
-@click.option(
-    "--initial",
-    metavar="FILE_OR_DIR",
-    help="Another tool's transform, an ITK field, or a result.",
-)
-@click.option(
-    "--initial-format",
-    type=click.Choice(CONVENTIONS),
-    help="Whose bare matrix it is. Default: fsl.",
-)
-@click.option(
-    "--also", nargs=2, multiple=True, metavar="FIXED2 MOVING2", help="A further pair. Repeatable."
-)
-@click.option("--guide-labels", nargs=2, metavar="FIXED MOVING", help="Label maps to match too.")
-@click.option(
-    "--landmarks", nargs=2, metavar="FIXED MOVING", help="Point tables that pose and pull the map."
-)
-@_POINTS_IN
-@click.option(
-    "--weights", metavar="LIST", help="Of the images, each --also, the labels and the landmarks."
-)
-@click.option("--along", type=click.Choice(AXES), help="Deform along this axis of MOVING only.")
-@click.option("--mirror", is_flag=True, help="Let the search reflect the moving image.")
-@click.option(
-    "--certify",
-    is_flag=True,
-    help="Bound all poses, for minutes. It can close in 2D; in 3D only for an exact match.",
-)
-@_choice("certify_method", "Implies --certify. Default: cells.")
-@_choice("spline_preconditioner", "Of the bspline stage. Default: lumped, the quicker.")
-@_FILL
-@click.option("--strict", is_flag=True, help="Exit with status 3 unless it looks aligned.")
-@_DEVICE
-@_SOLVING
-@_MEMORY
-@_RUNNING
-def register(fixed: str, moving: str, output: str, quiet: bool, **options: object) -> None:
+@FOLDER
+@REGISTERING
+@RUNNING
+def register(fixed: str, moving: str, **options: object) -> None:
     """Find the map that aligns MOVING with FIXED."""
-    _solve(claire_py.register, fixed, moving, output=output, quiet=quiet, **options)
+    _solve(claire_py.register, fixed, moving, **options)
+
+
+@commands.command()
+@click.argument("table", metavar="TABLE.csv")
+@FOLDER
+@REGISTERING
+@RUNNING
+def batch(**options: object) -> None:
+    """Register each pair of a table, into DIR/NAME.
+
+    Its columns are name, fixed, moving, and at will any option of register. The options given
+    here serve the rows that have none. Threads, ranks, GPUs and a SLURM array share the pairs.
+    """
+    _end_batch(_shown(claire_py.batch, **options), options)
+
+
+@commands.command()
+@click.argument("bids_dir")
+@click.argument("output", metavar="OUT_DIR")
+@click.option("--template", required=True, metavar="IMAGE", help="The fixed image.")
+@click.option("--space", required=True, metavar="NAME", help="Its name in TemplateFlow.")
+@REGISTERING
+@RUNNING
+def bids(**options: object) -> None:
+    """Register a BIDS data set's T1 images, and write derivatives that fMRIPrep takes."""
+    _end_batch(_shown(claire_py.bids, **options), options)
+
+
+@commands.command()
+@click.argument("target")
+@click.option(
+    "--atlas",
+    "atlases",
+    nargs=2,
+    multiple=True,
+    required=True,
+    metavar="IMAGE LABELS",
+    help="An image and its label map. Repeatable.",
+)
+@FOLDER
+@REGISTERING
+@RUNNING
+def label(**options: object) -> None:
+    """Register atlases to TARGET, fuse their labels, and measure each region.
+
+    TARGET is the fixed image, and each atlas a moving one.
+    """
+    _conclude(_shown(claire_py.label, **options)["verdict"], options)
 
 
 @commands.command()
@@ -229,54 +174,74 @@ def register(fixed: str, moving: str, output: str, quiet: bool, **options: objec
     help="Default: linear, or nearest with --labels. Onto a coarser grid, use area.",
 )
 @click.option("--labels", is_flag=True, help="Keep values and type exactly.")
-@_FILL
+@FILL
+@DTYPE
+@STATED
+@ZARR_VERSION
 @click.option("--inverse", is_flag=True, help="Carry from fixed to moving space.")
-@_POINTS_IN
-@_DEVICE
-@_MEMORY
+@POINTS_IN
+@DEVICE
+@MEMORY
 @click.option("--resume", is_flag=True, help="Go on with the chunks that a killed run wrote.")
-@_RUNNING
-def apply(quiet: bool, **options: object) -> None:
+@RUNNING
+def apply(**options: object) -> None:
     """Carry an image, points, a surface, a neuron or tracts from moving to fixed space.
 
     MAP is a result, a transform file or an ITK displacement field. inverse:MAP takes it backwards.
     A bare matrix is FSL's, unless it is given as greedy:MAP, niftyreg:MAP, afni:MAP or itk:MAP.
     """
-    with display(quiet) as listener:
-        _call(claire_py.apply, progress=listener, **options)
+    _shown(claire_py.apply, **options)
+
+
+@commands.command()
+@click.argument("map")
+@click.option("--then", metavar="MAP", multiple=True, help="Go on through this map. Repeatable.")
+@click.option(
+    "-o", "--output", required=True, metavar="FIELD", help="As .h5, it is an ITK composite."
+)
+@click.option("--like", metavar="IMAGE", help="The field's grid. Default: the last fixed one.")
+@click.option("--inverse", is_flag=True, help="Go through all the maps backwards.")
+@MEMORY
+@RUNNING
+def compose(**options: object) -> None:
+    """Write a chain of maps, given as for apply, as one ITK displacement field."""
+    _shown(claire_py.compose, **options)
 
 
 @commands.command()
 @click.argument("images", metavar="IMAGE...", nargs=-1, required=True)
-@_FOLDER
+@FOLDER
 @click.option("--rounds", type=int, metavar="N", help="Of registering and averaging. Default: 3.")
-@_choice("preset", "Trades time for accuracy.")
+@choice("preset", "Trades time for accuracy.")
+@STAGE_LIST
+@click.option(
+    "--mask", "masks", metavar="FILE", multiple=True, help="Once for each image, in their order."
+)
+@SAVE
 @click.option("--resume", is_flag=True, help="Go on from the registrations that the folder keeps.")
-@_CHANNEL
-@_DEVICE
-@_OPTIMIZER
-@_RUNNING
-def template(images: tuple[str, ...], output: str, quiet: bool, **options: object) -> None:
+@CHANNEL
+@STATED
+@DEVICE
+@OPTIMIZER
+@RUNNING
+def template(**options: object) -> None:
     """Build the unbiased average of the images, with a result for each."""
-    with display(quiet) as listener:
-        report = _call(claire_py.template, images, output, progress=listener, **options)
-    if not quiet:
-        _conclude(report["verdict"], output)
+    _conclude(_shown(claire_py.template, **options)["verdict"], options)
 
 
 @commands.command()
 @click.argument("series")
-@_FOLDER
+@FOLDER
 @click.option(
     "--reference", type=int, metavar="N", help="The volume that stays put, from 0. Default: 0."
 )
 @click.option("--bvecs", metavar="FILE", help="An FSL gradient table to turn with the volumes.")
-@_CHANNEL
-@_RUNNING
-def motion(series: str, quiet: bool, **options: object) -> None:
-    """Correct the rigid motion in a 4D series."""
-    with display(quiet) as listener:
-        _call(claire_py.motion, series, progress=listener, **options)
+@CHANNEL
+@STATED
+@RUNNING
+def motion(**options: object) -> None:
+    """Correct the rigid motion in a series of volumes or frames."""
+    _shown(claire_py.motion, **options)
 
 
 @commands.command()
@@ -288,8 +253,8 @@ def motion(series: str, quiet: bool, **options: object) -> None:
     "--landmarks", nargs=2, metavar="FIXED MOVING", help="Point tables with matching rows."
 )
 @click.option("--mask", metavar="FILE", help="Take the det J figures where this is not zero.")
-@_POINTS_IN
-@_THREADS
+@POINTS_IN
+@THREADS
 def evaluate(result: str, **options: object) -> None:
     """Score a result or any tool's ITK displacement field, and print the figures as JSON."""
     with display(quiet=True) as listener:
@@ -299,7 +264,8 @@ def evaluate(result: str, **options: object) -> None:
 @commands.command()
 @click.argument("file")
 @click.option("--json", "as_json", is_flag=True, help="Print it for a program.")
-@_POINTS_IN
+@POINTS_IN
+@STATED
 def info(file: str, as_json: bool, **options: object) -> None:
     """Say how an image, a file of points, a transform or a result is read."""
     facts = _call(claire_py.info, file, **options)
@@ -308,23 +274,23 @@ def info(file: str, as_json: bool, **options: object) -> None:
 
 @commands.command()
 @click.argument("size", metavar="N", type=int)
-@_FOLDER
-@_DEVICE
-@_SOLVING
-@_RUNNING
-def synthetic(size: int, output: str, quiet: bool, **options: object) -> None:
+@FOLDER
+@DEVICE
+@SOLVING
+@RUNNING
+def synthetic(size: int, **options: object) -> None:
     """Solve the CLAIRE paper's synthetic problem on N x N x N voxels."""
     from claire_py.workflows.synthetic import solve_synthetic
 
-    _solve(solve_synthetic, size, output=output, quiet=quiet, **options)
+    _solve(solve_synthetic, size, **options)
 
 
 @commands.command()
 @click.option(
     "-o", "--output", metavar="DIR", help="Default: claire-py-demo, which each run replaces."
 )
-@_RUNNING
-def demo(output: str | None, overwrite: bool, quiet: bool, **options: object) -> None:
+@RUNNING
+def demo(output: str | None, overwrite: bool, **options: object) -> None:
     """Register two real brains that come with the package."""
     data = Path(claire_py.__file__).parent / "demo_data"
     images = data / "icbm152.nii.gz", data / "colin27.nii.gz"
@@ -333,7 +299,6 @@ def demo(output: str | None, overwrite: bool, quiet: bool, **options: object) ->
         *images,
         output=output or "claire-py-demo",
         overwrite=overwrite or not output,
-        quiet=quiet,
         **options,
     )
 

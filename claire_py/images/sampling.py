@@ -11,19 +11,25 @@ from claire_py.errors import InputError
 from claire_py.fields.volume import Volume
 from claire_py.geometry import Array, Grid
 from claire_py.images.background import backgrounds, sample_of
+from claire_py.images.casting import stored_type
 from claire_py.io.source import Source, native
 from claire_py.maps.interpolators import KEEP_VALUES, interpolated
 from claire_py.options import INTERPOLATIONS, choose
+from claire_py.runtime.world import World
 
 _ALIASED = 2.05  # Voxels of the image, from one voxel of the output to the next.
 
 
 class Sampling(NamedTuple):
-    """how: a choice of --interpolation. fill: the value beyond the image, if not its background."""
+    """how: a choice of --interpolation. fill: the value beyond the image, if not its background.
+
+    stored: the type that the output is given in the end, if the user has chosen one.
+    """
 
     how: str = "linear"
     labels: bool = False
     fill: float | None = None
+    stored: np.dtype | None = None
 
     @classmethod
     def of(cls, interpolation: str | None, labels: bool, fill: object = None) -> "Sampling":
@@ -45,8 +51,18 @@ class Sampling(NamedTuple):
         """Labels are a palette's indices, and not its colours."""
         return (image.labels or image) if self.labels else image
 
+    def storing(
+        self, dtype: str | None, image: Source, world: World, warn: Callable[[str], None]
+    ) -> "Sampling":
+        """dtype: a choice of --dtype."""
+        if dtype is None:
+            return self
+        stored = stored_type(dtype, image, self.exact, world, warn)
+        self.require_held(image, stored)
+        return self._replace(stored=stored)
+
     def dtype(self, image: Source) -> np.dtype:
-        """Return the type of the output, before any scaling that the file may ask for."""
+        """Return the type of the values, before any scaling that the file may ask for."""
         return native(image.dtype) if self.exact and not image.intent else np.dtype(np.float32)
 
     def require_held(self, image: Source, dtype: np.dtype) -> None:

@@ -14,9 +14,15 @@ _PATIENCE = 0.3  # Seconds, in which one of two that come at once wins.
 
 
 class Claim:
-    """The first rank holds the lock. name: of a file in the folder; none for the whole of it."""
+    """The first rank holds the lock. name: of a file in the folder; none for the whole of it.
 
-    def __init__(self, folder: Path, name: str, world: World) -> None:
+    patience: seconds to wait for another writer, where one is to be expected.
+    """
+
+    def __init__(
+        self, folder: Path, name: str, world: World, patience: float | None = None
+    ) -> None:
+        self._patience = patience or _PATIENCE
         self._folder, self._target, self._world = folder, folder / name, world
         self._lock = Lock(folder, name.casefold(), PARTIAL)
 
@@ -24,7 +30,7 @@ class Claim:
         while True:
             make_folder(self._folder, ALONE)
             try:
-                taken = self._lock.take(_PATIENCE)
+                taken = self._lock.take(self._patience)
                 break
             except FileNotFoundError:  # A run that failed may just have removed its new folder.
                 if self._folder.exists():

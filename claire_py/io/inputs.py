@@ -37,6 +37,13 @@ def _paths(given: object) -> Iterator[Path]:
         yield from _paths([one.filename for one in file_map.values()])
 
 
+def names_a_file(given: Path) -> Path | None:
+    """Return the file or folder that a path means, if there is one."""
+    with contextlib.suppress(InputError):
+        return parts.split(given)[0]
+    return None
+
+
 def _companions(path: Path) -> list[Path]:
     """Return the data beside a header, or the header beside its data."""
     names = []
@@ -68,6 +75,16 @@ class Inputs:
             path / "result.h5" if (path / "result.h5").exists() else path for path in _paths(maps)
         )
         self._paths = [path.resolve() for path in (*_paths(images), *stored)]
+
+    def joined(self, others: Iterable["Inputs"]) -> "Inputs":
+        every = Inputs()
+        every._paths = list(dict.fromkeys(path for one in (self, *others) for path in one._paths))
+        return every
+
+    def within(self, folder: Path) -> list[Path]:
+        """Return those that lie in a folder, counted from there."""
+        place = folder.resolve()
+        return [path.relative_to(place) for path in self._paths if place in path.parents]
 
     def include(self, target: Path) -> bool:
         """Tell whether replacing or removing this file or folder would harm one of them."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from claire_py.geometry import Array, homogeneous
 from claire_py.io import units
-from claire_py.io.source import LPS, NO_VOXEL_SIZE, Sliceable, Source, from_array
+from claire_py.io.source import LPS, NO_VOXEL_SIZE, JpegSettings, Sliceable, Source, from_array
 
 
 class VoxelStep(NamedTuple):
@@ -35,6 +35,8 @@ class Lattice:
     palette: Array | None = None
     channel_names: Sequence[str] = ()
     notes: Sequence[str] = ()
+    tiled: bool = False
+    jpeg: JpegSettings | None = None
 
     def source(self, path: Path | str) -> Source:
         notes = list(self.notes)
@@ -44,7 +46,9 @@ class Lattice:
             str(path), self.array, self.axes, affine, colour=self.colour, assumptions=notes
         )
         named = len(self.channel_names) == source.channels and any(self.channel_names)
-        source = replace(source, unit=unit, channel_names=tuple(self.channel_names) * named)
+        names = tuple(self.channel_names) * named
+        source = replace(source, unit=unit, channel_names=names, oriented=False)
+        source = replace(source, tiled=self.tiled, jpeg=self.jpeg)
         if "t" in steps and (seconds := units.seconds(steps["t"].unit)):
             source = replace(source, time_step=(steps["t"].size * seconds, "sec"))
         return source if self.palette is None else _painted(source, self.palette)

@@ -9,11 +9,17 @@ from claire_py.io.source import LPS
 from claire_py.io.units import MILLIMETRES
 
 
-def itk_text(matrix: Array, grid: FileGrid) -> str:
+def itk_parameters(matrix: Array, grid: FileGrid) -> Array:
+    """Return those of an affine transform about zero, in the dimension that ITK gives the grid."""
     n = 2 if grid.axial_plane else 3
     lps = LPS @ matrix @ LPS
     shift = lps[:n, 3] + (lps[:2, 2] * grid.affine[2, 3] if n == 2 else 0)
-    parameters = " ".join(f"{value + 0.0:.17g}" for value in (*lps[:n, :n].ravel(), *shift))
+    return np.r_[lps[:n, :n].ravel(), shift] + 0.0
+
+
+def itk_text(matrix: Array, grid: FileGrid) -> str:
+    n = 2 if grid.axial_plane else 3
+    parameters = " ".join(f"{value:.17g}" for value in itk_parameters(matrix, grid))
     return (
         f"#Insight Transform File V1.0\n#Transform 0\nTransform: AffineTransform_double_{n}_{n}\n"
         f"Parameters: {parameters}\nFixedParameters:{' 0' * n}\n"

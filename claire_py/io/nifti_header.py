@@ -11,7 +11,7 @@ from claire_py.io.source import ONE_VOLUME, Contents
 from claire_py.io.units import MILLIMETRES
 
 ImageOrArray: TypeAlias = Any
-"""A nibabel image, or its voxels if the caller gave an array."""
+"""A nibabel image; or an array or another library's image, if the caller gave one."""
 
 ALONG_LPS = "LPS"
 """The name that we give to the intent of a vector image, if its components follow those axes."""

@@ -1,4 +1,4 @@
-"""Writes OME-Zarr 0.5, with its coarser levels."""
+"""Writes OME-Zarr 0.5 or 0.4, with its coarser levels."""
 
 import functools
 from dataclasses import dataclass
@@ -8,11 +8,14 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from claire_py import boxes
+from claire_py.errors import InputError
 from claire_py.geometry import Array, Box, FileGrid, Index, Shape
 from claire_py.io.chunked import ChunkedFile, Writable
 from claire_py.io.extras import optional
+from claire_py.io.halving import halved
 from claire_py.io.readers.zarr import OURS
 from claire_py.io.source import LPS, Contents
+from claire_py.options import ZARR_VERSIONS, choose
 from claire_py.runtime.dealing import dealt
 from claire_py.runtime.world import World
 from claire_py.stored import Json
@@ -21,6 +24,13 @@ _COARSEST_SIDE = 128
 _MICROSCOPIC = 0.05  # Voxels of fewer mm are stated in µm.
 _COLOURS = ("FF0000", "00FF00", "0000FF", "FFFFFF", "FF00FF", "00FFFF", "FFFF00")
 _TIME_UNITS = {"sec": "second", "msec": "millisecond", "usec": "microsecond"}
+
+
+def zarr_version_of(given: str | None, is_zarr: bool, remedy: str) -> str:
+    if given is not None and not is_zarr:
+        raise InputError(f"--zarr-version is about OME-Zarr; {remedy}, or drop the option")
+    choose("zarr_version", version := str(given or ZARR_VERSIONS[0]), ZARR_VERSIONS)
+    return version
 
 
 def lies_along_lps(grid: FileGrid) -> bool:
@@ -50,8 +60,15 @@ class OmeZarr:
     """labels: coarser levels pick voxels, and do not average them."""
 
     def __init__(
-        self, path: Path, grid: FileGrid, contents: Contents, dtype: DTypeLike, labels: bool
+        self,
+        path: Path,
+        grid: FileGrid,
+        contents: Contents,
+        dtype: DTypeLike,
+        labels: bool,
+        version: str,
     ) -> None:
+        self._version = version
         self._zarr, self._path, self._labels = optional("zarr", path), path, labels
         self._grid, self._contents, self._dtype = grid, contents, np.dtype(dtype)
         self._axes = "t" * (contents.frames > 1) + "c" * (contents.channels > 1)
@@ -73,8 +90,15 @@ class OmeZarr:
         return [values["tczyx".index(axis)] for axis in self._axes]
 
     def create(self) -> None:
-        group = self._zarr.open_group(str(self._path), mode="w", zarr_format=3)
-        codec = self._zarr.codecs.BloscCodec(cname="zstd", clevel=1, shuffle="shuffle")
+        form = 2 if self._version == "0.4" else 3
+        group = self._zarr.open_group(str(self._path), mode="w", zarr_format=form)
+        layout: dict[str, object]
+        if form == 2:
+            codec = {"id": "blosc", "cname": "zstd", "clevel": 1, "shuffle": 1}
+            layout = {"compressors": codec, "chunk_key_encoding": {"name": "v2", "separator": "/"}}
+        else:
+            codec = self._zarr.codecs.BloscCodec(cname="zstd", clevel=1, shuffle="shuffle")
+            layout = {"compressors": codec, "dimension_names": list(self._axes)}
         for level in range(self._count):
             level_file = self.level_file(level)
             group.create_array(
@@ -82,9 +106,8 @@ class OmeZarr:
                 shape=level_file.array.shape,
                 chunks=self._along_axes(1, 1, level_file.sides),
                 dtype=self._dtype,
-                compressors=codec,
                 fill_value=0,
-                dimension_names=list(self._axes),
+                **layout,
             )
 
     def level_file(self, level: int = 0) -> ChunkedFile:
@@ -111,20 +134,8 @@ class OmeZarr:
         first, end = boxes.corner(box) * steps, np.array([side.stop for side in box]) * steps
         source = boxes.box_of(first, np.minimum(end, finer.shape))
         for volume in range(finer.volumes):
-            chunk = finer.read(source, volume)
-            for axis in np.flatnonzero(steps > 1).tolist():
-                chunk = self._halved(np.moveaxis(chunk, axis, 0))
-                chunk = np.moveaxis(chunk, 0, axis)
+            chunk = halved(finer.read(source, volume), np.flatnonzero(steps > 1), self._labels)
             coarser.write(box, volume, chunk)
-
-    def _halved(self, chunk: Array) -> Array:
-        if self._labels or chunk.dtype.kind != "f":
-            return chunk[::2]
-        means, odd = chunk[::2].copy("K"), chunk[1::2]
-        even = means[: len(odd)]
-        # These two ignore NaN.
-        even[...] = 0.5 * np.fmin(even, odd) + 0.5 * np.fmax(even, odd)
-        return means
 
     def _attributes(self) -> Json:
         grid, contents = self._grid, self._contents
@@ -136,7 +147,7 @@ class OmeZarr:
         kinds["c"] = {"type": "channel"}
         kinds["t"] = {"type": "time"}
         kinds["t"] |= {"unit": _TIME_UNITS[time_unit]} if time_unit in _TIME_UNITS else {}
-        averaged, datasets = not self._labels and self._dtype.kind == "f", []
+        averaged, datasets = not self._labels, []
         for level, factors in enumerate(self._factors):
             shift = corner + averaged * sizes * (factors - 1) / 2
             moves = [
@@ -155,8 +166,17 @@ class OmeZarr:
         stated: dict[str, object] = {key: value for key, value in ours.items() if value}
         if not lies_along_lps(grid):
             stated |= {"directions": grid.cosines.tolist(), "origin": grid.affine[:3, 3].tolist()}
-        ome = {"version": "0.5", "multiscales": [scales], "omero": {"channels": self._channels()}}
-        return {"ome": ome} | ({OURS: stated} if stated else {})
+        version, ome = {"version": self._version}, dict[str, object]()
+        if self._version == "0.4":
+            ome["multiscales"] = [version | scales]
+            ome["omero"] = {**version, "channels": self._channels()}
+        else:
+            ome["ome"] = {
+                **version,
+                "multiscales": [scales],
+                "omero": {"channels": self._channels()},
+            }
+        return ome | ({OURS: stated} if stated else {})
 
     def _channels(self) -> list[Json]:
         contents = self._contents

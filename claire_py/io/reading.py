@@ -1,6 +1,7 @@
 """Opens whatever a user calls an image."""
 
 import math
+import numbers
 import os
 from collections.abc import Sequence
 from dataclasses import replace
@@ -16,15 +17,22 @@ from claire_py.io import limits, parts
 from claire_py.io.formats import format_of
 from claire_py.io.readers.nifti import from_nibabel
 from claire_py.io.source import NO_VOXEL_SIZE, Source, blaming, from_array
+from claire_py.io.stated import AS_IT_IS, Stated
+from claire_py.io.toolkits import ToolkitImage, from_toolkit, toolkit_of
 from claire_py.io.units import OTHER_UNIT
-from claire_py.options import require
+from claire_py.options import flag
 from claire_py.runtime.allowance import memory_per_rank
 from claire_py.runtime.sameness import require_same, require_same_content
 from claire_py.runtime.world import World
 
-ImageLike: TypeAlias = str | os.PathLike[str] | nibabel.spatialimages.SpatialImage | Array
-"""A path, a nibabel image, or an array indexed x, y, z with voxels of 1 mm."""
+ImageLike: TypeAlias = (
+    str | os.PathLike[str] | nibabel.spatialimages.SpatialImage | Array | ToolkitImage
+)
+"""A path; an image of nibabel, ANTsPy or SimpleITK; or an array indexed x, y, z, in 1 mm voxels."""
 
+ChannelChoice: TypeAlias = int | str | None
+
+_COLOURS = ("red", "green", "blue", "alpha")
 _LARGEST_VOXEL, _LONGEST_SIDE = 50, 3000  # Millimetres.
 
 
@@ -34,6 +42,7 @@ def open_image(
     role: str = "image",
     on: FileGrid | None = None,
     in_chunks: bool = False,
+    stated: Stated = AS_IT_IS,
 ) -> Source:
     """Read the header alone, where the format allows. `on`: the grid that an array lies on.
 
@@ -47,15 +56,19 @@ def open_image(
         elif isinstance(image, nibabel.spatialimages.SpatialImage):
             with blaming(name := image.get_filename() or f"the {role}"):
                 source = from_nibabel(name, image)
+        elif toolkit_of(image):
+            source = from_toolkit(f"the {role}", image)
         else:
-            source = _from_array(image, f"the {role}", on)
-        shape, array = source.file_grid.shape, isinstance(image, np.ndarray)
+            source = _from_array(image, f"the {role}", on, stated)
+        array = isinstance(image, np.ndarray)
+        source = stated.applied(source, None if array else on)
+        shape = source.file_grid.shape
         if not array and (source.held or not in_chunks):
             limits.require_memory(source.name, shape, source.dtype.itemsize, memory)
     require_same(world, source.name, (shape, source.volumes, part))
     size = math.prod(shape) * source.volumes * source.dtype.itemsize
     require_same_content(world, source.name, path, size, source.digest)
-    return _questioned(source if on is None or array else _adopting(source, on))
+    return _questioned(source if on is None or array or stated.spacing else _adopting(source, on))
 
 
 def _adopting(source: Source, on: FileGrid) -> Source:
@@ -67,7 +80,7 @@ def _adopting(source: Source, on: FileGrid) -> Source:
         steps[0] / sizes[0], steps[1] / sizes[1], atol=1e-4
     ):
         return source
-    unsized = NO_VOXEL_SIZE in source.assumptions and not np.allclose(*sizes)
+    unsized = source.unsized and not np.allclose(*sizes)
     if not unsized and np.abs(np.log(sizes[0] / sizes[1])).max() < np.log(OTHER_UNIT):
         return source
     fault = "gives no voxel size" if unsized else f"has voxels of {sizes[0, 0]:g} mm"
@@ -78,17 +91,26 @@ def _adopting(source: Source, on: FileGrid) -> Source:
     return replace(source, file_grid=grid, assumptions=notes, labels=labels)
 
 
-def _from_array(image: Array, name: str, on: FileGrid | None) -> Source:
-    if not isinstance(image, np.ndarray) or image.ndim not in (2, 3, 4):
-        raise InputError(f"{name} is no image; give a path, a nibabel image, or a 2D or 3D array")
-    if on is None:
-        return from_array(name, image, "xyzt"[: image.ndim], np.eye(4))
-    if image.shape[: on.ndim] != on.shape[: on.ndim]:
+def _from_array(image: object, name: str, on: FileGrid | None, stated: Stated) -> Source:
+    if not isinstance(image, np.ndarray) or not 2 <= image.ndim <= max(4, len(stated.axes)):
         raise InputError(
-            f"{name} has shape {image.shape}; "
-            f"give an array of shape {on.shape[: on.ndim]}, or an image"
+            f"{name} is no image; give a path, a 2D or 3D array, "
+            "or an image of nibabel, ANTsPy or SimpleITK"
         )
-    return from_array(name, image, "xyz"[: on.ndim].ljust(image.ndim, "t"), on.affine)
+    told = on.overruled if on and not stated.axes else None
+    axes = stated.axes if len(stated.axes) == image.ndim else ""
+    if on is None:
+        return replace(from_array(name, image, "xyztc"[: image.ndim], np.eye(4)), oriented=False)
+    # It may be laid out as the array was that has given the grid.
+    known = told.axes if told and told.own_axes == "xyztc"[: image.ndim] else ""
+    for names in filter(None, (axes or known, "xyz"[: on.ndim].ljust(image.ndim, "t"))):
+        lengths = dict(zip(names, image.shape, strict=False))
+        fits = tuple(lengths.get(axis, 1) for axis in "xyz") == on.shape
+        if len(names) == image.ndim and (fits or stated.spacing):
+            return from_array(name, image, names, on.affine)
+    raise InputError(
+        f"{name} has shape {image.shape}; give an array of shape {on.shape[: on.ndim]}, or an image"
+    )
 
 
 def open_single(
@@ -100,33 +122,57 @@ def open_single(
     return _one_frame(source)
 
 
-def to_register(source: Source, channel: int | None) -> Source:
+def to_register(source: Source, channel: ChannelChoice, option: str = "channel") -> Source:
     """Return the one volume, or colour picture, by which an image is to be registered."""
     if channel is not None and source.channels == 1 < source.frames:
         # NIfTI has no other place for channels than where it has frames.
         source = replace(source, frames=1, channels=source.frames)
-        source = source.noting(f"has frames and no channels; --channel picks frame {channel}")
-    return _one_frame(one_channel(source, channel))
+        source = source.noting(f"has frames and no channels; {flag(option)} picks frame {channel}")
+    return _one_frame(one_channel(source, channel, option))
 
 
-def one_channel(source: Source, channel: int | None) -> Source:
-    """An image that has only one keeps it, whatever `channel` says."""
-    require("channel", channel, -1, whole=True)
-    if source.channels == 1 or (source.colour and channel is None):
+def _number_of(source: Source, channel: int | str) -> int | None:
+    """Digits are a name only where they can be no number, as with a wavelength."""
+    word = str(channel).strip().casefold()
+    if word.isdecimal() and len(word) < 10 and int(word) < source.channels:
+        return int(word)
+    names = source.channel_names or _COLOURS[: source.channels] * source.colour
+    found = [i for i, name in enumerate(names) if name.strip().casefold() == word]
+    return found[0] if len(found) == 1 and isinstance(channel, str) else None
+
+
+def one_channel(source: Source, channel: ChannelChoice, option: str = "channel") -> Source:
+    """An image that has only one keeps it, whatever --channel says of all images."""
+    whole = isinstance(channel, numbers.Integral) and int(channel) >= 0
+    if not (channel is None or whole or (isinstance(channel, str) and channel.strip())):
+        raise InputError(f"{flag(option)} cannot be {channel!r}; give a name, or a number from 0")
+    if channel is None and (source.channels == 1 or source.colour):
         return source
-    if channel is not None and channel < source.channels:
-        return source.channel(int(channel))
+    number = None if channel is None else _number_of(source, channel)
+    if source.channels == 1:
+        require_choice(None if option == "channel" else channel, [source], option)
+        return source
+    if number is not None:
+        return source.channel(number)
     names = ", ".join(f"{i} {name!r}" for i, name in enumerate(source.channel_names))
     raise InputError(
         f"{source.name} holds {source.channels} channels{f' ({names})' * bool(names)}; "
-        f"choose one with --channel, from 0 to {source.channels - 1}"
+        f"choose one with {flag(option)}, from 0 to {source.channels - 1}"
     )
 
 
-def require_choice(channel: int | None, counts: Sequence[int]) -> None:
-    """counts: of the channels in the images that `channel` is meant for."""
-    if channel and set(counts) == {1}:
-        raise InputError(f"--channel cannot be {channel}, as there is only one; drop the option")
+def require_choice(
+    channel: ChannelChoice, sources: Sequence[Source], option: str = "channel"
+) -> None:
+    """sources: the images that `channel` is meant for."""
+    if (
+        channel is not None
+        and {source.volumes for source in sources} == {1}
+        and all(_number_of(source, channel) is None for source in sources)
+    ):
+        raise InputError(
+            f"{flag(option)} cannot be {channel}, as there is only one; drop the option"
+        )
 
 
 def _one_frame(source: Source) -> Source:
@@ -138,10 +184,13 @@ def _one_frame(source: Source) -> Source:
     return source
 
 
-def as_pictures(images: Sequence[ImageLike], sources: Sequence[Source]) -> list[Source]:
+def as_pictures(
+    images: Sequence[ImageLike], sources: Sequence[Source], named: Sequence[bool]
+) -> list[Source]:
     """An array (x, y, 3) or (x, y, 4) may hold colours or slices: say which it is taken for.
 
     It is a picture if it holds bytes, as pictures do, or is paired with a 2D image.
+    named: for each, whether its user has named its axes, which leaves no doubt.
     """
     doubtful = {
         i: image
@@ -150,6 +199,7 @@ def as_pictures(images: Sequence[ImageLike], sources: Sequence[Source]) -> list[
         and image.ndim == 3
         and image.shape[2] in (3, 4)
         and min(image.shape[:2]) > 4
+        and not named[i]
     }
     both = len(doubtful) == len(images)
     planar = [source.file_grid.grid.planar for source in sources]
@@ -160,7 +210,9 @@ def as_pictures(images: Sequence[ImageLike], sources: Sequence[Source]) -> list[
         if colour:
             note = f"has the shape {image.shape} and is taken for a colour picture"
             note += "" if any(planar) else "; give floats if it holds slices"
-            chosen[i] = from_array(name, image, "xyc", np.eye(4), colour=True, assumptions=[note])
+            affine = sources[i].file_grid.affine
+            picture = from_array(name, image, "xyc", affine, colour=True, assumptions=[note])
+            chosen[i] = replace(picture, oriented=sources[i].oriented)
         elif both:
             note = f"has the shape {image.shape} and is taken for slices; give uint8 for colours"
             chosen[i] = replace(sources[i], assumptions=[note])

@@ -44,6 +44,11 @@ class Sliceable(Protocol):
     def __getitem__(self, index: Index, /) -> ArrayLike: ...
 
 
+class JpegSettings(NamedTuple):
+    quality: int
+    subsampling: tuple[int, ...]
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Contents:
     """What the volumes of an image are. They count through the frames first, then the channels.
@@ -55,6 +60,7 @@ class Contents:
     "either" the file does not say: a displacement follows LPS, and other vectors the voxel axes.
     tensors: they are the lower triangles of symmetric matrices, along the voxel axes.
     palette: the colour (n, 3) of each label.
+    tiled, jpeg: how its TIFF is stored.
     """
 
     frames: int = 1
@@ -68,6 +74,8 @@ class Contents:
     vectors: Literal["LPS", "RAS", "either"] | None = None
     tensors: bool = False
     palette: Array | None = None
+    tiled: bool = False
+    jpeg: JpegSettings | None = None
 
     @property
     def volumes(self) -> int:
@@ -106,6 +114,7 @@ class Source(Contents):
     in_order: it is best read by one thread, plane after plane. held: it is read whole, and kept.
     cached_bytes: the most that it keeps otherwise. levels: gives the coarser copies in the file.
     format: its title. lists_vectors: to ITK, a list of numbers in each voxel is a vector.
+    lengths: of its `axes`. oriented: its format can tell where those point.
     """
 
     name: str
@@ -121,6 +130,8 @@ class Source(Contents):
     levels: Callable[[], list[StoredLevel]] = list
     format: str = ""
     lists_vectors: bool = False
+    lengths: Shape = ()
+    oriented: bool = True
 
     def __post_init__(self) -> None:
         affine, shape = self.file_grid.affine, self.file_grid.shape
@@ -132,6 +143,24 @@ class Source(Contents):
     @property
     def warnings(self) -> list[str]:
         return [f"{self.name} {note}" for note in self.assumptions]
+
+    @property
+    def unsized(self) -> bool:
+        return NO_VOXEL_SIZE in self.assumptions
+
+    @property
+    def tells_sides(self) -> bool:
+        """Whether left and right, and the other sides, are known and not assumed."""
+        return self.oriented and not any("has no orientation" in note for note in self.assumptions)
+
+    @property
+    def shows_sides(self) -> bool:
+        """Whether to mark them in a picture. A plane without a size is seldom from a scanner."""
+        return self.tells_sides and not (self.file_grid.grid.planar and self.unsized)
+
+    def on(self, grid: FileGrid) -> "Source":
+        """Return the same voxels in another place."""
+        return replace(self, file_grid=grid, labels=self.labels and self.labels.on(grid))
 
     def read_box(self, box: Box, index: int) -> Array:
         """As `read`, with one line for whatever goes wrong."""
@@ -173,6 +202,14 @@ class Source(Contents):
     def slabs(self) -> Iterator[Array]:
         """Yield all voxels of all volumes."""
         return (self.read_box(box, index) for index, box in self.slab_boxes())
+
+    def range(self) -> tuple[float, float] | None:
+        """Return the least and the greatest finite value of all volumes, if there is any."""
+        ends = []
+        for voxels in self.slabs():
+            values = voxels[np.isfinite(voxels)] if voxels.dtype.kind == "f" else voxels
+            ends += [values.min().item(), values.max().item()] if values.size else []
+        return (min(ends) + 0, max(ends) + 0) if ends else None
 
     def digest(self) -> bytes:
         """Sum up the voxels and their place."""
@@ -231,6 +268,7 @@ class Source(Contents):
             in_order=self.in_order,
             held=self.held,
             cached_bytes=self.cached_bytes,
+            oriented=self.oriented,
         )
 
 
@@ -317,4 +355,5 @@ def from_array(
         colour=colour,
         grain=tuple(chunks[axes.index(a)] if a in kept else 1 for a in "xyz") if chunks else (),
         held=getattr(array, "held", False),
+        lengths=tuple(sizes),
     )

@@ -8,12 +8,12 @@ import nibabel
 import numpy as np
 
 from claire_py.errors import InputError
-from claire_py.geometry import Array, FileGrid, Shape
+from claire_py.geometry import Array, FileGrid
 from claire_py.io.extras import optional
+from claire_py.io.ome_tiff import TIFF, TIFF_TYPES, is_tiled, tiff_axes, write_planes, write_tiles
 from claire_py.io.source import LPS, Contents
 
-PICTURES, TIFF, ITK = (".png", ".jpg", ".jpeg"), (".tif", ".tiff"), (".nrrd", ".mha")
-TIFF_TYPES = np.int32, np.uint32, np.float64, np.float32, np.int16, np.uint16, np.int8, np.uint8
+PICTURES, ITK = (".png", ".jpg", ".jpeg"), (".nrrd", ".mha")
 
 
 class Gathered(NamedTuple):
@@ -23,6 +23,7 @@ class Gathered(NamedTuple):
     voxels: Array
     grid: FileGrid
     contents: Contents
+    labels: bool
 
     def unfit(self) -> InputError:
         shape = (*self.grid.shape, self.contents.volumes)
@@ -82,49 +83,13 @@ def _picture(path: Path, image: Gathered) -> None:
     picture.save(path, quality=95)
 
 
-def _ome_metadata(axes: str, grid: FileGrid, contents: Contents) -> dict[str, object]:
-    metadata: dict[str, object] = {"axes": axes.replace("XC", "XS")}
-    sizes = zip("XYZ", grid.spacing * 1e3, strict=True)
-    metadata |= {f"PhysicalSize{axis}": float(size) for axis, size in sizes}
-    if contents.channel_names:
-        names = ["".join(filter(str.isprintable, name)) for name in contents.channel_names]
-        metadata["Channel"] = {"Name": names}
-    if contents.time_step[1] in ("sec", "msec"):
-        metadata["TimeIncrement"] = contents.time_step[0]
-        metadata["TimeIncrementUnit"] = contents.time_step[1].removesuffix("ec")
-    return metadata
-
-
-def tiff_axes(contents: Contents) -> str:
-    if contents.colour:
-        return "TZYXC"
-    return "TCZYX" if "cz" in contents.axes.replace("t", "") else "TZCYX"
-
-
-def _tiff_tags(grid: FileGrid, contents: Contents) -> dict[str, object]:
-    """ITK, and all that knows no OME, takes the pixel size from the resolution."""
-    return {
-        "ome": True,
-        "photometric": "rgb" if contents.colour else "minisblack",
-        "metadata": _ome_metadata(tiff_axes(contents), grid, contents),
-        "resolution": (10 / grid.spacing[:2]).clip(1e-9, 4e9).tolist(),
-        "resolutionunit": "CENTIMETER",
-    }
-
-
 def _tiff(path: Path, image: Gathered) -> None:
     order = ["CTZYX".index(axis) for axis in tiff_axes(image.contents)]
-    voxels = image.held_as(*TIFF_TYPES).transpose(order)
-    tags = _tiff_tags(image.grid, image.contents)
-    optional("tifffile", image.target).imwrite(path, voxels, **tags)
-
-
-def reserve_tiff(
-    path: Path, grid: FileGrid, contents: Contents, shape: Shape, dtype: np.dtype
-) -> int:
-    """Make a file of empty planes along `tiff_axes`, and return where they begin."""
-    write, tags = optional("tifffile", path).imwrite, _tiff_tags(grid, contents)
-    return write(path, shape=shape, dtype=dtype, returnoffset=True, **tags)[0]
+    voxels, grid, contents = image.held_as(*TIFF_TYPES).transpose(order), image.grid, image.contents
+    if is_tiled(grid, contents):
+        write_tiles(path, voxels, grid, contents, image.labels, np.empty)
+    else:
+        write_planes(path, voxels, grid, contents)
 
 
 def _mgz(path: Path, image: Gathered) -> None:

@@ -1,6 +1,7 @@
 """Writes images in the format that their name asks for."""
 
 import itertools
+import os
 import struct
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -15,19 +16,24 @@ from claire_py.fields.volume import Volume
 from claire_py.geometry import FileGrid, homogeneous
 from claire_py.io import store
 from claire_py.io.byte_runs import SharedFile, file_run, write_run
+from claire_py.io.extras import optional
 from claire_py.io.nifti_header import is_sheared, make_header, packed_colours
+from claire_py.io.ome_tiff import TIFF
 from claire_py.io.ome_zarr import OmeZarr
+from claire_py.io.readers.zarr import is_store
 from claire_py.io.shared_writes import writes_directly
 from claire_py.io.source import LPS, ONE_VOLUME, Contents
 from claire_py.io.staging import Staging
-from claire_py.io.whole_files import ITK, PICTURES, TIFF, WRITERS, Gathered
+from claire_py.io.whole_files import ITK, PICTURES, WRITERS, Gathered
 from claire_py.kernels import threads
 from claire_py.kernels.arrays import negated
 from claire_py.kernels.backend import CPU
+from claire_py.options import ZARR_VERSIONS
 from claire_py.runtime.dealing import at_once
+from claire_py.runtime.world import World
 
-_NIFTI = (".nii.gz", ".nii", ".hdr")
-SUFFIXES = (*_NIFTI, ".h5", ".hdf5", ".nc", ".zarr", *WRITERS)
+NIFTI = (".nii.gz", ".nii", ".hdr")
+SUFFIXES = (*NIFTI, ".h5", ".hdf5", ".nc", ".zarr", *WRITERS)
 
 
 def suffix_of(path: Path) -> str:
@@ -44,6 +50,17 @@ def files_of(target: Path) -> list[Path]:
     if target.suffix.lower() != ".hdr":
         return [target]
     return [target, target.with_suffix(".IMG" if target.suffix.isupper() else ".img")]
+
+
+def require_free(target: Path, world: World, overwrite: bool) -> None:
+    zarr = target.suffix.lower() == ".zarr"
+    with world.together():
+        if zarr:
+            optional("zarr", target)
+        if target.is_dir() and not (zarr and (is_store(target) or not any(target.iterdir()))):
+            raise InputError(f"{target} is a folder; name a file")
+        for file in filter(os.path.lexists, () if overwrite else files_of(target)):
+            raise InputError(f"{file} exists; add --overwrite, or choose another name")
 
 
 def itk_components(warp: Volume, grid: FileGrid) -> Iterator[Volume]:
@@ -75,12 +92,12 @@ def losses(target: Path, grid: FileGrid, contents: Contents) -> list[str]:
         lost.append("oblique axes, which only claire-py will find in it")
     if (
         contents.intent
-        and suffix not in (*_NIFTI, ".zarr")
+        and suffix not in (*NIFTI, ".zarr")
         and not (contents.vectors == "LPS" and suffix in ITK)
     ):
         lost.append("the directions of its components")
     notes = [f"{target} cannot hold {what}; .nii.gz can" for what in lost]
-    if suffix in _NIFTI and is_sheared(grid):
+    if suffix in NIFTI and is_sheared(grid):
         notes.append(
             f"{target} lies on a sheared grid, which ITK and ANTs cannot take from NIfTI; "
             "for them, have `apply` write .nrrd or .mha, or give it a square grid with --like"
@@ -107,13 +124,14 @@ def write_image(
     grid: FileGrid,
     contents: Contents = ONE_VOLUME,
     labels: bool = False,
+    zarr_version: str = ZARR_VERSIONS[0],
 ) -> None:
     """Write the volumes, holding one at a time where the format allows.
 
     labels: a format's coarser levels must not average them.
     """
     suffix, world, frames = suffix_of(target), staging.world, map(_on_host, frames)
-    if contents.colour and contents.frames == 1 and suffix in _NIFTI:
+    if contents.colour and contents.frames == 1 and suffix in NIFTI:
         parts = list(frames)
         if max(part.range()[1] for part in parts) <= 255:
             parts = [parts[0].holding(packed_colours([part.local for part in parts]))]
@@ -123,7 +141,9 @@ def write_image(
     dtype, frames = first.local.dtype, itertools.chain([first], frames)
     del first
     if suffix == ".zarr":
-        _write_zarr(staging, target, frames, grid, contents, dtype, labels)
+        path = staging.path(target)
+        pyramid = OmeZarr(path, grid, contents, dtype, labels, zarr_version)
+        _write_zarr(pyramid, path, frames, grid, world)
         return
     if suffix in (".h5", ".hdf5"):
         path = staging.path(target)
@@ -147,7 +167,7 @@ def write_image(
         voxels = np.stack([grid.to_file(frame.whole()).T for frame in frames])
         voxels = voxels.reshape(contents.channels, contents.frames, *grid.shape[::-1])
         with world.together():
-            path, image = staging.path(target), Gathered(target, voxels, grid, contents)
+            path, image = staging.path(target), Gathered(target, voxels, grid, contents, labels)
             if suffix not in WRITERS:
                 raise image.unfit()
             if world.leads:
@@ -160,16 +180,8 @@ def write_image(
 
 
 def _write_zarr(
-    staging: Staging,
-    target: Path,
-    frames: Iterable[Volume],
-    grid: FileGrid,
-    contents: Contents,
-    dtype: np.dtype,
-    labels: bool,
+    pyramid: OmeZarr, path: Path, frames: Iterable[Volume], grid: FileGrid, world: World
 ) -> None:
-    world, path = staging.world, staging.path(target)
-    pyramid = OmeZarr(path, grid, contents, dtype, labels)
     with world.together():
         if world.leads:
             pyramid.create()

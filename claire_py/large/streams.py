@@ -8,6 +8,7 @@ from claire_py import boxes
 from claire_py.fields.volume import Volume
 from claire_py.geometry import Array, Box, FileGrid, polar
 from claire_py.images.background import sample_in
+from claire_py.images.casting import as_stored
 from claire_py.images.sampling import Sampling
 from claire_py.io.nifti_header import ALONG_LPS
 from claire_py.io.source import LPS, LUMINANCE, ONE_VOLUME, Contents, Source, native
@@ -102,8 +103,12 @@ def carried(
         for part in turned_like(image, list(map(warp.holding, volumes(wider))), warp, grid):
             yield part.local[boxes.within(box, wider)]
 
-    make = with_directions if directed else volumes
-    return ImageStream(grid, ONE_VOLUME if grey else image, dtype, make, sampling.exact)
+    def make(box: Box) -> Iterator[Array]:
+        made = with_directions(box) if directed else volumes(box)
+        return (as_stored(chunk, sampling.stored) for chunk in made)
+
+    stored = dtype if sampling.stored is None else sampling.stored
+    return ImageStream(grid, ONE_VOLUME if grey else image, stored, make, sampling.exact)
 
 
 def of_warp(

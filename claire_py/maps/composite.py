@@ -111,6 +111,9 @@ class CompositeTransform:
 
         return CompositeTransform(list(map(moved, self.components)), backend)
 
+    def then(self, matrix: Array) -> "CompositeTransform":
+        return CompositeTransform([*self.components, matrix], self.backend)
+
     def warp(self, grid: Grid, world: World = ALONE, dtype: DTypeLike = np.float32) -> Volume:
         """Return how far it moves each node, in the world."""
         return Volume(grid, world, self._through(grid, world, np.eye(4), grid.affine, dtype))

@@ -140,6 +140,11 @@ def _followed_by(matrix: Array, warp: Volume) -> Volume:
     return warp.holding(map_points(matrix, warp.local, (matrix - np.eye(4)) @ nodes, warp.local))
 
 
+def before_its_matrix(warp: Volume, matrix: Array) -> Volume:
+    """Return the warp that gives this one if the matrix follows it."""
+    return _followed_by(np.linalg.inv(matrix), warp.holding(copied(warp.local)))
+
+
 def jacobian(warp: Volume) -> Volume:
     """Return det J of x + warp(x), from central differences of the warp as it is written."""
     halo = Halo(warp.layout, periodic=False)

@@ -145,6 +145,7 @@ def solve_with_checkpoints(
             f"{size_text(now['shape'])}, beta {now['beta']:.2g}, step {now['steps']}: mismatch "
             f"{now['relative_mismatch']:.4f}, gradient {now['relative_gradient']:.3f}, "
             f"{now['products']} products",
+            solver.share_done(now["steps"]),
         )
         if checkpoints is not None:
             checkpoints.offer(snapshot, now["steps"] > 0)

@@ -1,13 +1,14 @@
 """The two images as the stages get them, with what is dear to make from them and is shared."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from claire_py.errors import InputError
 from claire_py.fields.pyramid import pyramid
+from claire_py.fields.volume import Volume
 from claire_py.geometry import Array, Grid, move_points
 from claire_py.images.agreement import Agreement, agreement, shared_information
 from claire_py.images.prepared import PreparedImage, small_copy
@@ -28,14 +29,41 @@ _EDGE_VOXELS = {2: 40_000, 3: 150_000}  # Enough to show their main edges.
 _COPY_VOXELS = {2: 160_000, 3: 600_000}  # Half as many along each side are solved in a moment.
 
 
+@dataclass(eq=False)
+class SharedImage:
+    """The path of a fixed image that several runs use alike. The first leaves its work here."""
+
+    path: str
+    raw: Volume | None = None
+    prepared: PreparedImage | None = None
+
+    def __fspath__(self) -> str:
+        return self.path
+
+
 class Pair:
     """Each part is made when it is first used, by all ranks together.
 
     whole: this pair before `within` narrowed it.
     """
 
-    def __init__(self, sources: Sequence[Source], masks: Sequence[Source | None], run: Run) -> None:
+    def __init__(
+        self,
+        sources: Sequence[Source],
+        masks: Sequence[Source | None],
+        run: Run,
+        shared: SharedImage | None = None,
+    ) -> None:
         self.sources, self.masks, self._run = sources, masks, run
+        # A pencil of one run's ranks need not be one of the next run's.
+        self._shared = shared if run.world.size == 1 else None
+
+    def raw(self, side: int) -> Volume:
+        """Return an image in its own intensities. side: 0 for the fixed one."""
+        if side or (shared := self._shared) is None:
+            return self.sources[side].grey(self._run.world)
+        shared.raw = shared.raw or self.sources[0].grey(self._run.world)
+        return shared.raw
 
     @property
     def whole(self) -> "Pair":
@@ -44,8 +72,12 @@ class Pair:
     @cached_property
     def images(self) -> tuple[PreparedImage, PreparedImage]:
         def ready(i: int) -> PreparedImage:
-            source, run = self.sources[i], self._run
-            return PreparedImage.of(source.name, source.grey(run.world), self.masks[i], run.backend)
+            shared = None if i else self._shared
+            kept = shared.prepared if shared else None
+            found = kept or PreparedImage.of(self.sources[i].name, self.raw(i), self.masks[i])
+            if shared:
+                shared.prepared = found
+            return found.on(self._run.backend)
 
         fixed, moving = self._run.each(ready, (0, 1))
         return fixed, moving

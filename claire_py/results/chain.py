@@ -2,7 +2,8 @@
 
 import functools
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,8 +13,10 @@ from claire_py.errors import InputError
 from claire_py.fields.volume import Volume
 from claire_py.geometry import Array, FileGrid, Grid, require_one_dimension
 from claire_py.images.background import sample_of
+from claire_py.images.casting import as_stored
 from claire_py.images.sampling import Sampling, aliasing, footprint
 from claire_py.io.source import Source
+from claire_py.io.stated import AS_IT_IS
 from claire_py.kernels.backend import CPU, Backend
 from claire_py.large import paging, streams
 from claire_py.large.scratch import Scratch
@@ -78,6 +81,9 @@ class Chain:
             self._steps.append(_PlacedLink(link, backwards != inverse))
             if len(opened) > 1:
                 self._require(0, f"a chain of {len(maps)} maps", ", or take it in several steps")
+        self._like = like and AS_IT_IS.applied(
+            replace(like, assumptions=[]), self._steps[-1].target
+        )
 
     def _need(self, more: float) -> int:
         """Return each rank's peak, if all together hold so many bytes beside the stored maps."""
@@ -102,7 +108,8 @@ class Chain:
 
     @property
     def assumptions(self) -> list[str]:
-        return [f"{link.name} {note}" for link, _ in self._steps for note in link.assumptions]
+        notes = [f"{link.name} {note}" for link, _ in self._steps for note in link.assumptions]
+        return notes + (self._like.warnings if self._like else [])
 
     def output_grid(self) -> FileGrid:
         if self.target is None:
@@ -143,10 +150,13 @@ class Chain:
         assert warp is not None
         return warp
 
+    @property
+    def matrix(self) -> Array:
+        """The product of the links' linear parts, once they are placed."""
+        return functools.reduce(np.matmul, (step.matrix for step in self._steps))
+
     def footprint(self, image: Source) -> Array:
-        """As the links' linear parts give it, once they are placed."""
-        matrix = functools.reduce(np.matmul, (step.matrix for step in self._steps))
-        return footprint(image.file_grid.grid, matrix, self.output_grid().grid)
+        return footprint(image.file_grid.grid, self.matrix, self.output_grid().grid)
 
     def notes(self, image: Source, sampling: Sampling) -> list[str]:
         """Return the warnings about an image that has been carried."""
@@ -155,15 +165,18 @@ class Chain:
             return notes
         return notes + aliasing(image.name, self.footprint(image), "add --interpolation area")
 
+    def _bytes_of_warp(self) -> float:
+        size = self.output_grid().grid.size
+        largest = max(link.voxels(inverse) for link, inverse in self._steps)
+        return memory.FILES * max(size, largest) + 2 * memory.FIELD * size * (len(self._steps) > 1)
+
     def _bytes_whole(self, image: Source, sampling: Sampling, gathered: bool) -> float:
         """Return what all ranks need for `carried`. gathered: each gets the whole output."""
         size, width = self.output_grid().grid.size, sampling.dtype(image).itemsize
-        largest = max(link.voxels(inverse) for link, inverse in self._steps)
-        maps = memory.FILES * max(size, largest) + 2 * memory.FIELD * size * (len(self._steps) > 1)
         read = _COPIES * width * image.file_grid.grid.size * (1 + image.held * image.volumes)
         more = _TURNING * bool(image.intent) + width * image.channels * image.colour
         more += _GATHERED_COPIES * width * image.volumes * self.world.size * gathered
-        return max(maps, read + (memory.FIELD + 2 * width + more) * size)
+        return max(self._bytes_of_warp(), read + (memory.FIELD + 2 * width + more) * size)
 
     def carried(
         self, image: Source, sampling: Sampling, gathered: bool = False, alternative: str = ""
@@ -191,10 +204,17 @@ class Chain:
                 moved.local.clip(0, max(frame.range()[1], fill), out=moved.local)
             return moved
 
-        frames = map(carry, range(image.volumes))
+        frames: Iterable[Volume] = map(carry, range(image.volumes))
         if image.intent:
-            return iter(streams.turned_like(image, list(frames), warp, grid))
-        return frames
+            frames = streams.turned_like(image, list(frames), warp, grid)
+        return map(lambda one: one.holding(as_stored(one.local, sampling.stored)), frames)  # noqa: C417
+
+    def whole_warp(self) -> Volume:
+        """Return how far all the links together move each node of the output's grid."""
+        grid = self.output_grid().grid
+        self._connect(None)
+        self._require(self._bytes_of_warp(), "composing these maps", ", or write it to a file")
+        return self._warp(grid)
 
     @property
     def _periodic(self) -> bool:
@@ -236,10 +256,17 @@ class Chain:
             )
         return need <= have
 
-    def streamed(
-        self, image: Source, sampling: Sampling, scratch: Scratch, backend: Backend = CPU
-    ) -> ImageStream:
-        """As `carried`, chunk by chunk."""
+    @property
+    def warp_is_large(self) -> bool:
+        """Whether the whole warp is better made chunk by chunk."""
+        large = memory.streams(self.world, self.output_grid().grid.size)
+        tight = self._need(self._bytes_of_warp()) > memory_per_rank(self.world)
+        return (large or tight) and not self._periodic
+
+    def in_chunks(
+        self, image: Source | None, scratch: Scratch, backend: Backend = CPU
+    ) -> CompositeTransform:
+        """Return the whole map, so that each rank can move any chunk of the output's grid."""
         for number, file in enumerate(self._files):
             assert isinstance(file.field, Source)
             file.field = paging.paged(file.field, scratch, f"field{number}")
@@ -255,10 +282,15 @@ class Chain:
         components += [
             component for link, inverse in others for component in link.components(inverse, False)
         ]
+        return CompositeTransform(components).on(backend)
+
+    def streamed(
+        self, image: Source, sampling: Sampling, scratch: Scratch, backend: Backend = CPU
+    ) -> ImageStream:
+        """As `carried`, chunk by chunk."""
+        composite = self.in_chunks(image, scratch, backend)
         image, area = paging.paged(image, scratch, "input"), self.footprint(image)
-        return streams.carried(
-            CompositeTransform(components).on(backend), image, grid, sampling, self.world, area
-        )
+        return streams.carried(composite, image, self.output_grid(), sampling, self.world, area)
 
     def require_room_for(self, name: str, held: float) -> None:
         """Refuse points of which each rank would hold so many bytes, beside the maps."""

@@ -7,7 +7,7 @@ from typing import NotRequired, TypedDict, cast
 import numpy as np
 
 from claire_py.fields.volume import Volume
-from claire_py.geometry import FileGrid
+from claire_py.geometry import FileGrid, Overruled
 from claire_py.io.hdf5_files import has_entry
 from claire_py.io.raw import RawArray
 from claire_py.io.readers.zarr import is_store
@@ -24,12 +24,19 @@ from claire_py.maps.deformation import (
 )
 from claire_py.maps.mapping import Mapping
 from claire_py.results.finished import Registration
-from claire_py.results.ownership import warped_in
+from claire_py.results.ownership import image_in
 from claire_py.results.report.contents import Report
 from claire_py.runtime.world import World
 
 NAME = "result.h5"
 _CONFIDENCE = "confidence"
+
+
+class _StoredHeader(TypedDict):
+    own_axes: str
+    axes: str
+    affine: list[list[float]]
+    turned: bool
 
 
 class _StoredGrid(TypedDict):
@@ -38,6 +45,7 @@ class _StoredGrid(TypedDict):
     ndim: int
     unit: str
     form: int
+    overruled: NotRequired[_StoredHeader]
 
 
 class _StoredStep(TypedDict):
@@ -57,6 +65,25 @@ class _Description(TypedDict):
     matrix: list[list[float]]
     deformations: list[_StoredStep]
     report: Report
+
+
+def _stored_grid(g: FileGrid) -> _StoredGrid:
+    stored = _StoredGrid(
+        shape=list(g.shape), affine=g.affine.tolist(), ndim=g.ndim, unit=g.unit, form=g.form
+    )
+    if told := g.overruled:
+        stored["overruled"] = _StoredHeader(
+            own_axes=told.own_axes, axes=told.axes, affine=told.affine.tolist(), turned=told.turned
+        )
+    return stored
+
+
+def _restored_grid(g: _StoredGrid) -> FileGrid:
+    grid = FileGrid(tuple(g["shape"]), np.array(g["affine"]), g["ndim"], g["unit"], g["form"])
+    if not (told := g.get("overruled")):
+        return grid
+    overruled = Overruled(told["own_axes"], told["axes"], np.array(told["affine"]), told["turned"])
+    return replace(grid, overruled=overruled)
 
 
 def write_result(staging: Staging, folder: Path, finished: Registration) -> None:
@@ -85,15 +112,9 @@ def write_result(staging: Staging, folder: Path, finished: Registration) -> None
             kind="velocity", time=d.time, periodic=d.periodic, squarings=d.squarings, field=name
         )
 
-    fixed, moving = (
-        _StoredGrid(
-            shape=list(g.shape), affine=g.affine.tolist(), ndim=g.ndim, unit=g.unit, form=g.form
-        )
-        for g in (finished.fixed, finished.moving)
-    )
     description = _Description(
-        fixed=fixed,
-        moving=moving,
+        fixed=_stored_grid(finished.fixed),
+        moving=_stored_grid(finished.moving),
         matrix=finished.mapping.matrix.tolist(),
         deformations=[step(d) for d in finished.mapping.deformations],
         report=finished.report,
@@ -119,11 +140,7 @@ def read_result(path: Path, world: World) -> Registration:
     path = path if path.suffix == ".h5" and not path.is_dir() else path / NAME
     stored, fields, details = read_store(path, world, "result")
     description = cast(_Description, stored)
-    fixed, moving = (
-        FileGrid(tuple(g["shape"]), np.array(g["affine"]), g["ndim"], g["unit"], g["form"])
-        for g in (description["fixed"], description["moving"])
-    )
-
+    fixed, moving = _restored_grid(description["fixed"]), _restored_grid(description["moving"])
     made: dict[str, Deformation] = {}
 
     def shared(step: _StoredStep) -> Deformation:
@@ -147,8 +164,11 @@ def read_result(path: Path, world: World) -> Registration:
     steps = tuple(map(shared, description["deformations"]))
     mapping = Mapping(world, fixed.grid, np.array(description["matrix"]), steps)
     confidence = fields[_CONFIDENCE].replicated() if _CONFIDENCE in fields else None
-    report, warped = description["report"], warped_in(path.parent)
-    return Registration(mapping, fixed, moving, report, warped, confidence=confidence)
+    warped, back = (image_in(path.parent, stem) for stem in ("warped", "inverse_warped"))
+    report = description["report"]
+    return Registration(
+        mapping, fixed, moving, report, warped, confidence=confidence, inverse_warped=back
+    )
 
 
 def follow(finished: Registration, folder: Path) -> None:

@@ -3,15 +3,19 @@
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+import numpy as np
+
 from claire_py.errors import InputError
 from claire_py.fields.volume import Volume
-from claire_py.geometry import FileGrid
-from claire_py.images.sampling import warped_image
+from claire_py.geometry import Array, FileGrid
+from claire_py.images.casting import as_stored
+from claire_py.images.sampling import Sampling, warped_image
 from claire_py.io.inputs import Inputs
 from claire_py.io.reading import open_image
 from claire_py.io.source import Source
 from claire_py.kernels.backend import CPU
-from claire_py.maps.mapping import Mapping
+from claire_py.maps.mapping import Mapping, jacobian
+from claire_py.pose.verdict import ALIGNED, FAILED
 from claire_py.results.confidence import confidence_on
 from claire_py.results.report.contents import Report
 from claire_py.results.report.viewer import SliceSheet
@@ -23,6 +27,7 @@ from claire_py.runtime.world import World
 class Registration:
     """warped: the moving image on the fixed grid, or its file; or, if that is too large to hold,
     the moving image itself. sheet: the page's pictures. inputs: saving must spare them.
+    inverse_warped: the fixed image, or the file that has it on the moving grid.
     confidence: a `Confidence.field`. Results before format 7 have none.
     """
 
@@ -34,22 +39,35 @@ class Registration:
     sheet: SliceSheet | None = None
     confidence: Volume | None = None
     inputs: Inputs = field(default_factory=Inputs)
+    inverse_warped: Volume | Path | Source | None = None
 
     @property
     def world(self) -> World:
         return self.mapping.world
 
     @property
-    def fill(self) -> float | None:
-        """What the user wants `warped` to have beyond the moving image."""
-        return None if (stated := self.report.get("fill")) is None else float(stated)
+    def sampling(self) -> Sampling:
+        """What the user wants `warped` to have beyond the moving image, and to be stored in."""
+        fill, dtype = self.report.get("fill"), self.report.get("dtype")
+        stored = None if dtype is None else np.dtype(dtype)
+        return Sampling(fill=None if fill is None else float(fill), stored=stored)
+
+    @property
+    def outcome(self) -> str:
+        """The first reports have no evidence, and know no doubt."""
+        if evidence := self.report.get("evidence"):
+            return evidence["outcome"]
+        return ALIGNED if self.report["looks_aligned"] else FAILED
 
     def at_home(self) -> "Registration":
         """Return it with nothing on a GPU."""
         if self.mapping.backend is CPU:
             return self
-        warped = self.warped.at_home() if isinstance(self.warped, Volume) else self.warped
-        return replace(self, mapping=self.mapping.at_home(), warped=warped)
+        warped, back = (
+            one.at_home() if isinstance(one, Volume) else one
+            for one in (self.warped, self.inverse_warped)
+        )
+        return replace(self, mapping=self.mapping.at_home(), warped=warped, inverse_warped=back)
 
     @property
     def in_chunks(self) -> bool:
@@ -75,15 +93,39 @@ class Registration:
     def confidence_volume(self) -> Volume:
         return confidence_on(self.stored_confidence(), self.fixed.grid, self.world)
 
+    def log_jacobian(self) -> Volume:
+        det = jacobian(self.warp()).on(CPU)
+        return det.holding(log_of_deformation(det.local, self.mapping.matrix))
+
     def warped_volume(self) -> Volume:
-        if isinstance(self.warped, Path):
-            return open_image(self.warped, self.world).frame(self.world)
-        if isinstance(self.warped, Source):
-            warp = self.warp()
-            memory.require(self.world, self.moving.grid.size, memory.FILES, self.warped.name)
-            return warped_image(self.warped.grey(self.world), warp, self.fill)
-        if self.warped is None:
+        image, sampling = self.warped, self.sampling
+        if not isinstance(image, Volume):
+            image = self._carried(image, False, sampling.fill)
+        if sampling.stored is None:
+            return image
+        return (image := image.on(CPU)).holding(as_stored(image.local, sampling.stored))
+
+    def inverse_warped_volume(self) -> Volume:
+        return self._carried(self.inverse_warped, True, None)
+
+    def _carried(
+        self, image: Volume | Path | Source | None, inverse: bool, fill: float | None
+    ) -> Volume:
+        if isinstance(image, Path):
+            return open_image(image, self.world).frame(self.world)
+        if image is None:
+            name, side = ("inverse_warped", "fixed") if inverse else ("warped", "moving")
             raise InputError(
-                "the result's folder holds no warped image; use apply on the moving image"
+                f"the result's folder holds no {name} image; use apply on the {side} image"
             )
-        return self.warped
+        warp = self.warp(inverse)
+        if isinstance(image, Source):
+            memory.require(self.world, image.file_grid.grid.size, memory.FILES, image.name)
+            image = image.grey(self.world)
+        return warped_image(image.on(warp.backend), warp, fill, self.mapping.periodic)
+
+
+def log_of_deformation(det: Array, matrix: Array) -> Array:
+    """Return log det J without the matrix's share; NaN where the map folds."""
+    own = det / np.float32(np.linalg.det(matrix))
+    return np.log(own, out=np.full_like(own, np.nan), where=own > 0)

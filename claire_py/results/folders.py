@@ -61,9 +61,10 @@ class Folder:
         inputs: Inputs,
         overwrite: bool,
         resume: bool = False,
+        patience: float | None = None,
     ) -> None:
         self.path, self.world, self.inputs, self.resume = path, world, inputs, resume
-        self.draft, self._claim = Scratch(path / DRAFT, world), Claim(path, "", world)
+        self.draft, self._claim = Scratch(path / DRAFT, world), Claim(path, "", world, patience)
         self._kind, self._overwrite, self._adding = kind, overwrite, False
         self._checkpoint = path / checkpoint.NAME
 

@@ -8,6 +8,7 @@ from functools import cached_property, reduce
 from pathlib import Path
 
 import numpy as np
+from nibabel.spatialimages import SpatialImage
 
 from claire_py.boxes import box_of
 from claire_py.errors import InputError
@@ -18,6 +19,7 @@ from claire_py.io.formats import holds_image
 from claire_py.io.matrices import checked_matrix, from_convention
 from claire_py.io.reading import open_image
 from claire_py.io.source import Source
+from claire_py.io.toolkits import toolkit_of
 from claire_py.io.transforms.reading import is_itk_hdf5, read_transform
 from claire_py.io.transforms.transform import TransformFile
 from claire_py.kernels.backend import Backend
@@ -328,6 +330,8 @@ def open_link(given: Given, world: World, convention: str | None = None) -> Link
 def _open(given: Given, world: World, convention: str | None) -> Link:
     if isinstance(given, Registration):
         return ResultLink(given)
+    if toolkit_of(given) or isinstance(given, SpatialImage):
+        return FieldLink.read(open_image(given, world, "field"), world)
     if not isinstance(given, str | os.PathLike):
         return MatrixLink("the matrix", checked_matrix(given, "the matrix"))
     path = Path(given)

@@ -1,7 +1,5 @@
 """The two kinds of map that `evaluate` scores: a result, and any tool's displacement field."""
 
-from pathlib import Path
-
 import numpy as np
 
 from claire_py.errors import InputError
@@ -14,7 +12,7 @@ from claire_py.maps.displacement import Displacement
 from claire_py.maps.mapping import regrid, regrid_vectors, resample
 from claire_py.results.chain import Chain
 from claire_py.results.finished import Registration
-from claire_py.results.links import CompositeLink, FieldLink, ResultLink, open_link
+from claire_py.results.links import CompositeLink, FieldLink, Given, ResultLink, open_link
 from claire_py.runtime.world import World
 
 
@@ -83,14 +81,15 @@ class ScoredField:
 Scored = ScoredResult | ScoredField
 
 
-def open_scored(path: Path, world: World) -> Scored:
-    link = open_link(path, world)
+def open_scored(given: Given, world: World) -> Scored:
+    link = open_link(given, world)
     if isinstance(link, CompositeLink) and link.fixed:
         link = link.as_field(link.fixed, world)
     if isinstance(link, FieldLink):
         return ScoredField(link)
     if not isinstance(link, ResultLink):
         raise InputError(
-            f"{path} is no ITK displacement field; give one, or the folder that `register` wrote"
+            f"{link.name} is no ITK displacement field; "
+            "give one, or the folder that `register` wrote"
         )
     return ScoredResult(link.finished)

@@ -10,17 +10,20 @@ from typing import cast
 from isal import isal_zlib
 
 from claire_py.io.staging import PARTIAL
-from claire_py.options import FORMATS
+from claire_py.options import FORMATS, OUTPUTS
 from claire_py.results.outputs import PAGE, REPORT, Outputs
 from claire_py.stored import Json
 
-SUBJECTS = "subjects"
+SUBJECTS, SUMMARY = "subjects", "summary.csv"
 JOURNAL = f"{PARTIAL}files.json"
 """Lists the old files and the new ones while they change places, when there is no report."""
 
 OF_RESULT = Outputs.possible_names()
 OF_MOTION = ("corrected.nii.gz", "motion.tsv", "corrected.bvec", PAGE, REPORT)
-OF_TEMPLATE = ("template.nii.gz", PAGE, REPORT)
+OF_TEMPLATE = ("template.nii.gz", SUMMARY, PAGE, REPORT)
+OF_BATCH = (SUMMARY, PAGE, REPORT)
+OF_LABELLING = ("labels.nii.gz", "volumes.csv", *OF_BATCH)
+_UNLISTED = Outputs.possible_names((*OUTPUTS, "velocity", "fsl"))  # All that formats before 5 had.
 
 _PIECES, _PIECE = 32, 1 << 14
 _CLOCKS_APART = 5.0  # Seconds.
@@ -75,8 +78,8 @@ def _recorded(folder: Path, names: Iterable[str]) -> set[str]:
             REPORT,
             *(name for name in there if name in files and _has(folder / name, [files[name]])),
         }
-    kind = OF_TEMPLATE if SUBJECTS in report else OF_MOTION if "series" in report else OF_RESULT
-    there = [name for name in there if not name.startswith("confidence.")]  # None wrote one.
+    kind = OF_TEMPLATE if SUBJECTS in report else OF_MOTION if "series" in report else _UNLISTED
+    there = [name for name in there if name != SUMMARY]
     return {name for name in there if name in kind and _as_old_as(folder / name, report)}
 
 
@@ -100,8 +103,8 @@ def owned(folder: Path, kind: Collection[str]) -> set[str]:
     return {name for name in there if name in own or _has(folder / name, journal.get(name))}
 
 
-def warped_in(folder: Path) -> Path | None:
-    """Return the warped image of the folder's result, and not a file that only has such a name."""
-    files, names = report_in(folder).get("files"), [f"warped.{suffix}" for suffix in FORMATS]
-    listed = [name for name in names if name in files] if isinstance(files, dict) else names
+def image_in(folder: Path, stem: str) -> Path | None:
+    """Return an image of the folder's result, and not a file that only has such a name."""
+    files, names = report_in(folder).get("files"), [f"{stem}.{suffix}" for suffix in FORMATS]
+    listed = [name for name in names if name in (files if isinstance(files, dict) else _UNLISTED)]
     return next(filter(Path.exists, (folder / name for name in listed)), None)

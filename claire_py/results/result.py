@@ -2,18 +2,23 @@
 
 import os
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from claire_py.fields.volume import Volume
 from claire_py.geometry import Array, FileGrid
+from claire_py.images.casting import type_name
 from claire_py.images.sampling import Sampling
 from claire_py.io.landmarks import checked_points
 from claire_py.io.nifti_header import ImageOrArray, packed_colours, to_nibabel
 from claire_py.io.reading import ImageLike, open_image
 from claire_py.io.source import ONE_VOLUME, Contents, Source
+from claire_py.io.stated import Spacing, Stated
+from claire_py.io.toolkits import Toolkit, to_toolkit, toolkit_of
 from claire_py.io.writing import as_field, itk_components
 from claire_py.maps.mapping import jacobian
 from claire_py.results.chain import Chain
@@ -26,19 +31,32 @@ from claire_py.runtime.launch import join
 from claire_py.runtime.sameness import require_same_call
 from claire_py.runtime.world import Communicator, World
 
+ImageKind = Literal["nibabel", "array"] | Toolkit
+
 
 class Result:
     """The map from the fixed image's space to the moving image's. `register` and `load` make it.
 
-    Images come as nibabel images, or as arrays if the fixed image was one. Under MPI all ranks
-    must use a result together, and each gets the whole image; `save` gathers nothing.
+    Images come in the kind that `register` was given, and for files as nibabel's. Under MPI all
+    ranks must use a result together, and each gets the whole image; `save` gathers nothing.
     """
 
     def __init__(
-        self, finished: Registration, arrays: bool = False, colours: Source | None = None
+        self,
+        finished: Registration,
+        kinds: Sequence[ImageKind] = ("nibabel", "nibabel"),
+        colours: Source | None = None,
     ) -> None:
-        """colours: the moving picture, if `warped` is to keep its colours."""
-        self._finished, self._arrays, self._colours = finished, arrays, colours
+        """kinds: of the images on the fixed grid, and on the moving one.
+
+        colours: the moving picture, if `warped` is to keep its colours.
+        """
+        self._finished, self._kinds, self._colours = finished, kinds, colours
+
+    @property
+    def verdict(self) -> str:
+        """One of "aligned", "uncertain" and "failed". The report's verdict says why."""
+        return self._finished.outcome
 
     @property
     def report(self) -> Report:
@@ -54,32 +72,48 @@ class Result:
         """The linear stages' 4×4 matrix, from fixed to moving RAS millimetres."""
         return self._finished.mapping.matrix.copy()
 
+    def _on_fixed(self, volume: Volume) -> ImageOrArray:
+        return as_image([volume], self._finished.fixed, self._kinds[0])
+
     @property
     def warped(self) -> ImageOrArray:
         """The moving image on the fixed grid."""
         finished, picture = self._finished, self._colours
         if picture is None:
-            return _image([finished.warped_volume()], finished.fixed, self._arrays)
-        colours = list(
-            Chain([finished], finished.world).carried(picture, Sampling(fill=finished.fill))
-        )
-        return _image(colours, finished.fixed, self._arrays, picture)
+            return self._on_fixed(finished.warped_volume())
+        colours = list(Chain([finished], finished.world).carried(picture, finished.sampling))
+        return as_image(colours, finished.fixed, self._kinds[0], picture)
+
+    @property
+    def inverse_warped(self) -> ImageOrArray:
+        """The fixed image on the moving grid."""
+        finished = self._finished
+        return as_image([finished.inverse_warped_volume()], finished.moving, self._kinds[1])
 
     @property
     def warp(self) -> ImageOrArray:
         """The whole map, as warp.nii.gz holds it: an ITK displacement field in LPS millimetres."""
-        warp, grid = self._finished.warp(), self._finished.fixed
-        return _image(list(itk_components(warp, grid)), grid, self._arrays, as_field(grid))
+        return as_field_image(self._finished.warp(), self._finished.fixed, self._kinds[0])
+
+    @property
+    def inverse_warp(self) -> ImageOrArray:
+        """Its inverse, in the same form, on the moving grid."""
+        return as_field_image(self._finished.warp(True), self._finished.moving, self._kinds[1])
 
     @property
     def jacobian(self) -> ImageOrArray:
         """det J of the whole map, on the fixed grid."""
-        return _image([jacobian(self._finished.warp())], self._finished.fixed, self._arrays)
+        return self._on_fixed(jacobian(self._finished.warp()))
+
+    @property
+    def log_jacobian(self) -> ImageOrArray:
+        """log det J of the deformation alone, on the fixed grid."""
+        return self._on_fixed(self._finished.log_jacobian())
 
     @property
     def confidence(self) -> ImageOrArray:
         """How far the images bear the map out, from 0 to 1, on the fixed grid."""
-        return _image([self._finished.confidence_volume()], self._finished.fixed, self._arrays)
+        return self._on_fixed(self._finished.confidence_volume())
 
     def apply(
         self,
@@ -91,6 +125,10 @@ class Result:
         like: ImageLike | None = None,
         interpolation: str | None = None,
         fill: float | None = None,
+        dtype: DTypeLike | None = None,
+        spacing: Spacing | None = None,
+        orientation: str | None = None,
+        axes: str | None = None,
     ) -> ImageOrArray:
         """Carry an image or a series from moving to fixed space, or back if `inverse`.
 
@@ -99,7 +137,8 @@ class Result:
         """
         sampling = Sampling.of(interpolation, labels, fill)
         chain = chain_of(self, then, like, inverse, self._finished.world)
-        return carried_image(chain, image, sampling)
+        stated = Stated.of(spacing, orientation, axes)
+        return carried_image(chain, image, sampling, stated, type_name(dtype))
 
     def apply_to_points(
         self, points: ArrayLike, *, inverse: bool = False, then: "Map | Sequence[Map]" = ()
@@ -114,12 +153,13 @@ class Result:
         *,
         format: str = "nii.gz",
         save: str | Sequence[str] | None = None,
+        zarr_version: str | None = None,
         overwrite: bool = False,
     ) -> None:
         """Write the files that `save` lists, and always result.h5 and report.json."""
         asked = {"output": folder, "format": format, "save": save, "overwrite": overwrite}
-        require_same_call(self._finished.world, "save", asked)
-        save_anew(self._finished, Path(folder), Outputs.of(format, save), overwrite)
+        require_same_call(self._finished.world, "save", asked | {"zarr_version": zarr_version})
+        save_anew(self._finished, Path(folder), Outputs.of(format, save, zarr_version), overwrite)
 
     def _repr_html_(self) -> str | None:
         return self._finished.sheet.overview() if self._finished.sheet else None
@@ -150,25 +190,50 @@ def chain_of(
     return Chain([unwrapped(m) if isinstance(m, Result) else m for m in maps], world, inverse, grid)
 
 
+def kind_of(*images: object) -> ImageKind:
+    """Return the kind in which to answer for the first. A path leaves that to the others."""
+    if isinstance(images[0], np.ndarray):
+        return "array"
+    held = [image for image in images if not isinstance(image, str | os.PathLike | None)]
+    return (toolkit_of(held[0]) if held else None) or "nibabel"
+
+
 def carried_image(
-    chain: Chain, image: ImageLike, sampling: Sampling, warn: Callable[[str], None] | None = None
+    chain: Chain,
+    image: ImageLike,
+    sampling: Sampling,
+    stated: Stated,
+    dtype: str | None,
+    warn: Callable[[str], None] = lambda _: None,
 ) -> ImageOrArray:
-    opened = sampling.opened(open_image(image, chain.world, on=chain.source))
-    frames, as_array = list(chain.carried(opened, sampling, True)), isinstance(image, np.ndarray)
-    if warn is not None:
-        for note in chain.notes(opened, sampling):
-            warn(note)
-    if opened.packed and opened.frames == 1:
+    opened = sampling.opened(open_image(image, chain.world, on=chain.source, stated=stated))
+    sampling, kind = sampling.storing(dtype, opened, chain.world, warn), kind_of(image)
+    frames = list(chain.carried(opened, sampling, True))
+    for note in chain.notes(opened, sampling):
+        warn(note)
+    if (
+        opened.packed
+        and opened.frames == 1
+        and (sampling.stored is None or sampling.stored == np.uint8)
+    ):
         packed = frames[0].holding(packed_colours([frame.local for frame in frames]))
-        return _image([packed], chain.output_grid(), as_array)
-    return _image(frames, chain.output_grid(), as_array, opened)
+        return as_image([packed], chain.output_grid(), kind)
+    contents = opened if sampling.stored is None else replace(opened, dtype=sampling.stored)
+    return as_image(frames, chain.output_grid(), kind, contents)
 
 
-def _image(
-    frames: list[Volume], grid: FileGrid, as_array: bool, contents: Contents = ONE_VOLUME
+def as_field_image(warp: Volume, grid: FileGrid, kind: ImageKind) -> ImageOrArray:
+    return as_image(list(itk_components(warp, grid)), grid, kind, as_field(grid))
+
+
+def as_image(
+    frames: list[Volume], grid: FileGrid, kind: ImageKind, contents: Contents = ONE_VOLUME
 ) -> ImageOrArray:
-    image = to_nibabel([frame.whole() for frame in frames], grid, contents)
-    if not as_array:
+    volumes = [frame.whole() for frame in frames]
+    if kind != "nibabel" and kind != "array":
+        return to_toolkit(kind, volumes, grid, contents)
+    image = to_nibabel(volumes, grid, contents)
+    if kind == "nibabel":
         return image
     shape = grid.shape[: grid.ndim] + (len(frames),) * (len(frames) > 1)
     return np.asarray(image.dataobj).reshape(shape)

@@ -10,8 +10,8 @@ from claire_py.advice import fitted
 from claire_py.fields.volume import Volume
 from claire_py.geometry import Array, FileGrid
 from claire_py.images.agreement import Agreement, agreement
-from claire_py.images.sampling import warped_image
-from claire_py.io.source import NO_VOXEL_SIZE, Source
+from claire_py.images.sampling import Sampling, warped_image
+from claire_py.io.source import Source
 from claire_py.kernels.backend import CPU, Backend
 from claire_py.large.chunks import survey_in_chunks
 from claire_py.large.coarse import LargePair
@@ -30,16 +30,20 @@ from claire_py.pose.ranking import Pose
 from claire_py.pose.verdict import Verdict
 from claire_py.results.confidence import confidence_of
 from claire_py.results.finished import Registration
+from claire_py.results.likeness import anatomy_in, likeness_of, sketched
+from claire_py.results.report import crops
 from claire_py.results.report.contents import Report, provenance
+from claire_py.results.report.facing import Facing
 from claire_py.results.report.resources import resources
-from claire_py.results.report.slices import Slicer
+from claire_py.results.report.slices import GLANCE_PIXELS, Slicer, middle_planes
+from claire_py.results.report.viewer import SliceSheet
 from claire_py.runtime.run import Run
-from claire_py.runtime.world import World
 from claire_py.solver.history import summed
 from claire_py.stored import Json
 
 _COMPARED_VOXELS = {2: 20_000, 3: 300_000}  # Of the copies whose edges are compared.
 _STRAY_LANDMARKS = 0.03  # Of the longest side.
+_USUAL = Sampling()
 _RANGE = 0.5, 99.9  # Percentiles.
 
 
@@ -52,9 +56,20 @@ class InputImage(NamedTuple):
     oriented: bool = True
 
     @classmethod
-    def of(cls, source: Source, world: World, backend: Backend = CPU) -> "InputImage":
-        oriented = not (source.file_grid.grid.planar and NO_VOXEL_SIZE in source.assumptions)
-        return cls(source.name, source.file_grid, source.grey(world).on(backend), oriented)
+    def of(cls, source: Source, image: Volume, backend: Backend = CPU) -> "InputImage":
+        return cls(source.name, source.file_grid, image.on(backend), source.shows_sides)
+
+    @property
+    def facing(self) -> Facing:
+        return Facing.of(self.grid, self.oriented)
+
+
+def as_reported(sampling: Sampling) -> dict[str, str | None]:
+    """Return what a report says of the user's wishes for `warped`."""
+    return {
+        "fill": None if sampling.fill is None else repr(sampling.fill),
+        "dtype": None if sampling.stored is None else sampling.stored.name,
+    }
 
 
 def conclude(
@@ -69,11 +84,11 @@ def conclude(
     given: InitialMap = FROM_HEADERS,
     landmarks: LandmarkPairs | None = None,
     large: LargePair | None = None,
-    fill: float | None = None,
+    sampling: Sampling = _USUAL,
 ) -> Registration:
     """pair: as the stages saw it. Only its matchers and its copies are used.
 
-    large: the images, if `originals` are coarse copies. fill: the user's, beyond `warped`.
+    large: the images, if `originals` are coarse copies. sampling: the user's, for `warped`.
     """
     (fixed, moving), matrix, matcher = originals, mapping.matrix, pair.whole.matcher
     warp = mapping.on_region() if large is None else mapping.warp(fixed.image.grid)
@@ -100,9 +115,16 @@ def conclude(
     doubts = [fitted(doubt, run.flags) for doubt in doubts]
     for doubt in doubts:
         run.warn(doubt)
-    photograph = fixed.grid.photograph
-    images = fixed.image, moving.image, warped, warp, det, confidence
-    sheet = Slicer(*images, matrix, matcher, verdict.evidence, photograph, fixed.oriented).sheet()
+    sketches, windows = sketched(fixed.image, warped, moving.image)
+    middle, ends = run.world.broadcast(anatomy_in(fixed.image.grid, *sketches))
+    images, facing = (fixed.image, moving.image, warped, warp, det, confidence), fixed.facing
+    slicer = Slicer(*images, windows, matrix, matcher, verdict.evidence, facing)
+    details = []
+    if large is not None or crops.is_worth_cropping(mapping.region):
+        read = crops.of_files(large, mapping) if large else crops.of_volumes(fixed.image, warped)
+        details = crops.crops(mapping.region, read, sketches, windows, facing)
+    small_planes = middle_planes(fixed.image, warped, windows, facing, middle, GLANCE_PIXELS)
+    sheet = SliceSheet(slicer.stacks(middle, ends), small_planes, details)
     steps, products, mismatch = _effort(records, before, after)
     fft = next((solved.fft for solved in records.of(DiffeoRecord)), None)
     report: Report = {
@@ -118,6 +140,7 @@ def conclude(
         "det_max": high,
         "folded_voxels": folded,
         "edge_agreement": {"before": before.edges, "after": after.edges},
+        "likeness": likeness_of(*sketches, warp, matrix),
         "warnings": run.warnings,
         "fixed": fixed.name,
         "moving": moving.name,
@@ -132,12 +155,17 @@ def conclude(
         report["same_contrast"] = choice.same_contrast
     if apart is not None:
         report["landmark_error_mm"] = apart
-    if fill is not None:  # Only now, since it must not sway the figures.
+    if (fill := sampling.fill) is not None:  # Only now, since it must not sway the figures.
         report["fill"], warped = repr(fill), warped_image(moving.image, warp, fill)
-    if large is None:
-        return Registration(mapping, fixed.grid, moving.grid, report, warped, sheet, confidence)
-    report["coarse_shape"], (here, there) = list(fixed.grid.shape), large.originals
-    return Registration(mapping, here.file_grid, there.file_grid, report, there, sheet, confidence)
+    if sampling.stored is not None:
+        report["dtype"] = sampling.stored.name
+    finished = Registration(mapping, fixed.grid, moving.grid, report, warped, sheet, confidence)
+    finished.inverse_warped = fixed.image
+    if large is not None:
+        report["coarse_shape"], (here, there) = list(fixed.grid.shape), large.originals
+        finished.fixed, finished.moving = here.file_grid, there.file_grid
+        finished.inverse_warped, finished.warped = here, there
+    return finished
 
 
 def _devices(records: Records, last: Backend) -> str:

@@ -2,54 +2,34 @@
 
 import json
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
-
-import numpy as np
 
 from claire_py.fields.volume import Volume
-from claire_py.geometry import Array, Box, FileGrid, last_axes
-from claire_py.images.sampling import Sampling
 from claire_py.io import matrices
-from claire_py.io.reading import open_image
-from claire_py.io.source import ONE_VOLUME, Contents, Source
 from claire_py.io.staging import PARTIAL, Staging, explaining, make_folder, require_room, staged
-from claire_py.io.writing import as_field, itk_components, write_image
+from claire_py.io.transforms.itk_writing import matlab_bytes, write_composite
+from claire_py.io.writing import write_image
 from claire_py.kernels import threads
-from claire_py.kernels.arrays import copied
 from claire_py.kernels.backend import CPU
-from claire_py.kernels.points import map_points
-from claire_py.large import streams
-from claire_py.large.paged import Paged
-from claire_py.large.paging import paged
 from claire_py.large.scratch import Scratch
-from claire_py.large.streaming import ImageStream, write_stream
-from claire_py.maps.composite import CompositeTransform
-from claire_py.maps.mapping import jacobian, regrid_vectors
+from claire_py.large.streaming import write_composite_stream, write_stream
 from claire_py.results import container
-from claire_py.results.confidence import confidence_on
 from claire_py.results.finished import Registration
 from claire_py.results.folders import Folder
-from claire_py.results.outputs import FEWER_FILES, PAGE, Outputs
+from claire_py.results.outputs import ANTS_AFFINE, FEWER_FILES, PAGE, Outputs
 from claire_py.results.ownership import OF_RESULT
 from claire_py.results.report.contents import Report
 from claire_py.results.report.page import render
 from claire_py.results.report.resources import resources
+from claire_py.results.result_images import images_of
 from claire_py.runtime.memory import FILES, fits
 from claire_py.runtime.world import ALONE
 from claire_py.stored import Json
 
 _CHUNKS = f"{PARTIAL}blocks"  # A stopped run of any release has its chunks under this name.
 _ALL_AT_ONCE = 2 * FILES
-
-
-class _OfWarp(NamedTuple):
-    """A file whose every voxel follows from the warp at that voxel."""
-
-    grid: FileGrid
-    contents: Contents
-    frames: Callable[[Volume], Iterable[Volume]]
+_OF_THE_WARP = {"warp", "jacobian", "log_jacobian", "fsl", "ants", "composite"}
 
 
 def save_anew(finished: Registration, path: Path, outputs: Outputs, overwrite: bool) -> None:
@@ -84,7 +64,9 @@ def save_result(
 
 
 def _draft_identity(report: Json, outputs: Outputs) -> Json:
-    files = {"format": outputs.format, "page": "report" in outputs.stems}
+    files: dict[str, object] = {"format": outputs.format, "page": "report" in outputs.stems}
+    later = {"dtype": report.get("dtype"), "zarr_version": outputs.older_zarr}
+    files |= {key: value for key, value in later.items() if value}
     return json.loads(
         json.dumps({"identity": report["identity"], "fill": report.get("fill"), **files})
     )
@@ -101,6 +83,7 @@ def is_drafted(folder: Folder, report: Json, outputs: Outputs) -> bool:
 
 def _available(finished: Registration, outputs: Outputs) -> Outputs:
     outputs = outputs.without("warped") if finished.warped is None else outputs
+    outputs = outputs.without("inverse_warped") if finished.inverse_warped is None else outputs
     return outputs if finished.mapping.flows else outputs.without("velocity")
 
 
@@ -112,6 +95,8 @@ def _save(
     container.follow(finished, folder.path)
     if not isinstance(finished.warped, Volume) and "warped" in outputs.stems:
         finished.warped = folder.path / outputs.image("warped")
+    if not isinstance(finished.inverse_warped, Volume) and "inverse_warped" in outputs.stems:
+        finished.inverse_warped = folder.path / outputs.image("inverse_warped")
 
 
 def write_files(
@@ -143,6 +128,8 @@ def write_files(
             staging.write(place / "fsl_affine.mat", matrices.fsl_text(matrix, fixed, moving))
         if "affine" in stems:
             staging.write(place / "affine.txt", matrices.itk_text(matrix, fixed))
+        if "ants" in stems:
+            staging.write(place / ANTS_AFFINE, matlab_bytes(matrix, fixed))
         backend = finished.mapping.backend
         # Otherwise it is saved anew, and what the run used is known already.
         if finished.sheet is not None and report.get("device", backend.name).startswith(
@@ -152,112 +139,48 @@ def write_files(
             fft = report.get("fft", {}).get("transforms")
             report = {**report, **resources(world, seconds, backend, fft)}
         write_page(staging)
-    return report
-
-
-def _fields(finished: Registration) -> dict[str, _OfWarp]:
-    fixed, moving = finished.fixed, finished.moving
-
-    def as_itk(grid: FileGrid) -> _OfWarp:
-        return _OfWarp(grid, as_field(grid), lambda warp: itk_components(warp, grid))
-
-    return {
-        "warp": as_itk(fixed),
-        "fsl": _OfWarp(fixed, Contents(channels=3), lambda warp: _fsl_warp(warp, fixed, moving)),
-        "velocity": as_itk(fixed),
-        "inverse_warp": as_itk(moving),
-    }
+    return {**report, "zarr_version": outputs.older_zarr} if outputs.older_zarr else report
 
 
 def _write_whole(finished: Registration, staging: Staging, place: Path, outputs: Outputs) -> None:
     """A file takes its bytes from one thread at a time, so the files are written side by side."""
-    fixed, mapping, fields = finished.fixed, finished.mapping, _fields(finished)
-    makers: dict[str, Callable[[], Volume]] = {
-        "warped": finished.warped_volume,
-        "warp": finished.warp,
-        "jacobian": lambda: jacobian(finished.warp()),
-        "confidence": finished.confidence_volume,
-        "fsl": finished.warp,
-        "velocity": lambda: _in_world(mapping.flows[0].velocity, fixed),
-        "inverse_warp": lambda: finished.warp(inverse=True),
-    }
+    mapping, images = finished.mapping, images_of(finished, outputs)
 
-    def write(stem: str) -> None:
-        if stem == "result":
-            with explaining(place / container.NAME):
-                container.write_result(staging, place, finished)
-            return
-        grid, contents, frames = fields.get(stem, (fixed, ONE_VOLUME, lambda one: [one]))
-        with explaining(target := place / outputs.image(stem)):
-            write_image(staging, target, frames(makers[stem]()), grid, contents)
+    def write(name: str) -> None:
+        with explaining(target := place / name):
+            if name == container.NAME:
+                return container.write_result(staging, place, finished)
+            grid, contents, whole, _, matrix, _ = images[name]
+            if matrix is None:
+                write_image(staging, target, whole(), grid, contents, False, outputs.zarr_version)
+            else:
+                write_composite(staging.path(target), matrix, whole(), grid, mapping.world)
 
-    stems = ["result", *(stem for stem in makers if stem in outputs.stems)]
-    largest = max(fixed.grid.size, finished.moving.grid.size)
+    names = [container.NAME, *images]
+    largest = max(finished.fixed.grid.size, finished.moving.grid.size)
     alone = finished.world.size == 1 and mapping.backend is CPU and threads.count() > 1
-    if alone and isinstance(finished.warped, Volume) and fits(ALONE, largest, _ALL_AT_ONCE):
-        if {"warp", "jacobian", "fsl"} & {*stems}:
+    room = _ALL_AT_ONCE * max(1, len(images) // 4)
+    if alone and isinstance(finished.warped, Volume) and fits(ALONE, largest, room):
+        if _OF_THE_WARP & outputs.stems:
             finished.warp()  # It is kept, so that no two threads make it.
-        threads.each(write, stems[::-1])
+        threads.each(write, names[::-1])
     else:
-        for stem in stems:
-            if stem in ("velocity", "inverse_warp"):
+        for name in names:
+            if name in images and images[name].spent:
                 mapping.release()
-            write(stem)
+            write(name)
     mapping.release()
 
 
 def _stream_images(finished: Registration, place: Path, outputs: Outputs, scratch: Scratch) -> None:
     """Write those that a stopped run has not finished."""
-    fixed, mapping, fields = finished.fixed, finished.mapping.replicated(), _fields(finished)
-
-    def write(stem: str, make: Callable[[], ImageStream]) -> None:
-        target = place / outputs.image(stem)
-        if stem in outputs.stems and not finished.world.broadcast(target.exists()):
+    mapping = finished.mapping.replicated()
+    for name, image in images_of(finished, outputs).items():
+        if not finished.world.broadcast((target := place / name).exists()):
             with staged(finished.world) as staging:
-                write_stream(staging, target, make(), scratch)
-
-    def warped() -> ImageStream:
-        if isinstance(finished.warped, Source):
-            image, composite = finished.warped, mapping.composite()
-        else:
-            assert isinstance(finished.warped, Path)
-            image = open_image(finished.warped, finished.world, in_chunks=True)
-            composite = CompositeTransform([])
-        image, sampling = paged(image, scratch, "moving"), Sampling(fill=finished.fill)
-        return streams.carried(composite, image, fixed, sampling, finished.world, grey=True)
-
-    def velocity() -> CompositeTransform:
-        flow = mapping.flows[0].velocity
-        steps = flow.grid.affine[:3, :3]
-        whole = Paged(flow.grid, lambda box: copied(flow.local[last_axes(*box)]), steps, 3, True)
-        return CompositeTransform([(whole,)]).on(mapping.backend)
-
-    def confidence() -> ImageStream:
-        def make(box: Box) -> list[Array]:
-            return [confidence_on(finished.stored_confidence(), fixed.grid.part(box)).local]
-
-        return ImageStream(fixed, ONE_VOLUME, np.dtype(np.float32), make)
-
-    write("warped", warped)
-    write("confidence", confidence)
-    write("warp", lambda: streams.of_warp(mapping.composite(), *fields["warp"]))
-    write("jacobian", lambda: streams.jacobian(mapping.composite(), fixed))
-    write("fsl", lambda: streams.of_warp(mapping.composite(), *fields["fsl"]))
-    write("velocity", lambda: streams.of_warp(velocity(), *fields["velocity"]))
-    write("inverse_warp", lambda: streams.of_warp(mapping.composite(True), *fields["inverse_warp"]))
+                stream = image.stream(mapping, scratch)
+                if image.matrix is None:
+                    write_stream(staging, target, stream, scratch, outputs.zarr_version)
+                else:
+                    write_composite_stream(staging, target, image.matrix, stream, scratch)
     mapping.release()
-
-
-def _fsl_warp(warp: Volume, fixed: FileGrid, moving: FileGrid) -> list[Volume]:
-    here, there = map(matrices.fsl_space, (fixed, moving))
-    nodes = (there - here) @ warp.grid.affine
-    nodes[:, 3] += nodes[:, :3] @ warp.layout.origin
-    parts = map_points(there, warp.local, nodes, np.empty_like(warp.local))
-    return [warp.holding(part) for part in parts]
-
-
-def _in_world(velocity: Volume, fixed: FileGrid) -> Volume:
-    """Return a velocity in millimetres, on the fixed grid."""
-    parts = regrid_vectors(velocity, fixed.grid, 3, 0.0).local
-    map_points(velocity.grid.affine, parts, np.zeros((4, 4)), parts)
-    return Volume(fixed.grid, velocity.world, parts)

@@ -33,6 +33,19 @@ _NO_DEVICE, _STUB_LIBRARY = 100, 34  # The driver's errors that mean no GPU.
 _MAJOR, _MINOR = 75, 76  # The driver's attributes for the compute capability.
 _CUDA_13_DRIVER, _CUDA_13_CAPABILITY = 13000, (7, 5)
 
+_first_place, _places = 0, 1
+
+
+@contextlib.contextmanager
+def assigned(first: int, places: int) -> Iterator[None]:
+    """Meanwhile, so many processes share the node's GPUs, and this run's begin with that one."""
+    global _first_place, _places
+    before, (_first_place, _places) = (_first_place, _places), (first, places)
+    try:
+        yield
+    finally:
+        _first_place, _places = before
+
 
 class Obstacle(Exception):
     """Its text is the cause, and the remedy. present: there is a GPU, which cannot be used."""
@@ -131,7 +144,8 @@ def exercise(gpu: Gpu, transform: bool = False) -> None:
 def _room(gpu: Gpu, world: World) -> int:
     """Return the bytes that every rank may use. Ranks on one GPU share what is free on it."""
     places = world.collected([(socket.gethostname(), gpu.place)], world.size)
-    room = int(_SHARE_OF_FREE * gpu.free_bytes()) // places.count(places[world.rank])
+    sharing = max(places.count(places[world.rank]), -(-_places // gpu_count()))
+    room = int(_SHARE_OF_FREE * gpu.free_bytes()) // sharing
     try:
         most = in_bytes("memory", os.environ.get("CLAIRE_PY_GPU_MEMORY") or None)
     except InputError as error:
@@ -143,7 +157,7 @@ def _on_all_ranks(world: World, cramped: bool) -> tuple[Gpu, int]:
     """Return this rank's GPU and its room, or raise on all ranks the obstacle of the first."""
     gpu, failure = None, None
     try:
-        index = world.node_rank % gpu_count()
+        index = (_first_place + world.node_rank) % gpu_count()
         if cramped:
             raise Obstacle(
                 "CUDA's libraries might break the limit on the host's memory; "

@@ -56,6 +56,12 @@ def launched_rank() -> int:
     return variable(*_RANKS) or 0
 
 
+def environment_of_one() -> dict[str, str]:
+    """Return that for a child process, which must not take itself for a rank."""
+    told = ("OMPI_", "PMI_", "PMIX_", "MV2_COMM_", "MPI_LOCAL", "SLURM_STEP_", "SLURM_PROCID")
+    return {name: value for name, value in os.environ.items() if not name.startswith(told)}
+
+
 @contextlib.contextmanager
 def hidden_if_alone() -> Iterator[None]:
     """An MPI that starts in here does not wait for other tasks, or need to suit the launcher."""

@@ -25,10 +25,14 @@ T = TypeVar("T")
 
 @dataclass(frozen=True)
 class Progress:
-    """One line of news. `stage` is a stage's name, "input", "output" or "warning"."""
+    """One line of news. `stage` is a stage's name, "input", "output" or "warning".
+
+    done: the share of that stage's work that is behind it, where that can be told.
+    """
 
     stage: str
     text: str
+    done: float | None = field(default=None, compare=False)
 
 
 Listener = Callable[[Progress], None]
@@ -48,9 +52,9 @@ class Run:
     def seconds(self) -> float:
         return time.perf_counter() - self.began
 
-    def tell(self, stage: str, text: str) -> None:
+    def tell(self, stage: str, text: str, done: float | None = None) -> None:
         if self.listener is not None and self.world.leads:
-            self.listener(Progress(stage, text))
+            self.listener(Progress(stage, text, done))
 
     def warn(self, text: str) -> None:
         if (text := fitted(text, self.flags)) not in self.warnings:
@@ -98,15 +102,20 @@ def running(
 
 @contextlib.contextmanager
 def called(
-    workflow: Callable[..., object], arguments: Mapping[str, object], inputs: Collection[str] = ()
+    workflow: Callable[..., object],
+    arguments: Mapping[str, object],
+    inputs: Collection[str] = (),
+    passed_on: Collection[str] = (),
 ) -> Iterator[Run]:
     """Start the run of a workflow, once all ranks are seen to have made the same call.
 
     arguments: its own, by name. inputs: as for `require_same_call`.
+    passed_on: the options that it takes for another workflow.
     """
     given = arguments.get
     count, memory = cast(int | None, given("threads")), cast(str | int | None, given("memory"))
     comm, listener = cast(Communicator, given("comm")), cast(Listener | None, given("progress"))
-    with running(comm, count, listener, memory, _flags_of(workflow)) as run:
+    flags = _flags_of(workflow).union(map(flag, passed_on))
+    with running(comm, count, listener, memory, flags) as run:
         sameness.require_same_call(run.world, workflow.__name__, arguments, inputs)
         yield run

@@ -58,6 +58,12 @@ class Continuation:
             self._images, self._advanced = self._images.advanced(velocity), self._advanced + 1
         return self._images
 
+    def share_done(self, steps: int) -> float:
+        """Guess it for a progress bar, after so many steps of the level at hand."""
+        whole = sum(level.shrink**-2 for level in self.schedule.levels)
+        now, *later = (level.shrink**-2 for level in self.state.queue)
+        return max(0.0, 1 - (now * 0.7**steps + sum(later)) / whole)
+
     def velocity(self) -> Volume:
         return Volume(self.space.grid, self.space.world, self.space.velocity(self.point))
 

@@ -5,29 +5,42 @@ import os
 import re
 import secrets
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from claire_py.errors import InputError
 from claire_py.geometry import move_points
+from claire_py.images.casting import type_name
 from claire_py.images.sampling import Sampling
 from claire_py.io import shapes
 from claire_py.io.claims import Claim
-from claire_py.io.extras import optional
 from claire_py.io.inputs import Inputs
 from claire_py.io.nifti_header import ImageOrArray
-from claire_py.io.readers.zarr import is_store
+from claire_py.io.ome_tiff import TIFF, is_tiled
+from claire_py.io.ome_zarr import zarr_version_of
 from claire_py.io.reading import ImageLike, open_image
 from claire_py.io.source import Source
 from claire_py.io.staging import require_room, staged
+from claire_py.io.stated import Spacing, Stated
 from claire_py.io.whole_files import WRITERS
-from claire_py.io.writing import files_of, least_bytes, losses, suffix_of, write_image
+from claire_py.io.writing import (
+    NIFTI,
+    files_of,
+    least_bytes,
+    losses,
+    require_free,
+    suffix_of,
+    write_image,
+)
 from claire_py.kernels.backend import CPU, Backend
 from claire_py.large import scratch
 from claire_py.large.paging import disk_bytes
 from claire_py.large.streaming import can_stream, write_stream
-from claire_py.options import CHOICES, choose
+from claire_py.options import CHOICES, choose, flag
 from claire_py.results.chain import Chain
 from claire_py.results.result import Map, carried_image, chain_of, listed_maps
 from claire_py.runtime import devices, gpu_memory
@@ -36,10 +49,11 @@ from claire_py.runtime.dealing import CHUNK_BYTES, at_once
 from claire_py.runtime.heap import ROOM_FOR_GAPS, keep_freed_memory
 from claire_py.runtime.run import Listener, Run, called
 from claire_py.runtime.sameness import require_same, require_same_file
-from claire_py.runtime.world import Communicator, World
+from claire_py.runtime.world import Communicator
 from claire_py.stored import Json
 
 _POINT, _LOOKED_AT = 100, 100_000  # Bytes, and points.
+_WITH_LEVELS = 1.5  # The plain planes, their coarser levels, and the least that tiles take.
 _IN_CHUNKS = (".nii", ".h5", ".tif", ".zarr")
 _WHOLE = "carrying an image that is not written in chunks"
 
@@ -54,6 +68,11 @@ def apply(
     interpolation: str | None = None,
     labels: bool = False,
     fill: float | None = None,
+    dtype: DTypeLike | None = None,
+    spacing: Spacing | None = None,
+    orientation: str | None = None,
+    axes: str | None = None,
+    zarr_version: str | None = None,
     inverse: bool = False,
     points_in: str | None = None,
     device: str = "auto",
@@ -70,6 +89,8 @@ def apply(
     or an ITK field; "inverse:" before a path takes it backwards.
     input: an image, or the path of a point table, a surface, a neuron or tracts.
     fill: the value beyond the image. By default its own background, or 0 for labels and vectors.
+    dtype: of the output: "float32", "input", or a type's name.
+    spacing, orientation, axes: of the input, if its file lacks them and the result does not know.
     points_in: "ras", "lps" or "voxels", for points that do not say.
     output: the file to write. Without it, the image is returned.
     device: "auto", "cpu" or "cuda", for an image that is written in chunks.
@@ -84,17 +105,23 @@ def apply(
         require_same(world, "the kind of input", kind and kind.title, "give all ranks the same")
         if points_in is not None and kind is None:
             raise InputError("--points-in is about points, and this is an image; drop the option")
-        if fill is not None and kind is not None:
-            raise InputError(f"--fill is about images, and this is {kind.title}; drop the option")
+        stated, stored = Stated.of(spacing, orientation, axes), type_name(dtype)
+        given = {"fill": fill, "dtype": dtype, "spacing": spacing, "orientation": orientation}
+        for name, value in (given | {"axes": axes}).items():
+            if value is not None and kind is not None:
+                raise InputError(
+                    f"{flag(name)} is about images, and this is {kind.title}; drop the option"
+                )
+        is_zarr = Path(output or "").suffix.lower() == ".zarr"
+        version = zarr_version_of(zarr_version, is_zarr, "end the output's name in .zarr")
         if output is None:
             if resume:
                 raise InputError("there is nothing to resume without an output; name it")
             if kind:
                 raise InputError(f"{path} is {kind.title}; name an output for it")
             devices.choose(run, device, 0, lambda: _WHOLE)
-            return carried_image(
-                chain_of(map, then, like, inverse, world), input, sampling, run.warn
-            )
+            chain = chain_of(map, then, like, inverse, world)
+            return carried_image(chain, input, sampling, stated, stored, run.warn)
         target = Path(output)
         if kind is None:
             suffix_of(target)
@@ -108,13 +135,16 @@ def apply(
         if resume and not overwrite and world.broadcast(_is_finished(target)):
             run.warn(f"{target} exists, and is kept as it is; --overwrite makes it anew")
             return None
-        _require_free(target, world, overwrite)
+        require_free(target, world, overwrite)
         chain = chain_of(map, then, like, inverse, world)
         if path and kind:
             devices.choose(run, device, 0, lambda: "carrying points")
             notes = _write_shape(chain, kind, path, points_in, target, claim)
         else:
-            image = sampling.opened(open_image(input, world, on=chain.source, in_chunks=True))
+            image = open_image(input, world, on=chain.source, in_chunks=True, stated=stated)
+            image = sampling.opened(image)
+            sampling = sampling.storing(stored, image, world, run.warn)
+            image = _as_written(image, sampling, target, stored == "input")
 
             def identity() -> Json:
                 given = {
@@ -123,11 +153,12 @@ def apply(
                     "--like": like is None or _stamp(like),
                 }
                 chosen = {"--interpolation": sampling[:2], "--fill": repr(sampling.fill)}
-                return given | chosen | {"--inverse": inverse}
+                later = {"--dtype": stored, "--zarr-version": zarr_version}
+                header = {"voxel size, orientation or axes": repr(stated) if stated else None}
+                return given | chosen | later | header | {"--inverse": inverse}
 
-            notes = _write_image(
-                chain, image, sampling, target, claim, run, identity, resume, device
-            )
+            file = _ImageFile(target, claim, version)
+            notes = _write_image(chain, image, sampling, file, run, identity, resume, device)
         for note in [*notes, *chain.assumptions]:
             run.warn(note)
         return None
@@ -135,10 +166,6 @@ def apply(
 
 def _is_finished(target: Path) -> bool:
     return target.exists() and not scratch.beside(target).exists()
-
-
-def _holds_only_zarr(folder: Path) -> bool:
-    return is_store(folder) or not any(folder.iterdir())
 
 
 def _stamp(given: object, is_map: bool = False) -> object:
@@ -149,14 +176,19 @@ def _stamp(given: object, is_map: bool = False) -> object:
     return re.findall(r"^(?:\w{2,}:)+|#[^/]*$", name), files.stamp()
 
 
-def _require_free(target: Path, world: World, overwrite: bool) -> None:
-    with world.together():
-        if target.suffix.lower() == ".zarr":
-            optional("zarr", target)
-        if target.is_dir() and not (target.suffix.lower() == ".zarr" and _holds_only_zarr(target)):
-            raise InputError(f"{target} is a folder; name a file")
-        for file in filter(os.path.lexists, () if overwrite else files_of(target)):
-            raise InputError(f"{file} exists; add --overwrite, or choose another name")
+class _ImageFile(NamedTuple):
+    target: Path
+    claim: Claim
+    zarr_version: str
+
+
+def _as_written(image: Source, sampling: Sampling, target: Path, as_input: bool) -> Source:
+    """Only one who asks for the input's own form gets its lossy compression too."""
+    image = image if as_input and not sampling.exact else replace(image, jpeg=None)
+    if (stored := sampling.stored) is None or not image.colour:
+        return image
+    packed = suffix_of(target) in NIFTI  # Its colours are bytes.
+    return replace(image, dtype=stored, colour=stored == np.uint8 or not packed)
 
 
 def _write_shape(
@@ -219,15 +251,15 @@ def _write_image(
     chain: Chain,
     image: Source,
     sampling: Sampling,
-    target: Path,
-    claim: Claim,
+    file: _ImageFile,
     run: Run,
     identity: Callable[[], Json],
     resume: bool,
     device: str,
 ) -> list[str]:
     """Return the warnings. identity: gives what a resumed run must share with this one."""
-    world, grid, dtype = chain.world, chain.output_grid(), sampling.dtype(image)
+    world, grid, (target, claim, version) = chain.world, chain.output_grid(), file
+    dtype = sampling.dtype(image) if sampling.stored is None else sampling.stored
     work = scratch.Scratch(scratch.beside(target), world, functools.partial(run.tell, "output"))
     need = least_bytes(target, grid, image, dtype)
     gathered = suffix_of(target) in WRITERS
@@ -235,13 +267,16 @@ def _write_image(
         need += sum(disk_bytes(source, world) for source in chain.sources(image))
         if suffix_of(target) == ".nii.gz":
             need += least_bytes(target.with_suffix(""), grid, image, dtype)
+        elif suffix_of(target) in TIFF and is_tiled(grid, image):
+            need *= _WITH_LEVELS
         require_room(target.parent, need - work.bytes_held(), world)
         devices.choose(run, device, grid.grid.size, lambda: _keeps_to_cpu(dtype, sampling))
         backend = _with_room(run, chain)
         work.begin(world.broadcast(identity() if world.leads else {}), resume)
         with work.passing(kept_if_interrupted=True), staged(world) as staging:
             keep_freed_memory(ROOM_FOR_GAPS * chain.bytes_in_chunks(image) < memory_per_rank(world))
-            write_stream(staging, target, chain.streamed(image, sampling, work, backend), work)
+            stream = chain.streamed(image, sampling, work, backend)
+            write_stream(staging, target, stream, work, version)
             claim.confirm()
     else:
         require_room(target.parent, need, world)
@@ -252,7 +287,7 @@ def _write_image(
             image, sampling, gathered, remedy * (suffix_of(target) not in others)
         )
         with staged(world) as staging:
-            write_image(staging, target, frames, grid, image, labels=sampling.exact)
+            write_image(staging, target, frames, grid, image, sampling.exact, version)
             claim.confirm()
         work.clear()
     return image.warnings + chain.notes(image, sampling) + losses(target, grid, image)

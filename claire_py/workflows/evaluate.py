@@ -1,8 +1,5 @@
 """`evaluate`: scores a map against label maps and landmarks."""
 
-import os
-from pathlib import Path
-
 import numpy as np
 
 from claire_py.errors import InputError
@@ -25,7 +22,7 @@ from claire_py.runtime.world import Communicator
 
 
 def evaluate(
-    result: Result | str | os.PathLike[str],
+    result: Result | ImageLike,
     *,
     labels: tuple[ImageLike, ImageLike] | None = None,
     landmarks: tuple[PointsLike, PointsLike] | None = None,
@@ -37,7 +34,7 @@ def evaluate(
 ) -> Scores:
     """Return the det J figures of a map, and the scores that the arguments allow.
 
-    result: a result, its folder, or the file of any tool's ITK displacement field.
+    result: a result, its folder, or any tool's ITK displacement field.
     labels: the fixed and the moving label map. Gives Dice, error rates and surface distances.
     landmarks: the fixed and the moving points, as tables or arrays (n, 3) in RAS mm.
     points_in: "ras", "lps" or "voxels", for landmarks that do not say.
@@ -47,7 +44,7 @@ def evaluate(
         scored = (
             ScoredResult(unwrapped(result))
             if isinstance(result, Result)
-            else open_scored(Path(result), run.world)
+            else open_scored(result, run.world)
         )
         errors = None if landmarks is None else _of_landmarks(scored, landmarks, points_in, run)
         overlaps = None if labels is None else _of_labels(scored, *labels, run)

@@ -8,12 +8,14 @@ from typing import TypedDict
 import nibabel
 import numpy as np
 
+from claire_py.errors import InputError
 from claire_py.geometry import Array, FileGrid
 from claire_py.io import parts, shapes
 from claire_py.io.formats import FORMATS, format_of, holds_image
 from claire_py.io.matrices import from_convention
-from claire_py.io.reading import open_image
+from claire_py.io.reading import ImageLike, open_image
 from claire_py.io.source import Source
+from claire_py.io.stated import Spacing, Stated
 from claire_py.io.transforms.reading import NoTransformError, is_itk_hdf5, read_transform
 from claire_py.results import container
 from claire_py.results.links import CompositeLink, Link, MatrixLink, link_of, open_link
@@ -61,11 +63,23 @@ class Facts(TypedDict, total=False):
     warnings: list[str]
 
 
-def info(file: str | os.PathLike[str], *, points_in: str | None = None) -> Facts:
+def info(
+    file: ImageLike,
+    *,
+    points_in: str | None = None,
+    spacing: Spacing | None = None,
+    orientation: str | None = None,
+    axes: str | None = None,
+) -> Facts:
     """Return how an image, a file of points, a transform or a result is read.
 
     It reads every voxel, so that it refuses whatever the other commands would.
+    spacing, orientation, axes: of an image, in place of what its file says.
     """
+    stated = Stated.of(spacing, orientation, axes)
+    if not isinstance(file, str | os.PathLike):
+        source = open_image(file, ALONE, stated=stated)
+        return {"file": source.name, **_of_image(source), "warnings": source.warnings}
     path = parts.split(Path(file))[0]
     kind = shapes.kind_of(path)
     if (path / container.NAME).is_file() or container.is_stored(path):
@@ -75,7 +89,9 @@ def info(file: str | os.PathLike[str], *, points_in: str | None = None) -> Facts
     elif kind:
         facts = _of_points(path, kind, points_in)
     else:
-        facts = _of_image(open_image(file, ALONE, in_chunks=True))
+        facts = _of_image(open_image(file, ALONE, in_chunks=True, stated=stated))
+    if stated and facts["kind"] != "image":
+        raise InputError(f"{file} is no image; drop --spacing, --orientation and --axes")
     notes = [f"{file} {note}" for note in facts.pop("warnings", [])]
     return {"file": os.fspath(file), **facts, "warnings": notes}
 
@@ -105,7 +121,7 @@ def _of_grid(grid: FileGrid) -> Facts:
 
 
 def _of_image(source: Source) -> Facts:
-    low, high = _range(source)
+    low, high = source.range() or (None, None)
     step, unit = source.time_step
     return {
         "kind": "image",
@@ -123,15 +139,6 @@ def _of_image(source: Source) -> Facts:
         "max": high,
         "warnings": source.assumptions,
     }
-
-
-def _range(source: Source) -> tuple[float | None, float | None]:
-    """Return the least and the greatest finite value of all volumes."""
-    ends = []
-    for voxels in source.slabs():
-        values = voxels[np.isfinite(voxels)] if voxels.dtype.kind == "f" else voxels
-        ends += [values.min().item(), values.max().item()] if values.size else []
-    return (min(ends) + 0, max(ends) + 0) if ends else (None, None)
 
 
 def _of_points(path: Path, kind: shapes.PointFormat, points_in: str | None) -> Facts:

@@ -7,15 +7,18 @@ from pathlib import Path
 from typing import NamedTuple, cast
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from claire_py.errors import AlignmentError, InputError
 from claire_py.geometry import Shape, require_one_dimension
+from claire_py.images.casting import type_name
 from claire_py.images.fingerprints import checksum_of, digest_of
 from claire_py.images.sampling import Sampling, aliasing, footprint
 from claire_py.io.inputs import Inputs
 from claire_py.io.landmarks import PointsLike
 from claire_py.io.nifti_header import is_sheared
 from claire_py.io.reading import (
+    ChannelChoice,
     ImageLike,
     as_pictures,
     open_image,
@@ -25,6 +28,7 @@ from claire_py.io.reading import (
 )
 from claire_py.io.source import ONE_VOLUME, Source
 from claire_py.io.staging import require_room
+from claire_py.io.stated import Spacing, Stated
 from claire_py.io.writing import losses
 from claire_py.large.coarse import LargePair
 from claire_py.large.paging import disk_bytes
@@ -37,17 +41,17 @@ from claire_py.pipeline.driver import run_stages
 from claire_py.pipeline.guides import Guides, count_pairs, label_planes, open_guides
 from claire_py.pipeline.initial import InitialMap
 from claire_py.pipeline.libraries import keeps_to_cpu, require_libraries
-from claire_py.pipeline.pair import Pair
+from claire_py.pipeline.pair import Pair, SharedImage
 from claire_py.pipeline.schedules import finest_shrink
 from claire_py.pipeline.warming import mention_compiling
 from claire_py.pose.landmarks import fitted, settles_pose
 from claire_py.results import container
 from claire_py.results.finished import Registration
 from claire_py.results.folders import WORK, Folder
-from claire_py.results.outputs import FEWER_FILES, Outputs
+from claire_py.results.outputs import ANTS_WARP, FEWER_FILES, IMAGES, ON_THE_MOVING_GRID, Outputs
 from claire_py.results.ownership import OF_RESULT
-from claire_py.results.result import Map, Result
-from claire_py.results.review import InputImage, conclude
+from claire_py.results.result import Map, Result, kind_of
+from claire_py.results.review import InputImage, as_reported, conclude
 from claire_py.results.saving import is_drafted, save_result
 from claire_py.runtime import devices, gpu_memory
 from claire_py.runtime.allowance import capped, memory_per_rank
@@ -59,6 +63,7 @@ from claire_py.solver.landmarks import BYTES_OF_A_SPRING
 from claire_py.stored import Json
 from claire_py.workflows.initial import read_initial
 
+_SIDES = "fixed", "moving"
 _COARSE = "coarse grid"
 _TILES = 12  # Bytes a voxel on the disk, for a specimen that fills half of its image.
 _TILED_METRICS = ("auto", "lncc", "ncc")
@@ -86,7 +91,15 @@ def register(
     det_bound: float | None = None,
     fixed_mask: ImageLike | None = None,
     moving_mask: ImageLike | None = None,
-    channel: int | None = None,
+    channel: ChannelChoice = None,
+    fixed_channel: ChannelChoice = None,
+    moving_channel: ChannelChoice = None,
+    fixed_spacing: Spacing | None = None,
+    moving_spacing: Spacing | None = None,
+    fixed_orientation: str | None = None,
+    moving_orientation: str | None = None,
+    fixed_axes: str | None = None,
+    moving_axes: str | None = None,
     initial: Map | None = None,
     initial_format: str | None = None,
     also: Sequence[tuple[ImageLike, ImageLike]] = (),
@@ -100,6 +113,8 @@ def register(
     format: str = "nii.gz",
     save: str | Sequence[str] | None = None,
     fill: float | None = None,
+    dtype: DTypeLike | None = None,
+    zarr_version: str | None = None,
     resume: bool = False,
     overwrite: bool = False,
     strict: bool = False,
@@ -107,18 +122,22 @@ def register(
     comm: Communicator = None,
     **options: object,
 ) -> Result:
-    """Find the map from `fixed` to `moving`. Each is a path, a nibabel image or an array.
+    """Find the map from `fixed` to `moving`.
+
+    Each is a path, an array, or an image of nibabel, ANTsPy or SimpleITK.
 
     The arguments are those of `claire-py register`; `options` takes device, optimizer, fft,
     precision, model, beta_div, solver, preconditioner, continuation, shrink, lean, mirror, certify,
     certify_method, spline_preconditioner and along.
 
-    channel: by which to register, from 0, in each image that has several.
+    channel: by which to register, as a name or from 0, in each image that has several.
+    fixed_spacing, …: what a file does not say, as in "50,40,40um", "PIL" and "zcyx".
     initial: a matrix file, an ITK field, a result or its folder, or a 4×4 from fixed to moving RAS.
     also, guide_labels, landmarks: pairs of the fixed one and the moving one; `also` lists several.
     memory: the most that each rank may use, as in "4G". Larger images are worked on in chunks.
     output: a folder for checkpoints and the result's files. Without it nothing is written.
     fill: the value of `warped` beyond the moving image. By default, that image's own background.
+    dtype: of `warped`: "float32", "input", or a type's name.
     strict: raise `AlignmentError` unless the result looks aligned. Its files are written first.
     progress: called with a `Progress` for each line of news, on the first rank.
     comm: an mpi4py communicator, whose ranks all make this call. By default, all launched ranks.
@@ -130,17 +149,24 @@ def register(
         chosen = Options.of(
             stages=stages, metric=metric, preset=preset, beta=beta, det_bound=det_bound, **options
         )
-        fill = Sampling.of(None, False, fill).fill
-        given = (fixed, moving, fixed_mask, moving_mask, also, guide_labels, landmarks)
-        inputs, outputs = Inputs(given, [initial]), _asked_for(format, save, chosen, run)
-        folder = _claimed(output, outputs, inputs, overwrite, resume, run)
-        opened = [
-            open_image(image, world, f"{role} image", in_chunks=True)
-            for role, image in (("fixed", fixed), ("moving", moving))
+        sampling, stored = Sampling.of(None, False, fill), type_name(dtype)
+        stated = [
+            Stated.of(fixed_spacing, fixed_orientation, fixed_axes, "fixed_"),
+            Stated.of(moving_spacing, moving_orientation, moving_axes, "moving_"),
         ]
-        whole = as_pictures((fixed, moving), opened)
-        sources = [to_register(source, channel) for source in whole]
-        require_choice(channel, [source.volumes for source in whole])
+        given = (fixed, moving, fixed_mask, moving_mask, also, guide_labels, landmarks)
+        inputs, outputs = Inputs(given, [initial]), Outputs.of(format, save, zarr_version)
+        outputs = with_velocity_if_any(outputs, chosen, run)
+        folder = _claimed(output, outputs, inputs, overwrite, resume, run)
+        shared = fixed if isinstance(fixed, SharedImage) else None
+        opened = [
+            open_image(image, world, f"{role} image", in_chunks=True, stated=told)
+            for role, image, told in zip(_SIDES, (fixed, moving), stated, strict=True)
+        ]
+        named = [bool(told.axes) for told in stated]
+        whole = as_pictures((fixed, moving), opened, named)
+        sources = _by_channel(whole, channel, (fixed_channel, moving_channel))
+        sampling = sampling.storing(stored, sources[1], world, run.warn)
         masks = [
             None if mask is None else open_single(mask, world, "mask", source.file_grid, True)
             for mask, source in zip((fixed_mask, moving_mask), sources, strict=True)
@@ -170,8 +196,9 @@ def register(
             open_guides, sources, run, also or (), guide_labels, landmarks, weights, points_in
         )
         started = functools.partial(read_initial, initial, initial_format, sources)
-        files = _Destination(folder, outputs, fill)
-        attempt = functools.partial(_attempt, sources, masks, guided, started, chosen, files, run)
+        files = _Destination(folder, outputs, sampling)
+        parts = sources, masks, shared, guided, started, chosen, files
+        attempt = functools.partial(_attempt, *parts, run)
         finished, held = None, gpu_memory.fits(backend, world, largest, gpu_memory.FILES)
         if _COARSE not in earlier and (earlier or (fits(world, largest, FILES) and held)):
             try:
@@ -188,14 +215,29 @@ def register(
             finished = attempt(shapes or coarse_shapes(sources, chosen, channels, world, backend))
         finished.inputs, colours = inputs, None
         if isinstance(moving, np.ndarray) and sources[1].colour:
-            colours = as_pictures((fixed, moving.copy()), opened)[1]
-        return _accepted(Result(finished, isinstance(fixed, np.ndarray), colours), strict)
+            colours = as_pictures((fixed, moving.copy()), opened, named)[1]
+        kinds = kind_of(fixed, moving), kind_of(moving, fixed)
+        return _accepted(Result(finished, kinds, colours), strict)
 
 
 class _Destination(NamedTuple):
     folder: Folder | None
     outputs: Outputs
-    fill: float | None
+    sampling: Sampling
+
+
+def _by_channel(
+    images: Sequence[Source], common: ChannelChoice, own: Sequence[ChannelChoice]
+) -> list[Source]:
+    """--channel serves each image that has no option of its own."""
+    sources = [
+        to_register(image, common)
+        if channel is None
+        else to_register(image, channel, f"{side}_channel")
+        for side, image, channel in zip(_SIDES, images, own, strict=True)
+    ]
+    require_choice(common, [one for one, mine in zip(images, own, strict=True) if mine is None])
+    return sources
 
 
 def _leave_room_for(springs: int, run: Run) -> None:
@@ -207,10 +249,7 @@ def _leave_room_for(springs: int, run: Run) -> None:
     run.at_end.enter_context(capped(memory_per_rank(run.world) - need))
 
 
-def _asked_for(
-    format: str, save: str | Sequence[str] | None, options: Options, run: Run
-) -> Outputs:
-    outputs = Outputs.of(format, save)
+def with_velocity_if_any(outputs: Outputs, options: Options, run: Run) -> Outputs:
     if "velocity" not in outputs.stems or "diffeo" in options.stages:
         return outputs
     run.warn("only the diffeo stage has a velocity, so none is saved; add it to --stages")
@@ -238,6 +277,7 @@ def _claimed(
 def _attempt(
     sources: Sequence[Source],
     masks: Sequence[Source | None],
+    shared: SharedImage | None,
     guided: Callable[[LargePair | None], Guides],
     started: Callable[[Pair, Options, Run], InitialMap],
     options: Options,
@@ -246,7 +286,7 @@ def _attempt(
     shapes: Sequence[Shape] | None,
 ) -> Registration:
     """shapes: of coarse copies to work on, if not on the images themselves."""
-    world, (folder, outputs, fill), large = run.world, files, None
+    world, (folder, outputs, sampling), large = run.world, files, None
     resumed = folder if folder and folder.resume else None
     scratch = Scratch(
         folder.path / WORK if folder else None, world, functools.partial(run.tell, "chunks")
@@ -260,24 +300,24 @@ def _attempt(
         sources = [large.coarse(side, run) for side in (0, 1)]
         masks = [mask and large.mask(mask, side) for side, mask in enumerate(masks)]
     keep_freed_memory(fits(world, max(s.file_grid.grid.size for s in sources), _ROOM_TO_SPARE))
-    pair = Pair(sources, masks, run)
+    pair = Pair(sources, masks, run, shared if large is None else None)
     guides = guided(large)
     options, given = _start(options, sources, started(pair, options, run), guides, run)
     identity = _identity(pair, options, given, guides, large)
     registered = functools.partial(
-        _registered, pair, options, given, guides, large, fill, identity, run
+        _registered, pair, options, given, guides, large, sampling, identity, run
     )
     if folder is None:
         return registered(None).at_home()
-    stated = None if fill is None else repr(fill)
-    if folder.is_complete(identity, outputs.names, fill=stated):
+    stated = as_reported(sampling)
+    if folder.is_complete(identity, outputs.names, **stated, zarr_version=outputs.older_zarr):
         run.tell("output", "the result is complete already")
         scratch.clear()
         return container.read_result(folder.path, world.plain)
-    if resumed and large and is_drafted(folder, {"identity": identity, "fill": stated}, outputs):
+    if resumed and large and is_drafted(folder, {"identity": identity, **stated}, outputs):
         run.tell("input", f"going on from the map in {folder.draft.folder}")
         finished = container.read_result(folder.draft.folder, world.plain)
-        finished.warped = large.originals[1]
+        finished.inverse_warped, finished.warped = large.originals
     else:
         if resumed and (earlier := folder.stored_identity()):
             checkpoint.require_same(earlier, identity, folder.path)
@@ -296,11 +336,13 @@ def _warn_of_losses(finished: Registration, folder: Path, outputs: Outputs, run:
         steps = footprint(moving.grid, finished.mapping.matrix, fixed.grid)
         remedy = "for means in place of `warped`, use `apply` with --interpolation area"
         notes += aliasing(finished.report["moving"], steps, remedy)
-    on_fixed = "warped", "warp", "jacobian", "confidence"
-    for stems, grid in ((on_fixed, fixed), (("inverse_warp",), moving)):
+    on_fixed = [stem for stem in IMAGES if stem not in ON_THE_MOVING_GRID]
+    for stems, grid in ((on_fixed, fixed), (ON_THE_MOVING_GRID, moving)):
         saved = [stem for stem in stems if stem in outputs.stems]
         if saved and is_sheared(grid):  # One warning serves all files on that grid.
             notes += losses(folder / outputs.image(saved[0]), grid, ONE_VOLUME)
+    if "ants" in outputs.stems and is_sheared(fixed):
+        notes.append(f"{ANTS_WARP} lies on a sheared grid, which ANTs refuses; save the composite")
     for note in notes:
         run.warn(note)
     known = finished.report["warnings"]
@@ -351,7 +393,7 @@ def _registered(
     given: InitialMap,
     guides: Guides,
     large: LargePair | None,
-    fill: float | None,
+    sampling: Sampling,
     identity: Json,
     run: Run,
     checkpoints: Checkpoints | None,
@@ -360,7 +402,7 @@ def _registered(
         run.tell("input", f"going on from {checkpoints.path}")
     mapping, records, seen = run_stages(pair, options, run, given, guides, large, checkpoints)
     # Reading the images again is cheaper than holding them through the solve.
-    originals = run.each(lambda one: InputImage.of(one, run.world, run.backend), pair.sources)
+    originals = run.each(lambda i: InputImage.of(pair.sources[i], pair.raw(i), run.backend), (0, 1))
     return conclude(
         mapping,
         records,
@@ -372,7 +414,7 @@ def _registered(
         given=given,
         landmarks=guides.landmarks,
         large=large,
-        fill=fill,
+        sampling=sampling,
     )
 
 

@@ -22,7 +22,7 @@ from claire_py.io.arrays import Parts, Stacked, Whole
 from claire_py.io.extras import optional
 from claire_py.io.lattice import Lattice, VoxelStep, unnamed_axes
 from claire_py.io.raw import RawArray
-from claire_py.io.readers import ome
+from claire_py.io.readers import ome, tiff_segments
 from claire_py.io.source import Sliceable, Source, StoredLevel, from_array
 
 if TYPE_CHECKING:
@@ -46,8 +46,13 @@ def read(path: Path, part: str = "") -> Source:
     def levels() -> list[StoredLevel]:
         return _levels(path, int(part or 0), lattice.axes, source.file_grid.shape)
 
-    # Each read opens the file anew, and so should take many pages.
-    return replace(source, in_order=bool(source.grain), levels=levels)
+    # Pages and strips are best read many at a time.
+    in_parts = bool(source.grain) and source.grain[:2] != source.file_grid.shape[:2]
+    in_order, kept = (
+        bool(source.grain) and not (in_parts and source.tiled),
+        tiff_segments.KEPT_BYTES,
+    )
+    return replace(source, in_order=in_order, levels=levels, cached_bytes=kept * in_parts)
 
 
 def _levels(path: Path, number: int, axes: str, finest: Shape) -> list[StoredLevel]:
@@ -108,7 +113,9 @@ def stated(path: Path, part: str = "") -> Lattice:
                 getattr(array, "chunks", None),
                 isinstance(array, Whole),
             )
-    found = Lattice(array, _named(axes, "z" in steps, notes), steps, colour, None, names, notes)
+        stored = page.is_tiled, tiff_segments.jpeg_settings(page)
+    named = _named(axes, "z" in steps, notes)
+    found = Lattice(array, named, steps, colour, None, names, notes, *stored)
     return replace(found, colour=False) if found.axes.count("c") > 1 else found
 
 
@@ -154,8 +161,10 @@ def _voxels(
         limits.require_length(path, shape, dtype.itemsize, file.stat().st_size - offset)
         return RawArray(file, offset, tuple(shape), dtype)
     outer = _page_axes(stack, shape)
-    limits.require_memory(path, shape[outer:], series.dtype.itemsize)
-    if outer:
+    segmented = len(stack) == 1 and tiff_segments.is_segmented(series, shape)
+    held = tiff_segments.segment_shape(page) if segmented else shape[outer:]
+    limits.require_memory(path, held, series.dtype.itemsize)
+    if outer or segmented:
         limits.require_chunks(path.parent if series.is_multifile else path, shape, 1)
     for one in (one for series in stack for one in series.pages):
         if one is None:
@@ -166,11 +175,13 @@ def _voxels(
         ends = np.add(one.dataoffsets, one.databytecounts)
         if len(ends) < math.prod(page.chunked) or ends.max() > one.parent.filehandle.size:
             raise limits.too_short(path, shape)
+    if segmented:
+        _require_codecs(path, page)
+        return tiff_segments.by_segments(series, tuple(shape))
 
     @contextlib.contextmanager
     def reopened() -> Iterator[list["TiffPageSeries"]]:
-        if page.compression != 1 or page.predictor != 1:
-            _require_codecs(path, page)
+        _require_codecs(path, page)
         with _opened(path) as (tiff, _):
             yield [one.levels[level] for one in _images(tiff)[number]]
 

@@ -124,6 +124,7 @@ def _scale(path: Path, group: "Group", name: str, level: _Dataset | None = None)
         source,
         file_grid=placed,
         levels=coarser,
+        oriented="directions" in stated,
         colour=bool(stated.get("colour")) and source.channels in (3, 4),
         vectors=stated.get("vectors"),
         tensors=bool(stated.get("tensors")),

@@ -6,10 +6,25 @@ import sys
 from typing import NotRequired, TypedDict
 
 from claire_py.pose.verdict import VerdictEvidence
+from claire_py.results.likeness import Likeness
 from claire_py.stored import Json
 from claire_py.version import VERSION
 
-FORMAT_VERSION = 7
+FORMAT_VERSION = 8
+PAPERS = (
+    "Mang, Gholami, Davatzikos and Biros (2019). CLAIRE: a distributed-memory solver for "
+    "constrained large deformation diffeomorphic image registration.",
+    "Rühaak, König, Tramnitzke, Köstler and Modersitzki (2016). A matrix-free approach to "
+    "efficient affine-linear image registration on CPU and GPU.",
+    "Thévenaz and Unser (2000). Optimization of mutual information for multiresolution image "
+    "registration.",
+    "Kokiopoulou, Kressner, Zervos and Paragios (2011). Optimal similarity registration of "
+    "volumetric images.",
+    "Klein, Staring, Andersson and Pluim (2011). Preconditioned stochastic gradient descent "
+    "optimisation for monomodal image registration.",
+)
+"""Those whose methods the package is built on, as in CITATION.cff."""
+
 _LIBRARIES = (
     "numpy",
     "numba",
@@ -27,6 +42,7 @@ class Provenance(TypedDict):
     format_version: int
     command: str
     versions: dict[str, str]
+    references: NotRequired[list[str]]
 
 
 class GpuUse(TypedDict):
@@ -74,9 +90,47 @@ class SubjectFigures(TypedDict):
     verdict: str
     looks_aligned: bool
     correlation: float
+    extent: NotRequired[float]
     deformation_mm: float
     volume_ratio: float
     outlier: str
+
+
+class SummaryRow(TypedDict):
+    """verdict: in one word. reason: for any doubt, or the error. flags: how it is an outlier.
+
+    status: with which `register` would have exited. page: its result has one.
+    """
+
+    name: str
+    verdict: str
+    flags: str
+    reason: str
+    fixed: str
+    moving: str
+    likeness: NotRequired[Likeness]
+    det_min: NotRequired[float]
+    det_max: NotRequired[float]
+    folded_voxels: NotRequired[int]
+    seconds: NotRequired[float]
+    warnings: NotRequired[list[str]]
+    status: NotRequired[int]
+    page: NotRequired[bool]
+
+
+class BatchReport(CommonReport):
+    """pairs: the worst first. share: the names of those that fell to the task that wrote it."""
+
+    pairs: list[SummaryRow]
+    share: list[str]
+
+
+class LabellingReport(CommonReport):
+    """atlases: the worst first. volumes_mm3: of each label."""
+
+    target: str
+    atlases: list[SummaryRow]
+    volumes_mm3: dict[str, float]
 
 
 class TemplateReport(CommonReport):
@@ -105,12 +159,15 @@ class Report(CommonReport):
     det_max: float
     folded_voxels: int
     edge_agreement: dict[str, float]
+    likeness: NotRequired[Likeness]
     fixed: str
     moving: str
     metric: str
     same_contrast: NotRequired[bool]
     landmark_error_mm: NotRequired[float]
     fill: NotRequired[str]
+    dtype: NotRequired[str]
+    zarr_version: NotRequired[str]
     device: NotRequired[str]
     coarse_shape: NotRequired[list[int]]
     options: Json
@@ -121,4 +178,9 @@ class Report(CommonReport):
 def provenance() -> Provenance:
     used = {name: sys.modules[name].__version__ for name in _LIBRARIES if sys.modules.get(name)}
     versions = {"claire-py": VERSION, "python": platform.python_version(), **used}
-    return {"format_version": FORMAT_VERSION, "command": shlex.join(sys.argv), "versions": versions}
+    return {
+        "format_version": FORMAT_VERSION,
+        "command": shlex.join(sys.argv),
+        "versions": versions,
+        "references": list(PAPERS),
+    }

@@ -8,7 +8,7 @@ from typing import cast
 
 from claire_py.pipeline.records import LevelTrace
 from claire_py.pose.verdict import VerdictEvidence
-from claire_py.results.report.contents import CommonReport, Report
+from claire_py.results.report.contents import PAPERS, CommonReport, Report
 from claire_py.results.report.pictures import chart
 from claire_py.results.report.viewer import SliceSheet
 from claire_py.runtime.world import World
@@ -18,6 +18,7 @@ _FACTS = {
     "fixed": "Fixed image",
     "moving": "Moving image",
     "series": "Series",
+    "target": "Target",
     "command": "Command",
     "metric": "Distance",
     "relative_mismatch": "Relative mismatch",
@@ -96,7 +97,8 @@ def fill_page(report: CommonReport, mood: str, pictures: str, title: str, charts
             f"<li>{_words(text)}</li>" for text in report["warnings"] if text != report["verdict"]
         ),
         pictures=pictures,
-        charts_title=title,
+        charts_title=f"<h2>{title}</h2>" * bool(charts),
+        papers="".join(f"<li>{_words(paper)}</li>" for paper in PAPERS),
         charts="\n".join(charts),
         facts="\n".join(
             f"<tr><th>{label}</th><td>{_words(report.get(key))}</td></tr>"

@@ -1,4 +1,4 @@
-"""Slices and curves as PNG and SVG text, ready to go into a page."""
+"""Slices and curves as pictures and SVG text, ready to go into a page."""
 
 import base64
 import html
@@ -24,81 +24,95 @@ _DET = (
     ]
 )
 _DOUBT = np.array([(255, 110, 0, 170 * (1 - sure) ** 2) for sure in np.linspace(0, 1, 16)])
-_MESH_LINES = 24
+_PALETTES = {"edges": _EDGES, "posed": _AGREEMENT, "final": _AGREEMENT, "confidence": _DOUBT}
+_QUALITY = 88
+
+
+def greys(values: Array, window: tuple[float, float]) -> Array:
+    low, top = window
+    shares = np.nan_to_num((values - low) / (1.1 * (top - low) or 1)).clip(0, 1)
+    return np.rint(255 * shares).astype(np.uint8)
+
+
+def det_shades(det: Array) -> Array:
+    shades = np.rint(31 + 15.5 * np.log2(np.nan_to_num(det, nan=1).clip(0.25, 4)))
+    return np.where(det < 0, 63, shades).astype(np.uint8)
+
+
+def doubt_shades(confidence: Array) -> Array:
+    return np.rint((len(_DOUBT) - 1) * confidence)
+
+
+def _outlines(image: Array) -> Array:
+    """Return the ridges of the strongest edges, one pixel wide."""
+    if min(image.shape) < 3:
+        return np.zeros(image.shape, bool)
+    smooth = np.pad(image, 2, "edge").astype(np.int16)
+    smooth = smooth[:-2] + 2 * smooth[1:-1] + smooth[2:]
+    smooth = smooth[:, :-2] + 2 * smooth[:, 1:-1] + smooth[:, 2:]
+    down = np.abs(smooth[2:, 1:-1] - smooth[:-2, 1:-1])
+    across = np.abs(smooth[1:-1, 2:] - smooth[1:-1, :-2])
+    around = np.pad(slope := np.maximum(down, across) + np.minimum(down, across) // 2, 1)
+    ridge = np.where(
+        down > across,
+        (slope >= around[2:, 1:-1]) & (slope > around[:-2, 1:-1]),
+        (slope >= around[1:-1, 2:]) & (slope > around[1:-1, :-2]),
+    )
+    return ridge & (slope > 0.3 * np.percentile(slope[::2, ::2], 99))
 
 
 @dataclass(frozen=True)
 class Plane:
-    """One cut through all volumes. Rows run upwards and columns to the right.
+    """One cut through the volumes. Rows run upwards and columns to the right.
 
-    fixed, before, after, confidence: from 0 to 1. posed, final: what the blocks say of each pixel,
-    after the linear stages and at the end. deformed: each pixel's row and column after deforming.
+    layers: the pixels of fixed, before and after, which are grey; and the shades of det, of
+    confidence, and of what the blocks say when the images are posed, and when the map is final.
     aspect: width over height. sides: the letters for its left, right and top.
+    deformed: how far up and to the right the nodes of a mesh lie after deforming, from 0 to 1.
     """
 
-    fixed: Array
-    before: Array
-    after: Array
-    det: Array
-    confidence: Array
-    posed: Array
-    final: Array
-    deformed: Array
+    layers: dict[str, Array]
     aspect: float
     sides: tuple[str, ...]
-
-    def _indexed(self, name: str) -> tuple[Array, Array | None]:
-        """Return a layer's pixels, and their RGBA palette unless they are grey."""
-        if name == "det":
-            shades = np.rint(31 + 15.5 * np.log2(np.nan_to_num(self.det, nan=1).clip(0.25, 4)))
-            return np.where(self.det < 0, 63, shades), _DET
-        if name == "confidence":
-            return np.rint((len(_DOUBT) - 1) * self.confidence), _DOUBT
-        if name == "edges":
-            slope = np.hypot(*np.gradient(self.fixed))
-            return slope > max(np.percentile(slope, 93), 1e-6), _EDGES
-        if name in ("posed", "final"):
-            return getattr(self, name), _AGREEMENT
-        return np.rint(255 * getattr(self, name)), None
+    deformed: Array | None = None
 
     def picture(self, name: str) -> str:
-        """name: fixed, before, after, edges, posed, final, det or confidence."""
-        return png(*self._indexed(name), name, self.aspect)
+        """Return an image element. name: of a layer, or "edges"."""
+        from PIL import Image
+
+        pixels = _outlines(self.layers["fixed"]) if name == "edges" else self.layers[name]
+        image, data = Image.fromarray(pixels[::-1].astype(np.uint8)), io.BytesIO()
+        if name == "det":
+            image.putpalette(_DET.astype(np.uint8).tobytes(), "RGBA")
+            image = image.convert("RGB")
+        if name in _PALETTES:
+            image.putpalette(_PALETTES[name].astype(np.uint8).tobytes(), "RGBA")
+            image.save(data, form := "png", compress_level=1)
+        else:
+            image.save(data, form := "jpeg", quality=_QUALITY)
+        source = f"data:image/{form};base64,{base64.b64encode(data.getvalue()).decode()}"
+        style = f"aspect-ratio:{self.aspect:.4f};width:100%"
+        return f'<img class="{name}" alt="{name}" style="{style}" src="{source}">'
 
     def mesh(self) -> str:
-        rows, columns, _ = self.deformed.shape
-        counts = np.rint(_MESH_LINES * np.minimum(1, (1 / self.aspect, self.aspect))).clip(1)
-        down, across = np.maximum(1, (rows, columns) // counts).astype(int)
-        along_rows = self.deformed[::down, :: max(1, across // 2)]
-        along_columns = self.deformed[:: max(1, down // 2), ::across].swapaxes(0, 1)
-        lines = [
-            line
-            for points in (along_rows, along_columns)
-            for line in np.rint(1000 * (points + 0.5) / (rows, columns)).astype(int).tolist()
-        ]
-        path = "".join("M" + " ".join(f"{x},{1000 - y}" for y, x in line) for line in lines)
+        assert self.deformed is not None
+        nodes = np.rint(1000 * (self.deformed[..., ::-1] * (1, -1) + (0, 1))).astype(int)
+        path = []
+        for lines in (nodes[::2], nodes[:, ::2].swapaxes(0, 1)):
+            steps = np.diff(lines, axis=1, prepend=0).reshape(len(lines), -1).tolist()
+            path += [f"M0 0m{' '.join(map(str, line))}" for line in steps]
         frame = 'viewBox="0 0 1000 1000" preserveAspectRatio="none" aria-label="deformed grid"'
-        return f'<svg class="mesh" {frame}><path d="{path}"/></svg>'
+        return f'<svg class="mesh" {frame}><path d="{"".join(path)}"/></svg>'
 
-    def layers(self, *names: str) -> str:
+    def stacked(self, *names: str, caption: str = "", kind: str = "") -> str:
         """Return pictures that lie on each other, with the sides marked."""
         drawn = [self.mesh() if name == "mesh" else self.picture(name) for name in names]
         marks = zip(("left", "right", "top"), self.sides, strict=False)
         drawn += [f'<b class="{place}">{letter}</b>' for place, letter in marks]
-        return f'<div class="plane" style="--aspect:{self.aspect:.4f}">{"".join(drawn)}</div>'
-
-
-def png(pixels: Array, palette: Array | None, name: str, aspect: float) -> str:
-    """Return an image element. Its rows run upwards, and it is grey without an RGBA palette."""
-    from PIL import Image
-
-    image, data = Image.fromarray(pixels[::-1].astype(np.uint8)), io.BytesIO()
-    if palette is not None:
-        image.putpalette(palette.astype(np.uint8).tobytes(), "RGBA")
-    image.save(data, "PNG", compress_level=1)
-    source = f"data:image/png;base64,{base64.b64encode(data.getvalue()).decode()}"
-    style = f"aspect-ratio:{aspect:.4f};width:100%"
-    return f'<img class="{name}" alt="{name}" style="{style}" src="{source}">'
+        drawn += [f"<small>{caption}</small>"] * bool(caption)
+        style = f"--aspect:{self.aspect:.4f}"
+        classes = f"plane {kind}".strip()
+        return f'<div class="{classes}" style="{style}">{"".join(drawn)}</div>'
 
 
 def chart(

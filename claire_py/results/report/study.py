@@ -1,63 +1,81 @@
-"""The page of a template: the average, and a row for each subject."""
+"""The page of a study: a row for each subject, the worst first."""
 
 import html
+from collections.abc import Mapping, Sequence
 from urllib.parse import quote
 
-import numpy as np
-
 from claire_py.fields.volume import Volume
-from claire_py.geometry import FileGrid
-from claire_py.results.report.contents import TemplateReport
+from claire_py.pose.verdict import ALIGNED, FAILED, UNCERTAIN
+from claire_py.results.likeness import anatomy_in, sketched
+from claire_py.results.report.contents import CommonReport, SummaryRow
+from claire_py.results.report.facing import Facing
 from claire_py.results.report.page import fill_page
-from claire_py.results.report.pictures import chart, png
+from claire_py.results.report.pictures import Plane
+from claire_py.results.report.slices import middle_planes
+from claire_py.results.summary import ERROR
 
-_PIXELS, _SMALL = 600, 96
-_COLUMNS = {
-    "correlation": "Correlation with the template",
-    "deformation_mm": "Mean deformation, mm",
-    "volume_ratio": "Volume over the template's",
+_FIGURES = {
+    "correlation": "correlation",
+    "extent": "extent",
+    "deformation_mm": "deformation, mm",
+    "volume_ratio": "volume",
 }
+_OUTLINES = (
+    '<label><input type="checkbox" id="outlines" checked>'
+    "The target's outlines, which should follow each subject's anatomy</label>"
+)
 
 
-def _cut(image: Volume, file_grid: FileGrid, axis: int, pixels: int) -> str:
-    """Return the middle plane across an axis."""
-    grid = image.grid
-    picks = [np.arange(0, n, -(-n // pixels)) for n in grid.shape]
-    picks[axis] = np.array([grid.shape[axis] // 2])
-    values = np.nan_to_num(image.picked(picks).local.squeeze(axis), posinf=0, neginf=0)
-    low, top = np.percentile(values, (0.5, 99.8))
-    way = -1 if file_grid.photograph else 1
-    height, width = np.delete(grid.spacing * grid.shape, axis)
-    greys = 255 * ((values - low) / (top - low or 1)).clip(0, 1)
-    return png(greys[::way, ::way], None, "cut", width / height)
+def planes_through(fixed: Volume, warped: Volume, facing: Facing, pixels: int) -> list[Plane]:
+    """Return those through the middle of the anatomy, where no registration has left any."""
+    sketches, windows = sketched(fixed, warped, warped)
+    middle = fixed.world.broadcast(anatomy_in(fixed.grid, *sketches)[0])
+    return middle_planes(fixed, warped, windows, facing, middle, pixels)
 
 
-def thumbnail(image: Volume, file_grid: FileGrid) -> str:
-    return _cut(image, file_grid, 0, _SMALL)
+def shown_above(title: str, planes: Sequence[Plane], *layers: str) -> str:
+    pictures = "".join(plane.stacked(*layers) for plane in planes)
+    return f'<h2>{title}</h2><div class="glance" id="target">{pictures}</div>'
 
 
-def cuts(image: Volume, file_grid: FileGrid) -> list[str]:
-    return [_cut(image, file_grid, axis, _PIXELS) for axis in range(1 if image.grid.planar else 3)]
+def _mood(row: SummaryRow) -> str:
+    if row["verdict"] in (ERROR, FAILED):
+        return "failed"
+    return "outlier" * bool(row["verdict"] != ALIGNED or row["flags"] or row["reason"])
 
 
-def render_study(report: TemplateReport, average: list[str], thumbnails: dict[str, str]) -> str:
-    cells = "".join(f'<td width="340">{picture}</td>' for picture in average)
-    heads = "".join(f"<th>{title}</th>" for title in ("Subject", "Aligned", *_COLUMNS.values(), ""))
-    rows = []
-    for one in sorted(report["subjects"], key=lambda one: not one["outlier"]):
-        link = html.escape(f"subjects/{quote(one['name'], errors='surrogateescape')}/report.html")
-        figures = "".join(f"<td>{one.get(key):.3g}</td>" for key in _COLUMNS)
-        name = html.escape(one["name"])
-        remark = one["outlier"] and f"Outlier: {html.escape(one['outlier'])}"
-        rows.append(
-            f'<tr class="{"outlier" * bool(remark)}"><td><a href="{link}">{name}</a></td>'
-            f'<td width="96">{thumbnails[one["name"]]}</td>{figures}<td>{remark}</td></tr>'
+def _row(row: SummaryRow, picture: str, folder: str) -> str:
+    name = html.escape(row["name"])
+    if row.get("page"):
+        link = quote(f"{folder}{row['name']}/report.html", errors="surrogateescape")
+        name = f'<a href="./{html.escape(link)}">{name}</a>'
+    remarks = filter(None, (row["reason"], row["flags"] and f"Outlier: {row['flags']}"))
+    lines = [f"<strong>{name}</strong>: {row['verdict']}", *map(html.escape, remarks)]
+    if figures := row.get("likeness"):
+        lines.append(
+            ", ".join(f"{title} {figures.get(key):.3g}" for key, title in _FIGURES.items())
         )
+    lines += [f"<small>{html.escape(warning)}</small>" for warning in row.get("warnings", [])]
+    return f'<tr class="{_mood(row)}"><td>{"<br>".join(lines)}</td><td>{picture}</td></tr>'
+
+
+def render_study(
+    report: CommonReport,
+    rows: Sequence[SummaryRow],
+    pictures: Mapping[str, str],
+    folder: str,
+    above: str = "",
+    charts: Sequence[str] = (),
+) -> str:
+    """pictures: by the subjects' names. folder: begins the paths of their results."""
+    table = "".join(_row(row, pictures.get(row["name"], ""), folder) for row in rows)
     body = (
-        f'<h2>The average</h2><table id="average"><tr>{cells}</tr></table>'
-        f'<h2>Subjects</h2><table id="subjects"><tr>{heads}</tr>{"".join(rows)}</table>'
+        f'{above}<h2>Subjects, the worst first</h2>{_OUTLINES}<table id="subjects">{table}</table>'
     )
-    changes = report["changes"]
-    curve = chart("Change of the average", {"rms": (range(1, len(changes) + 1), changes)}, "round")
-    doubtful = report["left_out"] or any(one["outlier"] for one in report["subjects"])
-    return fill_page(report, "uncertain" if doubtful else "aligned", body, "Convergence", [curve])
+    mood = UNCERTAIN if any(map(_mood, rows)) else ALIGNED
+    # What is said of one subject stands in its row.
+    said = tuple(
+        f"{row['name']}{more}" for row in rows for more in (": ", " is an outlier", " is left")
+    )
+    report = report | {"warnings": [one for one in report["warnings"] if not one.startswith(said)]}
+    return fill_page(report, mood, body, "Convergence", list(charts))

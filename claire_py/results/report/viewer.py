@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from claire_py.results.report.pictures import Plane
 from claire_py.runtime.world import World
@@ -43,40 +44,66 @@ def _switches(group: str, title: str, labels: dict[str, str], chosen: str) -> st
     return f"<fieldset><legend>{title}</legend>{''.join(buttons)}</fieldset>"
 
 
+def glance(planes: list[Plane]) -> str:
+    """Return small pictures of the warped image under the fixed one's outlines, for a study."""
+    return f'<div class="glance">{"".join(p.stacked("after", "edges") for p in planes)}</div>'
+
+
+class SliceStack(NamedTuple):
+    """planes: what makes each slice across one axis. middle: the one on view at first."""
+
+    planes: list[Callable[[], Plane]]
+    middle: int
+
+
 @dataclass(frozen=True)
 class SliceSheet:
-    """slices: for each step through the images, what makes a plane across each axis."""
+    """middle: small planes through the middle of the anatomy. crops: at full resolution."""
 
-    slices: list[list[Callable[[], Plane]]]
+    stacks: list[SliceStack]
+    middle: list[Plane]
+    crops: list[Plane]
+
+    def _drawn(self, place: tuple[int, int]) -> tuple[str, float]:
+        (planes, middle), number = self.stacks[place[0]], place[1]
+        caption, plane = f"{number + 1} of {len(planes)}" * (len(planes) > 1), planes[number]()
+        kind = "middle" * (number == middle)
+        return plane.stacked(*_LAYERS, caption=caption, kind=kind), plane.aspect
 
     def pictures(self, world: World) -> str:
-        planes = [plane for row in self.slices for plane in row]
-        drawn = iter(world.shared(lambda plane: plane().layers(*_LAYERS), planes))
-        rows = ["".join(next(drawn) for _ in row) for row in self.slices]
-        steps = {str(i): str(i + 1) for i in range(len(rows))}
-        rules = [f".viewer:has(#slice-{i}:checked) .slice-{i} {{ display: flex; }}" for i in steps]
-        rules += [
+        places = [(i, n) for i, stack in enumerate(self.stacks) for n in range(len(stack.planes))]
+        drawn, stacks = iter(world.shared(self._drawn, places)), []
+        for stack in self.stacks:
+            planes, aspects = zip(*(next(drawn) for _ in stack.planes), strict=True)
+            frame = f'class="stack" tabindex="0" style="--aspect:{aspects[0]:.4f}"'
+            stacks.append(f"<div {frame}>{''.join(planes)}</div>")
+        rules = [
             f".viewer:has(#{group}-{name}:checked) .{name} {{ visibility: visible; }}"
             for group, names in (("show", _SHOWN), ("over", _OVERLAYS))
             for name in names
         ]
-        chooser = _switches("slice", "Slice", steps, str(len(rows) // 2))
+        crops = "".join(plane.stacked("fixed", "after", "edges") for plane in self.crops)
+        hint = (
+            "<p>Scroll over a plane, or click it and use the arrow keys, to see other slices.</p>"
+        )
         return "\n".join(
             [
                 f'<style>{" ".join(rules)}</style><div class="viewer">',
                 _switches("show", "Show", _SHOWN, "flicker"),
-                _switches("over", "With", _OVERLAYS, "final"),
-                chooser if len(rows) > 1 else f"<div hidden>{chooser}</div>",
-                *(f'<div class="row slice-{i}">{row}</div>' for i, row in enumerate(rows)),
+                _switches("over", "With", _OVERLAYS, "none"),
+                f'<div class="row">{"".join(stacks)}</div>',
                 '<div class="legends">',
                 *(f'<p class="{name}">{text}</p>' for name, text in _LEGENDS.items()),
-                "</div></div>",
+                "</div>" + hint * (len(stacks) > 1),
+                f'<h2>At full resolution</h2><div class="row crops">{crops}</div>' * bool(crops),
+                "</div>",
             ]
         )
 
     def overview(self) -> str:
         """Return a small picture for a notebook."""
-        names, plane = ("fixed", "before", "after"), self.slices[len(self.slices) // 2][0]()
+        names, (planes, middle) = ("fixed", "before", "after"), self.stacks[0]
+        plane = planes[middle]()
         cells = "".join(f'<td width="240">{plane.picture(name)}</td>' for name in names)
         heads = "".join(f"<th>{name}</th>" for name in names)
         return f"<table><tr>{heads}</tr><tr>{cells}</tr></table>"

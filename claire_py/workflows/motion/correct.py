@@ -14,9 +14,11 @@ from claire_py.geometry import Array, Grid, move_points
 from claire_py.images.background import backgrounds, sample_of
 from claire_py.io.gradients import read_gradients
 from claire_py.io.inputs import Inputs
-from claire_py.io.reading import ImageLike, one_channel, open_image, require_choice
+from claire_py.io.lattice import unnamed_axes
+from claire_py.io.reading import ChannelChoice, ImageLike, one_channel, open_image, require_choice
 from claire_py.io.source import Source
 from claire_py.io.staging import staged
+from claire_py.io.stated import Spacing, Stated
 from claire_py.io.writing import losses, write_image
 from claire_py.kernels import threads as pool
 from claire_py.kernels.points import blank_outside
@@ -49,7 +51,10 @@ def motion(
     *,
     reference: int = 0,
     bvecs: str | os.PathLike[str] | None = None,
-    channel: int | None = None,
+    channel: ChannelChoice = None,
+    spacing: Spacing | None = None,
+    orientation: str | None = None,
+    axes: str | None = None,
     threads: int | None = None,
     overwrite: bool = False,
     progress: Listener | None = None,
@@ -60,20 +65,24 @@ def motion(
     Writes corrected.nii.gz, motion.tsv and the reports to the folder `output`. Returns the
     matrices, of shape (volumes, 4, 4), from the reference's RAS millimetres to each volume's.
     bvecs: an FSL gradient table, which is turned with the volumes and saved as corrected.bvec.
-    channel: by which to align, from 0, if there are several. All are corrected.
+    channel: by which to align, as a name or from 0, if there are several. All are corrected.
+    spacing, orientation, axes: what the file does not say, as in "1.2um", "LP" and "tyx".
     """
     with called(motion, locals(), ("series", "bvecs")) as run:
         world, names = run.world, [n for n in OF_MOTION if bvecs or not n.endswith(".bvec")]
         folder = Folder(Path(output), world, OF_MOTION, Inputs([series, bvecs]), overwrite)
         run.at_end.enter_context(folder.claimed(names))
         folder.mention_strangers(names, run.warn)
-        whole = open_image(series, world, "series")
+        whole = _opened(series, Stated.of(spacing, orientation, axes), world)
         if whole.frames == 1 and not whole.colour:  # Channels move between their exposures too.
             whole = replace(whole, frames=whole.channels, channels=1, vectors=None, tensors=False)
         source = one_channel(replace(whole, colour=False), channel) if whole.frames > 1 else whole
-        require_choice(channel, [whole.channels])
+        require_choice(channel, [replace(whole, frames=1)])
         if source.frames < 2:
-            raise InputError(f"{source.name} holds one volume; give a 4D series, or use `register`")
+            raise InputError(
+                f"{source.name} holds one volume; give a series, "
+                "or name its axis of time with --axes, or use `register`"
+            )
         require("reference", reference, -1, source.frames, whole=True)
         grid = source.file_grid.grid
         memory.require(ALONE, grid.size, memory.FILES * pool.count(), source.name)
@@ -134,6 +143,15 @@ def motion(
         folder.publish(names[:-1], report)
         run.tell("output", report["verdict"])
         return matrices
+
+
+def _opened(series: ImageLike, stated: Stated, world: World) -> Source:
+    """Pages that nothing calls slices can only be frames here."""
+    source = open_image(series, world, "series")
+    if stated.axes or "t" in source.axes or unnamed_axes(source.axes) not in source.assumptions:
+        return open_image(series, world, "series", stated=stated) if stated else source
+    axes = source.axes.replace("z", "t")
+    return replace(stated, axes=axes).applied(source).noting(unnamed_axes(axes))
 
 
 def _corrected(source: Source, matrices: Array, world: World) -> Iterator[Volume]:

@@ -172,7 +172,9 @@ class _Fitter:
             return None
         from claire_py.workflows.template.posing import search
 
-        if (found := search(self._searched, _small_copy(volume), "rigid")).outcome == FAILED:
+        if (
+            found := search(self._searched, _small_copy(volume), ("global", "rigid"))
+        ).outcome == FAILED:
             return so_far
         matrix, likeness = self.rigid.fit(volume, seed, start=np.array(found.matrix))
         if likeness >= _SAME_CONTRAST:

@@ -1,6 +1,7 @@
 """Aligns all subjects linearly with a typical one, and finds those that cannot be."""
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, field, replace
 
 import numpy as np
@@ -46,24 +47,20 @@ class SubjectPose:
 
 
 def _registered(
-    reference: Subject, subject: Subject, groups: RankGroups, attempt: str
+    reference: Subject, subject: Subject, stages: Sequence[str], groups: RankGroups, attempt: str
 ) -> CacheEntry:
     world = groups.world
     most = _CELLS[attempt][len(subject.grid.grid.axes)]
     copies = [small_copy(one.prepared(world, groups.backend), most) for one in (reference, subject)]
-    return world.shared(lambda both: _found(*both), [copies])[0]
+    return world.shared(lambda both: (asdict(search(both[0], both[1], stages)), {}), [copies])[0]
 
 
-def _found(reference: PreparedImage, subject: PreparedImage) -> CacheEntry:
-    return asdict(search(reference, subject, "affine")), {}
-
-
-def search(reference: PreparedImage, subject: PreparedImage, model: str) -> SubjectPose:
+def search(reference: PreparedImage, subject: PreparedImage, stages: Sequence[str]) -> SubjectPose:
     """Find the pose as `register` does, on one rank."""
     run = Run(ALONE, backend=reference.image.backend)
     pair = PreparedPair(reference, subject, run)
     try:
-        mapping, records, _ = run_stages(pair, Options(stages=("global", model)), run)
+        mapping, records, _ = run_stages(pair, Options(stages=stages), run)
     except InputError as error:
         return SubjectPose(FAILED, fitted(str(error), ()))
     matrix, poses = mapping.matrix, records.of(RivalsRecord)[0].poses
@@ -81,11 +78,14 @@ def search(reference: PreparedImage, subject: PreparedImage, model: str) -> Subj
 
 def pose_all(
     subjects: list[Subject],
+    stages: Sequence[str],
     groups: RankGroups,
     cache: RegistrationCache,
     tell: Callable[[str], None],
 ) -> dict[Subject, SubjectPose]:
     """subjects: the most typical first. Those to leave out have the outcome `failed`."""
+    if not stages:
+        return dict.fromkeys(subjects, SubjectPose())
     done = set[Subject]()
 
     def against(
@@ -93,10 +93,8 @@ def pose_all(
     ) -> dict[Subject, SubjectPose]:
         def posed(subject: Subject) -> SubjectPose:
             key, world = (attempt, reference.stem, subject.stem), groups.world
-            return rebuilt(
-                SubjectPose,
-                cache.note(key, world, lambda: _registered(reference, subject, groups, attempt)),
-            )
+            find = functools.partial(_registered, reference, subject, stages, groups, attempt)
+            return rebuilt(SubjectPose, cache.note(key, world, find))
 
         found = {}
         for subject, pose in groups.each(posed, others):

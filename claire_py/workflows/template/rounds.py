@@ -14,6 +14,9 @@ from claire_py.maps.det_bound import maps_of
 from claire_py.maps.mapping import Mapping, regrid_vectors, resample
 from claire_py.options import Options
 from claire_py.pipeline.diffeo import DiffeoRecord, bounded
+from claire_py.pipeline.driver import run_stages
+from claire_py.pipeline.initial import InitialMap
+from claire_py.pipeline.pair import PreparedPair
 from claire_py.pipeline.planning import Plan
 from claire_py.pipeline.schedules import ModelChoice, schedule_for
 from claire_py.pipeline.solver_input import solver_images, solver_space
@@ -21,12 +24,14 @@ from claire_py.runtime.run import Run
 from claire_py.solver.continuation import Continuation, solve
 from claire_py.solver.history import LevelRecord, Solution
 from claire_py.solver.schedule import Schedule
+from claire_py.stored import Json
 from claire_py.workflows.template.cache import CacheEntry, RegistrationCache
 from claire_py.workflows.template.groups import RankGroups
 from claire_py.workflows.template.subjects import Subject
 
 MODEL = ModelChoice("lncc", "yielding")
 _PAIR_PRESETS = {"fast": "fast", "default": "fast", "accurate": "default"}
+_IF_MASKED = 1e-3  # A voxel's weight in the average.
 _LEAST_GAIN = 0.03  # The next round goes on from here, with a better average.
 
 
@@ -53,7 +58,7 @@ class TemplateRounds:
         self.grid, self.options, self.groups, self.cache = grid, options, groups, cache
         self._matrices, self._means, self.changes = matrices, list[Volume](), list[float]()
         self.done = 0
-        self._kept: dict[Subject, tuple[Mapping, DiffeoRecord]] = {}
+        self._kept: dict[Subject, tuple[Mapping, DiffeoRecord | None]] = {}
         self._average(self.linear)
         self._lag = self.drift
         self._space, self._first = solver_space(self.fixed, self.fixed, np.eye(4), options)
@@ -77,8 +82,10 @@ class TemplateRounds:
         velocities = [v.holding(v.local - m.local) for v, m in zip(found, self._means, strict=True)]
         return Solution(velocities, noted["levels"], noted["levels"][-1], noted["seconds"])
 
-    def final(self, subject: Subject) -> tuple[Mapping, DiffeoRecord]:
+    def final(self, subject: Subject) -> tuple[Mapping, DiffeoRecord | None]:
         """Return the subject's whole map, held within the det bound, and the record of it."""
+        if not self.options.deforms:
+            return self.linear(subject), None
         if subject in self._kept:
             return self._kept.pop(subject)
         plan = Plan(self.schedule, self._space, False, self.groups.bytes_per_rank)
@@ -94,7 +101,37 @@ class TemplateRounds:
         return self.linear(subject).after(*maps_of(self.solution(subject).velocities, False))
 
     def advance(self, last: bool, tell: Callable[[str], None]) -> None:
-        schedule, subjects, before = self._schedule(last), list(self._matrices), self.average
+        before = self.average
+        if self.options.deforms:
+            self._deform(last, tell)
+            self._average(self._keeping if last else self._so_far)
+        else:
+            self._refit(tell)
+            self._average(self.linear)
+        squares = float(((self.average.local - before.local) ** 2).sum(dtype=float))
+        self.changes.append((self.groups.world.sum(squares) / self.grid.size) ** 0.5)
+
+    def _refit(self, tell: Callable[[str], None]) -> None:
+        """The poses are from small copies, and against one subject."""
+        world, backend, subjects = self.groups.world, self.groups.backend, list(self._matrices)
+        options = Options(stages=self.options.models[-1:])
+
+        def fitted(subject: Subject) -> CacheEntry:
+            run, start = Run(world, backend=backend), InitialMap(self._matrices[subject])
+            pair = PreparedPair(self.fixed, subject.prepared(world, backend), run)
+            return {"matrix": run_stages(pair, options, run, start)[0].matrix.tolist()}, {}
+
+        def noted(subject: Subject) -> Json:
+            key = (f"round {self.done + 1}", subject.stem)
+            return self.cache.note(key, world, lambda: fitted(subject))
+
+        for number, (subject, found) in enumerate(self.groups.each(noted, subjects), 1):
+            self._matrices[subject] = np.array(found["matrix"])
+            tell(f"{number} of {len(subjects)}, {subject.stem}")
+        self.done += 1
+
+    def _deform(self, last: bool, tell: Callable[[str], None]) -> None:
+        schedule, subjects = self._schedule(last), list(self._matrices)
 
         def registered(subject: Subject) -> list[LevelRecord]:
             key, world = (f"round {self.done + 1}", subject.stem), self.groups.world
@@ -106,9 +143,6 @@ class TemplateRounds:
             tell(f"{number} of {len(subjects)}, {subject.stem}: mismatch {mismatch:.3f}")
         self.done += 1
         self._centre(list({level["round"]: level["shape"] for level in levels}.values()))
-        self._average(self._keeping if last else self._so_far)
-        squares = float(((self.average.local - before.local) ** 2).sum(dtype=float))
-        self.changes.append((self.groups.world.sum(squares) / self.grid.size) ** 0.5)
 
     def _schedule(self, last: bool) -> Schedule:
         """The first average is blurred, so its round stays coarse. Only the last adds detail."""
@@ -171,6 +205,10 @@ class TemplateRounds:
             warp = map_of(subject).on_region()
             values = resample(prepared.image, warp, 3, outside=np.nan).local.clip(0, prepared.peak)
             share = resample(prepared.mask, warp).local if prepared.mask else np.float32(1)
+            if subject.mask is not None:  # What all masks hide is still shown.
+                measured = subject.measured(world, backend)
+                rest = resample(measured, warp).local if measured else np.float32(1)
+                share = rest + (share - rest) * np.float32(1 - _IF_MASKED)
             seen, back = np.isfinite(values) * share, homogeneous(polar(matrix[:3, :3])[0].T)
             bent = np.empty_like(warp.local)
             map_points(back, warp.local, back @ (np.eye(4) - matrix) @ nodes, bent)
@@ -183,7 +221,8 @@ class TemplateRounds:
                     total += part
                 drift += bent
         values, seen, background = self.groups.added(still.holding(sums)).local
-        mean = (values + (1 - seen).clip(0) * background / count) / np.maximum(seen, 1)
+        least = _IF_MASKED if any(one.mask is not None for one in self._matrices) else 1
+        mean = (values + (least - seen).clip(0) * background / count) / np.maximum(seen, least)
         self.average = still.holding(mean)
         self.drift = self.groups.added(still.holding(drift / count))
         self.fixed = PreparedImage.of("the template", self.average, None, backend)

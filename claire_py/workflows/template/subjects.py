@@ -16,8 +16,17 @@ from claire_py.images.blanks import zeroed_slices
 from claire_py.images.intensities import window_of
 from claire_py.images.prepared import PreparedImage
 from claire_py.io import parts
-from claire_py.io.reading import ImageLike, open_image, require_choice, to_register
+from claire_py.io.reading import (
+    ChannelChoice,
+    ImageLike,
+    open_image,
+    open_single,
+    require_choice,
+    to_register,
+)
 from claire_py.io.source import Source
+from claire_py.io.stated import AS_IT_IS, Stated
+from claire_py.io.toolkits import toolkit_of
 from claire_py.kernels.backend import CPU, Backend
 from claire_py.runtime.sameness import RankMismatchError, require_same
 from claire_py.runtime.world import World
@@ -35,24 +44,35 @@ class Subject:
     image: ImageLike
     grid: FileGrid
     warnings: list[str]
-    channel: int | None = None
+    oriented: bool
+    channel: ChannelChoice = None
+    stated: Stated = AS_IT_IS
+    mask: ImageLike | None = None
     kept: bool = False
     _kept_image: PreparedImage | None = field(default=None, repr=False)
 
     def source(self, world: World) -> Source:
-        return to_register(open_image(self.image, world, self.stem), self.channel)
+        whole = open_image(self.image, world, self.stem, stated=self.stated)
+        return to_register(whole, self.channel)
 
     def prepared(
         self, world: World, backend: Backend = CPU, raw: Volume | None = None
     ) -> PreparedImage:
         """raw: its voxels, if they are at hand."""
-        prepared = self._kept_image or self._prepare(raw or self.source(world).grey(world), backend)
+        prepared = self._kept_image
+        if prepared is None:
+            mask = None if self.mask is None else open_single(self.mask, world, "mask", self.grid)
+            prepared = self._prepare(raw or self.source(world).grey(world), mask, backend)
         self._kept_image = prepared if self.kept else None
         return prepared
 
-    def _prepare(self, raw: Volume, backend: Backend) -> PreparedImage:
+    def measured(self, world: World, backend: Backend) -> Volume | None:
+        """Return which voxels are not missing, whatever the user's mask says."""
+        return self._prepare(self.source(world).grey(world), None, backend).mask
+
+    def _prepare(self, raw: Volume, given: Source | None, backend: Backend) -> PreparedImage:
         """Zeroed slices are missing, or they would darken the average."""
-        prepared = PreparedImage.of(self.name, raw, None, backend)
+        prepared = PreparedImage.of(self.name, raw, given, backend)
         if (found := zeroed_slices(raw)) is None:
             return prepared
         taps, mask = found[0], found[1].on(backend)
@@ -118,30 +138,37 @@ def _filename(image: ImageLike) -> str | None:
 
 
 def open_subjects(
-    images: Sequence[ImageLike], world: World, channel: int | None = None
+    images: Sequence[ImageLike],
+    masks: Sequence[ImageLike],
+    world: World,
+    channel: ChannelChoice,
+    stated: Stated,
 ) -> tuple[list[Subject], dict[str, str]]:
     """Return the subjects whose headers open, and why each of the others does not."""
-    if isinstance(images, str | os.PathLike) or len(images) < 2:
+    if isinstance(images, str | os.PathLike) or toolkit_of(images) or len(images) < 2:
         raise InputError("a template needs two or more images; give a list of them")
+    if not isinstance(masks, list | tuple) or len(masks) not in (0, len(images)):
+        raise InputError(
+            f"each of the {len(images)} images needs a mask of its own; give them in that order"
+        )
     with world.together():
-        for image in images:
+        for image in (*images, *masks):
             if isinstance(image, str | os.PathLike) and not os.path.exists(image):
                 parts.split(Path(image))  # Refuses it, unless it names a part of something.
         stems = stems_of(images)
     require_same(world, "the list of images", stems, "give all ranks the same names")
-    subjects, failures, counts = [], {}, []
-    for stem, image in zip(stems, images, strict=True):
+    subjects, failures, opened = [], {}, []
+    for stem, image, mask in zip(stems, images, masks or [None] * len(images), strict=True):
         try:
-            counts.append((whole := open_image(image, world, stem)).volumes)
-            source = to_register(whole, channel)
-            subjects.append(
-                Subject(stem, source.name, image, source.file_grid, source.warnings, channel)
-            )
+            opened.append(open_image(image, world, stem, stated=stated))
+            source = to_register(opened[-1], channel)
+            header = source.file_grid, source.warnings, source.shows_sides
+            subjects.append(Subject(stem, source.name, image, *header, channel, stated, mask))
         except RankMismatchError:
             raise
         except InputError as error:
             failures[stem] = str(error)
-    require_choice(channel, counts)
+    require_choice(channel, opened)
     for one in subjects:
         first, remedy = subjects[0], "give images of one dimension"
         require_one_dimension(one.name, one.grid.grid, first.name, first.grid.grid, remedy)

@@ -1,0 +1,119 @@
+"""Shares the pairs among the tasks of a SLURM array, their ranks, and their cores or GPUs."""
+
+import contextlib
+from collections.abc import Generator, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from claire_py.errors import InputError
+from claire_py.io.reading import open_image
+from claire_py.kernels import threads
+from claire_py.options import Options
+from claire_py.pipeline.warming import mention_compiling
+from claire_py.runtime import devices, memory
+from claire_py.runtime.allowance import memory_per_rank
+from claire_py.runtime.heap import ROOM_FOR_GAPS
+from claire_py.runtime.launchers import variable
+from claire_py.runtime.run import Run
+from claire_py.runtime.stopping import stop_if_asked
+from claire_py.runtime.world import ALONE
+from claire_py.solver.memory import footprint
+from claire_py.workflows.batch import workers
+from claire_py.workflows.batch.pairs import Lane, PairOutcome, PairRunner, fixed_key
+from claire_py.workflows.batch.records import PairRecords, stamp
+from claire_py.workflows.batch.table import PairJob
+
+
+def array_task() -> tuple[int, int]:
+    """Return this task's place in its SLURM array, and the number of tasks."""
+    own, low, high, step, count = (
+        variable(f"SLURM_ARRAY_TASK_{name}") for name in ("ID", "MIN", "MAX", "STEP", "COUNT")
+    )
+    if own is None or (count is None and high is None):
+        return 0, 1
+    low, step = low or 0, step or 1
+    span = (count or 1) if high is None else (high - low) // step + 1
+    if span != (count or span) or not 0 <= own - low < span * step:
+        raise InputError(
+            "the tasks of this SLURM array are not evenly numbered, so none can tell its share; "
+            "give --array a range such as 1-8, and add --resume to repeat only what is missing"
+        )
+    return (own - low) // step, span
+
+
+def _most_voxels(jobs: Sequence[PairJob]) -> int:
+    sizes = [0]
+    for image in {image for job in jobs for image in (job.fixed, job.moving) if not job.fault}:
+        with contextlib.suppress(InputError):  # Its own pair says so.
+            sizes.append(open_image(image, ALONE, in_chunks=True).file_grid.grid.size)
+    return max(sizes)
+
+
+def _count_lanes(jobs: Sequence[PairJob], allowed: int, ranks_on_node: int) -> int:
+    """As many as there are threads, or GPUs; but never so many that a pair would need tiles."""
+    most = min(threads.count(), len(jobs))
+    if most < 2 or not workers.can_start() or not all(job.is_in_files for job in jobs):
+        return 1
+    voxels = _most_voxels(jobs)
+    need = ROOM_FOR_GAPS * memory.predicted(voxels, footprint(Options()).host, 1)
+    asked = {job.options.get("device", "auto") for job in jobs}
+    if "cuda" in asked or ("auto" in asked and voxels >= devices.FEWEST_VOXELS):
+        with contextlib.suppress(devices.Obstacle):
+            most = min(most, devices.gpu_count() // ranks_on_node)
+    return max(1, min(most, int(allowed // need)))
+
+
+def _in_turn(
+    jobs: Sequence[PairJob], runner: PairRunner
+) -> Generator[tuple[PairJob, PairOutcome], None, None]:
+    for job in jobs:
+        with runner.world.together():
+            stop_if_asked()
+        yield job, runner(job)
+
+
+def register_all(
+    jobs: Sequence[PairJob], folder: Path, resume: bool, overwrite: bool, run: Run
+) -> None:
+    """Give each its result in the folder, and its record. One that fails does not stop the rest."""
+    world, records = run.world, PairRecords(folder)
+    done = world.broadcast([resume and world.leads and records.is_done(job) for job in jobs])
+    if any(done):
+        run.tell("input", f"{sum(done)} of the {len(jobs)} pairs are done already")
+    jobs = [job for job, is_done in zip(jobs, done, strict=True) if not is_done]
+    if not jobs:
+        return
+    keys = world.broadcast(list(map(fixed_key, jobs)))
+    jobs = [jobs[i] for i in sorted(range(len(jobs)), key=lambda i: keys.index(keys[i]))]
+    groups, allowed, own_threads = (
+        min(len(jobs), world.size),
+        memory_per_rank(world),
+        threads.count(),
+    )
+    group = world.split(mine := world.rank * groups // world.size, groups)
+    jobs, total = jobs[mine::groups], len(jobs)
+    mention_compiling(run)
+    with world.together():
+        count = _count_lanes(jobs, allowed, world.node_size) if group.size == 1 else 1
+        first = (world.node_rank - group.node_rank) * count
+        lane = Lane(
+            folder, resume, overwrite, own_threads, allowed // count, first, count * world.node_size
+        )
+        lanes = [
+            replace(lane, threads=(own_threads + i) // count, place=first + i) for i in range(count)
+        ]
+        run.tell("input", f"{total} pairs, {groups * count} at a time")
+        stamps = {job.name: stamp(job) for job in jobs}
+        outcomes = (
+            workers.side_by_side(jobs, lanes)
+            if count > 1
+            else _in_turn(jobs, PairRunner(lane, group))
+        )
+        with contextlib.closing(outcomes):
+            for number, (job, (row, picture)) in enumerate(outcomes, 1):
+                with group.together():
+                    if group.leads:
+                        records.write(job, stamps[job.name], row, picture)
+                share = f"{number} of {len(jobs)}" + " on the first rank" * (groups > 1)
+                run.tell("pairs", f"{share}, {job.name}: {row['verdict']}", number / len(jobs))
+    threads.set_count(own_threads)
