@@ -69,6 +69,8 @@ class Stated:
             source = _sized(source, self.spacing, flag(f"{self.side}spacing"))
         if self.orientation:
             source = _turned(source, self.orientation, flag(f"{self.side}orientation"))
+        if 3 in (len(self.spacing), len(self.orientation)) and "t" not in source.axes:
+            source = _without(source, _OF_AXES)  # Its pages are slices, as was assumed.
         turned = bool(self.orientation or (told and told.turned))
         overruled = Overruled(own_axes, source.axes, own.affine, turned)
         return source.on(replace(source.file_grid, overruled=overruled))

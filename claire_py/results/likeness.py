@@ -1,6 +1,7 @@
 """Where the anatomy is, and a few figures by which the subjects of a study can be compared."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TypedDict
 
 import numpy as np
@@ -11,8 +12,9 @@ from claire_py.images.intensities import window_of
 
 _SAMPLE = 100_000
 _CONTENT = 0.1  # Of the range, away from the background.
-_CORE = 1 / 7  # Of the content's size: a width that only its bulk fills.
-_SHARPNESS, _ENDS = 8, (3, 97)
+_CORE = 1 / 10  # Of the content's size: a width that only its bulk fills.
+_SHARPNESS = 40
+_FAINT, _ENDS = 30, (3, 97)  # Percentiles.
 
 
 class Likeness(TypedDict):
@@ -35,7 +37,11 @@ class Sketch:
 
     grid: Grid
     values: Array
-    content: Array
+    background: float
+
+    @cached_property
+    def content(self) -> Array:
+        return np.abs(self.values - self.background) > _CONTENT
 
 
 Windows = tuple[tuple[float, float], tuple[float, float]]
@@ -47,8 +53,7 @@ def _sketch(thin: Volume, own: Volume) -> tuple[Sketch, tuple[float, float]]:
     low, top = window_of(own.local)[:2]
     values, whole = (np.nan_to_num((v.local - low) / (top - low or 1)) for v in (thin, own))
     faces = np.concatenate([whole.take([0, -1], axis).ravel() for axis in own.grid.axes])
-    content = np.abs((values := values.clip(-1, 3)) - np.median(faces)) > _CONTENT
-    return Sketch(thin.grid, values, content), (low, top)
+    return Sketch(thin.grid, values.clip(-1, 3), float(np.median(faces))), (low, top)
 
 
 def sketched(
@@ -59,15 +64,19 @@ def sketched(
     return (first, second), (window, other)
 
 
-def _core(grid: Grid, content: Array) -> Array:
-    """Return the middle of the bulk, which a neck or a stalk does not pull towards itself."""
+def _core(image: Sketch, content: Array) -> Array:
+    """Return the middle of the most solid part, which a neck or a stalk does not pull away."""
+    grid, contrast = image.grid, np.abs(image.values - image.background)
+    content = content & (contrast >= np.percentile(contrast[content], _FAINT))
     size = (content.sum() * grid.spacing[grid.axes].prod()) ** (1 / len(grid.axes))
     depth = content.astype(np.float32)
     for axis in grid.axes:
         places = np.arange(grid.shape[axis]) * grid.spacing[axis] / (_CORE * size)
         weights = np.exp(-0.5 * np.subtract.outer(places, places) ** 2, dtype=np.float32)
         depth = np.moveaxis(np.tensordot(weights, depth, (1, axis)), 0, axis)
-    return np.average(np.argwhere(content), 0, (depth[content] / depth.max()) ** _SHARPNESS)
+    return np.average(
+        np.argwhere(content), 0, (depth[content] / depth[content].max()) ** _SHARPNESS
+    )
 
 
 def anatomy_in(grid: Grid, fixed: Sketch, warped: Sketch) -> tuple[Array, Array]:
@@ -77,9 +86,9 @@ def anatomy_in(grid: Grid, fixed: Sketch, warped: Sketch) -> tuple[Array, Array]
     """
     choices = fixed.content & warped.content, fixed.content, np.ones_like(fixed.content)
     shared, own = (next(filter(np.any, choices[first:])) for first in (0, 1))
-    ends, middle = np.percentile(np.argwhere(shared), _ENDS, 0), _core(fixed.grid, own)
+    ends, middle = np.percentile(np.argwhere(shared), _ENDS, 0), _core(fixed, own)
     if ((middle < ends[0] - 1) | (middle > ends[1] + 1)).any():
-        middle = _core(fixed.grid, shared)
+        middle = _core(fixed, shared)
     found = move_points(grid.to_index @ fixed.grid.affine, np.vstack([middle, ends]))
     found = np.rint(found).clip(0, np.array(grid.shape) - 1).astype(int)
     return found[0], found[1:]

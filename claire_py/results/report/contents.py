@@ -126,11 +126,11 @@ class BatchReport(CommonReport):
 
 
 class LabellingReport(CommonReport):
-    """atlases: the worst first. volumes_mm3: of each label."""
+    """atlases: the worst first. volumes: of each label, in mm³, or in mm² in a plane."""
 
     target: str
     atlases: list[SummaryRow]
-    volumes_mm3: dict[str, float]
+    volumes: dict[str, float]
 
 
 class TemplateReport(CommonReport):

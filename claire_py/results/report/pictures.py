@@ -25,7 +25,7 @@ _DET = (
 )
 _DOUBT = np.array([(255, 110, 0, 170 * (1 - sure) ** 2) for sure in np.linspace(0, 1, 16)])
 _PALETTES = {"edges": _EDGES, "posed": _AGREEMENT, "final": _AGREEMENT, "confidence": _DOUBT}
-_QUALITY = 88
+_QUALITY, _FINEST_OUTLINES = 88, 320
 
 
 def greys(values: Array, window: tuple[float, float]) -> Array:
@@ -45,8 +45,11 @@ def doubt_shades(confidence: Array) -> Array:
 
 def _outlines(image: Array) -> Array:
     """Return the ridges of the strongest edges, one pixel wide."""
-    if min(image.shape) < 3:
-        return np.zeros(image.shape, bool)
+    from PIL import Image
+
+    if 2 * max(image.shape) <= _FINEST_OUTLINES:  # Or the lines would hide what they mark.
+        size = 2 * image.shape[1], 2 * image.shape[0]
+        image = np.asarray(Image.fromarray(image).resize(size, Image.Resampling.BICUBIC))
     smooth = np.pad(image, 2, "edge").astype(np.int16)
     smooth = smooth[:-2] + 2 * smooth[1:-1] + smooth[2:]
     smooth = smooth[:, :-2] + 2 * smooth[:, 1:-1] + smooth[:, 2:]
@@ -80,7 +83,7 @@ class Plane:
         """Return an image element. name: of a layer, or "edges"."""
         from PIL import Image
 
-        pixels = _outlines(self.layers["fixed"]) if name == "edges" else self.layers[name]
+        pixels = self.layers[name] if name in self.layers else _outlines(self.layers["fixed"])
         image, data = Image.fromarray(pixels[::-1].astype(np.uint8)), io.BytesIO()
         if name == "det":
             image.putpalette(_DET.astype(np.uint8).tobytes(), "RGBA")

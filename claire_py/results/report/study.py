@@ -4,7 +4,10 @@ import html
 from collections.abc import Mapping, Sequence
 from urllib.parse import quote
 
+import numpy as np
+
 from claire_py.fields.volume import Volume
+from claire_py.geometry import move_points
 from claire_py.pose.verdict import ALIGNED, FAILED, UNCERTAIN
 from claire_py.results.likeness import anatomy_in, sketched
 from claire_py.results.report.contents import CommonReport, SummaryRow
@@ -17,7 +20,7 @@ from claire_py.results.summary import ERROR
 _FIGURES = {
     "correlation": "correlation",
     "extent": "extent",
-    "deformation_mm": "deformation, mm",
+    "deformation_mm": "deformation in mm",
     "volume_ratio": "volume",
 }
 _OUTLINES = (
@@ -31,6 +34,21 @@ def planes_through(fixed: Volume, warped: Volume, facing: Facing, pixels: int) -
     sketches, windows = sketched(fixed, warped, warped)
     middle = fixed.world.broadcast(anatomy_in(fixed.grid, *sketches)[0])
     return middle_planes(fixed, warped, windows, facing, middle, pixels)
+
+
+def labelled_planes(image: Volume, labels: Volume, facing: Facing) -> list[Plane]:
+    """Return those through the middle of the regions, with their borders as the edges."""
+    thin, pixels = labels.thinned(100_000), max(image.grid.shape)
+    nodes = np.argwhere((thin.local != 0) | (not thin.local.any()))
+    middle = np.rint(move_points(image.grid.to_index @ thin.grid.affine, nodes.mean(0))).astype(int)
+    planes = middle_planes(image, image, sketched(image, image, image)[1], facing, middle, pixels)
+    for axis, plane in enumerate(planes):
+        picks = [np.arange(n) for n in image.grid.shape]
+        picks[axis] = middle[axis : axis + 1]
+        regions = facing.flat(labels.picked(picks).local, axis).repeat(3, 0).repeat(3, 1)
+        down, across = (np.diff(regions, axis=a, append=regions.take([-1], a)) for a in (0, 1))
+        plane.layers["edges"] = (down != 0) | (across != 0)
+    return planes
 
 
 def shown_above(title: str, planes: Sequence[Plane], *layers: str) -> str:

@@ -2,9 +2,11 @@
 
 import contextlib
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import cast
+
+import numpy as np
 
 from claire_py.advice import fitted
 from claire_py.errors import (
@@ -16,6 +18,7 @@ from claire_py.errors import (
     status_of,
 )
 from claire_py.io.reading import ChannelChoice, open_image, to_register
+from claire_py.io.source import Source
 from claire_py.pipeline.pair import SharedImage
 from claire_py.results.finished import Registration
 from claire_py.results.outputs import PAGE
@@ -115,15 +118,21 @@ class PairRunner:
         return row, glance(finished.sheet.middle) if finished.sheet else _from_files(job, finished)
 
 
+def reopened(job: PairJob, finished: Registration, side: str) -> Source:
+    """Return its "fixed" or "moving" image as it was registered."""
+    image, grid = (job.fixed, finished.fixed) if side == "fixed" else (job.moving, finished.moving)
+    source = open_image(image, finished.world, f"{side} image", grid, in_chunks=True)
+    channel = job.options.get(f"{side}_channel", job.options.get("channel"))
+    if isinstance(image, np.ndarray) and channel is None and source.frames > 1:
+        source = replace(source, frames=1, channels=source.frames, colour=True)
+    return to_register(source, cast(ChannelChoice, channel))
+
+
 def _from_files(job: PairJob, finished: Registration) -> str:
     """Return the pictures of a result that an earlier run has made, if its files allow."""
     with contextlib.suppress(InputError):
-        world, channel = (
-            finished.world,
-            job.options.get("fixed_channel", job.options.get("channel")),
-        )
-        source = open_image(job.fixed, world, on=finished.fixed)
-        source, warped = to_register(source, cast(ChannelChoice, channel)), finished.warped_volume()
-        fixed = InputImage.of(source, source.grey(world))
-        return glance(planes_through(fixed.image, warped, fixed.facing, GLANCE_PIXELS))
+        if not finished.in_chunks:
+            source, warped = reopened(job, finished, "fixed"), finished.warped_volume()
+            fixed = InputImage.of(source, source.grey(finished.world))
+            return glance(planes_through(fixed.image, warped, fixed.facing, GLANCE_PIXELS))
     return ""

@@ -108,7 +108,7 @@ def _stem(name: str) -> str:
     return path.stem if path.suffix.lower() in _PACKED else path.name
 
 
-def stems_of(images: Sequence[ImageLike]) -> list[str]:
+def stems_of(images: Sequence[ImageLike], role: str = "subject") -> list[str]:
     """Files of one name are told apart by the folders that differ, and then by their endings."""
     paths = {
         i: Path(os.path.abspath(name))
@@ -117,8 +117,8 @@ def stems_of(images: Sequence[ImageLike]) -> list[str]:
     }
     for path, count in Counter(paths.values()).items():
         if count > 1:
-            raise InputError(f"{path} is given {count} times; give each subject once")
-    plain = [_stem(paths[i].name) if i in paths else f"subject{i + 1}" for i in range(len(images))]
+            raise InputError(f"{path} is given {count} times; give each {role} once")
+    plain = [_stem(paths[i].name) if i in paths else f"{role}{i + 1}" for i in range(len(images))]
     stems = list(plain)
     for i, path in paths.items():
         alike = [paths[j] for j in paths if plain[j].casefold() == plain[i].casefold()]
@@ -129,7 +129,7 @@ def stems_of(images: Sequence[ImageLike]) -> list[str]:
         if counts[stems[i].casefold()] > 1 or not stems[i].strip("."):
             stems[i] += path.name[len(plain[i]) :].replace(".", "_") or "_"
     if len({stem.casefold() for stem in stems}) < len(stems):
-        raise InputError("two subjects would share one folder; give their files different names")
+        raise InputError("two images would share one folder; give their files different names")
     return stems
 
 

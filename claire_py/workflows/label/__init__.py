@@ -1,0 +1,1 @@
+"""`label`: regions of a target, from atlases that are registered to it."""
