@@ -1,21 +1,24 @@
 """The images of a result: each one whole, and as a stream of chunks."""
 
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
+from claire_py import boxes
+from claire_py.fields.filters import convolution
 from claire_py.fields.volume import Volume
-from claire_py.geometry import Array, Box, FileGrid, last_axes
+from claire_py.geometry import Array, Box, FileGrid, Grid, last_axes
 from claire_py.images.sampling import Sampling
 from claire_py.io import matrices
 from claire_py.io.reading import open_image
 from claire_py.io.source import ONE_VOLUME, Contents, Source
 from claire_py.io.writing import as_field, itk_components
 from claire_py.kernels.arrays import copied
+from claire_py.kernels.backend import to_host
 from claire_py.kernels.points import map_points
 from claire_py.large import streams
 from claire_py.large.paged import Paged
@@ -27,6 +30,7 @@ from claire_py.maps.mapping import Mapping, before_its_matrix, jacobian, regrid_
 from claire_py.results.confidence import confidence_on
 from claire_py.results.finished import Registration, log_of_deformation
 from claire_py.results.outputs import ANTS_INVERSE, ANTS_WARP, COMPOSITES, IMAGES, Outputs
+from claire_py.runtime.world import ALONE, World
 
 
 class ResultImage(NamedTuple):
@@ -134,10 +138,38 @@ def _fields(finished: Registration) -> dict[str, ResultImage]:
         "velocity": velocity._replace(spent=True),
         "inverse_warp": of_map(moving, lambda mapping: mapping.composite(True)),
         ANTS_WARP: bent,
-        ANTS_INVERSE: of_map(fixed, lambda m: replace(m, matrix=np.eye(4)).composite(True)),
+        ANTS_INVERSE: _inverse_for_ants(finished),
         COMPOSITES[0]: bent._replace(matrix=matrix),
         COMPOSITES[1]: unbent._replace(matrix=back),
     }
+
+
+def _inverse_for_ants(finished: Registration) -> ResultImage:
+    """ANTs keeps it on the fixed grid, and so reads it between its nodes.
+
+    Linear interpolation there blurs by a twelfth of the second differences. That is taken off
+    beforehand, unless the moving image's nodes fall on these.
+    """
+    fixed, moving, matrix = finished.fixed, finished.moving.grid, finished.mapping.matrix
+    places = fixed.grid.to_index @ np.linalg.solve(matrix, moving.affine)
+    share = np.float32(np.abs(places - np.rint(places)).max() > 1e-4) / 12
+
+    def on(grid: Grid, mapping: Mapping, world: World) -> Iterator[Volume]:
+        warp = replace(mapping, matrix=np.eye(4)).composite(True).warp(grid, world)
+        weights = np.array([-share, 1 + 2 * share, -share])
+        taps = [convolution(n, weights, "edge") for n in grid.shape]
+        return (part.filtered(taps) for part in itk_components(warp, fixed))
+
+    def stream(mapping: Mapping, _: Scratch) -> ImageStream:
+        def make(box: Box) -> Iterator[Array]:
+            wider = boxes.grown(box, 1, fixed.grid.shape)
+            parts = on(fixed.grid.part(wider), mapping, ALONE)
+            return (to_host(part.local)[boxes.within(box, wider)] for part in parts)
+
+        return ImageStream(fixed, as_field(fixed), np.dtype(np.float32), make)
+
+    whole = functools.partial(on, fixed.grid, finished.mapping, finished.world)
+    return ResultImage(fixed, as_field(fixed), whole, stream, spent=True)
 
 
 def _velocity(mapping: Mapping) -> CompositeTransform:

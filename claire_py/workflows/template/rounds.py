@@ -6,6 +6,7 @@ from typing import TypedDict, cast
 
 import numpy as np
 
+from claire_py.fields.space import Space
 from claire_py.fields.volume import Volume
 from claire_py.geometry import Array, Grid, homogeneous, polar
 from claire_py.images.prepared import PreparedImage
@@ -30,14 +31,21 @@ from claire_py.workflows.template.groups import RankGroups
 from claire_py.workflows.template.subjects import Subject
 
 MODEL = ModelChoice("lncc", "yielding")
-_PAIR_PRESETS = {"fast": "fast", "default": "fast", "accurate": "default"}
+_PAIR_PRESETS = {"fast": "fast", "default": "accurate", "accurate": "accurate"}
+_TO_THE_MEAN = 0.5**0.5  # How far a subject is from it, over how far two are from each other.
 _IF_MASKED = 1e-3  # A voxel's weight in the average.
-_LEAST_GAIN = 0.03  # The next round goes on from here, with a better average.
+_LEAST_GAIN = 0.03  # With --preset fast. The next round goes on from here.
 
 
 class _RoundRecord(TypedDict):
     levels: list[LevelRecord]
     seconds: float
+
+
+def _last_shapes(levels: list[LevelRecord]) -> dict[int, list[int]]:
+    """Return those on which the last round's velocities have ended."""
+    shapes = {level["round"]: level["shape"] for level in levels}
+    return {which: shape for which, shape in shapes.items() if which <= levels[-1]["round"]}
 
 
 class TemplateRounds:
@@ -57,7 +65,7 @@ class TemplateRounds:
     ) -> None:
         self.grid, self.options, self.groups, self.cache = grid, options, groups, cache
         self._matrices, self._means, self.changes = matrices, list[Volume](), list[float]()
-        self.done = 0
+        self.done, self._spaces = 0, list[Space]()
         self._kept: dict[Subject, tuple[Mapping, DiffeoRecord | None]] = {}
         self._average(self.linear)
         self._lag = self.drift
@@ -71,10 +79,20 @@ class TemplateRounds:
         )
 
     def _entry(self, subject: Subject) -> tuple[_RoundRecord, list[Volume]]:
+        """A subject with little strain ends on a coarser grid; an older run had fewer velocities."""
         noted, fields = self.cache.read((f"round {self.done}", subject.stem), self.groups.world)
-        return cast(_RoundRecord, noted), [
-            fields[f"velocity{i}"].on(self.groups.backend) for i in range(len(fields))
-        ]
+        found = []
+        for number, space in enumerate(self._spaces):
+            if (own := fields.get(f"velocity{number}")) is None:
+                own = Volume(
+                    space.grid, space.world, np.zeros((3, *space.layout.local_shape), "f4")
+                )
+            elif own.grid.shape != space.grid.shape:
+                steps = np.divide(space.grid.shape, own.grid.shape, dtype=np.float32)
+                own = regrid_vectors(own, space.grid, 3, None)
+                own = own.holding(own.local * steps[:, None, None, None])
+            found.append(own.on(self.groups.backend))
+        return cast(_RoundRecord, noted), found
 
     def solution(self, subject: Subject) -> Solution:
         """Return the last round's, less the mean of all subjects' velocities."""
@@ -138,26 +156,39 @@ class TemplateRounds:
             noted = self.cache.note(key, world, lambda: self._solved(subject, schedule))
             return cast(_RoundRecord, noted)["levels"]
 
+        shapes = dict[int, list[int]]()
         for number, (subject, levels) in enumerate(self.groups.each(registered, subjects), 1):
+            for which, shape in _last_shapes(levels).items():
+                shapes[which] = max(shapes.get(which, shape), shape)
             mismatch = levels[-1]["relative_mismatch"]
             tell(f"{number} of {len(subjects)}, {subject.stem}: mismatch {mismatch:.3f}")
         self.done += 1
-        self._centre(list({level["round"]: level["shape"] for level in levels}.values()))
+        self._spaces = [self._space.resized(tuple(shape)) for shape in shapes.values()]
+        self._centre()
 
     def _schedule(self, last: bool) -> Schedule:
-        """The first average is blurred, so its round stays coarse. Only the last adds detail."""
-        whole = [
-            replace(one, least_gain=_LEAST_GAIN) for one in self.schedule.levels if not one.fresh
+        """The first average is blurred, so its round stays coarse.
+
+        The last goes back to coarser grids, since a sharp average undoes what a blurred one misled.
+        """
+        levels = [
+            replace(one, least_strain=_TO_THE_MEAN * one.least_strain)
+            for one in self.schedule.levels
         ]
-        detail = [
-            one for one in self.schedule.levels if one.fresh and self.options.preset != "fast"
-        ]
-        if not self.done:
-            levels = whole + detail if last else whole[:-1] or whole
-        elif last and detail:
-            levels = whole[-1:] * (self.done == 1) + detail
+        whole, detail = ([one for one in levels if one.fresh == fresh] for fresh in (False, True))
+        coarse = [one for one in whole if not one.least_strain]
+        if self.options.preset == "fast":
+            whole = [replace(one, least_gain=_LEAST_GAIN) for one in whole]
+            first = whole if last else whole[:-1] or whole
+            levels = (whole[-1:] if self.done else first) + detail * last
+        elif last:
+            levels = (coarse[-2:] if self.done else coarse) + whole[len(coarse) :] + detail
+        elif self.done:
+            levels = (
+                coarse[-1:] + whole[len(coarse) :] * (self.options.preset == "accurate") + detail
+            )
         else:
-            levels = whole[-1:]
+            levels = coarse
         return replace(self.schedule, levels=tuple(levels))
 
     def _solved(self, subject: Subject, schedule: Schedule) -> CacheEntry:
@@ -173,13 +204,13 @@ class TemplateRounds:
         noted = _RoundRecord(levels=levels + found.levels, seconds=seconds + found.seconds)
         return noted, {f"velocity{i}": velocity for i, velocity in enumerate(found.velocities)}
 
-    def _centre(self, shapes: list[list[int]]) -> None:
-        """Find the mean of the subjects' velocities, which lie on grids of these shapes.
+    def _centre(self) -> None:
+        """Find the mean of the subjects' velocities.
 
         Flows of velocities that sum to zero still drift, by a term in their square. That changes
         little between rounds, so what the earlier ones have shown of it is taken off too.
         """
-        spaces = [self._space.resized(tuple(shape)) for shape in shapes]
+        spaces = self._spaces
         sums = [space.backend.zeros((3, *space.layout.local_shape), np.float32) for space in spaces]
         with self.groups.together():
             for _, velocities in self.groups.own(self._entry, list(self._matrices)):
