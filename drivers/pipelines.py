@@ -51,7 +51,7 @@ def _majority(maps):
 
 
 def fusion(count=8, with_peer=1):
-    """[TARGETS [WITH_PEER]]: each head is labelled from the other seven; the first few by ANTsPy too."""
+    """[TARGETS [WITH_PEER]]: each head from the other seven; the first few by ANTsPy too."""
     images = sorted((DATA / "head_ixi").glob("*_t1.nii.gz"))
     labels = {image: image.with_name(image.name.replace("_t1", "_labels")) for image in images}
     compile_kernels()
@@ -93,7 +93,7 @@ def _apart(transform, warp, image, other):
 
 
 def files(*names):
-    """SET...: ANTs' files of each set's first pair as SimpleITK applies them, over the foreground."""
+    """SET...: ANTs' files of each first pair as SimpleITK applies them, over the foreground."""
     import SimpleITK as sitk
 
     def field(path):

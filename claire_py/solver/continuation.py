@@ -97,7 +97,7 @@ class Continuation:
         """
         state = self.state
         while state.queue:
-            if not self._strains_by(state.queue[0].least_strain):
+            if not self.strains_by(state.queue[0].least_strain):
                 state.queue.pop(0)
                 continue
             state.queue[0] = replace(state.queue[0], least_strain=0.0)
@@ -178,7 +178,7 @@ class Continuation:
             self._kept = velocity if last["kept"] else self._kept
         self._accepted = velocity if queue and not queue[0].fresh else None
 
-    def _strains_by(self, least: float) -> bool:
+    def strains_by(self, least: float) -> bool:
         if not least:
             return True
         earlier = AccumulatedStrain.of([*self._finished, self.velocity()], self.space)

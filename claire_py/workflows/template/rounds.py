@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TypedDict, cast
+from typing import NotRequired, TypedDict, cast
 
 import numpy as np
 
-from claire_py.fields.space import Space
+from claire_py.fields.filters import blurred
 from claire_py.fields.volume import Volume
 from claire_py.geometry import Array, Grid, homogeneous, polar
 from claire_py.images.prepared import PreparedImage
@@ -31,21 +31,18 @@ from claire_py.workflows.template.groups import RankGroups
 from claire_py.workflows.template.subjects import Subject
 
 MODEL = ModelChoice("lncc", "yielding")
-_PAIR_PRESETS = {"fast": "fast", "default": "accurate", "accurate": "accurate"}
-_TO_THE_MEAN = 0.5**0.5  # How far a subject is from it, over how far two are from each other.
+_PAIR_PRESETS = {"fast": "fast", "default": "fast", "accurate": "default"}
+# A pair needs a strain of 0.5 to gain from the full grid, and a subject is nearer to the mean.
+_LEAST_STRAIN = 0.5 / 2**0.5
+_MEAN_BLUR = 4.0  # Voxels.
 _IF_MASKED = 1e-3  # A voxel's weight in the average.
-_LEAST_GAIN = 0.03  # With --preset fast. The next round goes on from here.
+_LEAST_GAIN = 0.03  # The next round goes on from here, with a better average.
 
 
 class _RoundRecord(TypedDict):
     levels: list[LevelRecord]
     seconds: float
-
-
-def _last_shapes(levels: list[LevelRecord]) -> dict[int, list[int]]:
-    """Return those on which the last round's velocities have ended."""
-    shapes = {level["round"]: level["shape"] for level in levels}
-    return {which: shape for which, shape in shapes.items() if which <= levels[-1]["round"]}
+    strained: NotRequired[bool]
 
 
 class TemplateRounds:
@@ -65,7 +62,7 @@ class TemplateRounds:
     ) -> None:
         self.grid, self.options, self.groups, self.cache = grid, options, groups, cache
         self._matrices, self._means, self.changes = matrices, list[Volume](), list[float]()
-        self.done, self._spaces = 0, list[Space]()
+        self.done, self._strained = 0, False
         self._kept: dict[Subject, tuple[Mapping, DiffeoRecord | None]] = {}
         self._average(self.linear)
         self._lag = self.drift
@@ -79,20 +76,10 @@ class TemplateRounds:
         )
 
     def _entry(self, subject: Subject) -> tuple[_RoundRecord, list[Volume]]:
-        """A subject with little strain ends on a coarser grid; an older run had fewer velocities."""
         noted, fields = self.cache.read((f"round {self.done}", subject.stem), self.groups.world)
-        found = []
-        for number, space in enumerate(self._spaces):
-            if (own := fields.get(f"velocity{number}")) is None:
-                own = Volume(
-                    space.grid, space.world, np.zeros((3, *space.layout.local_shape), "f4")
-                )
-            elif own.grid.shape != space.grid.shape:
-                steps = np.divide(space.grid.shape, own.grid.shape, dtype=np.float32)
-                own = regrid_vectors(own, space.grid, 3, None)
-                own = own.holding(own.local * steps[:, None, None, None])
-            found.append(own.on(self.groups.backend))
-        return cast(_RoundRecord, noted), found
+        return cast(_RoundRecord, noted), [
+            fields[f"velocity{i}"].on(self.groups.backend) for i in range(len(fields))
+        ]
 
     def solution(self, subject: Subject) -> Solution:
         """Return the last round's, less the mean of all subjects' velocities."""
@@ -151,45 +138,46 @@ class TemplateRounds:
     def _deform(self, last: bool, tell: Callable[[str], None]) -> None:
         schedule, subjects = self._schedule(last), list(self._matrices)
 
-        def registered(subject: Subject) -> list[LevelRecord]:
+        def registered(subject: Subject) -> _RoundRecord:
             key, world = (f"round {self.done + 1}", subject.stem), self.groups.world
             noted = self.cache.note(key, world, lambda: self._solved(subject, schedule))
-            return cast(_RoundRecord, noted)["levels"]
+            return cast(_RoundRecord, noted)
 
-        shapes = dict[int, list[int]]()
-        for number, (subject, levels) in enumerate(self.groups.each(registered, subjects), 1):
-            for which, shape in _last_shapes(levels).items():
-                shapes[which] = max(shapes.get(which, shape), shape)
+        strained = 0
+        for number, (subject, noted) in enumerate(self.groups.each(registered, subjects), 1):
+            levels, strained = noted["levels"], strained + noted.get("strained", False)
             mismatch = levels[-1]["relative_mismatch"]
             tell(f"{number} of {len(subjects)}, {subject.stem}: mismatch {mismatch:.3f}")
         self.done += 1
-        self._spaces = [self._space.resized(tuple(shape)) for shape in shapes.values()]
-        self._centre()
+        self._centre(list({level["round"]: level["shape"] for level in levels}.values()))
+        if self._strained and last:
+            # Paths then part so far that fine detail, taken from all alike, would misalign them.
+            self._means = [
+                blurred(mean, _MEAN_BLUR * self.grid.finest_spacing) for mean in self._means
+            ]
+        self._strained = 2 * strained > len(subjects)
 
     def _schedule(self, last: bool) -> Schedule:
-        """The first average is blurred, so its round stays coarse.
-
-        The last goes back to coarser grids, since a sharp average undoes what a blurred one misled.
-        """
-        levels = [
-            replace(one, least_strain=_TO_THE_MEAN * one.least_strain)
-            for one in self.schedule.levels
-        ]
-        whole, detail = ([one for one in levels if one.fresh == fresh] for fresh in (False, True))
-        coarse = [one for one in whole if not one.least_strain]
-        if self.options.preset == "fast":
-            whole = [replace(one, least_gain=_LEAST_GAIN) for one in whole]
-            first = whole if last else whole[:-1] or whole
-            levels = (whole[-1:] if self.done else first) + detail * last
-        elif last:
-            levels = (coarse[-2:] if self.done else coarse) + whole[len(coarse) :] + detail
-        elif self.done:
-            levels = (
-                coarse[-1:] + whole[len(coarse) :] * (self.options.preset == "accurate") + detail
-            )
+        """The first average is blurred, so its round stays coarse. Only the last adds detail."""
+        levels, preset = self.schedule.levels, self.options.preset
+        whole = [replace(one, least_gain=_LEAST_GAIN) for one in levels if not one.fresh]
+        detail = [one for one in levels if one.fresh and preset != "fast"]
+        if self._strained and (preset == "accurate" or (last and preset == "default")):
+            return self._in_full(last)
+        if not self.done:
+            chosen = whole + detail if last else whole[:-1] or whole
+        elif last and detail:
+            chosen = whole[-1:] * (self.done == 1) + detail
         else:
-            levels = coarse
-        return replace(self.schedule, levels=tuple(levels))
+            chosen = whole[-1:]
+        return replace(self.schedule, levels=tuple(chosen))
+
+    def _in_full(self, last: bool) -> Schedule:
+        """As a pair's with --preset accurate, from two grids below the finest."""
+        schedule = schedule_for(replace(self.options, preset="accurate"), MODEL, self._space)
+        levels = [replace(one, least_strain=0.0) for one in schedule.levels]
+        whole = [one for one in levels if not one.fresh]
+        return replace(schedule, levels=(*whole[-3:], *levels[len(whole) :] * last))
 
     def _solved(self, subject: Subject, schedule: Schedule) -> CacheEntry:
         prepared = subject.prepared(self.groups.world, self.groups.backend)
@@ -202,15 +190,16 @@ class TemplateRounds:
             levels, seconds = before.levels, before.seconds
         found = solve(solver, Run(self.groups.world), lambda _: None)
         noted = _RoundRecord(levels=levels + found.levels, seconds=seconds + found.seconds)
+        noted["strained"] = len(found.velocities) == 1 and solver.strains_by(_LEAST_STRAIN)
         return noted, {f"velocity{i}": velocity for i, velocity in enumerate(found.velocities)}
 
-    def _centre(self) -> None:
-        """Find the mean of the subjects' velocities.
+    def _centre(self, shapes: list[list[int]]) -> None:
+        """Find the mean of the subjects' velocities, which lie on grids of these shapes.
 
         Flows of velocities that sum to zero still drift, by a term in their square. That changes
         little between rounds, so what the earlier ones have shown of it is taken off too.
         """
-        spaces = self._spaces
+        spaces = [self._space.resized(tuple(shape)) for shape in shapes]
         sums = [space.backend.zeros((3, *space.layout.local_shape), np.float32) for space in spaces]
         with self.groups.together():
             for _, velocities in self.groups.own(self._entry, list(self._matrices)):
