@@ -37,7 +37,7 @@ def test_the_page_stands_alone_and_shows_the_improvement(registered):
         a[key].startswith("data:") for _, a in page.tags for key in ("src", "href") if key in a
     )
     planes = list(zip(*map(page.pictures, ("fixed", "before", "after")), strict=True))
-    assert len(planes) == 15
+    assert len(planes) > 36
     assert all(
         np.abs(after - fixed).mean() < 0.5 * np.abs(before - fixed).mean()
         for fixed, before, after in planes
@@ -53,4 +53,4 @@ def test_file_names_stay_text(pair, tmp_path):
         output=tmp_path / "out",
     )
     page = Page(tmp_path / "out/report.html")
-    assert name in page.text and "script" not in {tag for tag, _ in page.tags}
+    assert name in page.text and [tag for tag, _ in page.tags].count("script") == 1

@@ -10,10 +10,12 @@ from hypothesis import strategies as st
 
 import claire_py
 from claire_py.geometry import FileGrid, move_points
+from claire_py.workflows.template import rounds
 from claire_py.workflows.template.frame import mean_frame
 from claire_py.workflows.template.subjects import stems_of
 from tests.scenes import organ, section
 from tests.support import (
+    apart,
     bend,
     centred,
     phantom,
@@ -72,7 +74,7 @@ def test_the_template_is_the_mean_anatomy(built):
     assert all(one.report["looks_aligned"] and not one.report["folded_voxels"] for one in results)
     assert not report(built)["warnings"]
     names = {path.name for path in built.iterdir()}
-    assert names == {"template.nii.gz", "report.html", "report.json", "subjects"}
+    assert names == {"template.nii.gz", "report.html", "report.json", "subjects", "summary.csv"}
 
 
 @pytest.mark.parametrize("ranks, count", [(2, 4), (3, 2)])
@@ -133,7 +135,50 @@ def test_bad_subjects_are_named_and_odd_ones_flagged(built, tmp_path, short_sear
     assert "size" in found["subjects"][0]["outlier"] and not found["subjects"][2]["outlier"]
     page = (folder / "report.html").read_text()
     assert "&lt;b&gt;small" in page and "<b>" not in page and 'class="outlier"' in page
-    assert "stranger" in page and page.count("<img") == 1 + 4
+    assert "stranger" in page and page.count("<img") == 1 + 2 * 4
+
+
+def test_one_subjects_visits_with_masks_in_one_command(tmp_path):
+    """Each visit has a bright artefact of its own, which its mask hides."""
+    words, moves = [], [rigid(np.array((0, 0.04, 0.1)) * s, (2 * s, 0, -s)) for s in (1, -1, 0)]
+    for number, move in enumerate(moves):
+        points = move_points(move, world_points(SHAPE, grid := centred(SHAPE, 1.1)))
+        clear = np.linalg.norm(points - 9 * np.eye(3)[number], axis=-1) > 5
+        image = nibabel.Nifti1Image(np.float32(np.where(clear, organ(points), 200)), grid)
+        mask = saved(nibabel.Nifti1Image(np.uint8(clear), grid), tmp_path / f"mask{number}.nii")
+        words += [saved(image, tmp_path / f"visit{number}.nii"), "--mask", mask]
+    words += ["-o", out := tmp_path / "out", "--stages", "global,rigid", "--rounds", 2]
+    run("template", *words, "--save", "affine,ants")
+    found, truth = voxels(out / "template.nii.gz"), organ(world_points(SHAPE, grid))
+    assert np.corrcoef(found.ravel(), truth.ravel())[0, 1] > 0.98 and found.max() < 140
+    still = claire_py.load(out / "subjects/visit2").affine
+    assert apart(still, np.eye(4)) < 0.3
+    for number, move in enumerate(moves):
+        result = claire_py.load(place := out / f"subjects/visit{number}")
+        assert apart(move @ result.affine, still) < 0.1 and result.verdict == "aligned"
+        assert np.allclose(np.linalg.svd(result.affine[:3, :3])[1], 1)
+        assert (place / "0GenericAffine.mat").exists() and not (place / "warp.nii.gz").exists()
+    assert (out / "summary.csv").read_text().count(",aligned,") == 3
+    assert "another list of stages" in refused("template", *words[:-4], *words[-2:], "--resume")
+    assert "mask of its own" in refused("template", *words[3:], words[0], "--overwrite")
+
+
+def test_subjects_that_differ_much_get_the_full_grid(tmp_path, monkeypatch):
+    images, errors = [section(size) for size in (2, -2)], []
+    for least in (0.1, 9):
+        monkeypatch.setattr(rounds, "_LEAST_STRAIN", least)
+        claire_py.template(images, folder := tmp_path / str(least))
+        result = claire_py.load(folder / "subjects/subject1")
+        *_, last = (one for one in result.report["stages"][-1]["levels"] if not one["round"])
+        assert (max(last["shape"]) > 130) == (least < 1) and not result.report["folded_voxels"]
+        points = 4 * POINTS * (1, 1, 0)
+        there = [claire_py.load(folder / f"subjects/subject{n}") for n in (1, 2)]
+        a, b = (
+            bend(one.apply_to_points(points, inverse=True), s)
+            for one, s in zip(there, (2, -2), strict=True)
+        )
+        errors.append(np.linalg.norm(a - b, axis=1).mean())
+    assert errors[0] < min(0.3, errors[1])
 
 
 def test_planes_on_other_grids(tmp_path):

@@ -28,7 +28,7 @@ class Facing(NamedTuple):
     def of(cls, grid: FileGrid, oriented: bool) -> "Facing":
         """What has no sides is shown as a picture viewer would, and a 2D array as `imshow` does."""
         if all(grid.flips[1:]) and (grid.grid.planar or not oriented):
-            return cls((-1, -1), marked=oriented)
+            return cls((1, -1), marked=oriented)
         return (
             cls((-1, 1), True, False) if grid.grid.planar and not oriented else cls(marked=oriented)
         )

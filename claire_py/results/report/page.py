@@ -1,5 +1,7 @@
-"""report.html: one page with no script and no outside file."""
+"""report.html: one page with no outside file, in which only our own script may run."""
 
+import base64
+import hashlib
 import html
 from collections.abc import Sequence
 from importlib import resources
@@ -90,7 +92,11 @@ def _evidence(evidence: VerdictEvidence) -> str:
 
 def fill_page(report: CommonReport, mood: str, pictures: str, title: str, charts: list[str]) -> str:
     page = Template(resources.files(__package__).joinpath("page.html").read_text("utf-8"))
+    script = resources.files(__package__).joinpath("slices.js").read_text("utf-8")
+    digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
     return page.substitute(
+        script=f"<script>{script}</script>" * ('type="range"' in pictures),
+        script_hash=f"sha256-{digest}",
         mood=mood,
         verdict=_words(report["verdict"]),
         warnings="".join(

@@ -107,15 +107,14 @@ class Plane:
         frame = 'viewBox="0 0 1000 1000" preserveAspectRatio="none" aria-label="deformed grid"'
         return f'<svg class="mesh" {frame}><path d="{"".join(path)}"/></svg>'
 
-    def stacked(self, *names: str, caption: str = "", kind: str = "") -> str:
+    def stacked(self, *names: str, caption: str = "", hidden: bool = False) -> str:
         """Return pictures that lie on each other, with the sides marked."""
         drawn = [self.mesh() if name == "mesh" else self.picture(name) for name in names]
         marks = zip(("left", "right", "top"), self.sides, strict=False)
         drawn += [f'<b class="{place}">{letter}</b>' for place, letter in marks]
         drawn += [f"<small>{caption}</small>"] * bool(caption)
-        style = f"--aspect:{self.aspect:.4f}"
-        classes = f"plane {kind}".strip()
-        return f'<div class="{classes}" style="{style}">{"".join(drawn)}</div>'
+        frame = f'class="plane" style="--aspect:{self.aspect:.4f}"' + " hidden" * hidden
+        return f"<div {frame}>{''.join(drawn)}</div>"
 
 
 def chart(

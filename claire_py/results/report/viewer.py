@@ -67,25 +67,24 @@ class SliceSheet:
     def _drawn(self, place: tuple[int, int]) -> tuple[str, float]:
         (planes, middle), number = self.stacks[place[0]], place[1]
         caption, plane = f"{number + 1} of {len(planes)}" * (len(planes) > 1), planes[number]()
-        kind = "middle" * (number == middle)
-        return plane.stacked(*_LAYERS, caption=caption, kind=kind), plane.aspect
+        return plane.stacked(*_LAYERS, caption=caption, hidden=number != middle), plane.aspect
 
     def pictures(self, world: World) -> str:
         places = [(i, n) for i, stack in enumerate(self.stacks) for n in range(len(stack.planes))]
         drawn, stacks = iter(world.shared(self._drawn, places)), []
         for stack in self.stacks:
             planes, aspects = zip(*(next(drawn) for _ in stack.planes), strict=True)
-            frame = f'class="stack" tabindex="0" style="--aspect:{aspects[0]:.4f}"'
-            stacks.append(f"<div {frame}>{''.join(planes)}</div>")
+            span = f'min="0" max="{len(planes) - 1}" value="{stack.middle}"'
+            slider = f'<input type="range" {span} aria-label="slice" autocomplete="off" hidden>'
+            inside = "".join(planes) + slider * (len(planes) > 1)
+            stacks.append(f'<div class="stack" style="--aspect:{aspects[0]:.4f}">{inside}</div>')
         rules = [
             f".viewer:has(#{group}-{name}:checked) .{name} {{ visibility: visible; }}"
             for group, names in (("show", _SHOWN), ("over", _OVERLAYS))
             for name in names
         ]
         crops = "".join(plane.stacked("fixed", "after", "edges") for plane in self.crops)
-        hint = (
-            "<p>Scroll over a plane, or click it and use the arrow keys, to see other slices.</p>"
-        )
+        hint = "<p>Scroll over a plane, or move its slider, to see other slices.</p>"
         return "\n".join(
             [
                 f'<style>{" ".join(rules)}</style><div class="viewer">',

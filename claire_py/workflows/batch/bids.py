@@ -15,7 +15,7 @@ from claire_py.io.inputs import Inputs
 from claire_py.io.reading import ImageLike, open_image
 from claire_py.io.staging import explaining, make_folder, remove, staged
 from claire_py.options import EXTRA_OUTPUTS, OUTPUTS, listed
-from claire_py.pose.verdict import ALIGNED, UNCERTAIN
+from claire_py.pose.verdict import ALIGNED
 from claire_py.results.outputs import COMPOSITES
 from claire_py.results.ownership import signature
 from claire_py.results.report.contents import BatchReport, SummaryRow
@@ -60,7 +60,7 @@ def bids(
     """Register each T1 image of a BIDS data set to a template, and write BIDS derivatives.
 
     space: the template's name in TemplateFlow, such as "MNI152NLin2009cAsym" or "MNIInfant+2".
-    The rest is as for `batch`. A pair that has failed gets no transform among the derivatives.
+    The rest is as for `batch`. A pair that is not aligned gets no transform among the derivatives.
     """
     with called(bids, locals(), ("bids_dir", "template"), OPTIONS) as run:
         world, root, target, common = run.world, Path(bids_dir), Path(output), checked(options)
@@ -77,7 +77,7 @@ def bids(
             scans = _scans(root, target)
         names = [f"{scan.entities}_space-{space}_T1w" for scan in scans]
         require_names(names)
-        derivatives = _Derivatives(target, space, dict(zip(names, scans, strict=True)), run)
+        derivatives = _ExportedTransforms(target, space, dict(zip(names, scans, strict=True)), run)
         with world.together():
             derivatives.require_free(overwrite)
         jobs = [
@@ -105,7 +105,7 @@ def _scans(root: Path, output: Path) -> list[_Scan]:
     return scans
 
 
-class _Derivatives:
+class _ExportedTransforms:
     """Each has a note of its signatures beside the records, by which it is known for ours."""
 
     def __init__(self, output: Path, space: str, scans: dict[str, _Scan], run: Run) -> None:
@@ -131,11 +131,8 @@ class _Derivatives:
                     raise InputError(f"{file} exists; add --overwrite, or choose another folder")
 
     def export(self, rows: Sequence[SummaryRow]) -> None:
-        """A pipeline would use any transform that it finds, so a failed one must not be there."""
-        trusted = {
-            row["name"]: row["verdict"] in (ALIGNED, UNCERTAIN) and not row.get("status")
-            for row in rows
-        }
+        """A pipeline would use any transform that it finds, and else makes its own."""
+        trusted = {row["name"]: row["verdict"] == ALIGNED for row in rows}
         with explaining(self._output), self._run.world.together():
             if self._run.world.leads:
                 self._describe()

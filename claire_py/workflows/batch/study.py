@@ -58,11 +58,16 @@ def batch(
         return run_batch(jobs, Path(output), "", Inputs(table), resume, overwrite, run)
 
 
+def _is_unset(value: object) -> bool:
+    """The command line gives a switch that is off as False, and a list of nothing as ()."""
+    return value is None or value is False or (isinstance(value, tuple) and not value)
+
+
 def checked(options: Mapping[str, object]) -> dict[str, object]:
     """Refuse at once what every pair would refuse."""
     for name in sorted(options.keys() - OPTIONS):
         raise TypeError(f"there is no option {name!r}; the options are those of `register`")
-    given = {name: value for name, value in options.items() if value is not None}
+    given = {name: value for name, value in options.items() if not _is_unset(value)}
     names = {one.name for one in fields(Options)} & given.keys()
     Options.of(**{name: given[name] for name in names})
     files = {name: given.get(name) for name in ("save", "zarr_version")}

@@ -80,7 +80,7 @@ def motion(
         require_choice(channel, [replace(whole, frames=1)])
         if source.frames < 2:
             raise InputError(
-                f"{source.name} holds one volume; give a series, "
+                f"{source.name} holds one volume; give a 4D series, "
                 "or name its axis of time with --axes, or use `register`"
             )
         require("reference", reference, -1, source.frames, whole=True)
