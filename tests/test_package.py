@@ -6,9 +6,14 @@ import sys
 import zipfile
 
 import nibabel
+import nrrd
 import numpy as np
 import pytest
+import tifffile
+import yaml
 
+import claire_py
+from claire_py.geometry import homogeneous
 from tests.scenes import section
 from tests.support import ROOT, bend, examples, phantom, python, report, saved, voxels, world_points
 
@@ -41,6 +46,27 @@ def squares(size):
     return nibabel.Nifti1Image(labels.astype("u1"), like.affine)
 
 
+def in_a_microscope(shape, sizes, code, move=None):
+    """Return the anatomy on a grid with this voxel size and orientation, twenty times as large."""
+    axes = nibabel.orientations.axcodes2ornt(code)
+    steps = np.eye(3)[axes[:, 0].astype(int)].T * axes[:, 1] * sizes * 20
+    grid = homogeneous(steps, -steps @ np.subtract(shape, 1) / 2)
+    return phantom(shape, grid, move).get_fdata()
+
+
+def cleared_brain(folder):
+    atlas = in_a_microscope((32, 26, 28), 0.1, "PIL")
+    brain = in_a_microscope((36, 32, 33), np.array((0.08, 0.08, 0.1)), "RIA", bend)
+    for name, data in (("ccf", atlas), ("ccf_regions", atlas // 30)):
+        nrrd.write(
+            str(folder / f"{name}.nrrd"),
+            data,
+            {"space dimension": 3, "space directions": 100 * np.eye(3)},
+        )
+    pages = np.uint16([10 * brain.T, brain.T > 70]).swapaxes(0, 1)
+    tifffile.imwrite(folder / "brain.tif", pages, photometric="minisblack")
+
+
 @pytest.fixture
 def workplace(pair, tmp_path):
     for path in pair:
@@ -51,6 +77,7 @@ def workplace(pair, tmp_path):
     for name, size in (("scans/first", 1.5), ("scans/second", -1.5), ("atlas", 0)):
         saved(section(size), tmp_path / f"{name}.nii.gz")
     saved(squares(0), tmp_path / "atlas_labels.nii.gz")
+    cleared_brain(tmp_path)
     (tmp_path / "points.csv").write_text("x,y,z\n1,2,3\n")
     return tmp_path
 
@@ -71,11 +98,45 @@ def test_the_commands_of_the_manual(workplace, page, first, output):
         for name, size in (("first", 1.5), ("second", -1.5)):
             found, truth = voxels(workplace / f"labels/{name}.nii.gz"), squares(size).get_fdata()
             assert np.mean(found[truth > 0] == truth[truth > 0]) > 0.95
+        first, second = (
+            voxels(workplace / f"study/subjects/{n}/log_jacobian.nii.gz")
+            for n in ("first", "second")
+        )
+        assert (
+            first.shape == second.shape == nibabel.load(workplace / "study/template.nii.gz").shape
+        )
+        assert (workplace / "regions/volumes.csv").read_text().count("\n") > 40
+        brain, regions = (
+            tifffile.imread(workplace / f"{n}.tif") for n in ("brain", "regions_in_brain")
+        )
+        assert np.mean((regions == brain[:, 0] // 300)[brain[:, 0] > 100]) > 0.75
+        assert claire_py.info(workplace / "brain_in_atlas.ome.zarr")["channels"] == 2
 
 
 def test_the_python_examples(workplace):
     python("-c", "".join(examples("docs/python.md", "python")), cwd=workplace)
     assert report(workplace / "out")["looks_aligned"]
+
+
+def test_the_script_that_is_moved_from_antspy(workplace):
+    ours = "".join(examples("docs/tutorial.md", "python"))
+    theirs = ours.replace("claire_py.ants", "ants").replace("by_script", "by_ants")
+    python("-c", ours + theirs, cwd=workplace)
+    found, expected = (voxels(workplace / f"labels_by_{n}.nii.gz") for n in ("script", "ants"))
+    assert np.mean((found == expected)[expected > 0]) > 0.85
+
+
+def test_the_citation_and_the_reports_credit_the_same_papers(registered):
+    cited = yaml.safe_load((ROOT / "CITATION.cff").read_text("utf-8"))["references"]
+    page = (registered / "report.html").read_text("utf-8")
+    for paper, line in zip(cited, report(registered)["references"], strict=True):
+        words = (
+            paper["title"],
+            str(paper["year"]),
+            *(one["family-names"] for one in paper["authors"]),
+        )
+        assert all(word in line for word in words) and line in page
+    assert len(cited) == 5
 
 
 def test_the_job_scripts_parse():

@@ -17,7 +17,7 @@ from claire_py.io import limits, parts
 from claire_py.io.formats import format_of
 from claire_py.io.readers.nifti import from_nibabel
 from claire_py.io.source import NO_VOXEL_SIZE, Source, blaming, from_array
-from claire_py.io.stated import AS_IT_IS, Stated
+from claire_py.io.stated import AS_IT_IS, Stated, array_axes
 from claire_py.io.toolkits import ToolkitImage, from_toolkit, toolkit_of
 from claire_py.io.units import OTHER_UNIT
 from claire_py.options import flag
@@ -97,20 +97,21 @@ def _from_array(image: object, name: str, on: FileGrid | None, stated: Stated) -
             f"{name} is no image; give a path, a 2D or 3D array, "
             "or an image of nibabel, ANTsPy or SimpleITK"
         )
-    told = on.overruled if on and not stated.axes else None
-    axes = stated.axes if len(stated.axes) == image.ndim else ""
     if on is None:
         return replace(from_array(name, image, "xyztc"[: image.ndim], np.eye(4)), oriented=False)
-    # It may be laid out as the array was that has given the grid.
-    known = told.axes if told and told.own_axes == "xyztc"[: image.ndim] else ""
-    for names in filter(None, (axes or known, "xyz"[: on.ndim].ljust(image.ndim, "t"))):
-        lengths = dict(zip(names, image.shape, strict=False))
-        fits = tuple(lengths.get(axis, 1) for axis in "xyz") == on.shape
-        if len(names) == image.ndim and (fits or stated.spacing):
-            return from_array(name, image, names, on.affine)
-    raise InputError(
-        f"{name} has shape {image.shape}; give an array of shape {on.shape[: on.ndim]}, or an image"
+    known = stated.axes or array_axes(on)
+    spatial = "".join(axis for axis in known if axis in "xyz")
+    axes = known if len(known) == image.ndim else spatial.ljust(image.ndim, "t")
+    lengths, wanted = (
+        dict(zip(*one, strict=False)) for one in ((axes, image.shape), ("xyz", on.shape))
     )
+    fits = stated.spacing or all(lengths.get(axis, 1) == n for axis, n in wanted.items())
+    if len(axes) != image.ndim or not fits:
+        raise InputError(
+            f"{name} has shape {image.shape}; "
+            f"give an array of shape {tuple(map(wanted.get, spatial))}, or an image"
+        )
+    return from_array(name, image, axes, on.affine)
 
 
 def open_single(

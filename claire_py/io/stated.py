@@ -11,7 +11,7 @@ from typing import cast
 import numpy as np
 
 from claire_py.errors import InputError
-from claire_py.geometry import Array, FileGrid, Index, Overruled, homogeneous, nearest_axes
+from claire_py.geometry import Array, FileGrid, Index, Overruled, Shape, homogeneous, nearest_axes
 from claire_py.io import units
 from claire_py.io.arrays import Parts
 from claire_py.io.source import Source, from_array
@@ -60,8 +60,7 @@ class Stated:
         if self.axes:
             source = _renamed(source, _in_full(self.axes, source, flag(f"{self.side}axes")))
         elif on and told and told.axes != told.own_axes == own_axes:
-            renamed = _renamed(source, told.axes)
-            source = renamed if renamed.file_grid.shape == on.shape else source
+            source = _renamed_alike(source, on, told)
         own = source.file_grid
         if on and told:
             source = _recalled(source, on, told, bool(self.orientation))
@@ -77,6 +76,12 @@ class Stated:
 
 
 AS_IT_IS = Stated()
+
+
+def array_axes(grid: FileGrid) -> str:
+    """Return those of arrays on a grid: x, y, z, unless others were stated for its own array."""
+    told = grid.overruled
+    return told.axes if told and "xyztc".startswith(told.own_axes) else "xyz"[: grid.ndim]
 
 
 def _lengths(given: Spacing, option: str) -> tuple[float, ...]:
@@ -238,10 +243,27 @@ def _turned(source: Source, code: str, option: str) -> Source:
     return _pointing(source, np.vstack([rows, np.cross(rows[0], rows[1])])[:3].T)
 
 
+def _is_at(grid: FileGrid, shape: Shape, affine: Array) -> bool:
+    return grid.shape == shape and np.allclose(grid.affine, affine, 1e-5, 1e-4 * grid.spacing[0])
+
+
+def _renamed_alike(source: Source, on: FileGrid, told: Overruled) -> Source:
+    """Only where that gives the image's shape. Our own outputs have it as they are."""
+    renamed, own = _renamed(source, told.axes), source.file_grid
+    if renamed.file_grid.shape != on.shape:
+        return source
+    if own.shape != on.shape:
+        return renamed
+    if not _is_at(own, on.shape, told.affine):
+        return source
+    doubt = f"fits its image either way, and is taken to have the axes {told.axes}, as that has"
+    return renamed.noting(doubt) if _is_at(own, on.shape, on.affine) else renamed
+
+
 def _recalled(source: Source, on: FileGrid, told: Overruled, turned_anyway: bool) -> Source:
     """A file with the same header has the same faults. One with no orientation lies alike."""
     own = source.file_grid
-    if own.shape == on.shape and np.allclose(own.affine, told.affine, 1e-5, 1e-4 * own.spacing[0]):
+    if _is_at(own, on.shape, told.affine):
         if not np.allclose(own.spacing, on.spacing, 1e-5, 0):
             source = _without(source, _OF_SIZE)
         source = source.on(replace(own, affine=on.affine, unit=on.unit))

@@ -17,7 +17,7 @@ from claire_py.io.landmarks import checked_points
 from claire_py.io.nifti_header import ImageOrArray, packed_colours, to_nibabel
 from claire_py.io.reading import ImageLike, open_image
 from claire_py.io.source import ONE_VOLUME, Contents, Source
-from claire_py.io.stated import Spacing, Stated
+from claire_py.io.stated import Spacing, Stated, array_axes
 from claire_py.io.toolkits import Toolkit, to_toolkit, toolkit_of
 from claire_py.io.writing import as_field, itk_components
 from claire_py.maps.mapping import jacobian
@@ -169,7 +169,7 @@ Map = str | os.PathLike[str] | Result | Array
 
 
 def load(folder: str | os.PathLike[str], *, comm: Communicator = None) -> Result:
-    """Open a saved result. Its result.h5 alone is enough for everything but `warped`."""
+    """Open a saved result. Its result.h5 alone is enough for all but the two warped images."""
     return Result(read_result(Path(folder), join(comm)))
 
 
@@ -219,7 +219,7 @@ def carried_image(
         packed = frames[0].holding(packed_colours([frame.local for frame in frames]))
         return as_image([packed], chain.output_grid(), kind)
     contents = opened if sampling.stored is None else replace(opened, dtype=sampling.stored)
-    return as_image(frames, chain.output_grid(), kind, contents)
+    return as_image(frames, chain.output_grid(), kind, contents, stated.axes)
 
 
 def as_field_image(warp: Volume, grid: FileGrid, kind: ImageKind) -> ImageOrArray:
@@ -227,8 +227,13 @@ def as_field_image(warp: Volume, grid: FileGrid, kind: ImageKind) -> ImageOrArra
 
 
 def as_image(
-    frames: list[Volume], grid: FileGrid, kind: ImageKind, contents: Contents = ONE_VOLUME
+    frames: list[Volume],
+    grid: FileGrid,
+    kind: ImageKind,
+    contents: Contents = ONE_VOLUME,
+    axes: str = "",
 ) -> ImageOrArray:
+    """axes: give an array's x, y and z their order, if it is not the grid's usual one."""
     volumes = [frame.whole() for frame in frames]
     if kind != "nibabel" and kind != "array":
         return to_toolkit(kind, volumes, grid, contents)
@@ -236,4 +241,7 @@ def as_image(
     if kind == "nibabel":
         return image
     shape = grid.shape[: grid.ndim] + (len(frames),) * (len(frames) > 1)
-    return np.asarray(image.dataobj).reshape(shape)
+    letters = "xyz"[: grid.ndim]
+    named = [axis for axis in (axes or array_axes(grid)) if axis in letters]
+    order = list(map(letters.index, dict.fromkeys([*named, *letters])))
+    return np.asarray(image.dataobj).reshape(shape).transpose([*order, len(order)][: len(shape)])

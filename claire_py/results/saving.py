@@ -156,18 +156,21 @@ def _write_whole(finished: Registration, staging: Staging, place: Path, outputs:
             else:
                 write_composite(staging.path(target), matrix, whole(), grid, mapping.world)
 
-    names = [container.NAME, *images]
+    # These need the inverse, of which the map keeps one copy, so one thread makes them all.
+    spent = [name for name, image in images.items() if image.spent]
+    names = [container.NAME, *(name for name in images if name not in spent)]
     largest = max(finished.fixed.grid.size, finished.moving.grid.size)
     alone = finished.world.size == 1 and mapping.backend is CPU and threads.count() > 1
     room = _ALL_AT_ONCE * max(1, len(images) // 4)
     if alone and isinstance(finished.warped, Volume) and fits(ALONE, largest, room):
         if _OF_THE_WARP & outputs.stems:
             finished.warp()  # It is kept, so that no two threads make it.
-        threads.each(write, names[::-1])
+        threads.each(lambda some: list(map(write, some)), [spent, *([one] for one in names[::-1])])
     else:
         for name in names:
-            if name in images and images[name].spent:
-                mapping.release()
+            write(name)
+        mapping.release()
+        for name in spent:
             write(name)
     mapping.release()
 

@@ -54,9 +54,10 @@ def test_a_slide_stays_a_slide(compression, chunked, stain, tmp_path, monkeypatc
             and compression in page.compression.name.lower().replace("adobe_deflate", "zlib")
         )
     assert [level.shape for level in levels] == [(1100, 1300, 3), (550, 650, 3), (275, 325, 3)]
-    most = 4.5 if compression == "jpeg" else 0.01
+    most, grey = 4.5 if compression == "jpeg" else 0.01, (0.299, 0.587, 0.114)
     assert np.abs(levels[0][:-5, :-3] - 1.0 * tifffile.imread(path)[5:, 3:]).mean() < most
-    assert np.abs(levels[0].reshape(550, 2, 650, 2, 3).mean((1, 3)) - levels[1]).mean() < 0.3 + most
+    means = levels[0].reshape(550, 2, 650, 2, 3).mean((1, 3))
+    assert np.abs((means - levels[1]) @ grey).mean() < 0.3 + most
     assert out.stat().st_size < 1.5 * path.stat().st_size and len(list(tmp_path.iterdir())) == 2
     assert claire_py.info(out)["spacing_mm"][:2] == pytest.approx([1e-3, 1e-3])
 

@@ -25,6 +25,7 @@ from claire_py.maps.mapping import Mapping, jacobian
 from claire_py.runtime.stopping import stop_requested
 from claire_py.runtime.world import ALONE
 from claire_py.solver.memory import Footprint
+from tests.results.test_page import Page
 from tests.scenes import tissue
 from tests.support import centred, python, refused, report, run, saved, voxels, world_points
 
@@ -89,6 +90,11 @@ def test_tiles_find_what_the_coarse_grid_cannot(sections, cramped, tiled, monkey
     assert sorted(map(int, re.findall(r"\d+", said))) == sorted(found["coarse_shape"])[1:]
     assert found["stages"][-1]["solved"] >= 8 and found["looks_aligned"]
     assert not list(folder.glob(".*"))
+    page = Page(folder / "report.html")
+    fixed, warped = (page.pictures(name)[-1] for name in ("fixed", "after"))
+    assert fixed.shape == (256, 256) and np.corrcoef(fixed.ravel(), warped.ravel())[0, 1] > 0.98
+    back = result.apply(sections[0], inverse=True).get_fdata()
+    assert np.allclose(result.inverse_warped.get_fdata(), back, atol=0.05)
     monkeypatch.setattr("claire_py.pipeline.tiles.can_refine", lambda *_: False)
     assert error(result) < 0.5 * error(claire_py.register(*sections, **cramped))
     assert error(claire_py.load(folder)) == pytest.approx(error(result), abs=1e-4)

@@ -86,6 +86,14 @@ def test_a_stored_result_of_tiles_gives_the_map_that_it_gave():
     assert np.allclose(result.apply_to_points(moved), expected["back"], atol=0.005)
 
 
+def test_a_stored_result_remembers_what_was_said_of_its_file():
+    folder = Path(__file__).parent / "version8"
+    moving, result = nibabel.load(folder / "moving.nii.gz"), claire_py.load(folder / "stated")
+    crossed = nibabel.Nifti1Image(moving.get_fdata().T, np.eye(4))
+    fixed = nibabel.load(folder / "fixed.nii.gz").get_fdata()
+    assert np.corrcoef(fixed.ravel(), result.apply(crossed).get_fdata().ravel())[0, 1] > 0.95
+
+
 def test_a_stored_template_resumes(tmp_path):
     folder = shutil.copytree(NEWER / "study", tmp_path / "study")
     kept = {path: path.stat().st_mtime_ns for path in (folder / "checkpoints").iterdir()}

@@ -59,7 +59,17 @@ def test_masks_and_arrays_follow_their_image():
     result = claire_py.register(*arrays, stages="rigid", fixed_mask=arrays[0] > 20, **said)
     assert apart(MIDDLE @ result.affine @ np.linalg.inv(MIDDLE), rigid()) < 0.2
     assert np.allclose(result.apply(arrays[1]), result.warped, atol=0.01)
-    assert np.corrcoef(result.warped.T.ravel(), arrays[0].ravel())[0, 1] > 0.99
+    assert np.corrcoef(result.warped.ravel(), arrays[0].ravel())[0, 1] > 0.99
+
+
+def test_our_own_output_is_not_transposed_again(tmp_path):
+    cube = phantom((30, 30, 30))
+    crossed = nibabel.Nifti1Image(cube.get_fdata().T, np.eye(4))
+    result = claire_py.register(
+        crossed, cube, stages="global,rigid", fixed_axes="zyx", fixed_spacing=2
+    )
+    for image in (crossed, result.warped):
+        assert np.abs(result.apply(image, inverse=True).get_fdata() - cube.get_fdata()).mean() < 0.1
 
 
 def test_unnamed_pages_are_frames_to_motion(tmp_path):

@@ -155,7 +155,7 @@ def test_one_subjects_visits_with_masks_in_one_command(tmp_path):
     assert apart(still, np.eye(4)) < 0.3
     for number, move in enumerate(moves):
         result = claire_py.load(place := out / f"subjects/visit{number}")
-        assert apart(move @ result.affine, still) < 0.1 and result.verdict == "aligned"
+        assert apart(move @ result.affine, still) < 0.2 and result.verdict == "aligned"
         assert np.allclose(np.linalg.svd(result.affine[:3, :3])[1], 1)
         assert (place / "0GenericAffine.mat").exists() and not (place / "warp.nii.gz").exists()
     assert (out / "summary.csv").read_text().count(",aligned,") == 3

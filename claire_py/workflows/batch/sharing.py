@@ -85,20 +85,16 @@ def register_all(
         return
     keys = world.broadcast(list(map(fixed_key, jobs)))
     jobs = [jobs[i] for i in sorted(range(len(jobs)), key=lambda i: keys.index(keys[i]))]
-    groups, allowed, own_threads = (
-        min(len(jobs), world.size),
-        memory_per_rank(world),
-        threads.count(),
-    )
+    groups, own_threads = min(len(jobs), world.size), threads.count()
+    whole, allowed = memory_per_rank(world), memory_per_rank(world, memory.SHARE_OF_A_NODE)
     group = world.split(mine := world.rank * groups // world.size, groups)
     jobs, total = jobs[mine::groups], len(jobs)
     mention_compiling(run)
     with world.together():
         count = _count_lanes(jobs, allowed, world.node_size) if group.size == 1 else 1
         first = (world.node_rank - group.node_rank) * count
-        lane = Lane(
-            folder, resume, overwrite, own_threads, allowed // count, first, count * world.node_size
-        )
+        room = whole if groups * count == 1 else allowed // count
+        lane = Lane(folder, resume, overwrite, own_threads, room, first, count * world.node_size)
         lanes = [
             replace(lane, threads=(own_threads + i) // count, place=first + i) for i in range(count)
         ]
