@@ -1,6 +1,7 @@
 """Subjects that deform one anatomy in known, opposite ways, so that it is their mean."""
 
 import shutil
+from dataclasses import replace
 
 import nibabel
 import numpy as np
@@ -10,8 +11,10 @@ from hypothesis import strategies as st
 
 import claire_py
 from claire_py.geometry import FileGrid, move_points
+from claire_py.pose.ranking import Pose
 from claire_py.workflows.template import rounds
 from claire_py.workflows.template.frame import mean_frame
+from claire_py.workflows.template.posing import SubjectPose
 from claire_py.workflows.template.subjects import stems_of
 from tests.scenes import organ, section
 from tests.support import (
@@ -179,6 +182,14 @@ def test_subjects_that_differ_much_get_the_full_grid(tmp_path, monkeypatch):
         )
         errors.append(np.linalg.norm(a - b, axis=1).mean())
     assert errors[0] < min(0.3, errors[1])
+
+
+def test_a_reflection_is_weighed_against_the_template(tmp_path, monkeypatch):
+    """What it was worth against one sharp subject says nothing of that."""
+    mirror, after = Pose("", np.diag([-1.0, 1, 1, 1]), 1e4, 100, 0.0).stored(), SubjectPose.after
+    monkeypatch.setattr(SubjectPose, "after", lambda *given: replace(after(*given), poses=[mirror]))
+    found = claire_py.template([section(1), section(-1)], tmp_path, rounds=1)
+    assert all(subject["looks_aligned"] for subject in found["subjects"])
 
 
 def test_planes_on_other_grids(tmp_path):

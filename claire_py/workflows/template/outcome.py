@@ -11,6 +11,7 @@ from claire_py.pipeline.model import ModelRecord
 from claire_py.pipeline.pair import PreparedPair
 from claire_py.pipeline.pose import RivalsRecord
 from claire_py.pipeline.records import Record, Records
+from claire_py.pose.ranking import Pose, StoredPose, strongest
 from claire_py.results.folders import write_report
 from claire_py.results.outputs import Outputs
 from claire_py.results.report.contents import SubjectFigures, SummaryRow
@@ -43,11 +44,12 @@ def finish(
     mapping, record = rounds.final(subject)
     run.began -= record.seconds if record else 0
     run.warnings += subject.warnings
-    records: list[Record] = [ModelRecord(**asdict(MODEL)), RivalsRecord(poses=posed.poses)]
+    pair = PreparedPair(rounds.fixed, prepared, run)
+    rivals = RivalsRecord(poses=_against_the_template(posed, pair))
+    records: list[Record] = [ModelRecord(**asdict(MODEL)), rivals]
     records += [record] if record else []
     source = subject.source(world)
     images = [template, InputImage.of(source, source.grey(world), backend)]
-    pair = PreparedPair(rounds.fixed, prepared, run)
     finished = conclude(mapping, Records(records), images, pair, rounds.options, identity, run)
     finished.report["stages"][:0] = posed.stages
     assert finished.sheet is not None
@@ -56,6 +58,16 @@ def finish(
     write_report(folder, world, write_files(finished, folder, outputs), outputs.names[:-1])
     picture = glance(finished.sheet.middle)
     return {"verdict": finished.report["verdict"], "row": row, "picture": picture}
+
+
+def _against_the_template(posed: SubjectPose, pair: PreparedPair) -> list[StoredPose]:
+    """Weigh the best reflection anew. It was matched with a subject, which is sharper."""
+    poses = list(map(Pose.restored, posed.poses))
+    kept = [pose for pose in poses if not pose.mirrored]
+    if mirrored := [pose for pose in poses if pose.mirrored]:
+        best = strongest(mirrored)
+        kept.append(Pose.of(best.route, best.matrix, pair.matcher.evidence(best.matrix)))
+    return [pose.stored() for pose in kept]
 
 
 def figures_of(row: SummaryRow, verdict: str) -> SubjectFigures:

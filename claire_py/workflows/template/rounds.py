@@ -34,7 +34,7 @@ MODEL = ModelChoice("lncc", "yielding")
 _PAIR_PRESETS = {"fast": "fast", "default": "fast", "accurate": "default"}
 # A pair needs a strain of 0.5 to gain from the full grid, and a subject is nearer to the mean.
 _LEAST_STRAIN = 0.5 / 2**0.5
-_MEAN_BLUR = 4.0  # Voxels.
+_MEAN_BLUR = 2.0  # Voxels.
 _IF_MASKED = 1e-3  # A voxel's weight in the average.
 _LEAST_GAIN = 0.03  # The next round goes on from here, with a better average.
 
