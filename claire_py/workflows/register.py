@@ -3,8 +3,7 @@
 import functools
 import os
 from collections.abc import Callable, Sequence
-from pathlib import Path
-from typing import NamedTuple, cast
+from typing import cast
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -13,10 +12,9 @@ from claire_py.errors import AlignmentError, InputError
 from claire_py.geometry import Shape, require_one_dimension
 from claire_py.images.casting import type_name
 from claire_py.images.fingerprints import checksum_of, digest_of
-from claire_py.images.sampling import Sampling, aliasing, footprint
+from claire_py.images.sampling import Sampling
 from claire_py.io.inputs import Inputs
 from claire_py.io.landmarks import PointsLike
-from claire_py.io.nifti_header import is_sheared
 from claire_py.io.reading import (
     ChannelChoice,
     ImageLike,
@@ -26,12 +24,9 @@ from claire_py.io.reading import (
     require_choice,
     to_register,
 )
-from claire_py.io.source import ONE_VOLUME, Source
-from claire_py.io.staging import require_room
+from claire_py.io.source import Source
 from claire_py.io.stated import Spacing, Stated
-from claire_py.io.writing import losses
 from claire_py.large.coarse import LargePair
-from claire_py.large.paging import disk_bytes
 from claire_py.large.scratch import Scratch
 from claire_py.large.sizing import coarse_shapes, require_some_grid, whole_on_gpu
 from claire_py.options import AXES, Options
@@ -42,14 +37,12 @@ from claire_py.pipeline.guides import Guides, count_pairs, label_planes, open_gu
 from claire_py.pipeline.initial import InitialMap
 from claire_py.pipeline.libraries import keeps_to_cpu, require_libraries
 from claire_py.pipeline.pair import Pair, SharedImage
-from claire_py.pipeline.schedules import finest_shrink
 from claire_py.pipeline.warming import mention_compiling
 from claire_py.pose.landmarks import fitted, settles_pose
 from claire_py.results import container
 from claire_py.results.finished import Registration
-from claire_py.results.folders import WORK, Folder
-from claire_py.results.outputs import ANTS_WARP, FEWER_FILES, IMAGES, ON_THE_MOVING_GRID, Outputs
-from claire_py.results.ownership import OF_RESULT
+from claire_py.results.folders import WORK
+from claire_py.results.outputs import Outputs
 from claire_py.results.result import Map, Result, kind_of
 from claire_py.results.review import InputImage, as_reported, conclude
 from claire_py.results.saving import is_drafted, save_result
@@ -61,12 +54,18 @@ from claire_py.runtime.run import Listener, Run, called
 from claire_py.runtime.world import Communicator, World
 from claire_py.solver.landmarks import BYTES_OF_A_SPRING
 from claire_py.stored import Json
+from claire_py.workflows.destination import (
+    TILED_METRICS,
+    Destination,
+    claimed_folder,
+    require_disk,
+    warn_of_losses,
+    with_velocity_if_any,
+)
 from claire_py.workflows.initial import read_initial
 
 _SIDES = "fixed", "moving"
 _COARSE = "coarse grid"
-_TILES = 12  # Bytes a voxel on the disk, for a specimen that fills half of its image.
-_TILED_METRICS = ("auto", "lncc", "ncc")
 _ROOM_TO_SPARE = 4 * FILES
 _INPUTS = (
     "fixed",
@@ -157,7 +156,7 @@ def register(
         given = (fixed, moving, fixed_mask, moving_mask, also, guide_labels, landmarks)
         inputs, outputs = Inputs(given, [initial]), Outputs.of(format, save, zarr_version)
         outputs = with_velocity_if_any(outputs, chosen, run)
-        folder = _claimed(output, outputs, inputs, overwrite, resume, run)
+        folder = claimed_folder(output, outputs, inputs, overwrite, resume, run)
         shared = fixed if isinstance(fixed, SharedImage) else None
         opened = [
             open_image(image, world, f"{role} image", in_chunks=True, stated=told)
@@ -178,7 +177,7 @@ def register(
         largest = max(source.file_grid.grid.size for source in (*sources, *filter(None, masks)))
         earlier = folder.stored_identity() if folder and resume else {}
         plain = channels == 1 and landmarks is None and not chosen.along
-        tiled = plain and chosen.metric in _TILED_METRICS and (not earlier or _COARSE in earlier)
+        tiled = plain and chosen.metric in TILED_METRICS and (not earlier or _COARSE in earlier)
         uncut = whole_on_gpu(sources, chosen, channels, world)
         devices.choose(
             run,
@@ -196,7 +195,7 @@ def register(
             open_guides, sources, run, also or (), guide_labels, landmarks, weights, points_in
         )
         started = functools.partial(read_initial, initial, initial_format, sources)
-        files = _Destination(folder, outputs, sampling)
+        files = Destination(folder, outputs, sampling)
         parts = sources, masks, shared, guided, started, chosen, files
         attempt = functools.partial(_attempt, *parts, run)
         finished, held = None, gpu_memory.fits(backend, world, largest, gpu_memory.FILES)
@@ -218,12 +217,6 @@ def register(
             colours = as_pictures((fixed, moving.copy()), opened, named)[1]
         kinds = kind_of(fixed, moving), kind_of(moving, fixed)
         return _accepted(Result(finished, kinds, colours), strict)
-
-
-class _Destination(NamedTuple):
-    folder: Folder | None
-    outputs: Outputs
-    sampling: Sampling
 
 
 def _by_channel(
@@ -249,31 +242,6 @@ def _leave_room_for(springs: int, run: Run) -> None:
     run.at_end.enter_context(capped(memory_per_rank(run.world) - need))
 
 
-def with_velocity_if_any(outputs: Outputs, options: Options, run: Run) -> Outputs:
-    if "velocity" not in outputs.stems or "diffeo" in options.stages:
-        return outputs
-    run.warn("only the diffeo stage has a velocity, so none is saved; add it to --stages")
-    return outputs.without("velocity")
-
-
-def _claimed(
-    output: str | os.PathLike[str] | None,
-    outputs: Outputs,
-    inputs: Inputs,
-    overwrite: bool,
-    resume: bool,
-    run: Run,
-) -> Folder | None:
-    if output is None:
-        if resume:
-            raise InputError("there is nothing to resume without an output folder; name it")
-        return None
-    folder = Folder(Path(output), run.world, OF_RESULT, inputs, overwrite, resume)
-    run.at_end.enter_context(folder.claimed(outputs.names, checkpoints=True))
-    folder.mention_strangers(outputs.names, run.warn)
-    return folder
-
-
 def _attempt(
     sources: Sequence[Source],
     masks: Sequence[Source | None],
@@ -281,7 +249,7 @@ def _attempt(
     guided: Callable[[LargePair | None], Guides],
     started: Callable[[Pair, Options, Run], InitialMap],
     options: Options,
-    files: _Destination,
+    files: Destination,
     run: Run,
     shapes: Sequence[Shape] | None,
 ) -> Registration:
@@ -292,7 +260,7 @@ def _attempt(
         folder.path / WORK if folder else None, world, functools.partial(run.tell, "chunks")
     )
     if not (resumed and resumed.has_ended()):
-        _require_room(sources, options, files, scratch, shapes is not None)
+        require_disk(sources, options, files, scratch, shapes is not None)
     if shapes is not None:
         if not (resumed and checkpoint.identity_in(resumed.path, world)):
             scratch.clear()
@@ -323,49 +291,11 @@ def _attempt(
             checkpoint.require_same(earlier, identity, folder.path)
         folder.draft.clear()
         finished = registered(Checkpoints(folder.path, world, identity, resumed is not None))
-    _warn_of_losses(finished, folder.path, outputs, run)
+    warn_of_losses(finished, folder.path, outputs, run)
     run.tell("output", f"writing to {folder.path}")
     del registered, pair, sources, masks, guides, given, large
     save_result(finished, folder, outputs, scratch.tell)
     return finished.at_home()
-
-
-def _warn_of_losses(finished: Registration, folder: Path, outputs: Outputs, run: Run) -> None:
-    fixed, moving, notes = finished.fixed, finished.moving, list[str]()
-    if "warped" in outputs.stems:
-        steps = footprint(moving.grid, finished.mapping.matrix, fixed.grid)
-        remedy = "for means in place of `warped`, use `apply` with --interpolation area"
-        notes += aliasing(finished.report["moving"], steps, remedy)
-    on_fixed = [stem for stem in IMAGES if stem not in ON_THE_MOVING_GRID]
-    for stems, grid in ((on_fixed, fixed), (ON_THE_MOVING_GRID, moving)):
-        saved = [stem for stem in stems if stem in outputs.stems]
-        if saved and is_sheared(grid):  # One warning serves all files on that grid.
-            notes += losses(folder / outputs.image(saved[0]), grid, ONE_VOLUME)
-    if "ants" in outputs.stems and is_sheared(fixed):
-        notes.append(f"{ANTS_WARP} lies on a sheared grid, which ANTs refuses; save the composite")
-    for note in notes:
-        run.warn(note)
-    known = finished.report["warnings"]
-    known += [note for note in run.warnings if note not in known]
-
-
-def _require_room(
-    sources: Sequence[Source],
-    options: Options,
-    files: _Destination,
-    scratch: Scratch,
-    in_chunks: bool,
-) -> None:
-    world, (fixed, moving), need = scratch.world, (one.file_grid for one in sources), 0.0
-    if in_chunks:
-        need += sum(disk_bytes(source, world) for source in sources)
-        tiled = "diffeo" in options.stages and options.metric in _TILED_METRICS
-        need += tiled * _TILES * fixed.grid.size / finest_shrink(options) ** len(fixed.grid.axes)
-    if (folder := files.folder) is not None:
-        need += files.outputs.disk_bytes(fixed, moving, in_chunks) - folder.draft.bytes_held()
-    if need:
-        place = folder.path if folder else scratch.folder
-        require_room(place, need - scratch.bytes_held(), world, FEWER_FILES)
 
 
 def _start(

@@ -35,7 +35,7 @@ from claire_py.runtime import devices
 from claire_py.runtime.run import Listener, Run, called
 from claire_py.runtime.world import Communicator
 from claire_py.stored import Json
-from claire_py.workflows.register import with_velocity_if_any
+from claire_py.workflows.destination import with_velocity_if_any
 from claire_py.workflows.template.cache import RegistrationCache
 from claire_py.workflows.template.frame import mean_frame
 from claire_py.workflows.template.groups import GPU_BYTES, RankGroups
