@@ -58,7 +58,12 @@ def fact_lines(facts: Mapping[str, object]) -> Iterator[str]:
     def text(value: object) -> str:
         if isinstance(value, list):
             return "  ".join(map(text, value))
-        return f"{value:.7g}" if isinstance(value, float) else _printable(str(value))
+        # Stricter than for progress, whose file names must keep their wide spaces and joiners.
+        return (
+            f"{value:.7g}"
+            if isinstance(value, float)
+            else "".join(filter(str.isprintable, str(value)))
+        )
 
     for name, value in facts.items():
         rows = value if isinstance(value, list) else []

@@ -7,6 +7,7 @@ import subprocess
 
 import pytest
 
+from claire_py.cli.display import fact_lines
 from tests.scenes import section
 from tests.support import command_line, environment, run, saved, steps_in
 
@@ -39,3 +40,8 @@ def test_a_bar_and_a_few_lines_unless_it_is_verbose_or_a_log(tmp_path):
     verbose, log = on_a_terminal(*words, "--verbose")[1], run(*words).stdout
     assert steps_in(verbose) == steps_in(log.splitlines()) > 3 and "\x1b" not in log
     assert len(on_a_terminal(*words[:-1])[1]) == 1
+
+
+def test_a_files_text_is_shown_without_what_cannot_be_printed():
+    (line,) = fact_lines({"title": "a\x1b\u200f\u2028\u202e\ufeffb"})
+    assert line == f"{'title':<16}ab"
