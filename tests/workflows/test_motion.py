@@ -67,6 +67,13 @@ def test_a_bad_table_is_refused(text, words, tmp_path):
     assert not (tmp_path / "out").exists()
 
 
+def test_an_array_may_have_five_axes_if_they_are_named(tmp_path):
+    still = phantom(affine=AFFINE).get_fdata()
+    series = np.array([[still], [np.roll(still, 2, 0)]])
+    found = claire_py.motion(series, tmp_path, axes="tcxyz")
+    assert apart(found[1], rigid((0, 0, 0), (2, 0, 0))) < 0.1
+
+
 def test_an_empty_series_is_refused(tmp_path):
     empty = saved(nibabel.Nifti1Image(np.zeros((9, 9, 9, 3), "f4"), AFFINE), tmp_path / "a.nii")
     with pytest.raises(claire_py.InputError, match="constant"):

@@ -147,8 +147,10 @@ def motion(
 
 def _opened(series: ImageLike, stated: Stated, world: World) -> Source:
     """Pages that nothing calls slices can only be frames here."""
+    if stated.axes:
+        return open_image(series, world, "series", stated=stated)
     source = open_image(series, world, "series")
-    if stated.axes or "t" in source.axes or unnamed_axes(source.axes) not in source.assumptions:
+    if "t" in source.axes or unnamed_axes(source.axes) not in source.assumptions:
         return open_image(series, world, "series", stated=stated) if stated else source
     axes = source.axes.replace("z", "t")
     return replace(stated, axes=axes).applied(source).noting(unnamed_axes(axes))
