@@ -23,6 +23,9 @@ Shape = tuple[int, ...]
 Box = tuple[slice, ...]
 Index = tuple[EllipsisType | slice | int | Array, ...]
 
+TOWARDS = ("LR", "PA", "IS")
+"""The letters for the negative and the positive end of each axis of the world."""
+
 
 def homogeneous(linear: ArrayLike | None = None, shift: ArrayLike = 0.0) -> Array:
     """Return the 4×4 matrix of x → linear · x + shift."""
@@ -203,6 +206,13 @@ class FileGrid:
     @property
     def cosines(self) -> Array:
         return self.affine[:3, :3] / self.spacing
+
+    @property
+    def plumb_cosines(self) -> Array:
+        """As columns, the directions of the world that are nearest to the voxel axes."""
+        rows, nearest = nearest_axes(self.cosines.T), np.zeros((3, 3))
+        nearest[rows, range(3)] = np.where(self.cosines[rows, range(3)] < 0, -1, 1)
+        return nearest
 
     @cached_property
     def orientation(self) -> tuple[Shape, tuple[bool, ...]]:

@@ -15,8 +15,7 @@ from claire_py.geometry import Array, Grid, homogeneous
 from claire_py.images.prepared import PreparedImage
 from claire_py.kernels.arrays import limited, stacked, total
 from claire_py.kernels.filters import filter_along
-from claire_py.kernels.points import map_points
-from claire_py.maps.mapping import jacobian, resample
+from claire_py.maps.mapping import before_its_matrix, jacobian, resample
 
 _FAINT_EDGE, _FAINT_CONTRAST = 0.01, 0.03  # Of the intensities' range. Anything weaker is noise.
 _NEIGHBOURHOOD, _WINDOW = 3.0, 1.4  # Voxels: of an edge's usual strength, and of a correlation.
@@ -122,8 +121,7 @@ class Comparison:
         return self._windowed(np.log(limited(det, _LEAST_DET)))
 
     def _steps_beyond_matrix(self) -> Array:
-        back, steps = np.linalg.inv(self._matrix), np.empty_like(self._warp.local)
-        return map_points(back, self._warp.local, (back - np.eye(4)) @ self.grid.affine, steps)
+        return before_its_matrix(self._warp, self._matrix).local
 
     def _strain_of(self, steps: Array) -> Array:
         grid = self.grid

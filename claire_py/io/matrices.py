@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from claire_py.errors import InputError
-from claire_py.geometry import Array, FileGrid, homogeneous, nearest_axes
+from claire_py.geometry import Array, FileGrid, homogeneous
 from claire_py.io.source import LPS
 from claire_py.io.units import MILLIMETRES
 
@@ -46,9 +46,7 @@ def afni_space(grid: FileGrid | None) -> Array:
     """Return the map from the world to AFNI's, in which a grid has lost its obliquity."""
     if grid is None:
         return LPS
-    plumb, cosines = homogeneous(np.zeros((3, 3)), grid.affine[:3, 3]), grid.cosines
-    rows = nearest_axes(cosines.T)
-    plumb[rows, range(3)] = np.sign(cosines[rows, range(3)]) * grid.spacing
+    plumb = homogeneous(grid.plumb_cosines * grid.spacing, grid.affine[:3, 3])
     return LPS @ plumb @ np.linalg.inv(grid.affine)
 
 

@@ -11,7 +11,7 @@ from typing import cast
 import numpy as np
 
 from claire_py.errors import InputError
-from claire_py.geometry import Array, FileGrid, Index, Overruled, Shape, homogeneous, nearest_axes
+from claire_py.geometry import TOWARDS, Array, FileGrid, Index, Overruled, Shape, homogeneous
 from claire_py.io import units
 from claire_py.io.arrays import Parts
 from claire_py.io.source import Source, from_array
@@ -20,7 +20,6 @@ from claire_py.options import flag
 Spacing = str | float | Sequence[float]
 """Millimetres, or text such as "50,40,40um"."""
 
-_TOWARDS = ("LR", "PA", "IS")
 _LENGTH = re.compile(r"((?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?) *([^\W\d]*)", re.IGNORECASE)
 _SHORTEST, _LONGEST = 1e-12, 1e9  # Millimetres.
 _OF_SIZE = re.compile(r"voxel size|has \d+ dpi|gives no positions")
@@ -105,7 +104,7 @@ def _lengths(given: Spacing, option: str) -> tuple[float, ...]:
 
 def _code(given: str, option: str) -> str:
     code = str(given).strip().upper()
-    used = [sum(letter in ends for letter in code) for ends in _TOWARDS]
+    used = [sum(letter in ends for letter in code) for ends in TOWARDS]
     if len(code) not in (2, 3) or sum(used) != len(code) or max(used) > 1:
         raise InputError(
             f"{option} cannot be {given!r}; say where x, y and z point, "
@@ -217,17 +216,10 @@ def _sized(source: Source, sizes: Sequence[float], option: str) -> Source:
     return _without(source, _OF_SIZE).on(replace(grid, affine=affine, unit="mm"))
 
 
-def _axis_codes(grid: FileGrid) -> Array:
-    """Return, as columns, the directions of the world that are nearest to the voxel axes."""
-    rows, nearest = nearest_axes(grid.cosines.T), np.zeros((3, 3))
-    nearest[rows, range(3)] = np.where(grid.cosines[rows, range(3)] < 0, -1, 1)
-    return nearest
-
-
 def _pointing(source: Source, wanted: Array) -> Source:
     """Turn it about the world's zero by right angles, which keeps any tilt."""
     grid = source.file_grid
-    turned = replace(grid, affine=homogeneous(wanted @ _axis_codes(grid).T) @ grid.affine)
+    turned = replace(grid, affine=homogeneous(wanted @ grid.plumb_cosines.T) @ grid.affine)
     return _oriented(source.on(turned))
 
 
@@ -238,7 +230,7 @@ def _oriented(source: Source) -> Source:
 
 def _turned(source: Source, code: str, option: str) -> Source:
     _require_all_axes(source, len(code), option)
-    axes = [[(ends[1] == letter) - (ends[0] == letter) for ends in _TOWARDS] for letter in code]
+    axes = [[(ends[1] == letter) - (ends[0] == letter) for ends in TOWARDS] for letter in code]
     rows = np.array(axes, float)
     return _pointing(source, np.vstack([rows, np.cross(rows[0], rows[1])])[:3].T)
 
@@ -271,4 +263,4 @@ def _recalled(source: Source, on: FileGrid, told: Overruled, turned_anyway: bool
     if turned_anyway or source.tells_sides or not told.turned:
         return source
     note = "gives no orientation; its axes are taken to point as was stated for its image"
-    return _pointing(source, _axis_codes(on)).noting(note)
+    return _pointing(source, on.plumb_cosines).noting(note)

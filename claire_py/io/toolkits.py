@@ -7,7 +7,7 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 
 from claire_py.geometry import Array, FileGrid
-from claire_py.io.readers.metaimage import as_itk_sees
+from claire_py.io.readers.metaimage import affine_from_itk, as_itk_sees
 from claire_py.io.source import LPS, Contents, Source, from_array
 
 ToolkitImage: TypeAlias = Any
@@ -32,13 +32,12 @@ def from_toolkit(name: str, image: ToolkitImage) -> Source:
     else:
         spacing, origin, direction = image.GetSpacing(), image.GetOrigin(), image.GetDirection()
         array, axes = sys.modules["SimpleITK"].GetArrayFromImage(image), "ttzyx"[-len(spacing) :]
-    n, affine = min(len(spacing), 3), np.eye(4)
-    steps = np.reshape(direction, (len(spacing), -1)) * spacing
-    affine[:n, :n], affine[:n, 3] = steps[:n, :n], origin[:n]
-    source = from_array(name, array, axes.ljust(array.ndim, "c"), LPS @ affine)
+    affine = affine_from_itk(spacing, origin, direction)
+    source = from_array(name, array, axes.ljust(array.ndim, "c"), affine)
     if len(spacing) > 3:
         source = replace(source, time_step=(float(spacing[3]), "unknown"))
-    return replace(as_itk_sees(source), format=toolkit_of(image) or "", unit="mm", oriented=n > 2)
+    source = replace(source, format=toolkit_of(image) or "", unit="mm", oriented=len(spacing) > 2)
+    return as_itk_sees(source)
 
 
 def to_toolkit(

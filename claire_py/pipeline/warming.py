@@ -2,11 +2,8 @@
 
 import contextlib
 import functools
-import os
 import subprocess
-import sys
 from collections.abc import Callable
-from pathlib import Path
 
 import numpy as np
 
@@ -20,6 +17,7 @@ from claire_py.kernels.interpolation import Points, interpolate
 from claire_py.kernels.jit import is_compiled, writable_cache
 from claire_py.linear.measures import Measure
 from claire_py.maps.mapping import jacobian
+from claire_py.runtime import children
 from claire_py.runtime.allowance import memory_per_rank
 from claire_py.runtime.run import Run
 from claire_py.runtime.world import ALONE
@@ -34,11 +32,6 @@ from claire_py.solver.synthetic import cube
 
 _ROOM_FOR_EACH = 1 << 30
 _REGULARISER = Regulariser("yielding", 1.0)
-_HELPER = f"""import gc, sys
-gc.disable()
-sys.path.insert(0, sys.argv[1])
-from {__name__} import warm
-warm(*map(int, sys.argv[2:]))"""
 
 
 def mention_compiling(run: Run, solver: bool = False) -> None:
@@ -52,19 +45,16 @@ def mention_compiling(run: Run, solver: bool = False) -> None:
     else:
         run.tell("input", "compiling kernels for this CPU, which only the first run does")
         cores = min(threads.count(), memory_per_rank(ALONE) // _ROOM_FOR_EACH)
-        python = Path(sys.executable or "").name.lower().startswith("python")
-        if solver and python and run.world.size == 1 and run.backend is CPU:
+        if solver and children.can_start() and run.world.size == 1 and run.backend is CPU:
             helpers = min(cores - 1, len(_EXERCISES))
             for number in range(helpers):
                 _start_helper(run, number, helpers)
 
 
 def _start_helper(run: Run, number: int, count: int) -> None:
-    root = Path(__file__).parents[2]
-    words = [sys.executable, "-P", "-c", _HELPER, *map(str, (root, number, count))]
-    quiet, settings = subprocess.DEVNULL, os.environ | {"OPENBLAS_NUM_THREADS": "1"}
+    code = f"import gc; gc.disable(); from {__name__} import warm; warm({number}, {count})"
     with contextlib.suppress(OSError):
-        helper = subprocess.Popen(words, stdin=quiet, stdout=quiet, stderr=quiet, env=settings)
+        helper = children.start(code, subprocess.DEVNULL, stderr=subprocess.DEVNULL)
         run.at_end.enter_context(helper)
         run.at_end.callback(helper.kill)
 

@@ -1,11 +1,14 @@
 """MetaImage, through SimpleITK."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from types import ModuleType
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from claire_py.geometry import Array
 from claire_py.io import limits, units
 from claire_py.io.extras import optional
 from claire_py.io.source import LPS, NO_VOXEL_SIZE, Source, from_array
@@ -23,16 +26,24 @@ def read(path: Path) -> Source:
     header = _checked_header(path)
     image = library(path).ReadImage(str(path))
     dimension, components = image.GetDimension(), image.GetNumberOfComponentsPerPixel()
-    n, affine = min(dimension, 3), np.eye(4)
-    steps = np.reshape(image.GetDirection(), (dimension, -1)) * image.GetSpacing()
-    affine[:n, :n], affine[:n, 3] = steps[:n, :n], image.GetOrigin()[:n]
+    affine = affine_from_itk(image.GetSpacing(), image.GetOrigin(), image.GetDirection())
     notes = [NO_VOXEL_SIZE] * (not {"ElementSpacing", "ElementSize"} & set(header))
     if unit := header.get("DistanceUnits", "").strip("?"):
         affine[:3] *= units.in_millimetres(unit, notes)
     array = library(path).GetArrayFromImage(image)
     axes = "ttzyx"[-dimension:] + "c" * (components > 1)
-    source = from_array(str(path), array, axes, LPS @ affine, assumptions=notes)
+    source = from_array(str(path), array, axes, affine, assumptions=notes)
     return as_itk_sees(replace(source, unit=unit))
+
+
+def affine_from_itk(
+    spacing: Sequence[float], origin: Sequence[float], direction: ArrayLike
+) -> Array:
+    """Return that of the axes in space, in RAS."""
+    n, affine = min(len(spacing), 3), np.eye(4)
+    steps = np.reshape(direction, (len(spacing), -1)) * spacing
+    affine[:n, :n], affine[:n, 3] = steps[:n, :n], origin[:n]
+    return LPS @ affine
 
 
 def as_itk_sees(source: Source) -> Source:

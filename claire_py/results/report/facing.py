@@ -4,14 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from claire_py.geometry import Array, FileGrid, Grid
-
-_TOWARDS = ("LR", "PA", "IS")
+from claire_py.geometry import TOWARDS, Array, FileGrid, Grid
 
 
 def _letter(direction: Array) -> str:
     axis = int(np.abs(direction).argmax())
-    return _TOWARDS[axis][int(direction[axis] > 0)]
+    return TOWARDS[axis][int(direction[axis] > 0)]
 
 
 class Facing(NamedTuple):

@@ -5,7 +5,7 @@ import json
 import os
 import re
 import shutil
-from collections import defaultdict
+from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -138,9 +138,7 @@ class _ExportedTransforms:
                 self._describe()
                 for name, is_trusted in trusted.items():
                     self._place(name) if is_trusted else self._withdraw(name)
-        by_folder = defaultdict[Path, int](int)
-        for scan in self._scans.values():
-            by_folder[scan.folder] += 1
+        by_folder = Counter(scan.folder for scan in self._scans.values())
         for folder in sorted({self._scans[name].folder for name in trusted}):
             if by_folder[folder] > 1:
                 self._run.warn(

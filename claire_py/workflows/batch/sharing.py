@@ -10,7 +10,7 @@ from claire_py.io.reading import open_image
 from claire_py.kernels import threads
 from claire_py.options import Options
 from claire_py.pipeline.warming import mention_compiling
-from claire_py.runtime import devices, memory
+from claire_py.runtime import children, devices, memory
 from claire_py.runtime.allowance import memory_per_rank
 from claire_py.runtime.heap import ROOM_FOR_GAPS
 from claire_py.runtime.launchers import variable
@@ -52,7 +52,7 @@ def _most_voxels(jobs: Sequence[PairJob]) -> int:
 def _count_lanes(jobs: Sequence[PairJob], allowed: int, ranks_on_node: int) -> int:
     """As many as there are threads, or GPUs; but never so many that a pair would need tiles."""
     most = min(threads.count(), len(jobs))
-    if most < 2 or not workers.can_start() or not all(job.is_in_files for job in jobs):
+    if most < 2 or not children.can_start() or not all(job.is_in_files for job in jobs):
         return 1
     voxels = _most_voxels(jobs)
     need = ROOM_FOR_GAPS * memory.predicted(voxels, footprint(Options()).host, 1)
@@ -84,7 +84,8 @@ def register_all(
     if not jobs:
         return
     keys = world.broadcast(list(map(fixed_key, jobs)))
-    jobs = [jobs[i] for i in sorted(range(len(jobs)), key=lambda i: keys.index(keys[i]))]
+    places = {key: place for place, key in enumerate(dict.fromkeys(keys))}
+    jobs = [jobs[i] for i in sorted(range(len(jobs)), key=lambda i: places[keys[i]])]
     groups, own_threads = min(len(jobs), world.size), threads.count()
     whole, allowed = memory_per_rank(world), memory_per_rank(world, memory.SHARE_OF_A_NODE)
     group = world.split(mine := world.rank * groups // world.size, groups)

@@ -139,7 +139,7 @@ def _column(title: str) -> str:
 
 def _rows(path: Path) -> list[dict[str, object]]:
     """The header is the first row that has the three columns, under any usual delimiter."""
-    text, found = read_text(path)[0], []
+    text = read_text(path)[0]
     for delimiter in ",;\t|":
         reader = csv.reader(
             io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True
@@ -149,12 +149,13 @@ def _rows(path: Path) -> list[dict[str, object]]:
         except csv.Error:
             continue
         starts = [i for i, row in enumerate(rows) if set(map(_column, row)) >= set(_NEEDED)]
-        found += [(rows, starts[0])] if starts else []
-    if not found:
+        if starts:
+            break
+    else:
         raise InputError(
             f"{path} has no header with name, fixed and moving; add one as its first row"
         )
-    (rows, start), table = found[0], []
+    start, table = starts[0], []
     header = list(map(_column, rows[start]))
     for name in (name for name in header if name and header.count(name) > 1):
         raise InputError(f"{path} has the column {name!r} twice; keep one")

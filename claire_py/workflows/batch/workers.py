@@ -14,27 +14,20 @@ import sys
 import threading
 from collections import deque
 from collections.abc import Generator, Sequence
-from pathlib import Path
 
 from claire_py.errors import StoppedError
 from claire_py.io import staging
-from claire_py.runtime.launchers import environment_of_one
+from claire_py.runtime import children
 from claire_py.runtime.stopping import stop_if_asked, stop_requested
 from claire_py.workflows.batch.pairs import Lane, PairOutcome, PairRunner, failure
 from claire_py.workflows.batch.table import PairJob
 
 _LOOK = 0.1  # Seconds between looks at whether a signal has come.
-_START = f"""import gc, signal, sys
+_START = f"""import gc, signal
 signal.signal(signal.SIGINT, signal.SIG_IGN)
 gc.set_threshold(100_000, 50, 50)
-sys.path.insert(0, sys.argv[1])
 from {__name__} import serve
 serve()"""
-
-
-def can_start() -> bool:
-    """A frozen or an embedding program has no Python to start."""
-    return Path(sys.executable or "").name.lower().startswith("python")
 
 
 def serve() -> None:
@@ -81,12 +74,10 @@ class _Worker:
     def __call__(self, job: PairJob) -> PairOutcome | None:
         """Return None if it has been stopped."""
         if fresh := self._process is None:
-            words = [sys.executable, "-P", "-c", _START, str(Path(__file__).parents[3])]
-            settings, pipe = environment_of_one() | {"OPENBLAS_NUM_THREADS": "1"}, subprocess.PIPE
             with self._lock:
                 if self.closed:
                     return None
-                self._process = subprocess.Popen(words, stdin=pipe, stdout=pipe, env=settings)
+                self._process = children.start(_START, subprocess.PIPE)
         for message in [self._lane] * fresh + [job]:
             self.send(message)
         process = self._process

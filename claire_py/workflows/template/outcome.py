@@ -12,6 +12,7 @@ from claire_py.pipeline.pair import PreparedPair
 from claire_py.pipeline.pose import RivalsRecord
 from claire_py.pipeline.records import Record, Records
 from claire_py.pose.ranking import Pose, StoredPose, strongest
+from claire_py.pose.verdict import ALIGNED
 from claire_py.results.folders import write_report
 from claire_py.results.outputs import Outputs
 from claire_py.results.report.contents import SubjectFigures, SummaryRow
@@ -72,7 +73,7 @@ def _against_the_template(posed: SubjectPose, pair: PreparedPair) -> list[Stored
 
 def figures_of(row: SummaryRow, verdict: str) -> SubjectFigures:
     """Return a subject's entry in the template's report."""
-    aligned, likeness = row["verdict"] == "aligned", row["likeness"]
+    aligned, likeness = row["verdict"] == ALIGNED, row["likeness"]
     return {
         "name": row["name"],
         "image": row["moving"],
