@@ -15,14 +15,14 @@ LAYERS = [
     {"results"},
     {"pipeline"},
     {"large", "pose"},
-    {"images", "linear", "stochastic", "solver"},
+    {"groupwise", "images", "linear", "stochastic", "solver"},
     {"maps", "io"},
     {"fields"},
     {"runtime"},
     {"kernels"},
     {"advice", "armijo", "boxes", "errors", "geometry", "locks", "options", "stored", "version"},
 ]
-KNOW_NO_FILES = {"pose", "linear", "stochastic", "solver"}
+KNOW_NO_FILES = {"groupwise", "pose", "linear", "stochastic", "solver"}
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
 PACKAGE = ROOT / "claire_py"
 # The modules that wrap a library without types, or one that need not be installed.

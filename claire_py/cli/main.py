@@ -232,15 +232,22 @@ def template(**options: object) -> None:
 @commands.command()
 @click.argument("series")
 @FOLDER
+@click.option("--deform", is_flag=True, help="Deform the frames too, with a result for each.")
 @click.option(
-    "--reference", type=int, metavar="N", help="The volume that stays put, from 0. Default: 0."
+    "--reference",
+    type=int,
+    metavar="N",
+    help="The volume that stays put, from 0. Default: 0, or with --deform the mean of all.",
 )
 @click.option("--bvecs", metavar="FILE", help="An FSL gradient table to turn with the volumes.")
 @CHANNEL
 @STATED
+@click.option("--save", metavar="LIST", help="A frame's files, as for register. Default: result.")
+@DEVICE
+@click.option("--resume", is_flag=True, help="Go on with the frames that --deform has left.")
 @RUNNING
 def motion(**options: object) -> None:
-    """Correct the rigid motion in a series of volumes or frames."""
+    """Correct the motion in a series of volumes or frames: rigidly, or with --deform."""
     _shown(claire_py.motion, **options)
 
 

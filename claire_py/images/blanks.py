@@ -14,6 +14,13 @@ _SURROUNDED = 0.9  # Share of the faces.
 _LEAST_CUT, _TAPER = 0.05, 3  # Of the largest plane; and planes.
 AIR = 0.1  # Of the range. Darker voxels are air.
 _MOSTLY = 0.6
+_COHERENT = 0.3
+
+
+def has_structure(volume: Volume) -> bool:
+    """Tell whether neighbours are alike, which in noise they are not."""
+    steps = [np.mean(np.diff(volume.local, axis=a) ** 2, dtype=float) for a in volume.grid.axes]
+    return bool(min(steps) < 2 * (1 - _COHERENT) * volume.local.var(dtype=float))
 
 
 def with_zeros_around(raw: Volume, sample: Array) -> Volume:

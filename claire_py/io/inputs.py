@@ -67,6 +67,10 @@ def _is_slice(path: Path) -> bool:
     return path.name.lower().endswith(tiff.SUFFIXES + picture.SUFFIXES)
 
 
+def _file_of(path: Path) -> tuple[int, int]:
+    return (status := path.stat()).st_dev, status.st_ino
+
+
 class Inputs:
     """Of a map that is a result's folder, only result.h5 is read."""
 
@@ -86,22 +90,22 @@ class Inputs:
         place = folder.resolve()
         return [path.relative_to(place) for path in self._paths if place in path.parents]
 
-    def include(self, target: Path) -> bool:
-        """Tell whether replacing or removing this file or folder would harm one of them."""
-        if not target.exists():
-            return False
-        place = target.resolve()
-        return any(
-            place in path.parents
-            or target.samefile(path)
-            or (path in place.parents and is_store(path))
-            or (path.samefile(target.parent) and _is_slice(target))
-            for path in self._paths
-            if path.exists()
-        )
+    def among(self, targets: Iterable[Path]) -> list[Path]:
+        """Return the files and folders whose replacing or removing would harm one of them."""
+        there = list(filter(Path.exists, self._paths))
+        holders = {folder for path in there for folder in path.parents}
+        files, stores = set(map(_file_of, there)), set(filter(is_store, there))
+        return [
+            target
+            for target in filter(Path.exists, targets)
+            if target.resolve() in holders
+            or _file_of(target) in files
+            or not stores.isdisjoint(target.resolve().parents)
+            or (_file_of(target.parent) in files and _is_slice(target))
+        ]
 
     def spare(self, targets: Iterable[Path]) -> None:
-        for target in filter(self.include, targets):
+        for target in self.among(targets):
             raise InputError(f"{target} is an input, and would be replaced; choose another output")
 
     def stamp(self) -> str:

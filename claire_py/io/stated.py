@@ -1,5 +1,6 @@
 """What a user says of an image in place of its file: its axes, voxel size and orientation."""
 
+import contextlib
 import itertools
 import math
 import numbers
@@ -100,6 +101,14 @@ def _lengths(given: Spacing, option: str) -> tuple[float, ...]:
             f"{option} cannot be {given!r}; give the sizes along x, y and z, as in 50,40,40um"
         )
     return tuple(sizes)
+
+
+def one_length(given: str | float, option: str) -> float:
+    """Return it in mm."""
+    with contextlib.suppress(InputError):
+        if len(found := _lengths(given, option)) == 1:
+            return found[0]
+    raise InputError(f"{option} cannot be {given!r}; give one length, as in 20um")
 
 
 def _code(given: str, option: str) -> str:

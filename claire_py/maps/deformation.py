@@ -54,6 +54,12 @@ class Deformation(ABC):
     def on(self, backend: Backend) -> "Deformation":
         return self if backend is self.backend else self.changed(lambda field: field.on(backend))
 
+    def reversed(self) -> "Deformation":
+        """Return the inverse of one that is made of flows."""
+        copies = {flow: replace(flow, time=-flow.time) for flow in dict.fromkeys(self.flows)}
+        steps = tuple(copies[flow] for flow in self.flows[::-1])
+        return steps[0] if len(steps) == 1 else ComposedMap(steps)
+
     def replicated(self) -> "Deformation":
         """Return it whole on every rank."""
         return self.changed(Volume.replicated)

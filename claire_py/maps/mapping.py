@@ -57,6 +57,24 @@ class Mapping:
             longer._kept.append(_followed_by(self.matrix, warp))
         return longer
 
+    def inverse(self, region: Grid) -> "Mapping":
+        """Return the inverse of a map that is all flows. region: in its moving space."""
+        back = Mapping(self.world, region, np.linalg.inv(self.matrix), backend=self.backend)
+        undone = tuple(one.reversed() for one in self.deformations[::-1])
+        return replace(self, matrix=np.eye(4), deformations=undone).following(back)
+
+    def following(self, first: "Mapping") -> "Mapping":
+        """Return the map that passes through all of another, and then through this one."""
+        back = np.linalg.inv(first.matrix)
+
+        def moved(field: Volume) -> Volume:
+            return replace(field, grid=Grid(field.grid.shape, back @ field.grid.affine))
+
+        own = self._with(lambda one: one.changed(moved).on(first.backend)).deformations
+        return replace(
+            first, matrix=self.matrix @ first.matrix, deformations=(*first.deformations, *own)
+        )
+
     def on_region(self) -> Volume:
         """Return the warp of the region, which is kept until `release`."""
         if not self._kept:

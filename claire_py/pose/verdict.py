@@ -83,6 +83,10 @@ def outcome_of(found: Findings, remedy: str = "") -> tuple[str, str]:
     return ALIGNED, ""
 
 
+def doubt_in_words(outcome: str, reason: str) -> str:
+    return reason and f"{_OPENINGS[outcome]}: {reason}"
+
+
 @dataclass(frozen=True)
 class Verdict:
     """evidence: for the whole map."""
@@ -145,7 +149,7 @@ class Verdict:
 
     @property
     def doubt(self) -> str:
-        return self.reason and f"{_OPENINGS[self.outcome]}: {self.reason}"
+        return doubt_in_words(self.outcome, self.reason)
 
     def summary(self) -> VerdictEvidence:
         summary: VerdictEvidence = {

@@ -54,9 +54,11 @@ class Registration:
 
     @property
     def outcome(self) -> str:
-        """The first reports have no evidence, and know no doubt."""
+        """Blocks give no evidence on a section or a frame. The first reports know no doubt."""
         if evidence := self.report.get("evidence"):
             return evidence["outcome"]
+        if member := self.report.get("member"):
+            return member["verdict"]
         return ALIGNED if self.report["looks_aligned"] else FAILED
 
     def at_home(self) -> "Registration":

@@ -26,7 +26,7 @@ from claire_py.large.scratch import Scratch
 from claire_py.pipeline import checkpoint
 from claire_py.results import ownership
 from claire_py.results.outputs import REPORT
-from claire_py.results.ownership import JOURNAL, SUBJECTS, signature
+from claire_py.results.ownership import JOURNAL, signature
 from claire_py.runtime.sameness import require_same_file
 from claire_py.runtime.world import World
 from claire_py.stored import Json
@@ -181,11 +181,8 @@ class Folder:
         self._claim.confirm()
         with explaining(self.path), world.together():
             if world.leads:
-                stale = [
-                    name
-                    for name in others
-                    if name not in kept and not self.inputs.include(self.path / name)
-                ]
+                read = set(self.inputs.among(self.path / name for name in others))
+                stale = [n for n in others if n not in kept and self.path / n not in read]
                 self._exchange(own, stale, placed)
         self.draft.clear()
         Scratch(self.path / WORK, world).clear()
@@ -205,6 +202,7 @@ class Folder:
             moves.append((self._checkpoint, draft / _REPLACED / checkpoint.NAME))
         exchange(moves)
         remove(folder / JOURNAL)
-        for place in {(folder / name).parent for name in stale if name.startswith(f"{SUBJECTS}/")}:
+        places = {folder / place for name in stale for place in Path(name).parents[:-1]}
+        for place in sorted(places, reverse=True):
             with contextlib.suppress(OSError):
                 place.rmdir()

@@ -14,16 +14,24 @@ from claire_py.options import FORMATS, OUTPUTS
 from claire_py.results.outputs import PAGE, REPORT, Outputs
 from claire_py.stored import Json
 
-SUBJECTS, SUMMARY = "subjects", "summary.csv"
+SUBJECTS, SECTIONS, FRAMES, SUMMARY = "subjects", "sections", "frames", "summary.csv"
 JOURNAL = f"{PARTIAL}files.json"
 """Lists the old files and the new ones while they change places, when there is no report."""
 
 OF_RESULT = Outputs.possible_names()
 OF_MOTION = ("corrected.nii.gz", "motion.tsv", "corrected.bvec", PAGE, REPORT)
 OF_TEMPLATE = ("template.nii.gz", SUMMARY, PAGE, REPORT)
+OF_FILM = ("corrected.nii.gz", "corrected.tif", *OF_MOTION[1:])
+OF_STACK = ("volume.nii.gz", SUMMARY, PAGE, REPORT)
 OF_BATCH = (SUMMARY, PAGE, REPORT)
 OF_LABELLING = ("labels.nii.gz", "volumes.csv", *OF_BATCH)
 _UNLISTED = Outputs.possible_names((*OUTPUTS, "velocity", "fsl"))  # All that formats before 5 had.
+# Where such a run has a result for each of its images, and the command that those name.
+_MEMBERS = {
+    OF_TEMPLATE: (SUBJECTS, "template"),
+    OF_STACK: (SECTIONS, "stack"),
+    OF_FILM: (FRAMES, "motion"),
+}
 
 _PIECES, _PIECE = 32, 1 << 14
 _CLOCKS_APART = 5.0  # Seconds.
@@ -83,22 +91,29 @@ def _recorded(folder: Path, names: Iterable[str]) -> set[str]:
     return {name for name in there if name in kind and _as_old_as(folder / name, report)}
 
 
+def _among(folder: Path, names: Collection[str]) -> list[str]:
+    with contextlib.suppress(OSError):
+        return sorted(set(os.listdir(folder)).intersection(names))
+    return []
+
+
 def present(folder: Path, kind: Collection[str]) -> list[str]:
     """Return all that has the name of such a run's file, whoever wrote it."""
-    names = list(kind)
-    if kind is OF_TEMPLATE and (folder / SUBJECTS).is_dir():
-        stems = sorted(os.listdir(folder / SUBJECTS))
-        names += [f"{SUBJECTS}/{stem}/{name}" for stem in stems for name in OF_RESULT]
-    return [name for name in names if os.path.lexists(folder / name)]
+    names = [name for name in kind if os.path.lexists(folder / name)]
+    if (members := _MEMBERS.get(tuple(kind))) and (folder / members[0]).is_dir():
+        for place in (f"{members[0]}/{stem}" for stem in sorted(os.listdir(folder / members[0]))):
+            names += [f"{place}/{name}" for name in _among(folder / place, OF_RESULT)]
+    return names
 
 
 def owned(folder: Path, kind: Collection[str]) -> set[str]:
     """Return those that a run has recorded, and that are still as it wrote them."""
     own, journal = _recorded(folder, kind), _read(folder / JOURNAL)
-    subjects = report_in(folder).get(SUBJECTS, []) if kind is OF_TEMPLATE else []
-    for place in (f"{SUBJECTS}/{one['name']}" for one in cast(list[Json], subjects)):
-        if cast(Json, report_in(folder / place).get("identity", {})).get("command") == "template":
-            own |= {f"{place}/{name}" for name in _recorded(folder / place, OF_RESULT)}
+    key, command = _MEMBERS.get(tuple(kind), ("", ""))
+    for one in cast(list[Json], report_in(folder).get(key, [])):
+        place = folder / key / str(one["name"])
+        if cast(Json, report_in(place).get("identity", {})).get("command") == command:
+            own |= {f"{key}/{one['name']}/{n}" for n in _recorded(place, _among(place, OF_RESULT))}
     there = present(folder, kind)
     return {name for name in there if name in own or _has(folder / name, journal.get(name))}
 

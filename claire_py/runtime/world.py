@@ -138,6 +138,13 @@ class World:
         parts = self._all_of(mine, among[:count])
         return [parts[i % len(among)][i // len(among)] for i in range(count)]
 
+    def merged(self, mine: dict[int, T]) -> dict[int, T]:
+        """Return the entries of all ranks, in the order of their keys."""
+        every = {
+            key: one for part in self._all_of(mine, range(self.size)) for key, one in part.items()
+        }
+        return {key: every[key] for key in sorted(every)}
+
     def _all_of(self, value: T, roots: Sequence[int]) -> list[T]:
         """Return the values of these ranks, on all ranks."""
         if self.size == 1:

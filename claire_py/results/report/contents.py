@@ -72,9 +72,47 @@ class CommonReport(Provenance, Resources):
     files: NotRequired[dict[str, str]]
 
 
+class MemberFigures(TypedDict):
+    """Of a section or a frame. verdict: in one word. reason: for any doubt.
+
+    correlation: the local one, with what the others predict. deformation_mm: beyond a rigid map.
+    """
+
+    name: str
+    verdict: str
+    reason: str
+    correlation: float
+    deformation_mm: float
+
+
+class SectionFigures(MemberFigures):
+    """plane: of the volume. shown: it is in that plane. mirrored: it was mounted face down."""
+
+    image: str
+    plane: int
+    shown: bool
+    mirrored: bool
+
+
+class StackReport(CommonReport):
+    """sections: in their order. gaps: the planes that have none. volume: that holds the shape."""
+
+    sections: list[SectionFigures]
+    gaps: list[int]
+    thickness_mm: float
+    volume: NotRequired[str]
+    device: str
+    identity: Json
+
+
 class MotionReport(CommonReport):
+    """With --deform it has frames, and a reference of None stands for their mean."""
+
     series: str
-    reference: int
+    reference: int | None
+    frames: NotRequired[list[MemberFigures]]
+    device: NotRequired[str]
+    identity: NotRequired[Json]
     mean_framewise_displacement: float
     matrices: list[list[list[float]]]
     blank_volumes: list[int]
@@ -147,19 +185,23 @@ class TemplateReport(CommonReport):
 
 
 class Report(CommonReport):
-    """Of a registration. stages: each one's entry, whose keys are the fields of its record."""
+    """Of a registration. stages: each one's entry, whose keys are the fields of its record.
+
+    member: of a section or a frame, which has no evidence, mismatch or edge agreement.
+    """
 
     looks_aligned: bool
     evidence: NotRequired[VerdictEvidence]
-    converged: bool
-    newton_iterations: int
-    hessian_matvecs: int
-    relative_mismatch: float
+    converged: NotRequired[bool]
+    newton_iterations: NotRequired[int]
+    hessian_matvecs: NotRequired[int]
+    relative_mismatch: NotRequired[float]
     det_min: float
     det_max: float
     folded_voxels: int
-    edge_agreement: dict[str, float]
+    edge_agreement: NotRequired[dict[str, float]]
     likeness: NotRequired[Likeness]
+    member: NotRequired[MemberFigures]
     fixed: str
     moving: str
     metric: str

@@ -21,6 +21,8 @@ _FACTS = {
     "moving": "Moving image",
     "series": "Series",
     "target": "Target",
+    "volume": "Volume that holds the shape",
+    "thickness_mm": "From plane to plane, mm",
     "command": "Command",
     "metric": "Distance",
     "relative_mismatch": "Relative mismatch",

@@ -1,1 +1,1 @@
-"""`motion`: the rigid pose of each volume of a series."""
+"""`motion`: the pose of each volume of a series, and at will its deformation."""

@@ -1,46 +1,56 @@
-"""Rigid motion correction of a series. Ranks and threads take whole volumes in turn."""
+"""`motion`: corrects a series, rigidly or with --deform. Ranks and threads take whole volumes."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from claire_py.errors import InputError
-from claire_py.fields.layout import Layout
-from claire_py.fields.volume import Volume
 from claire_py.geometry import Array, Grid, move_points
-from claire_py.images.background import backgrounds, sample_of
-from claire_py.io.gradients import read_gradients
+from claire_py.io.gradients import Gradients, read_gradients
 from claire_py.io.inputs import Inputs
 from claire_py.io.lattice import unnamed_axes
 from claire_py.io.reading import ChannelChoice, ImageLike, one_channel, open_image, require_choice
 from claire_py.io.source import Source
-from claire_py.io.staging import staged
+from claire_py.io.staging import require_room, staged
 from claire_py.io.stated import Spacing, Stated
-from claire_py.io.writing import losses, write_image
+from claire_py.io.writing import least_bytes, losses, write_image
 from claire_py.kernels import threads as pool
-from claire_py.kernels.points import blank_outside
 from claire_py.maps.composite import CompositeTransform
-from claire_py.maps.interpolators import reader_for
-from claire_py.maps.mapping import resample_by
-from claire_py.options import require
+from claire_py.options import CHOICES, choose, flag, require
 from claire_py.pipeline.warming import mention_compiling
 from claire_py.pose.verdict import ALIGNED, FAILED, UNCERTAIN
+from claire_py.results.container import read_result
 from claire_py.results.folders import Folder
-from claire_py.results.outputs import PAGE
-from claire_py.results.ownership import OF_MOTION
-from claire_py.results.report.contents import MotionReport, provenance
+from claire_py.results.members import Members
+from claire_py.results.outputs import FEWER_FILES, PAGE, Outputs
+from claire_py.results.ownership import FRAMES, OF_FILM, OF_MOTION, report_in
+from claire_py.results.report.contents import MemberFigures, MotionReport, provenance
+from claire_py.results.report.cuts import pairs_of, render_cuts
 from claire_py.results.report.page import fill_page
 from claire_py.results.report.pictures import chart
 from claire_py.results.report.resources import resources
-from claire_py.runtime import memory
-from claire_py.runtime.run import Listener, called
+from claire_py.runtime import devices, memory
+from claire_py.runtime.run import Listener, Run, called
 from claire_py.runtime.sameness import require_same_file
 from claire_py.runtime.world import ALONE, Communicator, World
-from claire_py.workflows.motion.series import find_poses, in_batches
+from claire_py.stored import Json
+from claire_py.workflows.cache import RegistrationCache
+from claire_py.workflows.motion.corrected import (
+    TimeCuts,
+    copied_to_tiff,
+    corrected_volumes,
+    tiff_type,
+)
+from claire_py.workflows.motion.film import BYTES_OF_A_FRAME, Film
+from claire_py.workflows.motion.series import find_poses
 
+CORRECTED, _TIFF = OF_FILM[:2]
+_OF_FRAMES = ("correlation", "deformation_mm")
+_MOST_LISTED = 50
 COLUMNS = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z", "framewise_displacement")
 _HEAD_RADIUS = 50.0  # Millimetres, as Power's framewise displacement takes it.
 
@@ -49,100 +59,258 @@ def motion(
     series: ImageLike,
     output: str | os.PathLike[str],
     *,
-    reference: int = 0,
+    deform: bool = False,
+    reference: int | None = None,
     bvecs: str | os.PathLike[str] | None = None,
     channel: ChannelChoice = None,
     spacing: Spacing | None = None,
     orientation: str | None = None,
     axes: str | None = None,
+    save: str | Sequence[str] | None = None,
+    device: str = "auto",
     threads: int | None = None,
+    resume: bool = False,
     overwrite: bool = False,
     progress: Listener | None = None,
     comm: Communicator = None,
 ) -> Array:
     """Align the volumes of a series with their average, and put them where `reference` lies.
 
-    Writes corrected.nii.gz, motion.tsv and the reports to the folder `output`. Returns the
+    Writes corrected.nii.gz, motion.tsv and the reports to the folder `output`. Returns the rigid
     matrices, of shape (volumes, 4, 4), from the reference's RAS millimetres to each volume's.
+    deform: deform them too, and write a result for each to frames/N, and a TIFF for a TIFF.
+    reference: by default the first volume, or with `deform` the mean of all.
     bvecs: an FSL gradient table, which is turned with the volumes and saved as corrected.bvec.
     channel: by which to align, as a name or from 0, if there are several. All are corrected.
     spacing, orientation, axes: what the file does not say, as in "1.2um", "LP" and "tyx".
+    save, device, resume: as for `register`, and only with `deform`.
     """
     with called(motion, locals(), ("series", "bvecs")) as run:
-        world, names = run.world, [n for n in OF_MOTION if bvecs or not n.endswith(".bvec")]
-        folder = Folder(Path(output), world, OF_MOTION, Inputs([series, bvecs]), overwrite)
-        run.at_end.enter_context(folder.claimed(names))
-        folder.mention_strangers(names, run.warn)
-        whole = _opened(series, Stated.of(spacing, orientation, axes), world)
-        if whole.frames == 1 and not whole.colour:  # Channels move between their exposures too.
-            whole = replace(whole, frames=whole.channels, channels=1, vectors=None, tensors=False)
-        source = one_channel(replace(whole, colour=False), channel) if whole.frames > 1 else whole
-        require_choice(channel, [replace(whole, frames=1)])
-        if source.frames < 2:
-            raise InputError(
-                f"{source.name} holds one volume; give a 4D series, "
-                "or name its axis of time with --axes, or use `register`"
-            )
+        choose("device", device, CHOICES["device"])
+        for name, given in (("save", save), ("device", device == "cuda"), ("resume", resume)):
+            if given and not deform:
+                raise InputError(f"{flag(name)} belongs to --deform; add that, or drop the option")
+        world, outputs = run.world, Members.outputs_of(save, ("result",))
+        names = [name for name in OF_MOTION if bvecs or not name.endswith(".bvec")]
+        # An earlier film's files are replaced too, though a rigid run has no such files.
+        folder = Folder(Path(output), world, OF_FILM, Inputs([series, bvecs]), overwrite, resume)
+        run.at_end.enter_context(folder.claimed(names, checkpoints=deform))
+        whole, source = _series(series, Stated.of(spacing, orientation, axes), channel, world)
         require("reference", reference, -1, source.frames, whole=True)
         grid = source.file_grid.grid
-        memory.require(ALONE, grid.size, memory.FILES * pool.count(), source.name)
+        need = BYTES_OF_A_FRAME if deform else memory.FILES * pool.count()
+        memory.require(ALONE, grid.size, need, source.name)
         if bvecs is not None:
             require_same_file(world, Path(bvecs))
         with world.together():
             gradients = None if bvecs is None else read_gradients(Path(bvecs), source.frames)
-        mention_compiling(run)
-        poses = find_poses(source, reference, run)
-        matrices = poses.matrices @ np.linalg.inv(poses.matrices[reference])
-        matrices[reference] = np.eye(4)
-        if poses.blank:
-            run.warn(
-                f"volumes of {source.name} that show no anatomy take the pose of the nearest "
-                f"that does: {', '.join(map(str, poses.blank))}"
+        names[:0] = [_TIFF] * (deform and whole.format == "TIFF")
+        own = [f"{FRAMES}/{i}/{n}" for i in range(source.frames * deform) for n in outputs.names]
+        folder.require_free([*names, *own])
+        folder.mention_strangers([*names, *own], run.warn)
+        cache = None
+        if deform:
+            identity = _identity(whole, reference, channel, world)
+            if folder.is_complete(identity, [*names, *own]):
+                run.tell("output", "the series is corrected already")
+                return np.array(world.broadcast(report_in(folder.path))["matrices"])
+            _require_disk(whole, outputs, folder, _TIFF in names)
+            devices.choose(run, device, grid.size)
+            cache = RegistrationCache.of_draft(folder, identity, run)
+            results = Members(
+                folder.draft.folder / FRAMES,
+                outputs,
+                identity,
+                str(folder.path / CORRECTED),
+                run.backend,
             )
-        if poses.failed:
-            run.warn(
-                f"volumes of {source.name} that could not be aligned take the pose of the nearest "
-                f"that could: {', '.join(map(str, poses.failed))}"
-            )
-        draft = run.at_end.enter_context(folder.drafting())
-        with staged(world) as staging:
-            frames = _corrected(whole, matrices, world)
-            write_image(staging, draft / "corrected.nii.gz", frames, source.file_grid, whole)
-            for warning in source.warnings + losses(
-                folder.path / names[0], source.file_grid, whole
-            ):
-                run.warn(warning)
-            if gradients is not None:
-                turned = gradients.turned_back(matrices, source.file_grid)
-                staging.write(draft / "corrected.bvec", turned)
-            table = parameters(matrices, grid)
-            largest = table[1:, 6].max()
-            rows = [
-                "\t".join("n/a" if np.isnan(x) else f"{x + 0.0:.8g}" for x in row) for row in table
-            ]
-            staging.write(draft / "motion.tsv", "\n".join(["\t".join(COLUMNS), *rows, ""]))
-            outcome = FAILED if poses.failed else UNCERTAIN if poses.blank else ALIGNED
-            report: MotionReport = {
-                **provenance(),
-                **resources(world, run.seconds),
-                "verdict": f"corrected steps of up to {largest:.2f} mm"
-                + f", but failed to align {len(poses.failed)} of the volumes" * bool(poses.failed),
-                "series": source.name,
-                "reference": reference,
-                "warnings": run.warnings,
-                "mean_framewise_displacement": float(table[1:, 6].mean()),
-                "matrices": matrices.tolist(),
-                "blank_volumes": poses.blank,
-                "failed_volumes": poses.failed,
-                "other_contrast": poses.other_contrast,
-            }
-            staging.write(
-                draft / PAGE,
-                fill_page(report, outcome, "", "Motion", _charts(table)),
-            )
-        folder.publish(names[:-1], report)
+            found = _deformed(source, reference, results, cache, run)
+        else:
+            found = _rigid(source, reference or 0, run)
+            run.at_end.enter_context(folder.drafting())
+        for warning in source.warnings + losses(folder.path / CORRECTED, source.file_grid, whole):
+            run.warn(warning)
+        report = _draft(whole, source, found, gradients, folder, _TIFF in names, run)
+        folder.publish([*own, *names[:-1]], report)
+        if cache is not None:
+            cache.clear()
         run.tell("output", report["verdict"])
-        return matrices
+        return found.matrices
+
+
+class _Correction(NamedTuple):
+    """map_of: gives each frame's. entries: of the report, which only one kind of run knows."""
+
+    matrices: Array
+    map_of: Callable[[int], CompositeTransform]
+    reference: int | None
+    blank: list[int]
+    failed: list[int]
+    entries: Json
+
+
+def _series(
+    series: ImageLike, stated: Stated, channel: ChannelChoice, world: World
+) -> tuple[Source, Source]:
+    """Return all of it, and the channel to align by."""
+    whole = _opened(series, stated, world)
+    if whole.frames == 1 and not whole.colour:  # Channels move between their exposures too.
+        whole = replace(whole, frames=whole.channels, channels=1, vectors=None, tensors=False)
+    source = one_channel(replace(whole, colour=False), channel) if whole.frames > 1 else whole
+    require_choice(channel, [replace(whole, frames=1)])
+    if source.frames < 2:
+        raise InputError(
+            f"{source.name} holds one volume; give a 4D series, "
+            "or name its axis of time with --axes, or use `register`"
+        )
+    return whole, source
+
+
+def _identity(whole: Source, reference: int | None, channel: ChannelChoice, world: World) -> Json:
+    """This reads every voxel, so a damaged file is refused before any work."""
+    with world.together():
+        digest = whole.digest().hex() if world.leads else None
+    return {
+        "command": "motion",
+        "series": world.broadcast(digest),
+        "layout of the series": [*whole.file_grid.shape, whole.frames],
+        "--reference": None if reference is None else int(reference),
+        "--channel": None if channel is None else str(channel),
+    }
+
+
+def _require_disk(whole: Source, outputs: Outputs, folder: Folder, tiff: bool) -> None:
+    grid = whole.file_grid
+    need = least_bytes(Path(CORRECTED), grid, whole, np.float32)
+    need += tiff * least_bytes(Path(_TIFF), grid, whole, tiff_type(whole))
+    need += whole.frames * outputs.disk_bytes(grid, grid, False) - folder.draft.bytes_held()
+    require_room(folder.path, need, folder.world, FEWER_FILES)
+
+
+def _rigid(source: Source, reference: int, run: Run) -> _Correction:
+    mention_compiling(run)
+    poses = find_poses(source, reference, run)
+    matrices = poses.matrices @ np.linalg.inv(poses.matrices[reference])
+    matrices[reference] = np.eye(4)
+    _warn_of_unplaced(source, poses.blank, poses.failed, run)
+    return _Correction(
+        matrices,
+        lambda number: CompositeTransform([matrices[number]]),
+        reference,
+        poses.blank,
+        poses.failed,
+        {"other_contrast": poses.other_contrast},
+    )
+
+
+def _deformed(
+    source: Source, reference: int | None, results: Members, cache: RegistrationCache, run: Run
+) -> _Correction:
+    mention_compiling(run)
+    with cache.dropped_if_refused():
+        film = Film(source, reference, cache, run)
+    frames = film.correct_all(results, cache.resumed)
+    figures = [one.figures for one in frames]
+    blank = [i for i, one in enumerate(frames) if one.blank]
+    failed = [i for i, one in enumerate(figures) if one["verdict"] == FAILED and i not in blank]
+    _warn_of_unplaced(source, blank, failed, run)
+    for reason in dict.fromkeys(one["reason"] for one in figures if one["verdict"] == UNCERTAIN):
+        names = [one["name"] for one in figures if one["reason"] == reason]
+        run.warn(f"these frames of {source.name} are uncertain, as {reason}: {_listed(names)}")
+    return _Correction(
+        np.array([one.matrix for one in frames]),
+        lambda number: read_result(results.folder / str(number), ALONE).mapping.composite(),
+        reference,
+        blank,
+        failed,
+        {
+            "other_contrast": [],
+            FRAMES: figures,
+            "device": run.backend.name,
+            "identity": results.identity,
+        },
+    )
+
+
+def _listed(items: Sequence[object]) -> str:
+    more = f", and {len(items) - _MOST_LISTED} more" * (len(items) > _MOST_LISTED)
+    return ", ".join(map(str, items[:_MOST_LISTED])) + more
+
+
+def _warn_of_unplaced(source: Source, blank: list[int], failed: list[int], run: Run) -> None:
+    if blank:
+        run.warn(
+            f"volumes of {source.name} that show no anatomy take the pose of the nearest "
+            f"that does: {_listed(blank)}"
+        )
+    if failed:
+        run.warn(
+            f"volumes of {source.name} that could not be aligned take the pose of the nearest "
+            f"that could: {_listed(failed)}"
+        )
+
+
+def _draft(
+    whole: Source,
+    source: Source,
+    found: _Correction,
+    gradients: Gradients | None,
+    folder: Folder,
+    tiff: bool,
+    run: Run,
+) -> MotionReport:
+    """Write all but the frames' results and report.json; return what that is to say."""
+    world, draft, cuts = folder.world, folder.draft.path(""), TimeCuts(whole)
+    frames = cast(list[MemberFigures], found.entries.get(FRAMES, []))
+    with staged(world) as staging:
+        volumes = corrected_volumes(whole, found.map_of, cuts, world, run.tell if frames else None)
+        if tiff:
+            volumes = copied_to_tiff(volumes, staging.path(draft / _TIFF), whole, world)
+        write_image(staging, draft / CORRECTED, volumes, source.file_grid, whole)
+        if gradients is not None:
+            turned = gradients.turned_back(found.matrices, source.file_grid)
+            staging.write(draft / "corrected.bvec", turned)
+        table = parameters(found.matrices, source.file_grid.grid)
+        staging.write(draft / "motion.tsv", _table_text(table, frames))
+        report: MotionReport = {
+            **provenance(),
+            **resources(world, run.seconds, run.backend),
+            "verdict": _verdict(table, frames, len(found.failed)),
+            "series": source.name,
+            "reference": found.reference,
+            "warnings": run.warnings,
+            "mean_framewise_displacement": float(table[1:, 6].mean()),
+            "matrices": found.matrices.tolist(),
+            "blank_volumes": found.blank,
+            "failed_volumes": found.failed,
+            **found.entries,  # type: ignore[typeddict-item]
+        }
+        if frames:
+            page = render_cuts(report, "frame", frames, cuts.cuts(world), charts=_charts(table))
+        else:
+            outcome = FAILED if found.failed else UNCERTAIN if found.blank else ALIGNED
+            page = fill_page(report, outcome, pairs_of(cuts.cuts(world)), "Motion", _charts(table))
+        staging.write(draft / PAGE, page)
+    return report
+
+
+def _verdict(table: Array, frames: Sequence[MemberFigures], failed: int) -> str:
+    text = f"corrected steps of up to {table[1:, 6].max():.2f} mm"
+    if frames:
+        text = (
+            f"corrected shifts of up to {np.linalg.norm(table[:, :3], axis=1).max():.3g} mm, and "
+            f"deformations of up to {max(one['deformation_mm'] for one in frames):.3g} mm"
+        )
+        doubted = sum(one["verdict"] == UNCERTAIN for one in frames)
+        text += f", with {doubted} of the frames uncertain" * bool(doubted)
+    return text + f", but failed to align {failed} of the volumes" * bool(failed)
+
+
+def _table_text(table: Array, frames: Sequence[MemberFigures]) -> str:
+    if frames:
+        table = np.c_[table, [(one["correlation"], one["deformation_mm"]) for one in frames]]
+    rows = ["\t".join("n/a" if np.isnan(x) else f"{x + 0.0:.8g}" for x in row) for row in table]
+    return "\n".join(["\t".join(COLUMNS + _OF_FRAMES * bool(frames)), *rows, ""])
 
 
 def _opened(series: ImageLike, stated: Stated, world: World) -> Source:
@@ -154,38 +322,6 @@ def _opened(series: ImageLike, stated: Stated, world: World) -> Source:
         return open_image(series, world, "series", stated=stated) if stated else source
     axes = source.axes.replace("z", "t")
     return replace(stated, axes=axes).applied(source).noting(unnamed_axes(axes))
-
-
-def _corrected(source: Source, matrices: Array, world: World) -> Iterator[Volume]:
-    """Yield the volumes in order, each spread over the ranks."""
-    grid = source.file_grid.grid
-
-    def correct(index: int, volume: Volume) -> Array:
-        placed = Grid(grid.shape, matrices[index % source.frames] @ grid.affine)
-        still = Volume(placed, ALONE, np.broadcast_to(np.float32(0), (3, *grid.shape)))
-        moved = resample_by(reader_for(volume, "lagrange"), grid, still, None).local
-        moved.clip(*volume.range(), out=moved)
-        # An outer slice that has moved by a voxel is still better told by itself than by air.
-        wider = grid.window(-(margin := np.greater(grid.shape, 1) * 1), grid.shape + 2 * margin)
-        if not wider.contains(move_points(wider.to_index, placed.corners).T).all():
-            indices = CompositeTransform([]).indices(placed, wider)
-            blank_outside(indices, wider, moved, backgrounds([sample_of(volume)])[0])
-        return moved
-
-    for indices, done in in_batches(correct, source, range(source.volumes), world):
-        for turn in range(len(indices)):
-            owner = turn % world.size
-            layout = Layout.pencils(world, grid.shape)
-            local = np.empty(layout.local_shape, np.float32)
-            parts = (
-                layout.overlaps(tuple(slice(0, n) for n in grid.shape))
-                if owner == world.rank
-                else ()
-            )
-            world.exchange(
-                {rank: done[turn // world.size][box] for rank, box in parts}, {owner: local}
-            )
-            yield Volume(grid, world, local)
 
 
 def parameters(matrices: Array, grid: Grid) -> Array:

@@ -11,6 +11,7 @@ from claire_py.fields.filters import blurred
 from claire_py.fields.pyramid import PyramidLevel, pyramid
 from claire_py.fields.volume import Volume
 from claire_py.geometry import Array
+from claire_py.images.blanks import has_structure
 from claire_py.images.intensities import normalised, window_for
 from claire_py.images.prepared import PreparedImage, small_copy
 from claire_py.io.source import Source
@@ -30,7 +31,6 @@ _EFFORT = 10  # For the reference, whose error would be in every pose.
 _SAME_CONTRAST, _RELATED = 0.98, 0.25
 _CLEARLY_WORSE = 0.9  # Times another's kinship.
 _WITHIN_REACH = 2  # Voxels, of a fit that starts from no shift.
-_COHERENT = 0.3
 _SEARCHED = {2: 300_000, 3: 100_000}  # Voxels.
 _SAMPLE = 100_000
 _NEWS_EVERY = 16
@@ -114,7 +114,7 @@ def _levels(volume: Volume) -> list[PyramidLevel]:
     return pyramid(image, interior(image))
 
 
-def _small_copy(volume: Volume) -> PreparedImage:
+def searched_copy(volume: Volume) -> PreparedImage:
     return small_copy(PreparedImage.of("a volume", volume, None), _SEARCHED[len(volume.grid.axes)])
 
 
@@ -134,7 +134,7 @@ class _Fitter:
 
     @cached_property
     def _searched(self) -> PreparedImage:
-        return _small_copy(self._fixed)
+        return searched_copy(self._fixed)
 
     def alike(self, volume: Volume, seed: int) -> tuple[Array | None, list[Array]]:
         """Return the matrix if the contrast is the same, and the starts that were tried."""
@@ -168,12 +168,12 @@ class _Fitter:
 
     def anywhere(self, volume: Volume, seed: int, so_far: _VolumeFit) -> _VolumeFit | None:
         """Search as `register` does. Return None if the volume shows nothing to search for."""
-        if so_far.kinship <= _RELATED and not _has_structure(volume):
+        if so_far.kinship <= _RELATED and not has_structure(volume):
             return None
         from claire_py.workflows.template.posing import search
 
         if (
-            found := search(self._searched, _small_copy(volume), ("global", "rigid"))
+            found := search(self._searched, searched_copy(volume), ("global", "rigid"))
         ).outcome == FAILED:
             return so_far
         matrix, likeness = self.rigid.fit(volume, seed, start=np.array(found.matrix))
@@ -181,12 +181,6 @@ class _Fitter:
             return _VolumeFit(matrix, True, 1.0)
         fit = self._by_information(volume, [np.array(found.matrix)])
         return fit if _CLEARLY_WORSE * fit.kinship > so_far.kinship else so_far
-
-
-def _has_structure(volume: Volume) -> bool:
-    """Tell whether neighbours are alike, which in noise they are not."""
-    steps = [np.mean(np.diff(volume.local, axis=a) ** 2, dtype=float) for a in volume.grid.axes]
-    return bool(min(steps) < 2 * (1 - _COHERENT) * volume.local.var(dtype=float))
 
 
 def find_poses(source: Source, reference: int, run: Run) -> Poses:

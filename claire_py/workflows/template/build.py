@@ -35,8 +35,8 @@ from claire_py.runtime import devices
 from claire_py.runtime.run import Listener, Run, called
 from claire_py.runtime.world import Communicator
 from claire_py.stored import Json
+from claire_py.workflows.cache import RegistrationCache
 from claire_py.workflows.destination import with_velocity_if_any
-from claire_py.workflows.template.cache import RegistrationCache
 from claire_py.workflows.template.frame import mean_frame
 from claire_py.workflows.template.groups import GPU_BYTES, RankGroups
 from claire_py.workflows.template.outcome import figures_of, finish, mean_length
@@ -118,12 +118,8 @@ def template(
         if folder.is_complete(identity, [NAME]) and _has_all(folder, outputs):
             run.tell("output", "the template is complete already")
             return json.loads((folder.path / REPORT).read_text())
-        cache = RegistrationCache(folder.path, world, identity, resume)
-        if not cache.resumed:
-            folder.draft.clear()
+        cache = RegistrationCache.of_draft(folder, identity, run)
         mention_compiling(run, solver=True)
-        if cache.resumed:
-            run.tell("input", f"going on from the registrations that {folder.path} keeps")
         linear = [stage for stage in options.stages if stage != "diffeo"]
         tell = functools.partial(run.tell, "pose")
         poses = pose_all(most_typical(summaries), linear, groups, cache, tell)

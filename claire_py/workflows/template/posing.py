@@ -19,7 +19,7 @@ from claire_py.pose.verdict import ALIGNED, FAILED, Verdict
 from claire_py.runtime.run import Run
 from claire_py.runtime.world import ALONE
 from claire_py.stored import Json, rebuilt
-from claire_py.workflows.template.cache import CacheEntry, RegistrationCache
+from claire_py.workflows.cache import CacheEntry, RegistrationCache
 from claire_py.workflows.template.groups import RankGroups
 from claire_py.workflows.template.subjects import Subject
 

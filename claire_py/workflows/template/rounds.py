@@ -26,7 +26,7 @@ from claire_py.solver.continuation import Continuation, solve
 from claire_py.solver.history import LevelRecord, Solution
 from claire_py.solver.schedule import Schedule
 from claire_py.stored import Json
-from claire_py.workflows.template.cache import CacheEntry, RegistrationCache
+from claire_py.workflows.cache import CacheEntry, RegistrationCache
 from claire_py.workflows.template.groups import RankGroups
 from claire_py.workflows.template.subjects import Subject
 
