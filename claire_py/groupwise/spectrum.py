@@ -15,6 +15,7 @@ _BROAD = 0.03  # Of the longest side, as the root mean square of a velocity.
 _RINGS_IN_AN_OCTAVE = 2
 _SIGNIFICANT, _MISJUDGED = 3.0, 0.3  # Standard deviations; and the noise's own error.
 _RING_COUNTS_AS = 4.0  # Images, in the variance of one of its modes.
+_ONE_OF_MANY = 4.0  # Times the evidence, for a mode whose ring shows nothing.
 _SCALES = np.r_[0, 4.0 ** np.arange(-6, 2)].astype(np.float32)
 _ODDS_OF_AN_EXCESS = 8.0  # As a logarithm, against.
 
@@ -37,21 +38,25 @@ def _excess(power: Array, noise: Array, count: Array | float) -> Array:
     return power - noise * (1 + _MISJUDGED + _SIGNIFICANT * np.sqrt(2 / count))
 
 
-def learnt(seen: Array, noise: Array, lattice: ControlLattice) -> Array:
-    """seen: each image's modes, as its own pull has them. noise: the variances of those."""
+def _independent(misses: Array) -> float:
+    """Return how many of the images have noise of their own. Contrast that washes in is shared."""
+    rows = misses.reshape(len(misses), -1)
+    rows = rows / (np.linalg.norm(rows, axis=1, keepdims=True) + 1e-30)
+    return len(rows) ** 2 / max(float(((rows @ rows.T) ** 2).sum()), len(rows))
+
+
+def learnt(modes: Array, seen: Array, noise: Array, lattice: ControlLattice) -> Array:
+    """modes: each image's. seen: as its pull alone has them. noise: the variances of those."""
     rings, weights = rings_of(lattice).ravel(), 1 / np.maximum(noise, np.median(noise, 0)) ** 2
-    weights = weights / weights.sum(0)
-    powers, floors = (weights * seen**2).sum(0), (weights * noise).sum(0)
+    weights, count = weights / weights.sum(0), _independent(seen - modes)
+    powers, floors = (weights * (seen - seen.mean(0)) ** 2).sum(0), (weights * noise).sum(0)
     sizes, found = np.bincount(rings), []
     for power, floor in zip(powers.reshape(len(powers), -1), floors.ravel(), strict=True):
         pooled = np.bincount(rings, power) / sizes
-        sure = _excess(pooled, floor, len(seen) * sizes) > 0
-        shared = np.where(sure, pooled - floor, 0)[rings]
-        trust = len(seen) / (len(seen) + _RING_COUNTS_AS)
-        signal = shared / (shared + floor)
-        own = (power - floor).clip(0)
-        alone = _excess(power, floor, len(seen) / 4).clip(0)
-        found.append(np.maximum(shared + trust * signal**0.5 * (own - shared), alone))
+        shared = np.where(_excess(pooled, floor, count * sizes) > 0, pooled - floor, 0)[rings]
+        trust = count / (count + _RING_COUNTS_AS) * np.sqrt(shared / (shared + floor))
+        mixed = shared + trust * ((power - floor).clip(0) - shared)
+        found.append(np.maximum(mixed, _excess(power, floor, count / _ONE_OF_MANY)))
     return np.reshape(found, lattice.shape).astype(np.float32) + np.float32(LEAST)
 
 

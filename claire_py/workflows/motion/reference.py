@@ -122,8 +122,9 @@ class Target:
 
         def from_there(matrix: Array, before: ImageFit | None = None) -> ImageFit:
             fit = fitted(self.octaves, own, self.lattice, self.variances, matrix, spare=spare)
-            better = before is None or fit.pull.likeness > _CLEARLY_BETTER * before.pull.likeness
-            return fit if better or before is None else before
+            if before and fit.pull.information < _CLEARLY_BETTER * before.pull.information:
+                return before
+            return fit
 
         fit = from_there(start)
         if frame.blank or fit.pull.likeness >= _WORTH_A_SHIFT * (self.usual or 2):
@@ -259,10 +260,9 @@ def build_reference(source: Source, lattice: ControlLattice, run: Run) -> Refere
         good = {i: fit for i, fit in fits.items() if fit.pull.likeness >= POOR * likeness}
         fits |= (good := world.broadcast(_centred(good, lattice)))
         if number:
-            seen, noise = map(
-                np.array, zip(*(one.seen(lattice) for one in good.values()), strict=True)
-            )
-            variances = world.broadcast(spectrum.learnt(seen - seen.mean(0), noise, lattice))
+            parts = zip(*((one.modes, *one.seen(lattice)) for one in good.values()), strict=True)
+            modes, seen, noise = map(np.array, parts)
+            variances = world.broadcast(spectrum.learnt(modes, seen, noise, lattice))
             usual = likeness
         else:
             variances = spectrum.broad(lattice)
