@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from claire_py.workflows.label.labelling import label
     from claire_py.workflows.motion.correct import motion
     from claire_py.workflows.register import register
+    from claire_py.workflows.stack.build import stack
     from claire_py.workflows.template.build import template
 
 __version__ = VERSION
@@ -40,6 +41,7 @@ __all__ = [
     "load",
     "motion",
     "register",
+    "stack",
     "template",
 ]
 
@@ -57,6 +59,7 @@ _HOMES = {
     "info": "workflows.info",
     "motion": "workflows.motion.correct",
     "register": "workflows.register",
+    "stack": "workflows.stack.build",
     "template": "workflows.template.build",
 }
 

@@ -230,6 +230,25 @@ def template(**options: object) -> None:
 
 
 @commands.command()
+@click.argument("sections", metavar="SECTION...", nargs=-1, required=True)
+@FOLDER
+@click.option("--thickness", metavar="T", help="From one section to the next, as in 20um.")
+@click.option("--volume", metavar="IMAGE", help="An MRI scan or an atlas that holds the shape.")
+@CHANNEL
+@STATED
+@SAVE
+@DEVICE
+@click.option("--resume", is_flag=True, help="Go on from the registrations that the folder keeps.")
+@RUNNING
+def stack(**options: object) -> None:
+    """Rebuild the volume that the sections were cut from, with a result for each.
+
+    They are taken in the order of the numbers in their names, and missing numbers leave gaps.
+    """
+    _conclude(_shown(claire_py.stack, **options)["verdict"], options)
+
+
+@commands.command()
 @click.argument("series")
 @FOLDER
 @click.option("--deform", is_flag=True, help="Deform the frames too, with a result for each.")

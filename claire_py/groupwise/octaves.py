@@ -81,6 +81,21 @@ def _refining_by(
     return [(axis, these) for axis, these in enumerate(taps) if these is not None][::-1]
 
 
+def _halving(grid: Grid, size: float) -> Array:
+    """Return each axis's step to an octave of about that spacing."""
+    return np.where((1.4 * grid.spacing < size) & (np.array(grid.shape) >= 2 * _THINNEST), 2, 1)
+
+
+def octave_grids(grid: Grid, count: int | None = None) -> list[Grid]:
+    """Return them, the finest first. count: how many, if not all that are of use."""
+    grids, size = [grid], 2 * grid.finest_spacing
+    while len(grids) < count if count else grid.longest_side >= _FEWEST_VOXELS * size:
+        steps, size = _halving(last := grids[-1], size), 2 * size
+        shape = tuple((-(-np.array(last.shape) // steps)).tolist())
+        grids.append(Grid(shape, last.affine @ homogeneous(np.diag(steps))))
+    return grids
+
+
 def octaves_of(
     grid: Grid,
     values: Array,
@@ -88,25 +103,18 @@ def octaves_of(
     backend: Backend = CPU,
     count: int | None = None,
 ) -> list[Octave]:
-    """Return them, the finest first. count: how many, if not all that are of use."""
+    """Return an image on its `octave_grids`."""
     if known is not None and known.min() < 1:
         values = np.where(known > 0, values, extended(values, known > 0))
     else:
         known = None
     values, known = backend.put(values), None if known is None else backend.put(known)
-    found, size = list[Octave](), grid.finest_spacing
-    sigmas, steps = _FIRST_BLUR * size / grid.spacing, np.ones(3, int)
-    while True:
+    found, gain = list[Octave](), 1 / (1 - _MOSTLY)
+    for own in octave_grids(grid, count):
+        steps = 1 + np.less(own.shape, values.shape)
+        sigmas = _BLUR * (steps > 1) if found else _FIRST_BLUR * own.finest_spacing / own.spacing
         values = gaussian(values, sigmas, steps)
         known = None if known is None else gaussian(known, sigmas, steps)
-        grid = Grid(values.shape, grid.affine @ homogeneous(np.diag(steps)))
-        gain = 1 / (1 - _MOSTLY)
         sure = None if known is None else limited(rescaled(known, gain, 1 - gain), 0, 1)
-        found.append(Octave(grid, values, sure))
-        size *= 2
-        steps = np.where(
-            (1.4 * grid.spacing < size) & (np.array(grid.shape) >= 2 * _THINNEST), 2, 1
-        )
-        sigmas = np.where(steps > 1, _BLUR, 0.0)
-        if len(found) == count or (count is None and grid.longest_side < _FEWEST_VOXELS * size):
-            return found
+        found.append(Octave(own, values, sure))
+    return found

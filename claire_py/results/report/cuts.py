@@ -68,8 +68,9 @@ def render_cuts(
     cuts: Sequence[CrossCut],
     pictures: Mapping[str, str] = {},
     charts: Sequence[str] = (),
+    doubt: bool = False,
 ) -> str:
-    """kind: of the members, as in "section". pictures: of each, by its name."""
+    """kind: of the members, as in "section". pictures: by their names. doubt: of the whole."""
     order = (FAILED, UNCERTAIN, ALIGNED)
     ranked = sorted(members, key=lambda one: (order.index(one["verdict"]), one["correlation"]))
     doubted = sum(one["verdict"] != ALIGNED for one in members)
@@ -89,4 +90,4 @@ def render_cuts(
         f'<h2>Each {kind}, the worst first</h2><table id="subjects"><tr>{heads}</tr>'
         f"{''.join(rows)}</table>"
     )
-    return fill_page(report, UNCERTAIN if doubted else ALIGNED, body, "", [])
+    return fill_page(report, UNCERTAIN if doubted or doubt else ALIGNED, body, "", [])

@@ -1,0 +1,1 @@
+"""`stack`: the volume that serial sections were cut from."""

@@ -1,0 +1,109 @@
+"""How each section lies on those near it, on either of its sides."""
+
+import functools
+import math
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple, cast
+
+import numpy as np
+
+from claire_py.geometry import Array
+from claire_py.groupwise import spectrum
+from claire_py.groupwise.fitting import ImageFit, fitted
+from claire_py.groupwise.lattice import ControlLattice
+from claire_py.groupwise.turns import Silhouette, is_mirrored, likely_poses
+from claire_py.runtime.dealing import in_waves
+from claire_py.runtime.run import Run
+from claire_py.stored import Json, rebuilt
+from claire_py.workflows.cache import CacheEntry, RegistrationCache
+from claire_py.workflows.stack.sections import SectionCopy
+
+_COARSEST_SIDE, _FINEST_SIDE = 20, 500  # Pixels, of the octaves that a pose is fitted on.
+_FREEDOM = 4.0  # Times the broad prior. With less, bends would pass for a mirror image.
+_AS_MOUNTED = 1.03  # A turn must tell so much more, or a round section would take any.
+_KEPT_AT_ONCE = 64
+
+Ends = tuple[int, int]
+
+
+class SectionLink(NamedTuple):
+    """matrix: rigid, from the first copy to the second. The rest is as `Pull` has it."""
+
+    matrix: Array
+    information: float
+    likeness: float
+
+    def stored(self) -> Json:
+        return {**self._asdict(), "matrix": self.matrix.tolist()}
+
+    @classmethod
+    def restored(cls, fields: Json) -> "SectionLink":
+        return rebuilt(cls, fields, matrix=np.array(fields["matrix"]))
+
+
+class LinkTable:
+    """Each link is found when it is first asked for, by all ranks together."""
+
+    def __init__(self, copies: Sequence[SectionCopy], cache: RegistrationCache, run: Run) -> None:
+        self._copies, self._cache, self._run = copies, cache, run
+        side = float(np.median([one.grid.longest_side for one in copies]))
+        self.depth = max(1, 1 + math.floor(math.log2(side / _COARSEST_SIDE)))
+        self._first = max(0, math.ceil(math.log2(side / _FINEST_SIDE)))
+        self._found: dict[Ends, list[SectionLink | None]] = {}
+        self.octaves = functools.cache(lambda i: copies[i].octaves(self.depth, run.backend))
+        self.silhouette = functools.cache(self._silhouette)
+
+    def _silhouette(self, number: int) -> Silhouette:
+        return self._copies[number].silhouette(self.octaves(number))
+
+    def _both_sides(self, ends: Ends) -> list[SectionLink | None]:
+        here, there = (self.octaves(end)[self._first :] for end in ends)
+        lattice = ControlLattice(here[0].grid)
+        variances, rough = _FREEDOM * spectrum.broad(lattice), min(1, len(here) - 1)
+
+        def fit(octaves: slice, matrix: Array, modes: Array | None = None) -> ImageFit:
+            return fitted(here[octaves], there[octaves], lattice, variances, matrix, modes)
+
+        poses = likely_poses(*map(self.silhouette, ends))
+        tried, found = [fit(slice(rough, None), pose) for pose in poses], []
+        for mirrored in (False, True):
+            own = [one for one in tried if is_mirrored(one.matrix) == mirrored]
+            best = max(
+                own,
+                key=lambda one: one.pull.information * (_AS_MOUNTED if one is tried[0] else 1),
+                default=None,
+            )
+            best = best and fit(slice(1), best.matrix, best.modes)
+            found.append(
+                best and SectionLink(best.rigid(lattice), best.pull.information, best.pull.likeness)
+            )
+        return found
+
+    def find(self, wanted: Iterable[Ends], news: bool = False) -> None:
+        ends = [one for one in dict.fromkeys(wanted) if one not in self._found]
+        for first in range(0, len(ends), step := _KEPT_AT_ONCE * self._run.world.size):
+            some = ends[first : first + step]
+            finding = functools.partial(self._entry, some)
+            noted = self._cache.note(("links", str(some)), self._run.world, finding)
+            for one, sides in zip(some, cast(list[list[Json | None]], noted["links"]), strict=True):
+                self._found[one] = [SectionLink.restored(side) if side else None for side in sides]
+            if news:
+                self._run.tell("pose", f"{first + len(some)} of {len(ends)} pairs of neighbours")
+
+    def _entry(self, ends: list[Ends]) -> CacheEntry:
+        found = in_waves(self._run.world, self._both_sides, ends, lambda one: one)
+        return {"links": [[side and side.stored() for side in sides] for sides in found]}, {}
+
+    def sides(self, ends: Ends) -> list[SectionLink | None]:
+        """Return the plain link, and the mirrored one unless that is hopeless."""
+        return self._found[ends]
+
+    def best(self, ends: Ends) -> SectionLink:
+        return max(filter(None, self._found[ends]), key=lambda link: link.information)
+
+    def likeness(self, one: int, other: int) -> float:
+        return self.best((one, other) if (one, other) in self._found else (other, one)).likeness
+
+
+def neighbours(numbers: Sequence[int], reach: int = 2) -> list[Ends]:
+    return [(i, j) for at, i in enumerate(numbers) for j in numbers[at + 1 : at + 1 + reach]]

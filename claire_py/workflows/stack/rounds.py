@@ -1,0 +1,168 @@
+"""Rounds of a stack: measure the flow between neighbours, and take the distortion out of it."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from claire_py.geometry import Array, Grid, homogeneous, move_points
+from claire_py.groupwise import spectrum
+from claire_py.groupwise.fitting import ImageFit, carried, fitted
+from claire_py.groupwise.lattice import ControlLattice
+from claire_py.groupwise.octaves import Octave, octave_grids
+from claire_py.groupwise.regression import Pull, pull_of
+from claire_py.groupwise.separation import Anchors, Flows, distortions
+from claire_py.groupwise.turns import FLAT
+from claire_py.runtime.dealing import in_waves
+from claire_py.runtime.run import Run
+from claire_py.workflows.stack.links import LinkTable, neighbours
+from claire_py.workflows.stack.posing import StackPoses
+from claire_py.workflows.stack.sections import SectionCopy
+
+Item = TypeVar("Item")
+T = TypeVar("T")
+
+_MARGIN = 0.04  # Of the longest side.
+_ACROSS_A_BREAK = 20  # Planes, over which the anatomy is taken to have changed.
+_AT_ONCE = 8  # Sections, whose links one task measures.
+
+
+class Placement(NamedTuple):
+    """A point of the canvas moves along a section's velocity, then by its matrix to its copy."""
+
+    lattice: ControlLattice
+    matrices: Array
+    modes: Array
+
+
+def canvas_around(points: Array) -> Grid:
+    low, high = points.min(0)[[2, 1, 0]], points.max(0)[[2, 1, 0]]
+    room = np.array([0, 1, 1]) * (2 + _MARGIN * (high - low).max())
+    first = np.floor(low - room) * (0, 1, 1)
+    shape = (1, *(math.ceil(side) + 1 for side in (high + room - first)[1:]))
+    return Grid(shape, FLAT @ homogeneous(shift=first))
+
+
+class StackRounds:
+    def __init__(
+        self,
+        table: LinkTable,
+        copies: Sequence[SectionCopy],
+        posed: StackPoses,
+        planes: Sequence[int],
+        run: Run,
+    ) -> None:
+        self.table, self.copies, self.posed, self.sound, self.run = (
+            table,
+            copies,
+            posed,
+            posed.sound,
+            run,
+        )
+        steps = np.diff([planes[i] for i in self.sound], prepend=0).astype(float)
+        steps[[self.sound.index(j) for _, j in posed.breaks]] += _ACROSS_A_BREAK
+        self._places = np.cumsum(steps)
+
+    def lattice_for(self, matrices: Array) -> ControlLattice:
+        seen = [move_points(np.linalg.inv(matrices[i]), self.copies[i].content) for i in self.sound]
+        return ControlLattice(canvas_around(np.vstack(seen)))
+
+    def first(self) -> Placement:
+        lattice = self.lattice_for(matrices := np.array(self.posed.matrices))
+        return Placement(lattice, matrices, np.zeros((len(matrices), *lattice.shape), np.float32))
+
+    def moved(self, placed: Placement, changes: Array) -> Placement:
+        """Return the same maps from another canvas. changes: lead from it to this, for each."""
+        lattice = self.lattice_for(matrices := placed.matrices @ changes)
+        modes = [
+            lattice.taken_from(placed.lattice, *one)
+            for one in zip(placed.modes, changes, strict=True)
+        ]
+        return Placement(lattice, matrices, np.array(modes))
+
+    def each(self, task: Callable[[Item], T], items: Sequence[Item]) -> Iterator[T]:
+        return in_waves(self.run.world, task, items, lambda item: item)
+
+    def on_canvas(self, number: int, placed: Placement, count: int | None = None) -> list[Octave]:
+        lattice, own = placed.lattice, self.table.octaves(number)[:count]
+        grids = octave_grids(lattice.region, len(own))
+        maps = lattice, placed.matrices[number], placed.modes[number]
+        return [carried(octave, grid, *maps) for octave, grid in zip(own, grids, strict=True)]
+
+    def flow(
+        self,
+        here: Sequence[Octave],
+        there: Sequence[Octave],
+        lattice: ControlLattice,
+        far: bool = False,
+    ) -> ImageFit:
+        """far: the coarsest octave counts too. Of neighbours, it sees only the outline grow."""
+        depth = len(here) if far else max(1, len(here) - 1)
+        return fitted(here[:depth], there[:depth], lattice, spectrum.broad(lattice), np.eye(4))
+
+    def _flows(self, placed: Placement) -> tuple[Flows, list[Array]]:
+        """Return those between the sections as they were cut, and where each next one's is seen."""
+        ends = neighbours(range(len(self.sound)))
+
+        def measured(first: int) -> list[tuple[Array, float, Array]]:
+            own = ends[2 * first : 2 * (first + step)]
+            seen = {i: self.on_canvas(self.sound[i], placed) for i in np.unique(own).tolist()}
+            fits = [self.flow(seen[i], seen[j], placed.lattice) for i, j in own]
+            return [
+                (fit.modes, float(fit.pull.precision.mean()), fit.pull.evidence) for fit in fits
+            ]
+
+        step = int(np.clip(len(self.sound) // 16, 1, _AT_ONCE))
+        found = [
+            one for some in self.each(measured, range(0, len(self.sound) - 1, step)) for one in some
+        ]
+        modes, precision, evidence = map(np.array, zip(*found, strict=True))
+        so_far, pairs = placed.modes[self.sound], np.array(ends)
+        modes += so_far[pairs[:, 1]] - so_far[pairs[:, 0]]
+        return Flows(pairs, modes, precision), list(evidence[::2])
+
+    def advanced(
+        self, placed: Placement, anchors: Anchors | None = None, last: bool = False
+    ) -> Placement:
+        (flows, evidence), lattice, modes = self._flows(placed), placed.lattice, placed.modes.copy()
+        found = distortions(flows, self._places, spectrum.rings_of(lattice), anchors)
+        modes[self.sound] = self.run.world.broadcast(found)
+        placed = placed._replace(modes=modes)
+        if anchors is not None or last:
+            return placed
+        # Nothing tells anatomy that drifts from sections that do, so the anatomy keeps straight.
+        changes, drift = np.array([np.eye(4)] * len(modes)), np.eye(4)
+        anatomy = flows.modes[::2] - np.diff(modes[self.sound], axis=0)
+        for number, flow, weights in zip(self.sound[1:], anatomy, evidence, strict=True):
+            changes[number:] = drift = lattice.rigid_part(lattice.moved(flow), weights) @ drift
+        return self.moved(placed, self.run.world.broadcast(changes))
+
+    def _nearest(self, number: int) -> list[int]:
+        """Return the sound section before it and the one after, as far as there are any."""
+        return [i for i in self.sound if i < number][-1:] + [i for i in self.sound if i > number][
+            :1
+        ]
+
+    def with_the_torn(self, placed: Placement) -> Placement:
+        """Bend them to lie between their neighbours, which take no notice."""
+        numbers = [i for i, fault in self.posed.faults.items() if fault.bent]
+
+        def between(number: int) -> Array:
+            own, others = self.on_canvas(number, placed), self._nearest(number)
+            fits = [self.flow(self.on_canvas(i, placed), own, placed.lattice) for i in others]
+            return np.mean([fit.modes for fit in fits], 0)
+
+        modes = placed.modes.copy()
+        for number, flow in zip(numbers, self.each(between, numbers), strict=True):
+            modes[number] += flow
+        return placed._replace(modes=modes)
+
+    def pull_on(self, number: int, placed: Placement) -> Pull:
+        """Return that of the neighbour which is the most like it, on the octave that tells most."""
+        own, pulls = self.on_canvas(number, placed, max(1, self.table.depth - 1)), []
+        for other in self._nearest(number):
+            both = zip(self.on_canvas(other, placed, len(own)), own, strict=True)
+            found = [pull_of(here, there, placed.lattice) for here, there in both]
+            pulls.append(max(found, key=lambda pull: float(pull.precision.sum())))
+        return max(pulls, key=lambda pull: pull.likeness)
