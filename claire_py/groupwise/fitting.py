@@ -14,7 +14,7 @@ from claire_py.groupwise.spectrum import for_one
 
 _MOST_STEPS, _MOST_PRODUCTS = 6, 25
 _TOLERANCE = 0.05
-_LESS = 0.4  # Of the precision.
+_LESS = 0.3  # Of the precision.
 _SETTLED, _SETTLED_IF_COARSE = 0.1, 0.2  # Voxels of the octave.
 _LONGEST_STEP = 2.0  # Likewise. Slopes tell nothing of what lies farther off.
 

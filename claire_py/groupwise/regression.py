@@ -30,8 +30,9 @@ _LEAST_NOISE = 0.01  # Of the image's range: what interpolation and rounding lea
 _LEAST_FILLED = 0.1
 _CORRELATED = 2.0  # Voxels along each axis that share their noise, after the octave's blur.
 _SURE = 0.95  # No window tells more than one that is explained so far.
+_QUIET, _STANDS_OUT = 20, 8.0  # A percentile of the windows' variances; times that, for structure.
 _SURROUNDINGS = 0.2
-_TAILS = 10.0  # Degrees of freedom of a window's pull.
+_TAILS = 4.0  # Degrees of freedom of a window's pull.
 _ONE, _PREDICTED, _SLOPES, _IMAGE = 0, 1, 2, 5
 
 
@@ -168,7 +169,8 @@ def pull_of(predicted: Octave, image: Octave, lattice: ControlLattice) -> Pull:
     noise = max((trust**2 * pulled).sum() / ((trust * firm).sum() + 1e-30), 1e-6)
     trust *= real * np.float32(apart / (under * noise))
     smooth, near = ([m.T for m in lattice.weights_at(windows, order)] for order in (3, 1))
-    structure = filled * spread / (spread + 4 * floor)
+    quiet = np.percentile(spread[filled > 0][::3], _QUIET) if filled.any() else 0
+    structure = filled * spread**2 / (spread**2 + (_STANDS_OUT * quiet + floor) ** 2)
     chance = 1 / samples.clip(2)
     seen = along_axes(np.array([structure * (explained - chance) / (1 - chance), structure]), near)
     area = along_axes(np.ones_like(structure), near) + 1e-6

@@ -28,6 +28,11 @@ def broad(lattice: ControlLattice) -> Array:
     return np.broadcast_to(variances.astype(np.float32), lattice.shape)
 
 
+def detailed(lattice: ControlLattice) -> Array:
+    """Return those for the flow between two sections, in which a duct may go its own way."""
+    return broad(lattice) * (0.7 + 0.02 * (1 + (2 * lattice.waves) ** 2)).astype(np.float32)
+
+
 def rings_of(lattice: ControlLattice) -> Array:
     """Number the modes, alike for those of about one wavelength, from 0 for the shifts."""
     rings = np.rint(_RINGS_IN_AN_OCTAVE * np.log2(1 + 4 * lattice.waves))

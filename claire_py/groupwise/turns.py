@@ -36,19 +36,20 @@ def is_mirrored(matrix: Array) -> bool:
     return bool(np.linalg.det(matrix) < 0)
 
 
-class Silhouette:
-    """Where a section's tissue is. centre, radius: of a disc with the same moments."""
+def _tissue(values: Array) -> Array:
+    return (np.abs(values) / _TISSUE - 0.5).clip(0, 1)
 
-    def __init__(self, octaves: Sequence[Octave], background: float) -> None:
-        self._octaves, self._background = octaves, background
+
+class Silhouette:
+    """Where a section differs from 0. centre, radius: of a disc with the same moments."""
+
+    def __init__(self, octaves: Sequence[Octave]) -> None:
+        self._octaves = octaves
         rough = octaves[max(0, len(octaves) - 3)]
-        weights = self._tissue(to_host(rough.values)).ravel() + 1e-9
+        weights = _tissue(to_host(rough.values)).ravel() + 1e-9
         points = move_points(rough.grid.affine, np.indices(rough.grid.shape).reshape(3, -1).T)
         self.centre = np.average(points, 0, weights)
         self.radius = np.sqrt(2 * np.average(((points - self.centre) ** 2).sum(1), 0, weights))
-
-    def _tissue(self, values: Array) -> Array:
-        return (np.abs(values - self._background) / _TISSUE - 0.5).clip(0, 1)
 
     def features(self, cell: float, matrices: Sequence[Array]) -> Array:
         """Return the spectra of its edges' directions and of its tissue, under each matrix."""
@@ -57,7 +58,7 @@ class Silhouette:
         _, down, across = np.gradient(values.repeat(2, 0))
         slope = across[:1] + 1j * down[:1]
         edges = slope**2 / (np.abs(slope) ** 2 + 2 * np.mean(np.abs(slope) ** 2) + 1e-12)
-        channels = np.array([edges.real, edges.imag, self._tissue(values)], np.float32)
+        channels = np.array([edges.real, edges.imag, _tissue(values)], np.float32)
         channels = gaussian(channels, cell / fine.grid.finest_spacing)
         channels[2] -= gaussian(channels[2], 4 * cell / fine.grid.finest_spacing)
         sampler, corner = Sampler(fine.grid, channels), -cell * _SIDE / 2

@@ -182,7 +182,7 @@ def _copies(
 
     def copy_of(section: Section) -> SectionCopy:
         source = no_finer_than(to_register(section.whole(), channel), pixel)
-        return SectionCopy.of(source.name, source.grey(ALONE), pixel)
+        return SectionCopy.of(source.grey(ALONE), pixel)
 
     lanes = lanes_for(run.world, _READING * max(one.grid.size for one in sections))
     copies = list(in_waves(run.world, copy_of, sections, lambda one: one, lanes))

@@ -11,7 +11,6 @@ from claire_py.pose.verdict import FAILED, UNCERTAIN
 from claire_py.runtime.dealing import in_waves
 from claire_py.runtime.run import Run
 from claire_py.workflows.stack.links import LinkTable, neighbours
-from claire_py.workflows.stack.sections import SectionCopy
 
 UNRELATED = 0.2
 """A correlation that any two sections reach."""
@@ -19,7 +18,7 @@ UNRELATED = 0.2
 _NEAR = 3  # Sections on each side, whose likeness is the usual one there.
 _SUSPECT, _CLEARLY, _AT_HOME = 0.88, 1.12, 0.85  # Ratios of correlations.
 _PROBES, _NEAREST_PROBE = 10, 6  # Sections.
-_TISSUE, _GONE = 0.15, 0.25  # Of the range; and of what the neighbours show there.
+_TISSUE, _GONE = 0.15, 0.15  # Of the range; and of what the neighbours show there.
 _SLACK = 0.02  # Of the tissue's width, by which bends may have moved an outline.
 _TORN, _TORN_AT_AN_END = 0.025, 0.25  # Of the area. An end section is often the smaller.
 _TIMES_THE_USUAL = 4.0
@@ -81,7 +80,6 @@ def strangers(table: LinkTable, numbers: list[int], stems: Sequence[str]) -> dic
 
 def _missing(
     table: LinkTable,
-    copies: Sequence[SectionCopy],
     poses: dict[int, Array],
     own: int,
     others: list[int],
@@ -93,7 +91,7 @@ def _missing(
         matrix = poses[number] @ np.linalg.inv(poses[own])
         there = table.octaves(number)[max(0, table.depth - 4)]
         values, known = there.through(octave.grid, matrix).on_host()
-        return np.abs(values - copies[number].background) * known, known
+        return np.abs(values) * known, known
 
     expected, (found, known) = np.min([tissue(one)[0] for one in others], 0), tissue(own)
     slack = max(1, 2 * _SLACK * table.silhouette(own).radius / octave.grid.finest_spacing)
@@ -105,9 +103,7 @@ def _missing(
     )
 
 
-def torn(
-    table: LinkTable, copies: Sequence[SectionCopy], poses: dict[int, Array], run: Run
-) -> dict[int, Fault]:
+def torn(table: LinkTable, poses: dict[int, Array], run: Run) -> dict[int, Fault]:
     """poses: from the canvas to each section that is sound so far."""
     numbers = list(poses)
     if len(numbers) < 3:
@@ -118,8 +114,12 @@ def torn(
             return sorted(others, key=lambda other: -table.likeness(numbers[at], other))[:1]
 
         sides = most_alike(numbers[max(0, at - 2) : at]) + most_alike(numbers[at + 1 : at + 3])
-        others = sides if len(sides) == 2 else _around(numbers, at, 2)
-        return _missing(table, copies, poses, numbers[at], others)
+        if len(sides) < 2:
+            return _missing(table, poses, numbers[at], _around(numbers, at, 2))
+        # A sound section is more like its neighbours than they are like each other.
+        direct = np.mean([table.likeness(numbers[at], one) for one in sides])
+        suspect = direct < table.likeness(numbers[at - 1], numbers[at + 1])
+        return _missing(table, poses, numbers[at], sides) if suspect else 0.0
 
     shares = np.array(list(in_waves(run.world, missing, range(len(numbers)), int)))
     faults = {}

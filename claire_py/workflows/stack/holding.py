@@ -52,7 +52,7 @@ def stack_of(
 
     def tissue(number: int) -> Array:
         values, known = rounds.on_canvas(number, placed, level + 1)[level].on_host()
-        return (np.abs(values - rounds.copies[number].background) * known)[0]
+        return (np.abs(values) * known)[0]
 
     shown = np.array(list(rounds.each(tissue, rounds.sound)))
     places = np.interp(range(count), [planes[i] for i in rounds.sound], range(len(shown)))

@@ -21,6 +21,8 @@ from claire_py.workflows.stack.sections import SectionCopy
 _COARSEST_SIDE, _FINEST_SIDE = 20, 500  # Pixels, of the octaves that a pose is fitted on.
 _FREEDOM = 4.0  # Times the broad prior. With less, bends would pass for a mirror image.
 _AS_MOUNTED = 1.03  # A turn must tell so much more, or a round section would take any.
+_COARSEST_RADIUS = 20  # Pixels, of the tissue.
+_HOPEFUL = 0.85  # Of the best information, to go on to a finer octave.
 _KEPT_AT_ONCE = 64
 
 Ends = tuple[int, int]
@@ -41,43 +43,51 @@ class SectionLink(NamedTuple):
         return rebuilt(cls, fields, matrix=np.array(fields["matrix"]))
 
 
+def _by_side(fits: list[ImageFit]) -> list[list[ImageFit]]:
+    return [[one for one in fits if is_mirrored(one.matrix) == side] for side in (False, True)]
+
+
 class LinkTable:
-    """Each link is found when it is first asked for, by all ranks together."""
+    """Each link is found when it is first asked for, by all ranks together.
+
+    depth: how many octaves each copy has. finest: the one on which likeness is taken.
+    """
 
     def __init__(self, copies: Sequence[SectionCopy], cache: RegistrationCache, run: Run) -> None:
-        self._copies, self._cache, self._run = copies, cache, run
+        self._cache, self._run = cache, run
         side = float(np.median([one.grid.longest_side for one in copies]))
         self.depth = max(1, 1 + math.floor(math.log2(side / _COARSEST_SIDE)))
-        self._first = max(0, math.ceil(math.log2(side / _FINEST_SIDE)))
+        self.finest = max(0, math.ceil(math.log2(side / _FINEST_SIDE)))
         self._found: dict[Ends, list[SectionLink | None]] = {}
         self.octaves = functools.cache(lambda i: copies[i].octaves(self.depth, run.backend))
-        self.silhouette = functools.cache(self._silhouette)
-
-    def _silhouette(self, number: int) -> Silhouette:
-        return self._copies[number].silhouette(self.octaves(number))
+        self.silhouette = functools.cache(lambda i: Silhouette(self.octaves(i)))
 
     def _both_sides(self, ends: Ends) -> list[SectionLink | None]:
-        here, there = (self.octaves(end)[self._first :] for end in ends)
-        lattice = ControlLattice(here[0].grid)
-        variances, rough = _FREEDOM * spectrum.broad(lattice), min(1, len(here) - 1)
+        (here, there), shapes = map(self.octaves, ends), list(map(self.silhouette, ends))
+        lattice = ControlLattice(here[self.finest].grid)
+        variances = _FREEDOM * spectrum.broad(lattice)
 
-        def fit(octaves: slice, matrix: Array, modes: Array | None = None) -> ImageFit:
-            return fitted(here[octaves], there[octaves], lattice, variances, matrix, modes)
+        def fit(level: int, matrix: Array, modes: Array | None = None) -> ImageFit:
+            one = slice(level, level + 1)
+            return fitted(here[one], there[one], lattice, variances, matrix, modes)
 
-        poses = likely_poses(*map(self.silhouette, ends))
-        tried, found = [fit(slice(rough, None), pose) for pose in poses], []
-        for mirrored in (False, True):
-            own = [one for one in tried if is_mirrored(one.matrix) == mirrored]
-            best = max(
-                own,
-                key=lambda one: one.pull.information * (_AS_MOUNTED if one is tried[0] else 1),
-                default=None,
-            )
-            best = best and fit(slice(1), best.matrix, best.modes)
-            found.append(
-                best and SectionLink(best.rigid(lattice), best.pull.information, best.pull.likeness)
-            )
-        return found
+        def merit(one: ImageFit) -> float:
+            return one.pull.information * (_AS_MOUNTED if one.matrix is poses[0] else 1)
+
+        # A coarser octave would lose what the search has found.
+        top = round(math.log2(min(one.radius for one in shapes) / _COARSEST_RADIUS))
+        top, poses = int(np.clip(top, self.finest, self.depth - 1)), likely_poses(*shapes)
+        fits = [fit(top, pose) for pose in poses]
+        for level in range(top - 1, self.finest - 1, -1):
+            hopeful = []
+            for side in _by_side(fits):
+                hopeful += [one for one in side if merit(one) >= _HOPEFUL * max(map(merit, side))]
+            fits = [fit(level, one.matrix, one.modes) for one in hopeful]
+        best = (max(side, key=merit, default=None) for side in _by_side(fits))
+        return [
+            one and SectionLink(one.rigid(lattice), one.pull.information, one.pull.likeness)
+            for one in best
+        ]
 
     def find(self, wanted: Iterable[Ends], news: bool = False) -> None:
         ends = [one for one in dict.fromkeys(wanted) if one not in self._found]

@@ -80,6 +80,8 @@ class StackWriter:
         for ends in (ends for ends in posed.breaks if number in ends):
             other = self.sections[sum(ends) - number].stem
             return UNCERTAIN, f"the stack breaks between it and {other}"
+        if number in posed.doubted:
+            return UNCERTAIN, "the sections before it would turn it in different ways"
         if likeness < UNRELATED:
             return UNCERTAIN, "it has too little in common with its neighbours to tell"
         return ALIGNED, ""

@@ -15,19 +15,23 @@ from claire_py.workflows.stack.links import Ends, LinkTable, neighbours
 from claire_py.workflows.stack.sections import SectionCopy
 
 # As logarithms of odds: the most that one link can say, and what speaks against a change of side.
-_MOST_SAID, _CHANGE, _FACE_DOWN = 6.0, 4.0, 0.05
-_HOPELESS, _LEAST_SCATTER = 0.7, 0.02  # Of the logarithm of a mirror's share of the information.
-_SYMMETRIC = 1.2  # The mean of that logarithm's size over its scatter, where it is only chance.
+_MOST_SAID, _CHANGE, _FACE_DOWN = 6.0, 4.0, 0.15
+# Of the logarithm of a mirror's share of the information: its bound, and what chance gives it.
+_HOPELESS, _SCATTER, _SCATTER_OF_FEW = 0.7, 0.02, 2.0
 _OTHER_TURN = np.radians(20)
 _BREAK, _NEAR = 0.6, 5  # Of the usual likeness; the links on each side that say what is usual.
 
 
 class StackPoses(NamedTuple):
-    """matrices: from the canvas to each copy. breaks: sound sections that do not follow on."""
+    """matrices: from the canvas to each copy. breaks: sound sections that do not follow on.
+
+    doubted: those whose turn is in doubt.
+    """
 
     matrices: list[Array]
     faults: dict[int, Fault]
     breaks: list[Ends]
+    doubted: list[int]
 
     @property
     def sound(self) -> list[int]:
@@ -42,12 +46,12 @@ def _lead_of_mirror(table: LinkTable, ends: Ends) -> float:
     return float(np.clip(lead, -_HOPELESS, _HOPELESS))
 
 
-def mirror_odds(leads: Array) -> Array:
-    """Return each link's. In a symmetric body the leads are only chance, and then say nothing."""
-    size = np.median(np.abs(leads))
-    scatter = max(_LEAST_SCATTER, 1.48 * np.median(np.abs(np.abs(leads) - size)))
-    odds = 2 * max(0, size - _SYMMETRIC * scatter) * leads / scatter**2
-    return odds.clip(-_MOST_SAID, _MOST_SAID)
+def mirror_odds(leads: Array, information: Array, likeness: Array) -> Array:
+    """Return each link's. Where the body is symmetric, leads are only chance and say nothing."""
+    scatter = np.hypot(_SCATTER, _SCATTER_OF_FEW * (1 - likeness) / np.sqrt(information + 1e-6))
+    near = (np.abs(leads[max(0, at - 2 * _NEAR) : at + 2 * _NEAR + 1]) for at in range(len(leads)))
+    size = (np.array(list(map(np.median, near))) - scatter).clip(0)
+    return (2 * size * leads / scatter**2).clip(-_MOST_SAID, _MOST_SAID)
 
 
 def face_down(count: int, odds: dict[Ends, float]) -> list[bool]:
@@ -63,15 +67,18 @@ def face_down(count: int, odds: dict[Ends, float]) -> list[bool]:
     return list(min(paths.values())[1])
 
 
-def _chained(table: LinkTable, numbers: list[int]) -> dict[int, Array]:
+def _chained(table: LinkTable, numbers: list[int]) -> tuple[dict[int, Array], list[int]]:
+    """Return also the sections that their two predecessors would turn differently."""
     table.find(pairs := neighbours(numbers))
-    odds = mirror_odds(np.array([_lead_of_mirror(table, ends) for ends in pairs]))
+    both = [(_lead_of_mirror(table, ends), *table.best(ends)[1:]) for ends in pairs]
+    odds = mirror_odds(*np.transpose(both))
     places = neighbours(range(len(numbers)))
     down = dict(
         zip(numbers, face_down(len(numbers), dict(zip(places, odds, strict=True))), strict=True)
     )
     first = turn(0, table.silhouette(numbers[0]).centre)
     poses = {numbers[0]: first @ MIRROR if down[numbers[0]] else first}
+    doubted = []
     for at, j in enumerate(numbers[1:], 1):
         found = [
             (link.likeness, link.matrix @ poses[i])
@@ -79,9 +86,11 @@ def _chained(table: LinkTable, numbers: list[int]) -> dict[int, Array]:
             if (link := table.sides((i, j))[down[i] != down[j]])
         ] or [(0.0, table.best((numbers[at - 1], j)).matrix @ poses[numbers[at - 1]])]
         apart = angle_of(np.linalg.solve(found[0][1], found[-1][1]))
-        # A small, round section may fit its neighbour when it is turned round, but seldom two.
-        poses[j] = (max(found, key=lambda one: one[0]) if abs(apart) > _OTHER_TURN else found[0])[1]
-    return poses
+        poses[j] = found[0][1]
+        if abs(apart) > _OTHER_TURN:  # A small, round section may fit when it is turned round.
+            poses[j] = max(found, key=lambda one: one[0])[1]
+            doubted.append(j)
+    return poses, doubted
 
 
 def _upright(poses: dict[int, Array]) -> dict[int, Array]:
@@ -129,16 +138,18 @@ def pose_sections(
     _require_two(sound())
     faults |= strangers(table, sound(), stems)
     _require_two(sound())
-    faults |= torn(table, copies, _chained(table, sound()), run)
-    poses = _upright(_chained(table, sound()))
+    faults |= torn(table, _chained(table, sound())[0], run)
+    _require_two(sound())
+    poses, doubted = _chained(table, sound())
+    poses = _upright(poses)
     nearest = {i: min(poses, key=lambda other: abs(other - i)) for i in faults}
     table.find((other, i) for i, other in nearest.items() if not copies[i].blank)
     for i, other in nearest.items():
         if copies[i].blank:
             poses[i] = homogeneous(shift=poses[other][:3, 3])
             continue
-        plain, mirrored = table.sides((other, i))[:: -1 if is_mirrored(poses[other]) else 1]
-        leads = mirrored and (not plain or mirrored.information * _HOPELESS > plain.information)
-        link = mirrored if leads else plain
+        link = table.sides((other, i))[is_mirrored(poses[other])]  # A tear could sway its side.
         poses[i] = (link or table.best((other, i))).matrix @ poses[other]
-    return StackPoses([poses[i] for i in range(len(copies))], faults, _breaks(table, sound()))
+    return StackPoses(
+        [poses[i] for i in range(len(copies))], faults, _breaks(table, sound()), doubted
+    )

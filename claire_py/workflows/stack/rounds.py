@@ -60,7 +60,7 @@ class StackRounds:
             posed.sound,
             run,
         )
-        steps = np.diff([planes[i] for i in self.sound], prepend=0).astype(float)
+        steps = np.diff([planes[i] for i in self.sound], prepend=0)
         steps[[self.sound.index(j) for _, j in posed.breaks]] += _ACROSS_A_BREAK
         self._places = np.cumsum(steps)
 
@@ -99,7 +99,7 @@ class StackRounds:
     ) -> ImageFit:
         """far: the coarsest octave counts too. Of neighbours, it sees only the outline grow."""
         depth = len(here) if far else max(1, len(here) - 1)
-        return fitted(here[:depth], there[:depth], lattice, spectrum.broad(lattice), np.eye(4))
+        return fitted(here[:depth], there[:depth], lattice, spectrum.detailed(lattice), np.eye(4))
 
     def _flows(self, placed: Placement) -> tuple[Flows, list[Array]]:
         """Return those between the sections as they were cut, and where each next one's is seen."""
@@ -159,10 +159,10 @@ class StackRounds:
         return placed._replace(modes=modes)
 
     def pull_on(self, number: int, placed: Placement) -> Pull:
-        """Return that of the neighbour which is the most like it, on the octave that tells most."""
-        own, pulls = self.on_canvas(number, placed, max(1, self.table.depth - 1)), []
-        for other in self._nearest(number):
-            both = zip(self.on_canvas(other, placed, len(own)), own, strict=True)
-            found = [pull_of(here, there, placed.lattice) for here, there in both]
-            pulls.append(max(found, key=lambda pull: float(pull.precision.sum())))
+        """Return that of the neighbour which is the most like it."""
+        own, *others = (
+            self.on_canvas(i, placed, self.table.finest + 1)[-1]
+            for i in (number, *self._nearest(number))
+        )
+        pulls = (pull_of(other, own, placed.lattice) for other in others)
         return max(pulls, key=lambda pull: pull.likeness)

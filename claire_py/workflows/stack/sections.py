@@ -13,13 +13,14 @@ import numpy as np
 
 from claire_py import boxes
 from claire_py.errors import InputError
+from claire_py.fields.smoothing import gaussian
 from claire_py.fields.volume import Volume
-from claire_py.geometry import Array, Box, FileGrid, Grid, homogeneous, move_points
+from claire_py.geometry import Array, Box, FileGrid, Grid, homogeneous
 from claire_py.groupwise.octaves import Octave, octaves_of
-from claire_py.groupwise.turns import FLAT, Silhouette
-from claire_py.images.blanks import has_structure
-from claire_py.images.fingerprints import checksum_of
-from claire_py.images.prepared import PreparedImage
+from claire_py.groupwise.turns import FLAT
+from claire_py.images.blanks import has_structure, with_zeros_around
+from claire_py.images.fingerprints import SAMPLE, checksum_of
+from claire_py.images.outline import row_ends
 from claire_py.io.readers import picture, tiff
 from claire_py.io.reading import (
     ChannelChoice,
@@ -44,6 +45,7 @@ BYTES_OF_A_COPY = 20
 
 _MOST_PIXELS, _FEWEST_PIXELS, _PIXELS_OF_ALL = 1 << 20, 1 << 16, 1 << 25
 _FEWEST_SIDE = 8
+_TISSUE, _STRONGEST, _BRIGHTEST = 0.1, 99.9, 3.0  # Of the scale; a percentile; times the scale.
 _PICTURES = (*tiff.SUFFIXES, *picture.SUFFIXES)
 
 
@@ -198,36 +200,39 @@ def no_finer_than(source: Source, pixel: float) -> Source:
 class SectionCopy:
     """Its space is FLAT about its centre, in working pixels. to_world: leads to the section's.
 
+    values: 0 on the slide, and about ±1 in the densest tissue.
     content: points that span its tissue. blank: it shows nothing.
     """
 
     grid: Grid
     values: Array
     known: Array | None
-    background: float
     content: Array
     to_world: Array
     checksum: str
     blank: bool
 
     @classmethod
-    def of(cls, name: str, raw: Volume, pixel: float) -> "SectionCopy":
+    def of(cls, raw: Volume, pixel: float) -> "SectionCopy":
         own, steps = raw.grid, np.r_[1, raw.grid.spacing[1:] / pixel]
         middle = steps * (np.array(own.shape) - 1) / 2
         grid = Grid(own.shape, FLAT @ homogeneous(np.diag(steps), -middle))
         affine = own.affine @ homogeneous(np.diag([pixel / own.spacing[0], 1, 1]))
         placed = affine @ grid.to_index, checksum_of(raw, None)
-        try:
-            found = PreparedImage.of(name, raw, None)
-        except InputError:  # It is constant.
-            return cls(grid, np.zeros_like(raw.local), None, 0.0, grid.corners, *placed, True)
-        content = move_points(grid.affine @ own.to_index, found.content)
-        image, known = found.image, found.mask.local if found.mask else None
-        blank = not has_structure(image.averaged(np.array([1, 2, 2]))) and not has_structure(image)
-        return cls(grid, image.local, known, found.background, content, *placed, blank)
+        image = with_zeros_around(raw, raw.thinned(SAMPLE).local).local
+        known = np.isfinite(image)
+        faces = np.concatenate([image.take([0, -1], axis).ravel() for axis in own.axes])
+        measured = faces[np.isfinite(faces)] if np.isfinite(faces).any() else image[known]
+        image = np.where(known, image - np.float32(np.median(measured) if known.any() else 0), 0)
+        # Noise and specks of dust must not set the scale, and a small section must.
+        strength = np.abs(gaussian(image, 1.5))
+        strong = strength[strength > _TISSUE * np.percentile(strength, _STRONGEST)]
+        if not len(strong) or not has_structure(raw.holding(image).averaged(np.array([1, 2, 2]))):
+            return cls(grid, np.zeros_like(image), None, grid.corners, *placed, True)
+        scale = np.float32(np.percentile(strong, 99))
+        values, filled = (image / scale).clip(-_BRIGHTEST, _BRIGHTEST), strength > _TISSUE * scale
+        mask = None if known.all() else known.astype(np.float32)
+        return cls(grid, values, mask, row_ends(filled, grid), *placed, False)
 
     def octaves(self, count: int, backend: Backend) -> list[Octave]:
         return octaves_of(self.grid, self.values, self.known, backend, count)
-
-    def silhouette(self, octaves: Sequence[Octave]) -> Silhouette:
-        return Silhouette(octaves, self.background)
