@@ -70,7 +70,8 @@ def cut(image, seed=0, bend=1.5):
     data = data / np.percentile(data[data > 0], 99)
     areas = (data > _TISSUE).sum((0, 1))
     first, *_, last = np.flatnonzero(areas > 0.15 * areas.max())
-    symmetric = np.corrcoef(data[1:].ravel(), data[:0:-1].ravel())[0, 1] > 0.99  # As the atlas is.
+    halves = (data, data[::-1]), (data[1:], data[:0:-1])
+    symmetric = max(np.corrcoef(a.ravel(), b.ravel())[0, 1] for a, b in halves) > 0.99  # No sides.
     for old in (folder := WORK / "cut").glob("*.png"):
         old.unlink()
     folder.mkdir(exist_ok=True)
@@ -193,23 +194,30 @@ def _holders():
 
 def held(seed=0):
     """[SEED]: with --volume, the mean error in pixels, beside that of the intact volume."""
-    table("Cut", "Volume", "Intact", "Stack", "Within the planes", "Named", "Wrongly", "Seconds")
+    errors = "Intact", "Stack", "Within the planes", "Then registered"
+    table("Cut", "Volume", *errors, "Named", "Wrongly", "Seconds")
     for name, kind, image, holder, truly in _holders():
         holder.to_filename(WORK / "holder.nii")
         cuts, pixel = list(cut(image, seed)), image.header.get_zooms()[0]
         report, ends = _rebuilt(image, cuts, "--volume", WORK / "holder.nii")
         sound = [one for one in cuts if one.name in ends]
         voxels = np.vstack([one.places[one.tissue] for one in sound])
-        misses = np.vstack([ends[one.name][one.tissue] for one in sound]) - truly(voxels)
+        misses = np.vstack([ends[one.name][one.tissue] for one in sound]) - (true := truly(voxels))
         intact = claire_py.register(holder, image).apply_to_points(
             move_points(image.affine, voxels)
         )
         normal = nibabel.load(report["folder"] / "volume.nii.gz").affine[:3, 2]
         within = np.cross(misses, normal / np.linalg.norm(normal))
-        errors = [
+        further = claire_py.register(holder, report["folder"] / "volume.nii.gz")
+        errors = (
             np.linalg.norm(one, axis=1).mean() / pixel
-            for one in (intact - truly(voxels), misses, within)
-        ]
+            for one in (
+                intact - true,
+                misses,
+                within,
+                further.apply_to_points(misses + true) - true,
+            )
+        )
         row(name, kind, *map(float, errors), *_named(report, cuts), report["seconds"])
 
 

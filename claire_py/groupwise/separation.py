@@ -8,7 +8,7 @@ have a zero mean within a window, whose width follows from how large the two par
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, ndimage
 
 from claire_py.geometry import Array
 
@@ -16,7 +16,9 @@ _STEADY = (2.0, 6.0, 18.0, 54.0)  # Sections, over which the anatomy may keep it
 # Of the distortion. Anatomy that changes more from one section to the next does so in bursts,
 # and a long window would take those for distortion.
 _SMOOTH = 0.04
-_FEWEST = 7  # Sections. Fewer show no steady change, and are all given their mean shape.
+_FEWEST = 7  # Sections.
+_REWEIGHTINGS, _GROSS = 3, 6.0  # The latter is times the usual square of an error.
+_AROUND = 5  # Sections, whose median shows a gross error.
 _ITERATIONS = 60
 _TINY = 1e-8
 
@@ -26,22 +28,14 @@ class Flows(NamedTuple):
 
     ends: Array
     modes: Array
-    precision: Array
-
-
-class Anchors(NamedTuple):
-    """The modes that would put each section on a volume, and the precision of those."""
-
-    modes: Array
-    precision: Array
+    weights: Array
 
 
 def _summed(flows: Flows, count: int) -> Array:
     """Return the velocities that would make all sections alike, with a zero mean."""
     steps = np.zeros((len(flows.ends), count))
     steps[np.arange(len(steps))[:, None], flows.ends] = -1, 1
-    weights = flows.precision / np.median(flows.precision)
-    weighted = steps.T * (weights / (1 + weights) / np.ptp(flows.ends, axis=1) ** 2 + 1e-6)
+    weighted = steps.T * (flows.weights / flows.weights.max() + _TINY)
     sums = np.linalg.solve(weighted @ steps + 1 / count, weighted)
     return sums.astype(np.float32) @ flows.modes.reshape(len(steps), -1)
 
@@ -65,11 +59,11 @@ class _Curves(NamedTuple):
 
 
 class _Parts(NamedTuple):
-    """The variances of the distortion, and of the anatomy in each mode. cost: of that model."""
+    """The variances of the white part, and of the steady one in each mode. cost: of that model."""
 
     cost: float
-    distortion: float
-    anatomy: Array
+    white: float
+    steady: Array
     modes: Array
 
 
@@ -84,34 +78,43 @@ def _likeliest(curves: _Curves, summed: Array) -> _Parts:
     return _Parts(cost, sizes[0] + _TINY, sizes[1:] @ shapes[1:] + _TINY, curves.modes)
 
 
-def distortions(flows: Flows, places: Array, rings: Array, anchors: Anchors | None = None) -> Array:
+def is_panel(count: int) -> bool:
+    """A few sections show no steady change, and may be in any order: they are made alike."""
+    return count < _FEWEST
+
+
+def _rings(rings: Array, modes: Array) -> list[Array]:
+    """Return which of an image's modes, in a row, belong to each ring."""
+    numbers = np.broadcast_to(rings, modes.shape[1:]).ravel()
+    return [numbers == ring for ring in np.unique(numbers)]
+
+
+def distortions(flows: Flows, places: Array, rings: Array) -> Array:
     """Return the modes of each section. places: along the stack. rings: of like modes."""
+    found = _summed(flows, len(places))
     models = [_Curves.of(places, steady) for steady in _STEADY]
-    summed = _summed(flows, len(places))
-    found, rings = np.zeros_like(summed), np.broadcast_to(rings, flows.modes.shape[1:]).ravel()
-    for ring in np.unique(rings):
-        own = summed[:, rings == ring]
-        brief, *longer = (_likeliest(one, own) for one in models)
-        smooth = [one for one in longer if one.anatomy.min() < _SMOOTH * one.distortion]
-        _, distortion, anatomy, modes = min([brief, *smooth], key=lambda one: one.cost)
-        anatomy = anatomy if len(places) >= _FEWEST else np.full_like(anatomy, _TINY**2)
-        if anchors is None:
-            found[:, rings == ring] = modes * (distortion / (distortion + anatomy)) @ modes.T @ own
-        else:
-            held = anchors.modes.reshape(len(places), -1)[:, rings == ring]
-            found[:, rings == ring] = _anchored(
-                modes.T @ own, anatomy, modes, held, anchors.precision
-            )
+    for ring in () if is_panel(len(places)) else _rings(rings, flows.modes):
+        brief, *longer = (_likeliest(one, found[:, ring]) for one in models)
+        smooth = [one for one in longer if one.steady.min() < _SMOOTH * one.white]
+        _, white, steady, modes = min([brief, *smooth], key=lambda one: one.cost)
+        found[:, ring] = modes * (white / (white + steady)) @ (modes.T @ found[:, ring])
     return found.reshape(len(places), *flows.modes.shape[1:])
 
 
-def _anchored(spectrum: Array, anatomy: Array, modes: Array, own: Array, precision: Array) -> Array:
-    """The volume takes the place of the zero mean. Its noise shows where the anatomy's is less."""
-    weights = precision / (precision + np.median(precision) + _TINY) + 1e-4
-    fine = anatomy <= np.median(anatomy)
-    misses = (modes.T[fine] @ (np.sqrt(weights)[:, None] * (own - modes @ spectrum))) ** 2
-    weights = weights / (misses.mean() + _TINY)
-    held = modes / anatomy
-    return np.linalg.solve(
-        held @ modes.T + np.diag(weights), held @ spectrum + weights[:, None] * own
-    )
+def steady_part(measured: Array, weights: Array, places: Array, rings: Array) -> Array:
+    """Return the sections' modes without what is each one's own error, even a gross one.
+
+    weights: from 0 to 1. A section that has none follows its neighbours.
+    """
+    given, curves = measured.reshape(len(places), -1), _Curves.of(places, _STEADY[0])
+    found = ndimage.median_filter(given, (_AROUND, 1), mode="mirror")
+    for _ in range(_REWEIGHTINGS):
+        misses = weights * ((given - found) ** 2).sum(1)
+        trust = weights / (1 + misses / (_GROSS * np.median(misses[weights > 0]) + _TINY)) + _TINY
+        for ring in _rings(rings, measured):
+            own, last = given[:, ring], found[:, ring]
+            sure = last + np.sqrt(trust)[:, None] * (own - last)
+            _, white, steady, modes = _likeliest(curves, sure)
+            held = modes * (white / steady) @ modes.T + np.diag(trust)
+            found[:, ring] = np.linalg.solve(held, trust[:, None] * own)
+    return found.reshape(measured.shape).astype(np.float32)

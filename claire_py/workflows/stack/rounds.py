@@ -12,7 +12,7 @@ from claire_py.groupwise.fitting import ImageFit, carried, fitted
 from claire_py.groupwise.lattice import ControlLattice
 from claire_py.groupwise.octaves import Octave, octave_grids
 from claire_py.groupwise.regression import Pull, pull_of
-from claire_py.groupwise.separation import Anchors, Flows, distortions
+from claire_py.groupwise.separation import Flows, distortions, is_panel
 from claire_py.groupwise.turns import FLAT
 from claire_py.runtime.dealing import in_waves
 from claire_py.runtime.run import Run
@@ -25,7 +25,7 @@ T = TypeVar("T")
 
 _MARGIN = 0.04  # Of the longest side.
 _ACROSS_A_BREAK = 20  # Planes, over which the anatomy is taken to have changed.
-_AT_ONCE = 8  # Sections, whose links one task measures.
+_AT_ONCE, _FEWEST_TASKS = 16, 16  # Links of one task, which share their sections.
 
 
 class Placement(NamedTuple):
@@ -62,7 +62,7 @@ class StackRounds:
         )
         steps = np.diff([planes[i] for i in self.sound], prepend=0)
         steps[[self.sound.index(j) for _, j in posed.breaks]] += _ACROSS_A_BREAK
-        self._places = np.cumsum(steps)
+        self.places = np.cumsum(steps)
 
     def lattice_for(self, matrices: Array) -> ControlLattice:
         seen = [move_points(np.linalg.inv(matrices[i]), self.copies[i].content) for i in self.sound]
@@ -90,46 +90,39 @@ class StackRounds:
         maps = lattice, placed.matrices[number], placed.modes[number]
         return [carried(octave, grid, *maps) for octave, grid in zip(own, grids, strict=True)]
 
-    def flow(
-        self,
-        here: Sequence[Octave],
-        there: Sequence[Octave],
-        lattice: ControlLattice,
-        far: bool = False,
-    ) -> ImageFit:
-        """far: the coarsest octave counts too. Of neighbours, it sees only the outline grow."""
-        depth = len(here) if far else max(1, len(here) - 1)
-        return fitted(here[:depth], there[:depth], lattice, spectrum.detailed(lattice), np.eye(4))
+    def flow(self, here: list[Octave], there: list[Octave], lattice: ControlLattice) -> ImageFit:
+        """The coarsest octave would only see the outline grow."""
+        depth, variances = max(1, len(here) - 1), spectrum.detailed(lattice)
+        return fitted(here[:depth], there[:depth], lattice, variances, np.eye(4))
 
     def _flows(self, placed: Placement) -> tuple[Flows, list[Array]]:
-        """Return those between the sections as they were cut, and where each next one's is seen."""
-        ends = neighbours(range(len(self.sound)))
+        """Return those between the sections as they were cut, and where each link's is seen."""
+        panel = is_panel(count := len(self.sound))
+        ends = neighbours(range(count), count if panel else 2)
 
         def measured(first: int) -> list[tuple[Array, float, Array]]:
-            own = ends[2 * first : 2 * (first + step)]
+            own = ends[first : first + step]
             seen = {i: self.on_canvas(self.sound[i], placed) for i in np.unique(own).tolist()}
             fits = [self.flow(seen[i], seen[j], placed.lattice) for i, j in own]
             return [
                 (fit.modes, float(fit.pull.precision.mean()), fit.pull.evidence) for fit in fits
             ]
 
-        step = int(np.clip(len(self.sound) // 16, 1, _AT_ONCE))
-        found = [
-            one for some in self.each(measured, range(0, len(self.sound) - 1, step)) for one in some
-        ]
+        step = int(np.clip(len(ends) // _FEWEST_TASKS, 1, _AT_ONCE))
+        found = [one for some in self.each(measured, range(0, len(ends), step)) for one in some]
         modes, precision, evidence = map(np.array, zip(*found, strict=True))
         so_far, pairs = placed.modes[self.sound], np.array(ends)
         modes += so_far[pairs[:, 1]] - so_far[pairs[:, 0]]
-        return Flows(pairs, modes, precision), list(evidence[::2])
+        shares = precision / (np.median(precision) + 1e-30)
+        weights = shares**2 if panel else shares / (1 + shares) / np.ptp(pairs, axis=1) ** 2
+        return Flows(pairs, modes, weights + 1e-30), list(evidence[::2])
 
-    def advanced(
-        self, placed: Placement, anchors: Anchors | None = None, last: bool = False
-    ) -> Placement:
+    def advanced(self, placed: Placement, last: bool = False) -> Placement:
         (flows, evidence), lattice, modes = self._flows(placed), placed.lattice, placed.modes.copy()
-        found = distortions(flows, self._places, spectrum.rings_of(lattice), anchors)
+        found = distortions(flows, self.places, spectrum.rings_of(lattice))
         modes[self.sound] = self.run.world.broadcast(found)
         placed = placed._replace(modes=modes)
-        if anchors is not None or last:
+        if last or is_panel(len(self.sound)):
             return placed
         # Nothing tells anatomy that drifts from sections that do, so the anatomy keeps straight.
         changes, drift = np.array([np.eye(4)] * len(modes)), np.eye(4)

@@ -18,7 +18,7 @@ from claire_py.workflows.stack import holding
 from claire_py.workflows.stack.rounds import Placement, StackRounds
 
 _ROUNDS = 4
-_BENT = (False, False, True, True)  # For each round with a volume: whether that may deform too.
+_BENT = (False, True, True)  # For each round with a volume: whether that may deform too.
 
 
 class Scale(NamedTuple):
@@ -96,12 +96,14 @@ def held(
         moved = rounds.moved(placed, holding.within_planes(matrix, square, heights))
         # What is left of the map, from the stack as it now lies in the volume's world.
         back = Mapping(ALONE, volume.grid, np.linalg.inv(mapping.matrix), backend=run.backend)
-        lift = mapping.following(back) if bent else None
-        anchors = holding.anchors_of(rounds, moved, heights, volume, square, lift)
-        return _entry(rounds.advanced(moved, anchors), frame=square.tolist())
+        bend = mapping.following(back)
+        moved = holding.held_to(rounds, moved, heights, volume, square, bend)
+        return _entry(moved, frame=square.tolist(), bent=bool(mapping.deformations))
 
     for number, bent in enumerate(_BENT, 1):
         placed, noted = _kept(cache, f"held {number}", functools.partial(advanced, bent))
         frame = np.array(noted["frame"])
-        run.tell("volume", f"{number} of {len(_BENT)} rounds, against {volume.name}")
+        run.tell("volume", f"round {number} against {volume.name}", number / len(_BENT))
+        if bent and not noted["bent"]:
+            break
     return placed, frame
