@@ -115,7 +115,7 @@ def _gains(shared: Array, spread: Array, own: Array, noise: Array) -> tuple[Arra
     shared, spread, own: the covariance, the prediction's variance, and the image's.
     noise: the variance of a mean over the window.
     """
-    weight = 1 / own
+    weight = 1 / (own + spread)  # Or a speck of dust in the prediction would decide for all.
     common = (weight * shared).sum() / ((weight * spread).sum() + 1e-30)
     excess = weight**2 * ((shared - common * spread) ** 2 - noise * spread)
     scatter = max(excess.sum() / (((weight * spread) ** 2).sum() + 1e-30), 0) + 0.01 * common**2
