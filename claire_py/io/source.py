@@ -158,6 +158,10 @@ class Source(Contents):
         """Whether to mark them in a picture. A plane without a size is seldom from a scanner."""
         return self.tells_sides and not (self.file_grid.grid.planar and self.unsized)
 
+    def header(self) -> "Source":
+        """Return it without its voxels, so that it holds no memory and can be pickled."""
+        return replace(self, read=_unread, labels=None, levels=list)
+
     def on(self, grid: FileGrid) -> "Source":
         """Return the same voxels in another place."""
         return replace(self, file_grid=grid, labels=self.labels and self.labels.on(grid))
@@ -270,6 +274,10 @@ class Source(Contents):
             cached_bytes=self.cached_bytes,
             oriented=self.oriented,
         )
+
+
+def _unread(box: Box, volume: int) -> Array:
+    raise AssertionError("a header has no voxels")
 
 
 def native(dtype: np.dtype) -> np.dtype:

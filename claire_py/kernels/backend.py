@@ -30,6 +30,10 @@ class Backend:
     name = "cpu"
     appetite = 1
 
+    def __reduce__(self) -> str:
+        """Another process has its own. A GPU cannot be sent, and pickle says so."""
+        return "CPU"
+
     def empty(self, shape: Shape, dtype: DTypeLike) -> Array:
         return np.empty(shape, dtype)
 

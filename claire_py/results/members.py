@@ -93,7 +93,7 @@ class Members:
             mapping, member.fixed, member.source.file_grid, cast(Report, report), member.image
         )
         finished.confidence, place = member.confidence, self.folder / figures["name"]
-        if "warped" not in self.outputs.stems and isinstance(member.image, Volume):
+        if "warped" not in self.outputs.stems:
             finished.warped = None
         elif isinstance(image := member.image, Volume):
             finished.warped = warped_image(image.on(mapping.backend), mapping.on_region(), None)

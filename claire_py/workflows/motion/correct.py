@@ -34,6 +34,7 @@ from claire_py.results.report.page import fill_page
 from claire_py.results.report.pictures import chart
 from claire_py.results.report.resources import resources
 from claire_py.runtime import devices, memory
+from claire_py.runtime.dealing import deputies_of
 from claire_py.runtime.run import Listener, Run, called
 from claire_py.runtime.sameness import require_same_file
 from claire_py.runtime.world import ALONE, Communicator, World
@@ -45,7 +46,8 @@ from claire_py.workflows.motion.corrected import (
     corrected_volumes,
     tiff_type,
 )
-from claire_py.workflows.motion.film import BYTES_OF_A_FRAME, Film
+from claire_py.workflows.motion.film import correct_frames, frame_fitter
+from claire_py.workflows.motion.reference import BYTES_OF_A_FRAME
 from claire_py.workflows.motion.series import find_poses
 
 CORRECTED, _TIFF = OF_FILM[:2]
@@ -147,6 +149,7 @@ class _Correction(NamedTuple):
     blank: list[int]
     failed: list[int]
     entries: Json
+    deputies_bytes: int = 0
 
 
 def _series(
@@ -207,9 +210,11 @@ def _deformed(
     source: Source, reference: int | None, results: Members, cache: RegistrationCache, run: Run
 ) -> _Correction:
     mention_compiling(run)
+    deputies = deputies_of(frame_fitter.__module__, run.world, run.backend, run.at_end)
     with cache.dropped_if_refused():
-        film = Film(source, reference, cache, run)
-    frames = film.correct_all(results, cache.resumed)
+        fitter = frame_fitter(source, reference, results, cache, run, deputies)
+    frames = correct_frames(source, fitter, results if cache.resumed else None, run, deputies)
+    deputies.dismiss()
     figures = [one.figures for one in frames]
     blank = [i for i, one in enumerate(frames) if one.blank]
     failed = [i for i, one in enumerate(figures) if one["verdict"] == FAILED and i not in blank]
@@ -229,6 +234,7 @@ def _deformed(
             "device": run.backend.name,
             "identity": results.identity,
         },
+        int(run.world.sum(deputies.peak)),
     )
 
 
@@ -285,6 +291,7 @@ def _draft(
             "failed_volumes": found.failed,
             **found.entries,  # type: ignore[typeddict-item]
         }
+        report["peak_memory_bytes"] += found.deputies_bytes
         if frames:
             page = render_cuts(report, "frame", frames, cuts.cuts(world), charts=_charts(table))
         else:

@@ -10,8 +10,7 @@ from claire_py.errors import InputError
 from claire_py.fields.volume import Volume
 from claire_py.geometry import Array
 from claire_py.groupwise.lattice import ControlLattice
-from claire_py.groupwise.octaves import octaves_of
-from claire_py.groupwise.regression import Pull, pull_of
+from claire_py.groupwise.regression import Pull
 from claire_py.images.prepared import PreparedImage
 from claire_py.io.source import Source
 from claire_py.maps.mapping import Mapping, resample
@@ -19,12 +18,14 @@ from claire_py.pose.verdict import ALIGNED, FAILED, UNCERTAIN
 from claire_py.results.members import Member, Members
 from claire_py.results.report.contents import MemberFigures, Report
 from claire_py.runtime.dealing import in_waves, lanes_for
+from claire_py.runtime.deputies import Deputies
 from claire_py.runtime.run import Run
 from claire_py.runtime.world import ALONE
 from claire_py.stored import Json
 from claire_py.workflows.cache import CacheEntry, RegistrationCache, as_entry
 from claire_py.workflows.motion import sliding
 from claire_py.workflows.motion.reference import (
+    BYTES_OF_A_FRAME,
     POOR,
     Average,
     Frame,
@@ -34,9 +35,6 @@ from claire_py.workflows.motion.reference import (
     build_reference,
     in_place,
 )
-
-BYTES_OF_A_FRAME = 120
-"""For each voxel, while it is fitted."""
 
 _UNRELATED = 0.2  # A correlation that noise reaches.
 _NEWS_EVERY = 2.0  # Seconds.
@@ -63,8 +61,7 @@ class _Found(NamedTuple):
     reason: str
 
 
-def _stored_reference(source: Source, lattice: ControlLattice, run: Run) -> CacheEntry:
-    found = build_reference(source, lattice, run)
+def _stored_reference(found: Reference) -> CacheEntry:
     noted = {
         "usual": found.usual,
         "bending": found.bending,
@@ -86,51 +83,38 @@ def _restored_reference(noted: Json, arrays: dict[str, Array]) -> Reference:
     )
 
 
-class Film:
-    """still: the frame that stays put, if the mean shape is not to be kept."""
+class FrameFitter:
+    """All that is needed to correct any frame, in any process.
 
-    def __init__(
-        self, source: Source, still: int | None, cache: RegistrationCache, run: Run
-    ) -> None:
-        self.source, self.still, self._run, self._backend = source, still, run, run.backend
-        self.grid = source.file_grid.grid
-        self.lattice = lattice = ControlLattice(self.grid)
-        entry = cache.arrays(("reference",), lambda: _stored_reference(source, lattice, run))
-        self._reference = reference = _restored_reference(*entry)
-        self._numbers = np.array(list(reference.members))
-        self._target = self._target_of(reference.average)
-        self._lanes = lanes_for(run.world, BYTES_OF_A_FRAME * self.grid.size)
-        self._sharp, self._anchor = None, None
-        if sliding.may_slide(reference, lattice):
-            self._lanes = sliding.solver_lanes(run, self.grid.size)
+    sharp: the average for the diffeomorphic solver, if that is to be used.
+    anchor: from the corrected frames' space to the average's. still: the frame that stays put.
+    """
 
-            def sharpened() -> CacheEntry:
-                average, to_it = sliding.sharp_average(source, reference, lattice, run)
-                return as_entry({}, average=np.array(average), to_it=to_it)
+    def __init__(self, header: Source, reference: Reference, results: Members) -> None:
+        self._header, self._reference, self._results = header, reference, results
+        self.grid, self._backend = header.file_grid.grid, results.backend
+        self.lattice, self._numbers = ControlLattice(self.grid), np.array(list(reference.members))
+        self.sharp: Frame | None = None
+        self.anchor: Mapping | None = None
+        self.still: int | None = None
 
-            arrays = cache.arrays(("sharp average",), sharpened)[1]
-            self._sharp = Average(*arrays["average"])
-            self._anchor = self._mapping(np.eye(4), arrays["to_it"])
-        if still is not None:
-            with run.world.together():
-                found = self._found(still, Frame.of(source.frame(ALONE, still)))
-                if found.verdict == FAILED:
-                    raise InputError(
-                        f"frame {still} of {source.name} cannot stay put, as {found.reason}; "
-                        "choose another --reference, or drop the option"
-                    )
-            self._anchor = found.mapping.inverse(self.grid)
+    def __getstate__(self) -> dict[str, object]:
+        return {name: one for name, one in vars(self).items() if name not in ("_target", "_fixed")}
 
-    def _target_of(self, average: Average) -> Target:
-        octaves, reference = average.octaves(self.grid, self._backend), self._reference
-        return Target(octaves, self.lattice, reference.variances, reference.usual)
+    def _target_of(self, frame: Frame) -> Target:
+        reference = self._reference
+        return Target(frame, self.lattice, reference.variances, reference.usual, self._backend)
+
+    @cached_property
+    def _target(self) -> Target:
+        return self._target_of(self._reference.average.frame())
 
     @cached_property
     def _fixed(self) -> PreparedImage:
-        assert self._sharp is not None
-        return sliding.prepared(self._sharp.frame(), self.lattice, self._backend)
+        assert self.sharp is not None
+        return sliding.prepared(self.sharp, self.lattice, self._backend)
 
-    def _mapping(self, matrix: Array, modes: Array | None = None) -> Mapping:
+    def mapping(self, matrix: Array, modes: Array | None = None) -> Mapping:
         linear = Mapping(ALONE, self.grid, matrix, backend=self._backend)
         return linear if modes is None else linear.after(self.lattice.deformation(modes))
 
@@ -146,40 +130,42 @@ class Film:
             return UNCERTAIN, "the frames have too little in common to tell"
         return ALIGNED, ""
 
-    def _found(self, number: int, frame: Frame) -> _Found:
+    def found(self, number: int, frame: Frame) -> _Found:
         """A frame that cannot be fitted takes the pose of a near one that could."""
-        members, lattice, target = self._reference.members, self.lattice, self._target
+        reference, members, lattice = self._reference, self._reference.members, self.lattice
         near = members[int(self._numbers[np.abs(self._numbers - number).argmin()])]
         if number in members and len(members) > 1:
-            # Its own fit is centred already, and a new one would have to leave it out again.
-            own = in_place(frame, near, lattice, self._backend)
-            target = self._target_of(self._reference.average.without(own))
-            fit = target.at(frame, near, self._backend)
+            others = reference.average.without(in_place(frame, near, lattice, self._backend))
+            fit = self._target_of(others.frame()).at(frame, near)
         else:
-            fit = target.fit(frame, near.matrix, self._backend)
-        mapping, pull = self._mapping(fit.matrix, fit.modes), fit.pull
-        if (judged := self._judged(frame, pull))[0] == FAILED:
+            fit = self._target.fit(frame, near.matrix)
+        if (judged := self._judged(frame, fit.pull))[0] == FAILED:
             pose = lattice.rigid_part(lattice.moved(near.modes), np.ones(lattice.grid.shape))
-            return _Found(self._mapping(near.matrix @ pose), pull, *judged)
-        if self._sharp is not None:
-            start = fit.matrix @ np.linalg.inv(members[self._reference.middle].matrix)
-            moving = sliding.prepared(frame, lattice, self._backend)
-            mapping = sliding.solved_map(self._fixed, moving, start)
-            moved = octaves_of(
-                self.grid, *sliding.through(frame, mapping).on_host(), self._backend, 1
-            )
-            pull = pull_of(self._sharp.octaves(self.grid, self._backend)[0], moved[0], lattice)
+            return _Found(self.mapping(near.matrix @ pose), fit.pull, *judged)
+        if self.sharp is None:
+            return _Found(self.mapping(fit.matrix, fit.modes), fit.pull, *judged)
+        start = fit.matrix @ np.linalg.inv(members[reference.middle].matrix)
+        mapping = sliding.solved_map(
+            self._fixed, sliding.prepared(frame, lattice, self._backend), start
+        )
+        moved = Frame(*sliding.through(frame, mapping).on_host(), False)
+        pull = self._target_of(self.sharp).at(moved, Placed(np.eye(4), lattice.zeros())).pull
         return _Found(mapping, pull, *self._judged(frame, pull))
 
-    def _written(self, number: int, raw: Volume, results: Members) -> CorrectedFrame:
-        began, frame, lattice = time.perf_counter(), Frame.of(raw), self.lattice
-        mapping, pull, verdict, reason = self._found(number, frame)
+    def corrected(self, item: tuple[int, Array] | CorrectedFrame) -> CorrectedFrame:
+        """Write a frame's result. item: its number and its voxels, unless it is done."""
+        if isinstance(item, CorrectedFrame):
+            return item
+        began, number, raw = time.perf_counter(), item[0], Volume(self.grid, ALONE, item[1])
+        frame, lattice = Frame.of(raw), self.lattice
+        mapping, pull, verdict, reason = self.found(number, frame)
         confidence = pull.confidence(lattice.grid)
-        if self._anchor is not None:
-            back = self._anchor.at_home().warp(lattice.grid)
-            confidence = resample(confidence, back, outside=None)
-            mapping = mapping.following(self._anchor)
-        mapping = self._mapping(np.eye(4)) if number == self.still else mapping
+        if self.anchor is not None:
+            confidence = resample(
+                confidence, self.anchor.at_home().warp(lattice.grid), outside=None
+            )
+            mapping = mapping.following(self.anchor)
+        mapping = self.mapping(np.eye(4)) if number == self.still else mapping
         ends = mapping.move(lattice.points)
         figures = MemberFigures(
             name=str(number),
@@ -189,26 +175,67 @@ class Film:
             deformation_mm=lattice.bending(ends, pull.evidence),
         )
         matrix = lattice.rigid_part(ends, pull.evidence) if mapping.deformations else mapping.matrix
-        own = self.source.file_grid
-        member = Member(figures, mapping, own, self.source, raw, confidence, self.grid)
+        member = Member(
+            figures, mapping, self._header.file_grid, self._header, raw, confidence, self.grid
+        )
         more = {"rigid_matrix": matrix.tolist(), "blank": frame.blank}
-        return CorrectedFrame.of(results.write(member, began, **more))
+        return CorrectedFrame.of(self._results.write(member, began, **more))
 
-    def correct_all(self, results: Members, resumed: bool) -> list[CorrectedFrame]:
-        run, count = self._run, self.source.frames
 
-        def load(number: int) -> tuple[int, Volume] | CorrectedFrame:
-            if resumed and (report := results.kept(str(number))):
-                return CorrectedFrame.of(report)
-            return number, self.source.frame(ALONE, number)
+def frame_fitter(
+    source: Source,
+    still: int | None,
+    results: Members,
+    cache: RegistrationCache,
+    run: Run,
+    deputies: Deputies,
+) -> FrameFitter:
+    """still: the frame that stays put, if the mean shape is not to be kept."""
+    lattice = ControlLattice(source.file_grid.grid)
 
-        def corrected(item: tuple[int, Volume] | CorrectedFrame) -> CorrectedFrame:
-            return item if isinstance(item, CorrectedFrame) else self._written(*item, results)
+    def built() -> CacheEntry:
+        return _stored_reference(build_reference(source, lattice, run, deputies))
 
-        found, told = list[CorrectedFrame](), run.seconds
-        for one in in_waves(run.world, corrected, range(count), load, self._lanes):
-            found.append(one)
-            if run.seconds > told + _NEWS_EVERY or len(found) == count:
-                told = run.seconds
-                run.tell("frames", f"{len(found)} of {count}")
-        return found
+    def sharpened() -> CacheEntry:
+        average, to_it = sliding.sharp_average(source, reference, lattice, run)
+        return as_entry({}, average=np.array(average), to_it=to_it)
+
+    reference = _restored_reference(*cache.arrays(("reference",), built))
+    fitter = FrameFitter(source.header(), reference, results)
+    if sliding.may_slide(reference, lattice):
+        arrays = cache.arrays(("sharp average",), sharpened)[1]
+        fitter.sharp = Average(*arrays["average"]).frame()
+        fitter.anchor = fitter.mapping(np.eye(4), arrays["to_it"])
+    if still is not None:
+        with run.world.together():
+            found = fitter.found(still, Frame.of(source.frame(ALONE, still)))
+            if found.verdict == FAILED:
+                raise InputError(
+                    f"frame {still} of {source.name} cannot stay put, as {found.reason}; "
+                    "choose another --reference, or drop the option"
+                )
+        fitter.anchor, fitter.still = found.mapping.inverse(fitter.grid), still
+    return fitter
+
+
+def correct_frames(
+    source: Source, fitter: FrameFitter, kept: Members | None, run: Run, deputies: Deputies
+) -> list[CorrectedFrame]:
+    """kept: the results that a stopped run has left."""
+
+    def load(number: int) -> tuple[int, Array] | CorrectedFrame:
+        if kept and (report := kept.kept(str(number))):
+            return CorrectedFrame.of(report)
+        return number, source.frame(ALONE, number).local
+
+    size, count, solver = fitter.grid.size, source.frames, fitter.sharp is not None
+    lanes = (
+        sliding.solver_lanes(run, size) if solver else lanes_for(run.world, BYTES_OF_A_FRAME * size)
+    )
+    found, told, helpers = list[CorrectedFrame](), run.seconds, None if solver else deputies
+    for one in in_waves(run.world, fitter.corrected, range(count), load, lanes, helpers):
+        found.append(one)
+        if run.seconds > told + _NEWS_EVERY or len(found) == count:
+            told = run.seconds
+            run.tell("frames", f"{len(found)} of {count}")
+    return found

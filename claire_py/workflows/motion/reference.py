@@ -1,7 +1,9 @@
 """What a film's frames are fitted to: the average of some of them, and how those move."""
 
+import functools
+import itertools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -21,12 +23,16 @@ from claire_py.io.source import Source
 from claire_py.kernels import threads
 from claire_py.kernels.backend import Backend, to_host
 from claire_py.pose.verdict import FAILED
+from claire_py.runtime.dealing import in_waves, lanes_for
+from claire_py.runtime.deputies import Deputies
 from claire_py.runtime.run import Run
-from claire_py.runtime.stopping import stop_if_asked
 from claire_py.runtime.world import ALONE
 from claire_py.workflows.motion.series import searched_copy
 from claire_py.workflows.motion.shifts import ShiftSearch, cleaned
 from claire_py.workflows.template.posing import search
+
+BYTES_OF_A_FRAME = 120
+"""For each voxel, while it is fitted."""
 
 _FEWEST, _MOST, _SAMPLED_VOXELS = 8, 64, 1 << 25  # Frames of the average, and their voxels.
 _ROUNDS = 4
@@ -54,10 +60,14 @@ class Frame(NamedTuple):
         return cls(values, known, not high > low)
 
 
+def _size_of_sample(source: Source) -> int:
+    count = int(np.clip(_SAMPLED_VOXELS // source.file_grid.grid.size, _FEWEST, _MOST))
+    return min(count, source.frames)
+
+
 def sample_of_frames(source: Source) -> list[int]:
     """Return one from each stretch of the film, by chance, since even steps may match a rhythm."""
-    count = int(np.clip(_SAMPLED_VOXELS // source.file_grid.grid.size, _FEWEST, _MOST))
-    ends = np.linspace(0, source.frames, min(count, source.frames) + 1).astype(int)
+    ends = np.linspace(0, source.frames, _size_of_sample(source) + 1).astype(int)
     return np.random.default_rng(0).integers(ends[:-1], ends[1:]).tolist()
 
 
@@ -76,9 +86,6 @@ class Average(NamedTuple):
         known = (self.weight > 0.5).astype(np.float32)
         return Frame(self.total / np.maximum(self.weight, 0.5), known, False)
 
-    def octaves(self, grid: Grid, backend: Backend) -> list[Octave]:
-        return octaves_of(grid, *self.frame()[:2], backend)
-
 
 class Placed(NamedTuple):
     """The matrix and the modes of a frame that is in the average."""
@@ -91,10 +98,18 @@ class Placed(NamedTuple):
 class Target:
     """variances: as `spectrum` has them. usual: the frames' correlation with it, if it is known."""
 
-    octaves: list[Octave]
+    frame: Frame
     lattice: ControlLattice
     variances: Array
-    usual: float | None = None
+    usual: float | None
+    backend: Backend
+
+    def _octaves_of(self, frame: Frame, count: int | None = None) -> list[Octave]:
+        return octaves_of(self.lattice.region, frame.values, frame.known, self.backend, count)
+
+    @cached_property
+    def octaves(self) -> list[Octave]:
+        return self._octaves_of(self.frame)
 
     @cached_property
     def _small(self) -> int:
@@ -109,15 +124,15 @@ class Target:
     def _searched(self) -> PreparedImage:
         return searched_copy(_at_home(self.octaves[0]))
 
-    def at(self, frame: Frame, placed: Placed, backend: Backend) -> ImageFit:
+    def at(self, frame: Frame, placed: Placed) -> ImageFit:
         """Return the fit as it stands."""
-        own = octaves_of(self.lattice.region, frame.values, frame.known, backend, 1)[0]
+        own = self._octaves_of(frame, 1)[0]
         moved = carried(own, own.grid, self.lattice, *placed)
         return ImageFit(*placed, pull_of(self.octaves[0], moved, self.lattice))
 
-    def fit(self, frame: Frame, start: Array, backend: Backend) -> ImageFit:
+    def fit(self, frame: Frame, start: Array) -> ImageFit:
         """A frame that fits worse than is usual is sought at any shift, and then in any pose."""
-        own = octaves_of(self.octaves[0].grid, frame.values, frame.known, backend)
+        own = self._octaves_of(frame)
         spare = None if self.usual is None else spectrum.broad(self.lattice)
 
         def from_there(matrix: Array, before: ImageFit | None = None) -> ImageFit:
@@ -215,60 +230,64 @@ def bending_of(fit: ImageFit, lattice: ControlLattice) -> float:
     return lattice.bending(lattice.moved(fit.modes), fit.pull.evidence)
 
 
-def build_reference(source: Source, lattice: ControlLattice, run: Run) -> Reference:
-    world, backend, grid = run.world, run.backend, lattice.region
+def _sampled(source: Source, lattice: ControlLattice, run: Run) -> tuple[dict[int, Frame], Frame]:
+    """Return this rank's share of some frames, and the most typical of all."""
+    world = run.world
     for tried in (sample_of_frames(source), range(source.frames)):
-        frames, room = dict[int, Frame](), -(-_MOST // world.size)
         with world.together():
-            for number in tried[world.rank :: world.size]:
-                if (
-                    len(frames) < room
-                    and not (frame := Frame.of(source.frame(ALONE, number))).blank
-                ):
-                    frames[number] = frame
+            mine = ((i, Frame.of(source.frame(ALONE, i))) for i in tried[world.rank :: world.size])
+            shown = (one for one in mine if not one[1].blank)
+            frames = dict(itertools.islice(shown, -(-_size_of_sample(source) // world.size)))
         if (seed := _typical(frames, lattice, run)) >= 0:
-            break
-    else:
-        raise InputError(
-            f"every frame of {source.name} is constant; check that it is the right file"
-        )
-    with world.together():
-        first = Frame.of(source.frame(ALONE, seed))
-    variances = _FIRST_SHARE * spectrum.broad(lattice)
-    target = Target(octaves_of(grid, first.values, first.known, backend), lattice, variances)
-    fits, usual, average = dict[int, ImageFit](), None, None
+            with world.together():
+                return frames, Frame.of(source.frame(ALONE, seed))
+    raise InputError(f"every frame of {source.name} is constant; check that it is the right file")
+
+
+def _refit(
+    target: Target, average: Average | None, count: int, item: tuple[Frame, Placed | None, bool]
+) -> ImageFit:
+    """average: of so many frames. item: a frame, its last map, and whether it is among those."""
+    frame, before, averaged = item
+    if average is None or before is None or not averaged or count < 2:
+        return target.fit(frame, np.eye(4) if before is None else before.matrix)
+    others = average.without(in_place(frame, before, target.lattice, target.backend))
+    fit = replace(target, frame=others.frame()).fit(frame, before.matrix)
+    # The others move towards it too, and two frames alone would merely change places.
+    share = np.array_equal(fit.matrix, before.matrix) / np.float32(count)
+    return fit._replace(modes=fit.modes + share * (before.modes - fit.modes))
+
+
+def build_reference(
+    source: Source, lattice: ControlLattice, run: Run, deputies: Deputies
+) -> Reference:
+    world, (frames, seed) = run.world, _sampled(source, lattice, run)
+    target = Target(seed, lattice, _FIRST_SHARE * spectrum.broad(lattice), None, run.backend)
+    placed, good, average = dict[int, Placed](), dict[int, ImageFit](), None
 
     def aligned(number: int) -> Octave:
-        return in_place(frames[number], Placed(*fits[number][:2]), lattice, backend)
-
-    def refit(number: int) -> ImageFit:
-        stop_if_asked()
-        if average is None or len(good) < 2:
-            return target.fit(frames[number], np.eye(4), backend)
-        others = average.without(aligned(number)) if number in good else average
-        own, before = Target(others.octaves(grid, backend), lattice, variances, usual), fits[number]
-        fit = own.fit(frames[number], before.matrix, backend)
-        # The others move towards it too, and two frames alone would merely change places.
-        share = np.array_equal(fit.matrix, before.matrix) / np.float32(len(good))
-        return fit._replace(modes=fit.modes + share * (before.modes - fit.modes))
+        return in_place(frames[number], placed[number], lattice, run.backend)
 
     for number in range(_ROUNDS + 1):
+        task = functools.partial(_refit, target, average, len(good))
+        items = [(frame, placed.get(i), i in good) for i, frame in frames.items()]
+        lanes = lanes_for(world, BYTES_OF_A_FRAME * lattice.region.size)
         with world.together():
-            mine = dict(zip(frames, threads.side_by_side(refit, list(frames)), strict=True))
-        fits = world.merged(mine)
-        likeness = float(np.median([fit.pull.likeness for fit in fits.values()]))
-        good = {i: fit for i, fit in fits.items() if fit.pull.likeness >= POOR * likeness}
-        fits |= (good := world.broadcast(_centred(good, lattice)))
-        if number:
+            mine = in_waves(ALONE, task, items, lambda item: item, lanes, deputies)
+            fits = dict(zip(frames, mine, strict=True))
+        fits = world.merged(fits)
+        usual = float(np.median([fit.pull.likeness for fit in fits.values()]))
+        good = {i: fit for i, fit in fits.items() if fit.pull.likeness >= POOR * usual}
+        good = world.broadcast(_centred(good, lattice))
+        placed = {i: Placed(fit.matrix, fit.modes) for i, fit in (fits | good).items()}
+        average = average_of([i for i in frames if i in good], aligned, run, lattice.region)
+        target = Target(average.frame(), lattice, spectrum.broad(lattice), None, run.backend)
+        if number:  # A single frame is too noisy a target to learn from.
             parts = zip(*((one.modes, *one.seen(lattice)) for one in good.values()), strict=True)
             modes, seen, noise = map(np.array, parts)
             variances = world.broadcast(spectrum.learnt(modes, seen, noise, lattice))
-            usual = likeness
-        else:
-            variances = spectrum.broad(lattice)
-        average = average_of([i for i in frames if i in good], aligned, run, grid)
+            target = replace(target, variances=variances, usual=usual)
         run.tell("reference", f"{number + 1} of {_ROUNDS + 1} rounds, on {len(good)} frames")
     assert average is not None
     bending = max(bending_of(fit, lattice) for fit in good.values()) / lattice.unit
-    members = {i: Placed(fit.matrix, fit.modes) for i, fit in good.items()}
-    return Reference(average, variances, usual or 0.0, members, bending)
+    return Reference(average, target.variances, usual, {i: placed[i] for i in good}, bending)

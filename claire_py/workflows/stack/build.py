@@ -24,14 +24,14 @@ from claire_py.results.report.contents import SectionFigures, StackReport, prove
 from claire_py.results.report.cuts import render_cuts
 from claire_py.results.report.resources import resources
 from claire_py.results.summary import csv_text
-from claire_py.runtime import devices, gpu_memory, memory
-from claire_py.runtime.dealing import in_waves, lanes_for
+from claire_py.runtime import devices, memory
+from claire_py.runtime.dealing import deputies_of, in_waves, lanes_for
 from claire_py.runtime.run import Listener, Run, called
 from claire_py.runtime.world import ALONE, Communicator, World
 from claire_py.stored import Json
 from claire_py.workflows.cache import RegistrationCache
 from claire_py.workflows.stack.holding import MOST_VOXELS
-from claire_py.workflows.stack.links import LinkTable
+from claire_py.workflows.stack.links import Copies, LinkTable
 from claire_py.workflows.stack.outcome import StackWriter
 from claire_py.workflows.stack.posing import pose_sections
 from claire_py.workflows.stack.rounds import StackRounds
@@ -119,10 +119,11 @@ def stack(
         cache = RegistrationCache.of_draft(folder, identity, run)
         mention_compiling(run, solver=holder is not None)
         stems, planes = [one.stem for one in opened], [one.plane for one in opened]
-        table = LinkTable(copies, cache, run)
+        deputies = deputies_of(StackRounds.__module__, world, run.backend, run.at_end)
+        table = LinkTable(Copies.of(copies, run.backend), cache, run, deputies)
         with cache.dropped_if_refused():
             rounds = StackRounds(
-                table, copies, pose_sections(table, copies, stems, run), planes, run
+                table.copies, pose_sections(table, stems, run), planes, run, deputies
             )
         notes += warnings_of(opened)
         if not sure and holder is None:
@@ -146,6 +147,7 @@ def stack(
         writer = StackWriter(opened, rounds, placed, layout, channel, results)
         holding = {} if holder is None or frame is None else {"volume": holder.name}
         report = _draft(writer, holding, holder is not None and frame is None, folder, run)
+        report["peak_memory_bytes"] += int(world.sum(deputies.peak))
         folder.publish([NAME, *names, SUMMARY, PAGE], report)
         cache.clear()
         return _report_in(folder)
@@ -186,9 +188,7 @@ def _copies(
 
     lanes = lanes_for(run.world, _READING * max(one.grid.size for one in sections))
     copies = list(in_waves(run.world, copy_of, sections, lambda one: one, lanes))
-    # Every rank holds all copies, so more ranks do not make them fit.
-    devices.choose(run, device, max(sizes), whole=(sum(sizes) * run.world.size, BYTES_OF_A_COPY))
-    gpu_memory.require(run.backend, ALONE, sum(sizes), BYTES_OF_A_COPY, "the stack")
+    devices.choose(run, device, max(sizes))
     return copies
 
 

@@ -10,7 +10,7 @@ from claire_py.geometry import Array
 from claire_py.pose.verdict import FAILED, UNCERTAIN
 from claire_py.runtime.dealing import in_waves
 from claire_py.runtime.run import Run
-from claire_py.workflows.stack.links import LinkTable, neighbours
+from claire_py.workflows.stack.links import Copies, LinkTable, neighbours
 
 UNRELATED = 0.2
 """A correlation that any two sections reach."""
@@ -78,29 +78,23 @@ def strangers(table: LinkTable, numbers: list[int], stems: Sequence[str]) -> dic
     return faults
 
 
-def _missing(
-    table: LinkTable,
-    poses: dict[int, Array],
-    own: int,
-    others: list[int],
-) -> float:
+def _missing(copies: Copies, poses: dict[int, Array], own: int, others: list[int]) -> float:
     """Return how much of the tissue that both others have is gone from a section."""
-    octave = table.octaves(own)[max(0, table.depth - 4)]
+    count = max(1, copies.depth - 3)
+    grid = copies.octaves(own, count)[-1].grid
 
     def tissue(number: int) -> tuple[Array, Array]:
         matrix = poses[number] @ np.linalg.inv(poses[own])
-        there = table.octaves(number)[max(0, table.depth - 4)]
-        values, known = there.through(octave.grid, matrix).on_host()
+        values, known = copies.octaves(number, count)[-1].through(grid, matrix).on_host()
         return np.abs(values) * known, known
 
     expected, (found, known) = np.min([tissue(one)[0] for one in others], 0), tissue(own)
-    slack = max(1, 2 * _SLACK * table.silhouette(own).radius / octave.grid.finest_spacing)
+    slack = max(1, 2 * _SLACK * copies.silhouette(own).radius / grid.finest_spacing)
     sure = (box_share(expected > _TISSUE, slack) > 0.99) & (known > 0.5)
     # Stains differ in strength, so each counts as its own tissue usually is.
     strength = np.percentile(found[sure] / expected[sure], 75) if sure.any() else 1
-    return float(
-        (sure & (found < _GONE * strength * expected)).sum() / max(1, (expected > _TISSUE).sum())
-    )
+    gone = sure & (found < _GONE * strength * expected)
+    return float(gone.sum() / max(1, (expected > _TISSUE).sum()))
 
 
 def torn(table: LinkTable, poses: dict[int, Array], run: Run) -> dict[int, Fault]:
@@ -115,11 +109,11 @@ def torn(table: LinkTable, poses: dict[int, Array], run: Run) -> dict[int, Fault
 
         sides = most_alike(numbers[max(0, at - 2) : at]) + most_alike(numbers[at + 1 : at + 3])
         if len(sides) < 2:
-            return _missing(table, poses, numbers[at], _around(numbers, at, 2))
+            return _missing(table.copies, poses, numbers[at], _around(numbers, at, 2))
         # A sound section is more like its neighbours than they are like each other.
         direct = np.mean([table.likeness(numbers[at], one) for one in sides])
         suspect = direct < table.likeness(numbers[at - 1], numbers[at + 1])
-        return _missing(table, poses, numbers[at], sides) if suspect else 0.0
+        return _missing(table.copies, poses, numbers[at], sides) if suspect else 0.0
 
     shares = np.array(list(in_waves(run.world, missing, range(len(numbers)), int)))
     faults = {}

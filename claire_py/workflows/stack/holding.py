@@ -69,7 +69,7 @@ def stack_of(
 
     Its world is the canvas's, with z in the same unit.
     """
-    grids, count = octave_grids(placed.lattice.region, rounds.table.depth), planes[-1] + 1
+    grids, count = octave_grids(placed.lattice.region, rounds.copies.depth), planes[-1] + 1
     level = min(len(grids) - 1, sum(grid.size * count > MOST_VOXELS for grid in grids))
 
     def tissue(number: int) -> Array:
@@ -192,7 +192,7 @@ def held_to(
     """
     lattice, back = placed.lattice, np.linalg.inv(frame)[:3, :3]
     voxel = volume.grid.finest_spacing / np.linalg.norm(frame[:3, 0])
-    level = int(np.clip(np.log2(1.4 * voxel), rounds.table.finest, rounds.table.depth - 1))
+    level = int(np.clip(np.log2(1.4 * voxel), rounds.copies.finest, rounds.copies.depth - 1))
 
     def flow(number: int) -> tuple[Array, float]:
         plane = frame @ homogeneous(shift=(0, 0, heights[number]))

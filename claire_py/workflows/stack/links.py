@@ -11,8 +11,11 @@ from claire_py.geometry import Array
 from claire_py.groupwise import spectrum
 from claire_py.groupwise.fitting import ImageFit, fitted
 from claire_py.groupwise.lattice import ControlLattice
+from claire_py.groupwise.octaves import Octave
 from claire_py.groupwise.turns import Silhouette, is_mirrored, likely_poses
+from claire_py.kernels.backend import Backend
 from claire_py.runtime.dealing import in_waves
+from claire_py.runtime.deputies import Deputies
 from claire_py.runtime.run import Run
 from claire_py.stored import Json, rebuilt
 from claire_py.workflows.cache import CacheEntry, RegistrationCache
@@ -47,47 +50,67 @@ def _by_side(fits: list[ImageFit]) -> list[list[ImageFit]]:
     return [[one for one in fits if is_mirrored(one.matrix) == side] for side in (False, True)]
 
 
-class LinkTable:
-    """Each link is found when it is first asked for, by all ranks together.
+class Copies(NamedTuple):
+    """each: by their numbers. depth: their octaves. finest: that on which likeness is taken."""
 
-    depth: how many octaves each copy has. finest: the one on which likeness is taken.
-    """
+    each: dict[int, SectionCopy]
+    depth: int
+    finest: int
+    backend: Backend
 
-    def __init__(self, copies: Sequence[SectionCopy], cache: RegistrationCache, run: Run) -> None:
-        self._cache, self._run = cache, run
+    @classmethod
+    def of(cls, copies: Sequence[SectionCopy], backend: Backend) -> "Copies":
         side = float(np.median([one.grid.longest_side for one in copies]))
-        self.depth = max(1, 1 + math.floor(math.log2(side / _COARSEST_SIDE)))
-        self.finest = max(0, math.ceil(math.log2(side / _FINEST_SIDE)))
+        depth = max(1, 1 + math.floor(math.log2(side / _COARSEST_SIDE)))
+        finest = max(0, math.ceil(math.log2(side / _FINEST_SIDE)))
+        return cls(dict(enumerate(copies)), depth, finest, backend)
+
+    def only(self, numbers: Iterable[int]) -> "Copies":
+        return self._replace(each={number: self.each[number] for number in numbers})
+
+    def octaves(self, number: int, count: int | None = None) -> list[Octave]:
+        return self.each[number].octaves(count or self.depth, self.backend)
+
+    def silhouette(self, number: int) -> Silhouette:
+        return Silhouette(self.octaves(number))
+
+
+def _both_sides(two: Copies) -> list[SectionLink | None]:
+    here, there = map(two.octaves, two.each)
+    lattice, shapes = ControlLattice(here[two.finest].grid), (Silhouette(here), Silhouette(there))
+    variances, poses = _FREEDOM * spectrum.broad(lattice), likely_poses(*shapes)
+
+    def fit(level: int, matrix: Array, modes: Array | None = None) -> ImageFit:
+        one = slice(level, level + 1)
+        return fitted(here[one], there[one], lattice, variances, matrix, modes)
+
+    def merit(one: ImageFit) -> float:
+        return one.pull.information * (_AS_MOUNTED if one.matrix is poses[0] else 1)
+
+    # A coarser octave would lose what the search has found.
+    top = round(math.log2(max(1, min(one.radius for one in shapes) / _COARSEST_RADIUS)))
+    top = int(np.clip(top, two.finest, two.depth - 1))
+    fits = [fit(top, pose) for pose in poses]
+    for level in range(top - 1, two.finest - 1, -1):
+        hopeful = []
+        for side in _by_side(fits):
+            hopeful += [one for one in side if merit(one) >= _HOPEFUL * max(map(merit, side))]
+        fits = [fit(level, one.matrix, one.modes) for one in hopeful]
+    best = (max(side, key=merit, default=None) for side in _by_side(fits))
+    return [
+        one and SectionLink(one.rigid(lattice), one.pull.information, one.pull.likeness)
+        for one in best
+    ]
+
+
+class LinkTable:
+    """Each link is found when it is first asked for, by all ranks together."""
+
+    def __init__(
+        self, copies: Copies, cache: RegistrationCache, run: Run, deputies: Deputies
+    ) -> None:
+        self.copies, self._cache, self._run, self._deputies = copies, cache, run, deputies
         self._found: dict[Ends, list[SectionLink | None]] = {}
-        self.octaves = functools.cache(lambda i: copies[i].octaves(self.depth, run.backend))
-        self.silhouette = functools.cache(lambda i: Silhouette(self.octaves(i)))
-
-    def _both_sides(self, ends: Ends) -> list[SectionLink | None]:
-        (here, there), shapes = map(self.octaves, ends), list(map(self.silhouette, ends))
-        lattice = ControlLattice(here[self.finest].grid)
-        variances = _FREEDOM * spectrum.broad(lattice)
-
-        def fit(level: int, matrix: Array, modes: Array | None = None) -> ImageFit:
-            one = slice(level, level + 1)
-            return fitted(here[one], there[one], lattice, variances, matrix, modes)
-
-        def merit(one: ImageFit) -> float:
-            return one.pull.information * (_AS_MOUNTED if one.matrix is poses[0] else 1)
-
-        # A coarser octave would lose what the search has found.
-        top = round(math.log2(min(one.radius for one in shapes) / _COARSEST_RADIUS))
-        top, poses = int(np.clip(top, self.finest, self.depth - 1)), likely_poses(*shapes)
-        fits = [fit(top, pose) for pose in poses]
-        for level in range(top - 1, self.finest - 1, -1):
-            hopeful = []
-            for side in _by_side(fits):
-                hopeful += [one for one in side if merit(one) >= _HOPEFUL * max(map(merit, side))]
-            fits = [fit(level, one.matrix, one.modes) for one in hopeful]
-        best = (max(side, key=merit, default=None) for side in _by_side(fits))
-        return [
-            one and SectionLink(one.rigid(lattice), one.pull.information, one.pull.likeness)
-            for one in best
-        ]
 
     def find(self, wanted: Iterable[Ends], news: bool = False) -> None:
         ends = [one for one in dict.fromkeys(wanted) if one not in self._found]
@@ -101,7 +124,7 @@ class LinkTable:
                 self._run.tell("pose", f"{first + len(some)} of {len(ends)} pairs of neighbours")
 
     def _entry(self, ends: list[Ends]) -> CacheEntry:
-        found = in_waves(self._run.world, self._both_sides, ends, lambda one: one)
+        found = in_waves(self._run.world, _both_sides, ends, self.copies.only, None, self._deputies)
         return {"links": [[side and side.stored() for side in sides] for sides in found]}, {}
 
     def sides(self, ends: Ends) -> list[SectionLink | None]:

@@ -90,7 +90,7 @@ class StackWriter:
         """Return also the confidence."""
         section, copy, lattice = (
             self.sections[number],
-            self.rounds.copies[number],
+            self.rounds.copies.each[number],
             self.placed.lattice,
         )
         pull, to_world = (
@@ -120,7 +120,7 @@ class StackWriter:
         began, section, copy = (
             time.perf_counter(),
             self.sections[number],
-            self.rounds.copies[number],
+            self.rounds.copies.each[number],
         )
         whole, grid = section.whole(), plane_of(self.layout.grid, section.plane)
         mapping = self.layout.mapping(self.placed, number, section.plane, copy)

@@ -12,7 +12,6 @@ from claire_py.groupwise.turns import MIRROR, angle_of, is_mirrored, turn
 from claire_py.runtime.run import Run
 from claire_py.workflows.stack.faults import BLANK, UNRELATED, Fault, strangers, torn
 from claire_py.workflows.stack.links import Ends, LinkTable, neighbours
-from claire_py.workflows.stack.sections import SectionCopy
 
 # As logarithms of odds: the most that one link can say, and what speaks against a change of side.
 _MOST_SAID, _CHANGE, _FACE_DOWN = 6.0, 4.0, 0.15
@@ -76,7 +75,7 @@ def _chained(table: LinkTable, numbers: list[int]) -> tuple[dict[int, Array], li
     down = dict(
         zip(numbers, face_down(len(numbers), dict(zip(places, odds, strict=True))), strict=True)
     )
-    first = turn(0, table.silhouette(numbers[0]).centre)
+    first = turn(0, table.copies.silhouette(numbers[0]).centre)
     poses = {numbers[0]: first @ MIRROR if down[numbers[0]] else first}
     doubted = []
     for at, j in enumerate(numbers[1:], 1):
@@ -127,9 +126,8 @@ def _require_two(numbers: Sequence[int]) -> None:
         raise InputError("fewer than two sections show tissue; check that they are the right files")
 
 
-def pose_sections(
-    table: LinkTable, copies: Sequence[SectionCopy], stems: Sequence[str], run: Run
-) -> StackPoses:
+def pose_sections(table: LinkTable, stems: Sequence[str], run: Run) -> StackPoses:
+    copies = list(table.copies.each.values())
     faults = {i: BLANK for i, one in enumerate(copies) if one.blank}
 
     def sound() -> list[int]:

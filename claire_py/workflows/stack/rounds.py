@@ -1,5 +1,6 @@
 """Rounds of a stack: measure the flow between neighbours, and take the distortion out of it."""
 
+import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, TypeVar
@@ -15,17 +16,17 @@ from claire_py.groupwise.regression import Pull, pull_of
 from claire_py.groupwise.separation import Flows, distortions, is_panel
 from claire_py.groupwise.turns import FLAT
 from claire_py.runtime.dealing import in_waves
+from claire_py.runtime.deputies import Deputies
 from claire_py.runtime.run import Run
-from claire_py.workflows.stack.links import LinkTable, neighbours
+from claire_py.workflows.stack.links import Copies, Ends, neighbours
 from claire_py.workflows.stack.posing import StackPoses
-from claire_py.workflows.stack.sections import SectionCopy
 
 Item = TypeVar("Item")
 T = TypeVar("T")
 
 _MARGIN = 0.04  # Of the longest side.
 _ACROSS_A_BREAK = 20  # Planes, over which the anatomy is taken to have changed.
-_AT_ONCE, _FEWEST_TASKS = 16, 16  # Links of one task, which share their sections.
+_AT_ONCE, _FEWEST_TASKS = 8, 64  # Links of one task, which share their sections.
 
 
 class Placement(NamedTuple):
@@ -44,28 +45,49 @@ def canvas_around(points: Array) -> Grid:
     return Grid(shape, FLAT @ homogeneous(shift=first))
 
 
+def _on_canvas(
+    octaves: list[Octave], lattice: ControlLattice, matrix: Array, modes: Array
+) -> list[Octave]:
+    both = zip(octaves, octave_grids(lattice.region, len(octaves)), strict=True)
+    return [carried(octave, grid, lattice, matrix, modes) for octave, grid in both]
+
+
+def _flow(here: list[Octave], there: list[Octave], lattice: ControlLattice) -> ImageFit:
+    return fitted(here, there, lattice, spectrum.detailed(lattice), np.eye(4))
+
+
+class _Stretch(NamedTuple):
+    """Some links, with their sections and the matrix and the modes of each."""
+
+    ends: list[Ends]
+    copies: Copies
+    maps: dict[int, tuple[Array, Array]]
+
+
+def _measured(
+    lattice: ControlLattice, depth: int, stretch: _Stretch
+) -> list[tuple[Array, float, Array]]:
+    copies, maps = stretch.copies, stretch.maps
+    seen = {i: _on_canvas(copies.octaves(i, depth), lattice, *maps[i]) for i in maps}
+    fits = (_flow(seen[i], seen[j], lattice) for i, j in stretch.ends)
+    return [(fit.modes, float(fit.pull.precision.mean()), fit.pull.evidence) for fit in fits]
+
+
 class StackRounds:
     def __init__(
-        self,
-        table: LinkTable,
-        copies: Sequence[SectionCopy],
-        posed: StackPoses,
-        planes: Sequence[int],
-        run: Run,
+        self, copies: Copies, posed: StackPoses, planes: Sequence[int], run: Run, deputies: Deputies
     ) -> None:
-        self.table, self.copies, self.posed, self.sound, self.run = (
-            table,
-            copies,
-            posed,
-            posed.sound,
-            run,
-        )
+        self.copies, self.posed, self.sound, self.run = copies, posed, posed.sound, run
+        self._deputies = deputies
+        self._depth = max(1, copies.depth - 1)  # The coarsest octave only sees the outline grow.
         steps = np.diff([planes[i] for i in self.sound], prepend=0)
         steps[[self.sound.index(j) for _, j in posed.breaks]] += _ACROSS_A_BREAK
         self.places = np.cumsum(steps)
 
     def lattice_for(self, matrices: Array) -> ControlLattice:
-        seen = [move_points(np.linalg.inv(matrices[i]), self.copies[i].content) for i in self.sound]
+        seen = [
+            move_points(np.linalg.inv(matrices[i]), self.copies.each[i].content) for i in self.sound
+        ]
         return ControlLattice(canvas_around(np.vstack(seen)))
 
     def first(self) -> Placement:
@@ -85,31 +107,26 @@ class StackRounds:
         return in_waves(self.run.world, task, items, lambda item: item)
 
     def on_canvas(self, number: int, placed: Placement, count: int | None = None) -> list[Octave]:
-        lattice, own = placed.lattice, self.table.octaves(number)[:count]
-        grids = octave_grids(lattice.region, len(own))
-        maps = lattice, placed.matrices[number], placed.modes[number]
-        return [carried(octave, grid, *maps) for octave, grid in zip(own, grids, strict=True)]
-
-    def flow(self, here: list[Octave], there: list[Octave], lattice: ControlLattice) -> ImageFit:
-        """The coarsest octave would only see the outline grow."""
-        depth, variances = max(1, len(here) - 1), spectrum.detailed(lattice)
-        return fitted(here[:depth], there[:depth], lattice, variances, np.eye(4))
+        own = self.copies.octaves(number, count or self._depth)
+        return _on_canvas(own, placed.lattice, placed.matrices[number], placed.modes[number])
 
     def _flows(self, placed: Placement) -> tuple[Flows, list[Array]]:
         """Return those between the sections as they were cut, and where each link's is seen."""
         panel = is_panel(count := len(self.sound))
         ends = neighbours(range(count), count if panel else 2)
 
-        def measured(first: int) -> list[tuple[Array, float, Array]]:
-            own = ends[first : first + step]
-            seen = {i: self.on_canvas(self.sound[i], placed) for i in np.unique(own).tolist()}
-            fits = [self.flow(seen[i], seen[j], placed.lattice) for i, j in own]
-            return [
-                (fit.modes, float(fit.pull.precision.mean()), fit.pull.evidence) for fit in fits
-            ]
+        def stretch(first: int) -> _Stretch:
+            own = [(self.sound[i], self.sound[j]) for i, j in ends[first : first + step]]
+            maps = {i: (placed.matrices[i], placed.modes[i]) for i in np.unique(own).tolist()}
+            return _Stretch(own, self.copies.only(maps), maps)
 
         step = int(np.clip(len(ends) // _FEWEST_TASKS, 1, _AT_ONCE))
-        found = [one for some in self.each(measured, range(0, len(ends), step)) for one in some]
+        task, firsts = (
+            functools.partial(_measured, placed.lattice, self._depth),
+            range(0, len(ends), step),
+        )
+        parts = in_waves(self.run.world, task, firsts, stretch, None, self._deputies)
+        found = [one for some in parts for one in some]
         modes, precision, evidence = map(np.array, zip(*found, strict=True))
         so_far, pairs = placed.modes[self.sound], np.array(ends)
         modes += so_far[pairs[:, 1]] - so_far[pairs[:, 0]]
@@ -143,7 +160,7 @@ class StackRounds:
 
         def between(number: int) -> Array:
             own, others = self.on_canvas(number, placed), self._nearest(number)
-            fits = [self.flow(self.on_canvas(i, placed), own, placed.lattice) for i in others]
+            fits = [_flow(self.on_canvas(i, placed), own, placed.lattice) for i in others]
             return np.mean([fit.modes for fit in fits], 0)
 
         modes = placed.modes.copy()
@@ -154,7 +171,7 @@ class StackRounds:
     def pull_on(self, number: int, placed: Placement) -> Pull:
         """Return that of the neighbour which is the most like it."""
         own, *others = (
-            self.on_canvas(i, placed, self.table.finest + 1)[-1]
+            self.on_canvas(i, placed, self.copies.finest + 1)[-1]
             for i in (number, *self._nearest(number))
         )
         pulls = (pull_of(other, own, placed.lattice) for other in others)

@@ -40,8 +40,8 @@ from claire_py.runtime.world import ALONE, World
 from claire_py.workflows.stack.order import in_order
 from claire_py.workflows.template.subjects import stems_of
 
-BYTES_OF_A_COPY = 20
-"""For each pixel: its values, their octaves, and those again on the canvas."""
+BYTES_OF_A_COPY = 12
+"""For each pixel: its value and its weight, and room to send them."""
 
 _MOST_PIXELS, _FEWEST_PIXELS, _PIXELS_OF_ALL = 1 << 20, 1 << 16, 1 << 25
 _FEWEST_SIDE = 8
@@ -86,14 +86,10 @@ def _plane_of(volume: Source, number: int) -> Source:
     return replace(volume, file_grid=own, read=read, labels=None, levels=list, grain=())
 
 
-def _unread(box: Box, volume: int) -> Array:
-    raise AssertionError("a header has no voxels")
-
-
 def _header(source: Source) -> Source:
     """Its type is that of the values as they are read, after any scaling."""
     dtype = native(source.read_box(boxes.whole((1, 1, 1)), 0).dtype)
-    return replace(source, read=_unread, labels=None, levels=list, dtype=dtype)
+    return replace(source.header(), dtype=dtype)
 
 
 def _opened(image: ImageLike, stem: str, stated: Stated, world: World = ALONE) -> Source:
