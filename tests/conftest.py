@@ -21,6 +21,7 @@ from tests.support import bend, centred, phantom, rigid, saved
 QUICK = (
     "test_imports",
     "fields/",
+    "groupwise/",
     "images/",
     "io/",
     "kernels/test_elementary",

@@ -84,7 +84,7 @@ def _place(a: int, b: int) -> int:
     return max(a, b) * (max(a, b) + 1) // 2 + min(a, b)
 
 
-class _Windows(NamedTuple):
+class _WindowMeans(NamedTuple):
     """means: of the TERMS. apart, under: the cells for each window, and in one. cell: voxels."""
 
     means: Array
@@ -94,7 +94,7 @@ class _Windows(NamedTuple):
     cell: int
 
 
-def _windows(predicted: Octave, image: Octave) -> _Windows:
+def _windows(predicted: Octave, image: Octave) -> _WindowMeans:
     grid, axes = predicted.grid, len(predicted.grid.axes)
     weight = threads.copy(1 if image.known is None else image.known, np.empty_like(image.values))
     weight = weight if predicted.known is None else multiply(weight, predicted.known)
@@ -106,7 +106,7 @@ def _windows(predicted: Octave, image: Octave) -> _Windows:
     steps = np.where(np.greater(grid.shape, 1), step * sides, 1)
     lattice = Grid(sums.shape[1:], grid.affine @ homogeneous(np.diag(steps), (sides - 1) / 2))
     under, voxels = (2 * math.sqrt(math.pi) * _WINDOW) ** axes, math.prod(cell)
-    return _Windows(to_host(sums) / np.float32(voxels), lattice, step**axes, under, voxels)
+    return _WindowMeans(to_host(sums) / np.float32(voxels), lattice, step**axes, under, voxels)
 
 
 def _gains(shared: Array, spread: Array, own: Array, noise: Array) -> tuple[Array, Array]:

@@ -58,7 +58,7 @@ class _Curves(NamedTuple):
         return cls(modes, np.array([np.ones_like(walk), walk, variances.clip(0)]))
 
 
-class _Parts(NamedTuple):
+class _Variances(NamedTuple):
     """The variances of the white part, and of the steady one in each mode. cost: of that model."""
 
     cost: float
@@ -67,7 +67,7 @@ class _Parts(NamedTuple):
     modes: Array
 
 
-def _likeliest(curves: _Curves, summed: Array) -> _Parts:
+def _likeliest(curves: _Curves, summed: Array) -> _Variances:
     """Fit the sizes of the shapes by Whittle's likelihood."""
     power, shapes = ((curves.modes.T @ summed) ** 2).mean(1), curves.shapes
     sizes = (power / shapes.sum(0)).mean() * np.ones(len(shapes)) + _TINY
@@ -75,7 +75,7 @@ def _likeliest(curves: _Curves, summed: Array) -> _Parts:
         model = sizes @ shapes + _TINY
         sizes *= (shapes @ (power / model**2)) / (shapes @ (1 / model))
     cost = float((np.log(model) + power / model).sum())
-    return _Parts(cost, sizes[0] + _TINY, sizes[1:] @ shapes[1:] + _TINY, curves.modes)
+    return _Variances(cost, sizes[0] + _TINY, sizes[1:] @ shapes[1:] + _TINY, curves.modes)
 
 
 def is_panel(count: int) -> bool:

@@ -23,6 +23,7 @@ from claire_py.kernels import (
     backend,
     blocks,
     bounds,
+    cells,
     conjugate,
     correlation,
     filters,
@@ -371,6 +372,12 @@ def voting(x):
     yield (sums := tallies.shifted_sums(votes, shifts, (votes.shape[1], 7, 9)))
     best, layout_at = tallies.leaders(sums)
     yield from (best, [layout_at((0, 2, k)) for k in range(5)])
+
+
+@checks(cells.cell_sums)
+def sums_over_cells(x):
+    for cell in ((1, 3, 3), (min(2, x.shape[0]), 2, 5)):
+        yield cells.cell_sums(x.field(), x.field(), x.field(low=0), cell)
 
 
 def assert_alike(case, gpu, shape):

@@ -28,9 +28,9 @@ from claire_py.workflows.motion.reference import (
     BYTES_OF_A_FRAME,
     POOR,
     Average,
+    FilmReference,
     Frame,
     Placed,
-    Reference,
     Target,
     build_reference,
     in_place,
@@ -61,7 +61,7 @@ class _Found(NamedTuple):
     reason: str
 
 
-def _stored_reference(found: Reference) -> CacheEntry:
+def _stored_reference(found: FilmReference) -> CacheEntry:
     noted = {
         "usual": found.usual,
         "bending": found.bending,
@@ -71,10 +71,10 @@ def _stored_reference(found: Reference) -> CacheEntry:
     return as_entry(noted, average=np.array(found.average), variances=found.variances, modes=modes)
 
 
-def _restored_reference(noted: Json, arrays: dict[str, Array]) -> Reference:
+def _restored_reference(noted: Json, arrays: dict[str, Array]) -> FilmReference:
     matrices = cast(dict[str, list[list[float]]], noted["members"])
     members = zip(matrices.items(), arrays["modes"], strict=True)
-    return Reference(
+    return FilmReference(
         Average(*arrays["average"]),
         arrays["variances"],
         cast(float, noted["usual"]),
@@ -90,7 +90,7 @@ class FrameFitter:
     anchor: from the corrected frames' space to the average's. still: the frame that stays put.
     """
 
-    def __init__(self, header: Source, reference: Reference, results: Members) -> None:
+    def __init__(self, header: Source, reference: FilmReference, results: Members) -> None:
         self._header, self._reference, self._results = header, reference, results
         self.grid, self._backend = header.file_grid.grid, results.backend
         self.lattice, self._numbers = ControlLattice(self.grid), np.array(list(reference.members))

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -38,7 +39,7 @@ _FEWEST, _MOST, _SAMPLED_VOXELS = 8, 64, 1 << 25  # Frames of the average, and t
 _ROUNDS = 4
 _RANGE, _LOOKED_AT = (0.5, 99.5), 10_000  # Percentiles; voxels.
 _SHIFTED_VOXELS = 20_000
-_WORTH_A_SHIFT, POOR = 0.85, 0.5  # Of the usual correlation.
+POOR, _WORTH_MORE = 0.5, 0.8  # Of the usual correlation; of what that tells.
 _CLEARLY_BETTER = 1.1
 _FIRST_SHARE = 0.1  # Of the broad prior, while a single frame is all that others are fitted to.
 
@@ -131,19 +132,22 @@ class Target:
         return ImageFit(*placed, pull_of(self.octaves[0], moved, self.lattice))
 
     def fit(self, frame: Frame, start: Array) -> ImageFit:
-        """A frame that fits worse than is usual is sought at any shift, and then in any pose."""
-        own = self._octaves_of(frame)
-        spare = None if self.usual is None else spectrum.broad(self.lattice)
+        """One that fits worse than usual may bend freely, shift anywhere, and take any pose."""
+        own, free = self._octaves_of(frame), spectrum.broad(self.lattice)
 
-        def from_there(matrix: Array, before: ImageFit | None = None) -> ImageFit:
-            fit = fitted(self.octaves, own, self.lattice, self.variances, matrix, spare=spare)
-            if before and fit.pull.information < _CLEARLY_BETTER * before.pull.information:
-                return before
-            return fit
+        def from_there(matrix: Array, before: ImageFit) -> ImageFit:
+            variances = self.variances if self.usual is None else self.variances + free
+            fit = fitted(self.octaves, own, self.lattice, variances, matrix)
+            better = fit.pull.information > _CLEARLY_BETTER * before.pull.information
+            return fit if better else before
 
-        fit = from_there(start)
-        if frame.blank or fit.pull.likeness >= _WORTH_A_SHIFT * (self.usual or 2):
+        spare = None if self.usual is None else free
+        fit = fitted(self.octaves, own, self.lattice, self.variances, start, spare=spare)
+        if frame.blank or (
+            self.usual and _told(fit.pull.likeness) >= _WORTH_MORE * _told(self.usual)
+        ):
             return fit
+        fit = fit if self.usual is None else from_there(start, fit)
         small = own[self._small]
         shift = self._shifts.best(_at_home(small))
         if np.linalg.norm((shift - start)[:3, 3]) > small.grid.finest_spacing:
@@ -156,11 +160,16 @@ class Target:
         return fit
 
 
+def _told(correlation: float) -> float:
+    """In a clean film, a correlation of 0.9 tells half as much as one of 0.98."""
+    return -math.log1p(-min(correlation**2, 0.99))
+
+
 def _at_home(octave: Octave) -> Volume:
     return Volume(octave.grid, ALONE, to_host(octave.values))
 
 
-class Reference(NamedTuple):
+class FilmReference(NamedTuple):
     """members: by their numbers. bending: the most that one of them deforms, in voxels."""
 
     average: Average
@@ -260,7 +269,7 @@ def _refit(
 
 def build_reference(
     source: Source, lattice: ControlLattice, run: Run, deputies: Deputies
-) -> Reference:
+) -> FilmReference:
     world, (frames, seed) = run.world, _sampled(source, lattice, run)
     target = Target(seed, lattice, _FIRST_SHARE * spectrum.broad(lattice), None, run.backend)
     placed, good, average = dict[int, Placed](), dict[int, ImageFit](), None
@@ -290,4 +299,4 @@ def build_reference(
         run.tell("reference", f"{number + 1} of {_ROUNDS + 1} rounds, on {len(good)} frames")
     assert average is not None
     bending = max(bending_of(fit, lattice) for fit in good.values()) / lattice.unit
-    return Reference(average, target.variances, usual, {i: placed[i] for i in good}, bending)
+    return FilmReference(average, target.variances, usual, {i: placed[i] for i in good}, bending)

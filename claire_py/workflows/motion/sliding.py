@@ -24,14 +24,14 @@ from claire_py.runtime.dealing import in_waves, lanes_for
 from claire_py.runtime.run import Run
 from claire_py.runtime.world import ALONE
 from claire_py.solver.memory import footprint
-from claire_py.workflows.motion.reference import Average, Frame, Reference
+from claire_py.workflows.motion.reference import Average, FilmReference, Frame
 
 _OPTIONS = Options(stages=("diffeo",), optimizer="builtin")
 _FAR = 1.0  # Voxels, in the mean over a volume.
 _AVERAGED = 12
 
 
-def may_slide(reference: Reference, lattice: ControlLattice) -> bool:
+def may_slide(reference: FilmReference, lattice: ControlLattice) -> bool:
     return reference.bending > _FAR and not lattice.region.planar
 
 
@@ -74,7 +74,7 @@ class SharpAverage(NamedTuple):
 
 
 def sharp_average(
-    source: Source, reference: Reference, lattice: ControlLattice, run: Run
+    source: Source, reference: FilmReference, lattice: ControlLattice, run: Run
 ) -> SharpAverage:
     """It has the shape of the volume that is nearest to the mean, so no map need be inverted."""
     members, seed, grid = reference.members, reference.middle, lattice.region

@@ -35,7 +35,7 @@ from claire_py.workflows.stack.links import Copies, LinkTable
 from claire_py.workflows.stack.outcome import StackWriter
 from claire_py.workflows.stack.posing import pose_sections
 from claire_py.workflows.stack.rounds import StackRounds
-from claire_py.workflows.stack.schedule import Scale, aligned, held
+from claire_py.workflows.stack.schedule import StackScale, aligned, held
 from claire_py.workflows.stack.sections import (
     BYTES_OF_A_COPY,
     Section,
@@ -134,7 +134,7 @@ def stack(
             run.warn(note)
         first = next(i for i in rounds.sound if not is_mirrored(rounds.posed.matrices[i]))
         like, placed = opened[first].header.file_grid, aligned(rounds, cache)
-        frame, scale = None, Scale(own_frame(copies[first], like), apart / pixel, sure)
+        frame, scale = None, StackScale(own_frame(copies[first], like), apart / pixel, sure)
         if holder is not None:
             placed, frame = held(rounds, placed, planes, holder.on(run.backend), scale, cache)
         placed = rounds.with_the_torn(placed)

@@ -13,8 +13,9 @@ from claire_py.runtime.run import Run
 from claire_py.workflows.stack.faults import BLANK, UNRELATED, Fault, strangers, torn
 from claire_py.workflows.stack.links import Ends, LinkTable, neighbours
 
-# As logarithms of odds: the most that one link can say, and what speaks against a change of side.
-_MOST_SAID, _CHANGE, _FACE_DOWN = 6.0, 4.0, 0.15
+# As logarithms of odds: what a link says for each scatter of its lead, and the most that it can.
+_SAID, _MOST_SAID = 1.7, 12.0
+_CHANGE, _FACE_DOWN = 4.0, 0.15  # Likewise, against a change of side, and against each section.
 # Of the logarithm of a mirror's share of the information: its bound, and what chance gives it.
 _HOPELESS, _SCATTER, _SCATTER_OF_FEW = 0.7, 0.02, 2.0
 _OTHER_TURN = np.radians(20)
@@ -49,8 +50,8 @@ def mirror_odds(leads: Array, information: Array, likeness: Array) -> Array:
     """Return each link's. Where the body is symmetric, leads are only chance and say nothing."""
     scatter = np.hypot(_SCATTER, _SCATTER_OF_FEW * (1 - likeness) / np.sqrt(information + 1e-6))
     near = (np.abs(leads[max(0, at - 2 * _NEAR) : at + 2 * _NEAR + 1]) for at in range(len(leads)))
-    size = (np.array(list(map(np.median, near))) - scatter).clip(0)
-    return (2 * size * leads / scatter**2).clip(-_MOST_SAID, _MOST_SAID)
+    lopsided = (np.array(list(map(np.median, near))) / scatter - 1).clip(0, 1)
+    return (_SAID * lopsided * leads / scatter).clip(-_MOST_SAID, _MOST_SAID)
 
 
 def face_down(count: int, odds: dict[Ends, float]) -> list[bool]:

@@ -21,7 +21,7 @@ _ROUNDS = 4
 _BENT = (False, True, True)  # For each round with a volume: whether that may deform too.
 
 
-class Scale(NamedTuple):
+class StackScale(NamedTuple):
     """frame: from the canvas to the sections' world. step: between planes. sure: of that."""
 
     frame: Array
@@ -60,7 +60,7 @@ def held(
     placed: Placement,
     planes: Sequence[int],
     volume: PreparedImage,
-    scale: Scale,
+    scale: StackScale,
     cache: RegistrationCache,
 ) -> tuple[Placement, Array | None]:
     """Return the maps that hold the stack to the volume, and the frame unless it was not found."""
