@@ -26,7 +26,7 @@ from claire_py.runtime.allowance import memory_per_rank
 from claire_py.runtime.sameness import require_same_file
 from claire_py.runtime.world import World
 
-FORMAT_VERSION = 8
+FORMAT_VERSION = 9
 T = TypeVar("T")
 
 

@@ -106,6 +106,26 @@ def test_a_stored_template_resumes(tmp_path):
     assert min(subject["correlation"] for subject in found["subjects"]) > 0.9
 
 
+def test_a_stored_stack_and_a_stored_film_open_and_resume(tmp_path):
+    folder = shutil.copytree(Path(__file__).parent / "version9", tmp_path / "stored")
+    expected, options = (
+        json.loads((folder / "members.json").read_text()),
+        {"save": "result", "resume": True},
+    )
+    heard = []
+    claire_py.stack(folder / "slides", folder / "stopped_stack", progress=heard.append, **options)
+    options |= {"deform": True, "progress": heard.append}
+    claire_py.motion(folder / "film.nii.gz", folder / "stopped_film", **options)
+    assert sum("going on" in news.text for news in heard) == 2
+    assert "reference" not in {news.stage for news in heard}
+    for name, points in expected["ends"].items():
+        for result, within in ((name, 0.001), (f"stopped_{name}", 0.2)):
+            assert (loaded := claire_py.load(folder / result)).verdict == "aligned"
+            assert np.allclose(loaded.apply_to_points(expected["starts"]), points, atol=within)
+    assert report(folder / "stack").keys() <= report(folder / "stopped_stack").keys()
+    assert report(folder / "film").keys() <= report(folder / "stopped_film").keys()
+
+
 def test_a_newer_format_is_refused(stored):
     with h5py.File(stored / "finished/result.h5", "r+") as file:
         file.attrs["format_version"] = 1000

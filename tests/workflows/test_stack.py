@@ -13,7 +13,7 @@ from claire_py.geometry import move_points
 from claire_py.runtime.stopping import stop_requested
 from claire_py.workflows.stack import build, links, volume
 from tests.series import PLACES, Mounted, specimen
-from tests.support import SHARED, needs_shared, refused, report, rigid, run, voxels
+from tests.support import SHARED, needs_shared, refused, report, rigid, run, saved, voxels
 
 NUMBERS = [n for n in range(24) if n != 20]
 TORN, BLANK, FACE_DOWN, MISPLACED = 4, 8, 11, 15
@@ -100,15 +100,18 @@ def test_a_cone_stays_a_cone(bend, tmp_path):
         assert area == pytest.approx(1, abs=0.03)
 
 
-def test_a_volume_of_another_contrast_holds_a_leaning_body(tmp_path):
+@pytest.mark.parametrize("ranks, thickness", [(1, ()), (2, ("--thickness", 2))])
+def test_a_volume_of_another_contrast_holds_a_leaning_body(ranks, thickness, tmp_path):
     """The sections do not show that it leans, nor where it lies."""
     mounted, files = cut(tmp_path / "in", range(0, 32, 2))
     x, y, z = np.indices((80, 80, 24)) - np.reshape((40, 40, 4), (3, 1, 1, 1))
     planes = [specimen(x[..., k] - 0.3 * z[..., k], 1.0 * y[..., k], 2 * k - 8) for k in range(24)]
     data = np.abs(np.sin(4 * np.dstack(planes))) * ((z >= 0) & (z < 16))
     affine = rigid((0.2, -0.1, 0.5), (9, 4, -7)) @ np.diag([1, 1, 2, 1])
-    holder = nibabel.Nifti1Image(data.astype("f4"), affine)
-    found = claire_py.stack(files, tmp_path / "out", volume=holder, spacing=1, thickness=2)
+    holder = saved(nibabel.Nifti1Image(data.astype("f4"), affine), tmp_path / "mri.nii")
+    words = "--volume", holder, "--spacing", 1, *thickness
+    run("stack", *files, "-o", tmp_path / "out", *words, ranks=ranks)
+    found = report(tmp_path / "out")
     assert found["warnings"] == [] and found["thickness_mm"] == pytest.approx(2, rel=0.05)
     for k, (n, one) in enumerate(mounted.items()):
         truth = move_points(affine, np.c_[PLACES + np.array((40 + 0.3 * k, 40)), [k + 4] * 40])
@@ -118,12 +121,12 @@ def test_a_volume_of_another_contrast_holds_a_leaning_body(tmp_path):
     assert np.allclose(axes.T @ axes, np.diag((axes**2).sum(0)), atol=1e-4)
 
 
-def test_a_volume_of_something_else_is_not_used(tmp_path, short_search):
+def test_a_volume_of_something_else_is_named(tmp_path, short_search):
     files = cut(tmp_path / "in", range(8))[1]
     noise = np.random.default_rng(0).random((40, 40, 30), np.float32)
     found = claire_py.stack(files, tmp_path / "out", volume=noise, spacing=1, thickness=2)
-    assert "volume" not in found and "not found in the volume" in found["verdict"]
-    assert any("is not used" in text for text in found["warnings"])
+    assert found["volume_verdict"] != "aligned" and "in the volume" in found["verdict"]
+    assert any(text.startswith("the volume is") for text in found["warnings"])
 
 
 def test_large_slides_keep_their_resolution_in_their_results(tmp_path, monkeypatch):

@@ -10,7 +10,7 @@ from claire_py.results.likeness import Likeness
 from claire_py.stored import Json
 from claire_py.version import VERSION
 
-FORMAT_VERSION = 8
+FORMAT_VERSION = 9
 PAPERS = (
     "Mang, Gholami, Davatzikos and Biros (2019). CLAIRE: a distributed-memory solver for "
     "constrained large deformation diffeomorphic image registration.",
@@ -101,6 +101,7 @@ class StackReport(CommonReport):
     gaps: list[int]
     thickness_mm: float
     volume: NotRequired[str]
+    volume_verdict: NotRequired[str]
     device: str
     identity: Json
 

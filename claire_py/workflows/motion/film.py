@@ -36,7 +36,7 @@ from claire_py.workflows.motion.reference import (
     in_place,
 )
 
-_UNRELATED = 0.2  # A correlation that noise reaches.
+_UNRELATED = 0.25  # A correlation that noise reaches.
 _NEWS_EVERY = 2.0  # Seconds.
 
 
@@ -126,7 +126,7 @@ class FrameFitter:
             return FAILED, "it is unlike the other frames in any pose"
         if pull.likeness < POOR * usual:
             return UNCERTAIN, "it fits far worse than the other frames"
-        if pull.likeness < _UNRELATED:
+        if min(pull.likeness, usual) < _UNRELATED:
             return UNCERTAIN, "the frames have too little in common to tell"
         return ALIGNED, ""
 

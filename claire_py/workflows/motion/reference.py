@@ -40,7 +40,7 @@ _ROUNDS = 4
 _RANGE, _LOOKED_AT = (0.5, 99.5), 10_000  # Percentiles; voxels.
 _SHIFTED_VOXELS = 20_000
 POOR, _WORTH_MORE = 0.5, 0.8  # Of the usual correlation; of what that tells.
-_CLEARLY_BETTER = 1.1
+_CLEARLY_BETTER = 1.3  # Times the information. Bending to the noise gains less.
 _FIRST_SHARE = 0.1  # Of the broad prior, while a single frame is all that others are fitted to.
 
 
@@ -139,7 +139,8 @@ class Target:
             variances = self.variances if self.usual is None else self.variances + free
             fit = fitted(self.octaves, own, self.lattice, variances, matrix)
             better = fit.pull.information > _CLEARLY_BETTER * before.pull.information
-            return fit if better else before
+            restored = _told(fit.pull.likeness) >= POOR * _told(self.usual or 0)
+            return fit if better and restored else before
 
         spare = None if self.usual is None else free
         fit = fitted(self.octaves, own, self.lattice, self.variances, start, spare=spare)

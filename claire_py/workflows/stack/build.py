@@ -15,15 +15,12 @@ from claire_py.io.staging import require_room, staged
 from claire_py.io.stated import Spacing, Stated, one_length
 from claire_py.options import CHOICES, OUTPUTS, choose
 from claire_py.pipeline.warming import mention_compiling
-from claire_py.pose.verdict import ALIGNED, FAILED
+from claire_py.pose.verdict import ALIGNED
 from claire_py.results.folders import Folder
 from claire_py.results.members import Members
 from claire_py.results.outputs import FEWER_FILES, PAGE, Outputs
 from claire_py.results.ownership import OF_STACK, SECTIONS, SUMMARY, report_in
-from claire_py.results.report.contents import SectionFigures, StackReport, provenance
-from claire_py.results.report.cuts import render_cuts
-from claire_py.results.report.resources import resources
-from claire_py.results.summary import csv_text
+from claire_py.results.report.contents import StackReport
 from claire_py.runtime import devices, memory
 from claire_py.runtime.dealing import deputies_of, in_waves, lanes_for
 from claire_py.runtime.run import Listener, Run, called
@@ -34,6 +31,7 @@ from claire_py.workflows.stack.holding import MOST_VOXELS
 from claire_py.workflows.stack.links import Copies, LinkTable
 from claire_py.workflows.stack.outcome import StackWriter
 from claire_py.workflows.stack.posing import pose_sections
+from claire_py.workflows.stack.report import reported
 from claire_py.workflows.stack.rounds import StackRounds
 from claire_py.workflows.stack.schedule import StackScale, aligned, held
 from claire_py.workflows.stack.sections import (
@@ -49,17 +47,6 @@ from claire_py.workflows.stack.sections import (
 from claire_py.workflows.stack.volume import LONGEST_SIDE, StackLayout, own_frame, write_volume
 
 NAME = OF_STACK[0]
-_COLUMNS = (
-    "name",
-    "plane",
-    "verdict",
-    "reason",
-    "shown",
-    "mirrored",
-    "correlation",
-    "deformation_mm",
-    "image",
-)
 _READING = 40  # Bytes for each pixel of a section.
 
 
@@ -134,9 +121,15 @@ def stack(
             run.warn(note)
         first = next(i for i in rounds.sound if not is_mirrored(rounds.posed.matrices[i]))
         like, placed = opened[first].header.file_grid, aligned(rounds, cache)
-        frame, scale = None, StackScale(own_frame(copies[first], like), apart / pixel, sure)
+        scale, frame, found = (
+            StackScale(own_frame(copies[first], like), apart / pixel, sure),
+            None,
+            ALIGNED,
+        )
         if holder is not None:
-            placed, frame = held(rounds, placed, planes, holder.on(run.backend), scale, cache)
+            placed, frame, found = held(
+                rounds, placed, planes, holder.on(run.backend), scale, cache
+            )
         placed = rounds.with_the_torn(placed)
         layout = StackLayout.of(
             opened, copies[first], like, placed.lattice.region, scale.step, frame
@@ -145,9 +138,12 @@ def stack(
             folder.draft.folder / SECTIONS, outputs, identity, str(folder.path / NAME), run.backend
         )
         writer = StackWriter(opened, rounds, placed, layout, channel, results)
-        holding = {} if holder is None or frame is None else {"volume": holder.name}
-        report = _draft(writer, holding, holder is not None and frame is None, folder, run)
-        report["peak_memory_bytes"] += int(world.sum(deputies.peak))
+        with staged(world) as staging:
+            draft = folder.draft.path("")
+            write_volume(
+                staging.path(draft / NAME), writer.planes(), layout.grid, writer.kind, world
+            )
+            report = reported(writer, holder.name if holder else "", found, staging, draft)
         folder.publish([NAME, *names, SUMMARY, PAGE], report)
         cache.clear()
         return _report_in(folder)
@@ -217,57 +213,3 @@ def _identity(
         "--thickness": apart,
         "--volume": volume and volume.fingerprint + volume.checksum,
     }
-
-
-def _verdict(figures: Sequence[SectionFigures], gaps: int, unheld: bool) -> str:
-    sound = sum(one["verdict"] == ALIGNED for one in figures)
-    failed = sum(one["verdict"] == FAILED for one in figures)
-    down = sum(one["mirrored"] for one in figures)
-    parts = [
-        f"{len(figures) - sound - failed} uncertain" * (sound + failed < len(figures)),
-        f"{failed} failed" * bool(failed),
-        f"{down} mirrored" * bool(down),
-        f"{gaps} missing" * bool(gaps),
-    ]
-    text = f"{sound} of the {len(figures)} sections are aligned"
-    text += f", with {', '.join(filter(None, parts))}" * any(parts)
-    return text + ", but the stack was not found in the volume" * unheld
-
-
-def _draft(
-    writer: StackWriter, holding: Json, unheld: bool, folder: Folder, run: Run
-) -> StackReport:
-    """Write all but report.json; return what that is to say."""
-    world, place, grid = folder.world, folder.draft.path(""), writer.layout.grid
-    with staged(world) as staging:
-        write_volume(staging.path(place / NAME), writer.planes(), grid, writer.kind, world)
-        figures = writer.figures
-        for number, one in enumerate(figures):
-            if one["reason"]:
-                word = "passed by" if number in writer.rounds.posed.faults else "uncertain"
-                run.warn(f"{one['name']} is {word}: {one['reason']}")
-            if one["mirrored"]:
-                run.warn(f"{one['name']} is mirrored: it was mounted face down")
-        gaps = sorted(set(range(grid.shape[2])) - {one["plane"] for one in figures})
-        report = cast(
-            StackReport,
-            {
-                **provenance(),
-                **resources(world, run.seconds, run.backend),
-                "verdict": _verdict(figures, len(gaps), unheld),
-                "warnings": run.warnings,
-                "sections": figures,
-                "gaps": gaps,
-                "thickness_mm": float(grid.spacing[2]),
-                **holding,
-                "device": run.backend.name,
-                "identity": writer.results.identity,
-            },
-        )
-        rows = ([one.get(column) for column in _COLUMNS] for one in figures)
-        staging.write(place / SUMMARY, csv_text(_COLUMNS, rows))
-        page = render_cuts(
-            report, "section", figures, writer.cuts(), writer.pictures(), doubt=unheld
-        )
-        staging.write(place / PAGE, page)
-    return report

@@ -78,7 +78,7 @@ class StackRounds:
         self, copies: Copies, posed: StackPoses, planes: Sequence[int], run: Run, deputies: Deputies
     ) -> None:
         self.copies, self.posed, self.sound, self.run = copies, posed, posed.sound, run
-        self._deputies = deputies
+        self.deputies = deputies
         self._depth = max(1, copies.depth - 1)  # The coarsest octave only sees the outline grow.
         steps = np.diff([planes[i] for i in self.sound], prepend=0)
         steps[[self.sound.index(j) for _, j in posed.breaks]] += _ACROSS_A_BREAK
@@ -125,7 +125,7 @@ class StackRounds:
             functools.partial(_measured, placed.lattice, self._depth),
             range(0, len(ends), step),
         )
-        parts = in_waves(self.run.world, task, firsts, stretch, None, self._deputies)
+        parts = in_waves(self.run.world, task, firsts, stretch, None, self.deputies)
         found = [one for some in parts for one in some]
         modes, precision, evidence = map(np.array, zip(*found, strict=True))
         so_far, pairs = placed.modes[self.sound], np.array(ends)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, cast
+from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
 
@@ -11,11 +11,13 @@ from claire_py.groupwise.lattice import ControlLattice
 from claire_py.images.prepared import PreparedImage
 from claire_py.maps.mapping import Mapping
 from claire_py.pose.verdict import ALIGNED, FAILED
-from claire_py.runtime.world import ALONE
+from claire_py.runtime.world import ALONE, World
 from claire_py.stored import Json
 from claire_py.workflows.cache import CacheEntry, RegistrationCache, as_entry
 from claire_py.workflows.stack import holding
 from claire_py.workflows.stack.rounds import Placement, StackRounds
+
+T = TypeVar("T")
 
 _ROUNDS = 4
 _BENT = (False, True, True)  # For each round with a volume: whether that may deform too.
@@ -43,6 +45,13 @@ def _kept(
     return Placement(ControlLattice(region), np.array(noted["matrices"]), arrays["modes"]), noted
 
 
+def _once(world: World, work: Callable[[], T]) -> T:
+    """Let the first rank do it for all."""
+    with world.together():
+        found = [work()] if world.leads else []
+    return world.broadcast(found)[0]
+
+
 def aligned(rounds: StackRounds, cache: RegistrationCache) -> Placement:
     placed = rounds.first()
 
@@ -62,36 +71,28 @@ def held(
     volume: PreparedImage,
     scale: StackScale,
     cache: RegistrationCache,
-) -> tuple[Placement, Array | None]:
-    """Return the maps that hold the stack to the volume, and the frame unless it was not found."""
+) -> tuple[Placement, Array | None, str]:
+    """Return the maps that hold the stack to the volume, its frame, and the verdict on its pose."""
     run, heights = rounds.run, scale.step * np.array(planes)
 
     def found() -> CacheEntry:
         whole = holding.stack_of(rounds, placed, planes, scale.step)
-        pose = run.world.shared(
-            lambda _: holding.find_volume(whole, volume, scale.frame, scale.sure), [0]
-        )[0]
+        pose = _once(run.world, lambda: holding.find_volume(whole, volume, scale.frame, scale.sure))
         return {**pose._asdict(), "matrix": pose.matrix.tolist()}, {}
 
-    noted = cache.note(("volume",), run.world, found)
-    if noted["outcome"] != ALIGNED:
-        doubt = "is not used" if noted["outcome"] == FAILED else "is used, but the fit is uncertain"
-        run.warn(f"{volume.name} {doubt}: {noted['reason']}; check --spacing and --thickness")
-        if noted["outcome"] == FAILED:
-            return placed, None
-    frame = np.array(noted["matrix"])
+    pose = cache.note(("volume",), run.world, found)
+    if (outcome := str(pose["outcome"])) != ALIGNED:
+        doubt = "is not used" if outcome == FAILED else "is used, but the fit is uncertain"
+        run.warn(f"{volume.name} {doubt}: {pose['reason']}; check --spacing and --thickness")
+    if outcome == FAILED:
+        return placed, None, outcome
+    frame = np.array(pose["matrix"])
 
     def advanced(bent: bool) -> CacheEntry:
         whole = holding.stack_of(rounds, placed, planes, scale.step)
-
-        def registered(_: int) -> Mapping:
-            return holding.refined(whole, volume, frame, bent).at_home().replicated()
-
-        mapping = run.world.shared(registered, [0])[0]
-        matrix, centre = (
-            mapping.matrix @ frame,
-            placed.lattice.region.centre + np.array((0, 0, heights.mean())),
-        )
+        mapping = _once(run.world, lambda: holding.refined(whole, volume, frame, bent).at_home())
+        matrix, centre = mapping.matrix @ frame, placed.lattice.region.centre
+        centre[2] = heights.mean()
         square = holding.squared(matrix, centre)
         moved = rounds.moved(placed, holding.within_planes(matrix, square, heights))
         # What is left of the map, from the stack as it now lies in the volume's world.
@@ -106,4 +107,4 @@ def held(
         run.tell("volume", f"round {number} against {volume.name}", number / len(_BENT))
         if bent and not noted["bent"]:
             break
-    return placed, frame
+    return placed, frame, outcome
