@@ -117,7 +117,7 @@ class Comparison:
     @cached_property
     def log_volume(self) -> Array:
         """log det J of the deformation alone, in each window."""
-        det = jacobian(self._warp).local / float(np.linalg.det(self._matrix))
+        det = jacobian(self._warp, self._matrix).local / float(np.linalg.det(self._matrix))
         return self._windowed(np.log(limited(det, _LEAST_DET)))
 
     def _steps_beyond_matrix(self) -> Array:

@@ -46,7 +46,8 @@ def read_in_pieces(
 
 def jacobian_on(composite: CompositeTransform, grid: Grid, box: Box) -> Array:
     wider = boxes.grown(box, 1, grid.shape)
-    return jacobian(composite.warp(grid.part(wider))).local[boxes.within(box, wider)]
+    matrix = next((one for one in composite.components[-1:] if isinstance(one, np.ndarray)), None)
+    return jacobian(composite.warp(grid.part(wider)), matrix).local[boxes.within(box, wider)]
 
 
 def surveyed(

@@ -163,8 +163,15 @@ def before_its_matrix(warp: Volume, matrix: Array) -> Volume:
     return _followed_by(np.linalg.inv(matrix), warp.holding(copied(warp.local)))
 
 
-def jacobian(warp: Volume) -> Volume:
-    """Return det J of x + warp(x), from central differences of the warp as it is written."""
+def jacobian(warp: Volume, matrix: Array | None = None) -> Volume:
+    """Return det J of x + warp(x), from central differences of the warp as it is written.
+
+    matrix: that with which the map ends. A 2D warp does not show that it turns its plane over.
+    """
+    normal = warp.grid.to_index[0, :3]
+    if matrix is not None and warp.grid.planar and not np.allclose(normal @ matrix[:3, :3], normal):
+        det = jacobian(before_its_matrix(warp, matrix))
+        return det.holding(det.local * det.local.dtype.type(np.linalg.det(matrix)))
     halo = Halo(warp.layout, periodic=False)
     whole = warp.world.size == 1 and warp.backend is CPU
     field = contiguous(warp.local) if whole else halo.pad(warp.local)

@@ -95,8 +95,11 @@ class Registration:
     def confidence_volume(self) -> Volume:
         return confidence_on(self.stored_confidence(), self.fixed.grid, self.world)
 
+    def jacobian(self) -> Volume:
+        return jacobian(self.warp(), self.mapping.matrix)
+
     def log_jacobian(self) -> Volume:
-        det = jacobian(self.warp()).on(CPU)
+        det = self.jacobian().on(CPU)
         return det.holding(log_of_deformation(det.local, self.mapping.matrix))
 
     def warped_volume(self) -> Volume:

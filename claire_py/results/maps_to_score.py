@@ -9,7 +9,7 @@ from claire_py.geometry import Array, FileGrid, move_points, require_one_dimensi
 from claire_py.images.sampling import Sampling
 from claire_py.io.source import Source
 from claire_py.maps.displacement import Displacement
-from claire_py.maps.mapping import regrid, regrid_vectors, resample
+from claire_py.maps.mapping import jacobian, regrid, regrid_vectors, resample
 from claire_py.results.chain import Chain
 from claire_py.results.finished import Registration
 from claire_py.results.links import CompositeLink, FieldLink, Given, ResultLink, open_link
@@ -23,8 +23,8 @@ class ScoredResult:
         self._finished, self.world = finished, finished.world
         self.fixed, self.moving = finished.fixed, finished.moving
 
-    def warp(self) -> Volume:
-        return self._finished.warp()
+    def jacobian(self) -> Volume:
+        return self._finished.jacobian()
 
     def mapped(self, points: Array) -> Array:
         return self._finished.mapping.move(points)
@@ -47,8 +47,8 @@ class ScoredField:
         self._path, self.world = field.name, field.warp.world
         self._warp, self.fixed = field.warp, field.fixed
 
-    def warp(self) -> Volume:
-        return self._warp
+    def jacobian(self) -> Volume:
+        return jacobian(self._warp)
 
     def mapped(self, points: Array) -> Array:
         grid, halo = self._warp.grid, Halo(self._warp.layout, periodic=False)

@@ -64,7 +64,7 @@ class Members:
     def write(self, member: Member, began: float, **more: object) -> Report:
         """began: when work on it did. more: further entries of its report."""
         mapping, figures = member.mapping, member.figures
-        det = jacobian(mapping.warp(member.surveyed))
+        det = jacobian(mapping.warp(member.surveyed), mapping.matrix)
         low, high = det.range()
         sign = np.sign(np.linalg.det(mapping.matrix))
         folded = int((sign * det.local <= 0).sum()) if min(sign * low, sign * high) <= 0 else 0

@@ -20,7 +20,6 @@ from claire_py.io.source import ONE_VOLUME, Contents, Source
 from claire_py.io.stated import Spacing, Stated, array_axes
 from claire_py.io.toolkits import Toolkit, to_toolkit, toolkit_of
 from claire_py.io.writing import as_field, itk_components
-from claire_py.maps.mapping import jacobian
 from claire_py.results.chain import Chain
 from claire_py.results.container import read_result
 from claire_py.results.finished import Registration
@@ -103,7 +102,7 @@ class Result:
     @property
     def jacobian(self) -> ImageOrArray:
         """det J of the whole map, on the fixed grid."""
-        return self._on_fixed(jacobian(self._finished.warp()))
+        return self._on_fixed(self._finished.jacobian())
 
     @property
     def log_jacobian(self) -> ImageOrArray:

@@ -26,7 +26,7 @@ from claire_py.large.paging import paged
 from claire_py.large.scratch import Scratch
 from claire_py.large.streaming import ImageStream
 from claire_py.maps.composite import CompositeTransform
-from claire_py.maps.mapping import Mapping, before_its_matrix, jacobian, regrid_vectors
+from claire_py.maps.mapping import Mapping, before_its_matrix, regrid_vectors
 from claire_py.results.confidence import confidence_on
 from claire_py.results.finished import Registration, log_of_deformation
 from claire_py.results.outputs import ANTS_INVERSE, ANTS_WARP, COMPOSITES, IMAGES, Outputs
@@ -93,7 +93,7 @@ def _pictures(finished: Registration) -> dict[str, ResultImage]:
     back = one(finished.inverse_warped_volume, functools.partial(carried, True))
     return {
         "warped": one(finished.warped_volume, functools.partial(carried, False)),
-        "jacobian": one(lambda: jacobian(finished.warp()), det),
+        "jacobian": one(finished.jacobian, det),
         "log_jacobian": one(finished.log_jacobian, log_det),
         "confidence": one(finished.confidence_volume, confidence),
         "inverse_warped": back._replace(grid=finished.moving, spent=True),

@@ -92,7 +92,10 @@ def conclude(
     """
     (fixed, moving), matrix, matcher = originals, mapping.matrix, pair.whole.matcher
     warp = mapping.on_region() if large is None else mapping.warp(fixed.image.grid)
-    warped, det = warped_image(moving.image, warp, None, mapping.periodic), jacobian(warp)
+    warped, det = (
+        warped_image(moving.image, warp, None, mapping.periodic),
+        jacobian(warp, mapping.matrix),
+    )
     low, high, folded = _det_figures(mapping, records, det, large is not None)
     small = _averaged(fixed.image)
     before = agreement(small, regrid(_averaged(moving.image), small.grid))

@@ -6,7 +6,6 @@ from claire_py.errors import InputError
 from claire_py.images.prepared import read_mask
 from claire_py.io.landmarks import PointsLike, read_pairs
 from claire_py.io.reading import ImageLike, open_single
-from claire_py.maps.mapping import jacobian
 from claire_py.results.maps_to_score import Scored, ScoredResult, open_scored
 from claire_py.results.result import Result, unwrapped
 from claire_py.results.scores import (
@@ -52,7 +51,7 @@ def evaluate(
         if mask is not None:
             source = open_single(mask, scored.world, "mask", scored.fixed)
             inside = read_mask(source, "the fixed image", scored.fixed.grid, scored.world)
-        scores = determinant_figures(jacobian(scored.warp()), inside)
+        scores = determinant_figures(scored.jacobian(), inside)
         if errors is not None:
             scores["landmarks"] = errors
         if overlaps is not None:

@@ -113,6 +113,14 @@ def test_a_coronal_slice_and_a_tiny_image():
     assert np.isfinite(claire_py.register(*tiny).warp.get_fdata()).all()
 
 
+def test_slices_in_different_planes_do_not_fold():
+    data = phantom((50, 40, 1), centred((50, 40), 1.4)).get_fdata()
+    images = (nibabel.Nifti1Image(one, np.eye(4)) for one in (data.swapaxes(1, 2), data))
+    result = claire_py.register(*images, stages="global,rigid")
+    assert result.verdict == "aligned"
+    assert np.allclose(result.jacobian.get_fdata(), 1, atol=1e-3)
+
+
 def test_the_unit_of_length_does_not_matter():
     images, small = (phantom(move=bend), phantom()), homogeneous(1e-3 * np.eye(3))
     in_mm, in_microns = (
