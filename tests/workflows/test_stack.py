@@ -13,7 +13,17 @@ from claire_py.geometry import move_points
 from claire_py.runtime.stopping import stop_requested
 from claire_py.workflows.stack import build, links, volume
 from tests.series import PLACES, Mounted, specimen
-from tests.support import SHARED, needs_shared, refused, report, rigid, run, saved, voxels
+from tests.support import (
+    SHARED,
+    needs_shared,
+    refused,
+    report,
+    rigid,
+    run,
+    saved,
+    smooth_noise,
+    voxels,
+)
 
 NUMBERS = [n for n in range(24) if n != 20]
 TORN, BLANK, FACE_DOWN, MISPLACED = 4, 8, 11, 15
@@ -89,6 +99,14 @@ def test_the_volume_is_in_colour_and_apply_gives_its_planes(spoiled, tmp_path):
     assert page.count('alt="before"') == 2 and page.index("<strong>s8<") < page.index("<strong>s0<")
 
 
+def test_a_picture_of_something_else_guides_no_other(tmp_path):
+    sections = [Mounted(n).density for n in range(10)]
+    sections[4] = np.pad(0.6 + 0.5 * np.tanh(smooth_noise((36, 56), 2)), 12)
+    found = claire_py.stack(sections, tmp_path, save="result")["sections"]
+    assert [at for at, one in enumerate(found) if one["verdict"] != "aligned"] == [4]
+    assert "like its neighbours" in found[4]["reason"]
+
+
 @pytest.mark.parametrize("bend", [0, 0.6])
 def test_a_cone_stays_a_cone(bend, tmp_path):
     mounted, files = cut(tmp_path / "in", range(14), bend=bend, growth=0.04)
@@ -107,7 +125,7 @@ def test_a_volume_of_another_contrast_holds_a_leaning_body(ranks, thickness, tmp
     x, y, z = np.indices((80, 80, 24)) - np.reshape((40, 40, 4), (3, 1, 1, 1))
     planes = [specimen(x[..., k] - 0.3 * z[..., k], 1.0 * y[..., k], 2 * k - 8) for k in range(24)]
     data = np.abs(np.sin(4 * np.dstack(planes))) * ((z >= 0) & (z < 16))
-    affine = rigid((0.2, -0.1, 0.5), (9, 4, -7)) @ np.diag([1, 1, 2, 1])
+    affine = rigid((1.9, -0.1, 0.5), (9, 4, -7)) @ np.diag([1, 1, 2, 1])
     holder = saved(nibabel.Nifti1Image(data.astype("f4"), affine), tmp_path / "mri.nii")
     words = "--volume", holder, "--spacing", 1, *thickness
     run("stack", *files, "-o", tmp_path / "out", *words, ranks=ranks)
@@ -117,6 +135,10 @@ def test_a_volume_of_another_contrast_holds_a_leaning_body(ranks, thickness, tmp
         truth = move_points(affine, np.c_[PLACES + np.array((40 + 0.3 * k, 40)), [k + 4] * 40])
         ends = one.in_volume(tmp_path / f"out/sections/s{n}", PLACES)
         assert np.linalg.norm(ends - truth, axis=1).mean() < 1
+    result = tmp_path / "out/sections/s14"
+    for det in (voxels(result / "jacobian.nii.gz"), claire_py.load(result).jacobian.get_fdata()):
+        assert np.median(det) == pytest.approx(1, abs=0.1)
+    assert claire_py.evaluate(result)["det_min"] > 0.5
     axes = nibabel.load(tmp_path / "out/volume.nii.gz").affine[:3, :3]
     assert np.allclose(axes.T @ axes, np.diag((axes**2).sum(0)), atol=1e-4)
 

@@ -16,7 +16,7 @@ UNRELATED = 0.2
 """A correlation that any two sections reach."""
 
 _NEAR = 3  # Sections on each side, whose likeness is the usual one there.
-_SUSPECT, _CLEARLY, _AT_HOME = 0.88, 1.12, 0.85  # Ratios of correlations.
+_SUSPECT, _UNLIKE, _CLEARLY, _AT_HOME = 0.88, 0.7, 1.12, 0.85  # Ratios of correlations.
 _PROBES, _NEAREST_PROBE = 10, 6  # Sections.
 _TISSUE, _GONE = 0.15, 0.15  # Of the range; and of what the neighbours show there.
 _SLACK = 0.02  # Of the tissue's width, by which bends may have moved an outline.
@@ -35,6 +35,7 @@ class Fault(NamedTuple):
 
 BLANK = Fault(FAILED, "it is blank", shown=False)
 _FOREIGN = Fault(FAILED, "it is no more like its neighbours than any section is")
+_ODD = Fault(UNCERTAIN, "it is far less like its neighbours than is usual", bent=True)
 
 
 def _around(numbers: Sequence[int], at: int, reach: int) -> list[int]:
@@ -75,6 +76,8 @@ def strangers(table: LinkTable, numbers: list[int], stems: Sequence[str]) -> dic
             faults[i] = Fault(FAILED, f"it is misplaced, and belongs near {stems[home]}", False)
         elif best[i] < max(UNRELATED, float(np.median(list(far.values()) or 0))):
             faults[i] = _FOREIGN
+        elif best[i] < _UNLIKE * usual[i] and (not far or best[i] < _CLEARLY * max(far.values())):
+            faults[i] = _ODD
     return faults
 
 
