@@ -13,7 +13,7 @@ from claire_py.runtime import deputies
 from claire_py.runtime.stopping import stop_requested
 from claire_py.workflows.motion import film, reference
 from tests.series import FILM, film_of, jitter, swaying, tissue_under
-from tests.support import bend, centred, phantom, refused, report, run, voxels
+from tests.support import bend, centred, phantom, refused, report, run, smooth_noise, voxels
 
 TRUTHS = [swaying(number) for number in range(14)]
 STILL = [swaying(0, 0)] * 24
@@ -140,6 +140,15 @@ def test_volumes_that_breathe(size, solved, tmp_path, no_rivals):
     assert not (tmp_path / "corrected.tif").exists()
 
 
+def test_a_small_organ_that_beats_in_a_still_body(tmp_path, no_rivals):
+    (x, y, z), body = np.indices((96, 96, 24)), np.tanh(smooth_noise((96, 96, 24), 2.5))
+    beat = 6 * np.exp(-((x - 60) ** 2 + (y - 40) ** 2) / 98)
+    volumes = ndimage.map_coordinates(body, [x + beat, y, z], mode="nearest"), body
+    claire_py.motion(np.stack(volumes, -1), tmp_path, deform=True, reference=0, axes="xyzt")
+    ends = claire_py.load(tmp_path / "frames/1").apply_to_points([[60, 40, 12]], inverse=True)
+    assert np.linalg.norm(ends - (66, 40, 12)) < 1.5
+
+
 def test_ranks_give_the_same_film(waves, tmp_path):
     words = "motion", waves.with_name("film.tif"), "--deform", "--axes", "tyx", "--spacing", 1
     run(*words, "-o", tmp_path, ranks=3)
@@ -216,6 +225,8 @@ def test_bad_input_gets_one_line_and_leaves_nothing(waves, tmp_path):
     )
     with pytest.raises(claire_py.InputError, match="constant"):
         claire_py.motion(np.ones((3, 30, 30)), out, deform=True, axes="tyx")
+    with pytest.raises(claire_py.InputError, match="each of its planes"):
+        claire_py.motion(np.stack([film_of(STILL[:3])] * 2, 1), out, deform=True, axes="tzyx")
     assert not out.exists()
     with pytest.raises(claire_py.InputError, match="is an input"):
         claire_py.motion(waves / "corrected.tif", waves, deform=True, overwrite=True)

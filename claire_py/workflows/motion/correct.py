@@ -112,6 +112,7 @@ def motion(
         folder.mention_strangers([*names, *own], run.warn)
         cache = None
         if deform:
+            _require_slopes(source)
             identity = _identity(whole, reference, channel, world)
             if folder.is_complete(identity, [*names, *own]):
                 run.tell("output", "the series is corrected already")
@@ -182,6 +183,15 @@ def _identity(whole: Source, reference: int | None, channel: ChannelChoice, worl
     }
 
 
+def _require_slopes(source: Source) -> None:
+    grid = source.file_grid.grid
+    if min(grid.shape[axis] for axis in grid.axes) < 3:
+        raise InputError(
+            f"{source.name} has under three voxels along an axis, too few to deform; "
+            "correct each of its planes as a 2D series, or drop --deform"
+        )
+
+
 def _require_disk(whole: Source, outputs: Outputs, folder: Folder, tiff: bool) -> None:
     grid = whole.file_grid
     need = least_bytes(Path(CORRECTED), grid, whole, np.float32)
@@ -209,7 +219,7 @@ def _rigid(source: Source, reference: int, run: Run) -> _Correction:
 def _deformed(
     source: Source, reference: int | None, results: Members, cache: RegistrationCache, run: Run
 ) -> _Correction:
-    mention_compiling(run)
+    mention_compiling(run, solver=not source.file_grid.grid.planar)
     deputies = deputies_of(frame_fitter.__module__, run.world, run.backend, run.at_end)
     with cache.dropped_if_refused():
         fitter = frame_fitter(source, reference, results, cache, run, deputies)
@@ -304,9 +314,11 @@ def _draft(
 def _verdict(table: Array, frames: Sequence[MemberFigures], failed: int) -> str:
     text = f"corrected steps of up to {table[1:, 6].max():.2f} mm"
     if frames:
+        shift = float(np.linalg.norm(table[:, :3], axis=1).max())
+        bent = max(one["deformation_mm"] for one in frames)
         text = (
-            f"corrected shifts of up to {np.linalg.norm(table[:, :3], axis=1).max():.3g} mm, and "
-            f"deformations of up to {max(one['deformation_mm'] for one in frames):.3g} mm"
+            f"corrected shifts of up to {round(shift, 7):.3g} mm, and "
+            f"deformations of up to {round(bent, 7):.3g} mm"
         )
         doubted = sum(one["verdict"] == UNCERTAIN for one in frames)
         text += f", with {doubted} of the frames uncertain" * bool(doubted)

@@ -64,7 +64,7 @@ class _Found(NamedTuple):
 def _stored_reference(found: FilmReference) -> CacheEntry:
     noted = {
         "usual": found.usual,
-        "bending": found.bending,
+        "worst": found.worst,
         "members": {str(i): one.matrix.tolist() for i, one in found.members.items()},
     }
     modes = np.array([one.modes for one in found.members.values()])
@@ -79,7 +79,7 @@ def _restored_reference(noted: Json, arrays: dict[str, Array]) -> FilmReference:
         arrays["variances"],
         cast(float, noted["usual"]),
         {int(i): Placed(np.array(matrix), modes) for (i, matrix), modes in members},
-        cast(float, noted["bending"]),
+        cast(int, noted["worst"]),
     )
 
 
@@ -192,18 +192,21 @@ def frame_fitter(
 ) -> FrameFitter:
     """still: the frame that stays put, if the mean shape is not to be kept."""
     lattice = ControlLattice(source.file_grid.grid)
+    if not lattice.region.planar:
+        sliding.solver_lanes(run, lattice.region.size)  # Refuses before any work.
 
     def built() -> CacheEntry:
         return _stored_reference(build_reference(source, lattice, run, deputies))
 
     def sharpened() -> CacheEntry:
+        if not sliding.lattice_misses(source, reference, lattice, run):
+            return as_entry({})
         average, to_it = sliding.sharp_average(source, reference, lattice, run)
         return as_entry({}, average=np.array(average), to_it=to_it)
 
     reference = _restored_reference(*cache.arrays(("reference",), built))
     fitter = FrameFitter(source.header(), reference, results)
-    if sliding.may_slide(reference, lattice):
-        arrays = cache.arrays(("sharp average",), sharpened)[1]
+    if not lattice.region.planar and (arrays := cache.arrays(("sharp average",), sharpened)[1]):
         fitter.sharp = Average(*arrays["average"]).frame()
         fitter.anchor = fitter.mapping(np.eye(4), arrays["to_it"])
     if still is not None:

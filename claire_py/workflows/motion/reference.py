@@ -171,13 +171,13 @@ def _at_home(octave: Octave) -> Volume:
 
 
 class FilmReference(NamedTuple):
-    """members: by their numbers. bending: the most that one of them deforms, in voxels."""
+    """members: by their numbers. worst: the one that is least like the others."""
 
     average: Average
     variances: Array
     usual: float
     members: dict[int, Placed]
-    bending: float
+    worst: int
 
     @property
     def middle(self) -> int:
@@ -233,11 +233,6 @@ def _centred(fits: dict[int, ImageFit], lattice: ControlLattice) -> dict[int, Im
         return fit._replace(matrix=fit.matrix @ back, modes=modes)
 
     return {number: centred(fit) for number, fit in fits.items()}
-
-
-def bending_of(fit: ImageFit, lattice: ControlLattice) -> float:
-    """Return how far a fit moves things beyond a turn and a shift, in the world's unit."""
-    return lattice.bending(lattice.moved(fit.modes), fit.pull.evidence)
 
 
 def _sampled(source: Source, lattice: ControlLattice, run: Run) -> tuple[dict[int, Frame], Frame]:
@@ -299,5 +294,5 @@ def build_reference(
             target = replace(target, variances=variances, usual=usual)
         run.tell("reference", f"{number + 1} of {_ROUNDS + 1} rounds, on {len(good)} frames")
     assert average is not None
-    bending = max(bending_of(fit, lattice) for fit in good.values()) / lattice.unit
-    return FilmReference(average, target.variances, usual, {i: placed[i] for i in good}, bending)
+    worst = min(good, key=lambda number: good[number].pull.likeness)
+    return FilmReference(average, target.variances, usual, {i: placed[i] for i in good}, worst)

@@ -1,6 +1,6 @@
-"""Volumes that deform by more than a voxel go to the diffeomorphic solver, as pairs do.
+"""Volumes whose motion the lattice cannot follow go to the diffeomorphic solver, as pairs do.
 
-Organs then slide along each other, which the smooth modes of a lattice would smear out.
+Smooth modes smear out organs that slide along each other, and a heart that beats in a still chest.
 """
 
 from typing import NamedTuple
@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from claire_py.fields.volume import Volume
-from claire_py.geometry import Array
-from claire_py.groupwise.lattice import ControlLattice
+from claire_py.geometry import Array, move_points
+from claire_py.groupwise.lattice import ControlLattice, along_axes
 from claire_py.groupwise.octaves import Octave
 from claire_py.images.prepared import PreparedImage
 from claire_py.io.source import Source
@@ -24,15 +24,44 @@ from claire_py.runtime.dealing import in_waves, lanes_for
 from claire_py.runtime.run import Run
 from claire_py.runtime.world import ALONE
 from claire_py.solver.memory import footprint
-from claire_py.workflows.motion.reference import Average, FilmReference, Frame
+from claire_py.workflows.motion.reference import Average, FilmReference, Frame, in_place
 
 _OPTIONS = Options(stages=("diffeo",), optimizer="builtin")
-_FAR = 1.0  # Voxels, in the mean over a volume.
+_FEWEST = 200  # Voxels.
+_CLEARLY_LESS = 0.45  # Of the squared residual. Bending to the noise leaves 0.6 or more.
 _AVERAGED = 12
 
 
-def may_slide(reference: FilmReference, lattice: ControlLattice) -> bool:
-    return reference.bending > _FAR and not lattice.region.planar
+def lattice_misses(
+    source: Source, reference: FilmReference, lattice: ControlLattice, run: Run
+) -> bool:
+    """Try the solver on the volume that fits worst. Where the maps differ, does it fit better?
+
+    If not, the lattice stays, since its learnt prior is several times as exact for smooth motion.
+    """
+    members, other, grid = reference.members, reference.worst, lattice.region
+    seed = min(members, key=lambda i: (i == other, float((members[i].modes ** 2).sum())))
+    here, there, better = members[seed], members[other], False
+    with run.world.together():
+        if run.world.leads:
+            frames = [Frame.of(source.frame(ALONE, i)) for i in (seed, other)]
+            fixed, moving = (prepared(frame, lattice, run.backend) for frame in frames)
+            mapping = solved_map(fixed, moving, there.matrix @ np.linalg.inv(here.matrix))
+            frames.append(Frame(*through(frames[1], mapping).on_host(), False))
+            values, known = np.stack(
+                [
+                    in_place(frame, placed, lattice, run.backend).on_host()
+                    for frame, placed in zip(frames, (here, there, here), strict=True)
+                ],
+                1,
+            )
+            ends = [move_points(one.matrix, lattice.moved(one.modes)) for one in (here, there)]
+            apart = np.linalg.norm(mapping.move(ends[0]) - ends[1], axis=1) / lattice.unit
+            apart = along_axes(apart.reshape(lattice.grid.shape), lattice.weights_at(grid, 1))
+            disputed = (apart > 1) & (known.min(0) > 0.99)
+            left = ((values[1:, disputed] - values[0, disputed]) ** 2).sum(1)
+            better = bool(disputed.sum() > _FEWEST and left[1] < _CLEARLY_LESS * left[0])
+    return run.world.broadcast(better)
 
 
 def solver_lanes(run: Run, voxels: int) -> int:
