@@ -67,11 +67,17 @@ def face_down(count: int, odds: dict[Ends, float]) -> list[bool]:
     return list(min(paths.values())[1])
 
 
-def _chained(table: LinkTable, numbers: list[int]) -> tuple[dict[int, Array], list[int]]:
-    """Return also the sections that their two predecessors would turn differently."""
+def _chained(
+    table: LinkTable, numbers: list[int], unsure: Sequence[int] = ()
+) -> tuple[dict[int, Array], list[int]]:
+    """Return also the sections that their two predecessors would turn differently.
+
+    unsure: such sections. One that fits in several turns may fit mirrored too, by chance.
+    """
     table.find(pairs := neighbours(numbers))
     both = [(_lead_of_mirror(table, ends), *table.best(ends)[1:]) for ends in pairs]
-    odds = mirror_odds(*np.transpose(both))
+    told = [not any(i <= one <= j for one in unsure) for i, j in pairs]
+    odds = mirror_odds(*np.transpose(both)) * told
     places = neighbours(range(len(numbers)))
     down = dict(
         zip(numbers, face_down(len(numbers), dict(zip(places, odds, strict=True))), strict=True)
@@ -139,7 +145,9 @@ def pose_sections(table: LinkTable, stems: Sequence[str], run: Run) -> StackPose
     _require_two(sound())
     faults |= torn(table, _chained(table, sound())[0], run)
     _require_two(sound())
-    poses, doubted = _chained(table, sound())
+    unsure = _chained(table, sound())[1]
+    poses, doubted = _chained(table, sound(), unsure)
+    doubted = sorted({*unsure, *doubted})
     poses = _upright(poses)
     nearest = {i: min(poses, key=lambda other: abs(other - i)) for i in faults}
     table.find((other, i) for i, other in nearest.items() if not copies[i].blank)
