@@ -237,41 +237,21 @@ def nissl(picture=""):
 
 
 def _draw(path):
-    """Above, the sections as they were scanned; below, the volume. Each is cut in three ways."""
-    after = (
-        np.asarray(nibabel.load(path).dataobj)
-        .T.copy()
-        .view("u1")
-        .reshape(120, -1, nibabel.load(path).shape[0], 3)
+    """Cut the volume in three ways: along a section, and twice across them all."""
+    stored = np.asarray(nibabel.load(path).dataobj).T.copy()
+    volume = stored.view("u1").reshape(*stored.shape, 3)
+    tissue = np.argwhere((volume[..., 1] < 205).mean(0) > 0.3)
+    (top, left), (bottom, right) = tissue.min(0) - 6, tissue.max(0) + 7
+    volume = volume[:, top:bottom, left:right][::-1, ::-1]  # They were scanned upside down.
+    height, width = volume.shape[1:3]
+    sagittal, level = volume[:, :, int(0.4 * width)].swapaxes(0, 1), volume[:, int(0.26 * height)]
+    cuts = (volume[19], 3 * width), (sagittal, 244), (level, 3 * width)
+    resized = (
+        Image.fromarray(one).resize((wide, 3 * height), Image.Resampling.BICUBIC)
+        for one, wide in cuts
     )
-    before = np.full_like(after, 238)
-    for plane, file in zip(before, sorted((DATA / "nissl").glob("*.jpg")), strict=True):
-        picture = np.asarray(Image.open(file))[: len(plane), : plane.shape[1]]
-        top, left = (np.subtract(plane.shape, picture.shape) // 2)[:2]
-        plane[top : top + len(picture), left : left + picture.shape[1]] = picture
-    tissue = (after[..., 1] < 205).mean(0) > 0.3
-    (top, left), (bottom, right) = np.argwhere(tissue).min(0) - 6, np.argwhere(tissue).max(0) + 7
-    rows = []
-    for volume in (one[:, top:bottom, left:right][:, ::-1] for one in (before, after)):
-        height, width = volume.shape[1:3]
-        cuts = (
-            volume[100],
-            volume[:, :, int(0.4 * width)].swapaxes(0, 1),
-            volume[:, int(0.3 * height)],
-        )
-        sizes = (3 * width, 3 * height), (244, 3 * height), (3 * width, 3 * height)
-        rows.append(
-            np.hstack(
-                [
-                    np.pad(
-                        Image.fromarray(one).resize(size, Image.Resampling.BICUBIC),
-                        ((2, 2), (2, 2), (0, 0)),
-                    )
-                    for one, size in zip(cuts, sizes, strict=True)
-                ]
-            )
-        )
-    shown = (255 * ((np.vstack(rows) - 110) / 135).clip(0, 1)).astype("u1")
+    beside = np.hstack([np.pad(one, ((0, 0), (2, 2), (0, 0))) for one in resized])
+    shown = (255 * ((beside - 110.0) / 135).clip(0, 1)).astype("u1")
     Image.fromarray(shown).save(ROOT / "docs/stack.jpg", quality=82)
 
 
