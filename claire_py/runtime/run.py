@@ -106,16 +106,18 @@ def called(
     arguments: Mapping[str, object],
     inputs: Collection[str] = (),
     passed_on: Collection[str] = (),
+    refused: Collection[str] = (),
 ) -> Iterator[Run]:
     """Start the run of a workflow, once all ranks are seen to have made the same call.
 
     arguments: its own, by name. inputs: as for `require_same_call`.
     passed_on: the options that it takes for another workflow.
+    refused: those that this call may not have.
     """
     given = arguments.get
     count, memory = cast(int | None, given("threads")), cast(str | int | None, given("memory"))
     comm, listener = cast(Communicator, given("comm")), cast(Listener | None, given("progress"))
-    flags = _flags_of(workflow).union(map(flag, passed_on))
+    flags = _flags_of(workflow).union(map(flag, passed_on)).difference(map(flag, refused))
     with running(comm, count, listener, memory, flags) as run:
         sameness.require_same_call(run.world, workflow.__name__, arguments, inputs)
         yield run

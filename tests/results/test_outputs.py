@@ -31,7 +31,7 @@ def test_the_folder_holds_the_contracts_files_and_nothing_else(registered):
         "report.html",
     }
     found = report(registered)
-    assert found["converged"] and found["looks_aligned"] and found["format_version"] == 8
+    assert found["converged"] and found["looks_aligned"] and found["format_version"] == 9
     for name in (
         "newton_iterations",
         "hessian_matvecs",

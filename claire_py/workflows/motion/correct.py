@@ -52,6 +52,7 @@ from claire_py.workflows.motion.series import find_poses
 
 CORRECTED, _TIFF = OF_FILM[:2]
 _OF_FRAMES = ("correlation", "deformation_mm")
+_OF_DEFORM = ("save", "device", "resume")
 _MOST_LISTED = 50
 COLUMNS = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z", "framewise_displacement")
 _HEAD_RADIUS = 50.0  # Millimetres, as Power's framewise displacement takes it.
@@ -87,9 +88,9 @@ def motion(
     spacing, orientation, axes: what the file does not say, as in "1.2um", "LP" and "tyx".
     save, device, resume: as for `register`, and only with `deform`.
     """
-    with called(motion, locals(), ("series", "bvecs")) as run:
+    with called(motion, locals(), ("series", "bvecs"), refused=() if deform else _OF_DEFORM) as run:
         choose("device", device, CHOICES["device"])
-        for name, given in (("save", save), ("device", device == "cuda"), ("resume", resume)):
+        for name, given in zip(_OF_DEFORM, (save, device == "cuda", resume), strict=True):
             if given and not deform:
                 raise InputError(f"{flag(name)} belongs to --deform; add that, or drop the option")
         world, outputs = run.world, Members.outputs_of(save, ("result",))
