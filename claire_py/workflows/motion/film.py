@@ -144,7 +144,7 @@ class FrameFitter:
             return _Found(self.mapping(near.matrix @ pose), fit.pull, *judged)
         if self.sharp is None:
             return _Found(self.mapping(fit.matrix, fit.modes), fit.pull, *judged)
-        start = fit.matrix @ np.linalg.inv(members[reference.middle].matrix)
+        start = fit.matrix @ np.linalg.inv(members[reference.middle()].matrix)
         mapping = sliding.solved_map(
             self._fixed, sliding.prepared(frame, lattice, self._backend), start
         )

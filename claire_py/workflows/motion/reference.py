@@ -179,10 +179,9 @@ class FilmReference(NamedTuple):
     members: dict[int, Placed]
     worst: int
 
-    @property
-    def middle(self) -> int:
-        """The member that is nearest to the mean shape."""
-        return min(self.members, key=lambda number: float((self.members[number].modes ** 2).sum()))
+    def middle(self, but: int | None = None) -> int:
+        """Return the member that is nearest to the mean shape. but: only if there is no other."""
+        return min(self.members, key=lambda i: (i == but, (self.members[i].modes ** 2).sum()))
 
 
 def in_place(frame: Frame, placed: Placed, lattice: ControlLattice, backend: Backend) -> Octave:

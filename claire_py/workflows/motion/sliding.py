@@ -40,7 +40,7 @@ def lattice_misses(
     If not, the lattice stays, since its learnt prior is several times as exact for smooth motion.
     """
     members, other, grid = reference.members, reference.worst, lattice.region
-    seed = min(members, key=lambda i: (i == other, float((members[i].modes ** 2).sum())))
+    seed = reference.middle(but=other)
     here, there, better = members[seed], members[other], False
     with run.world.together():
         if run.world.leads:
@@ -106,7 +106,7 @@ def sharp_average(
     source: Source, reference: FilmReference, lattice: ControlLattice, run: Run
 ) -> SharpAverage:
     """It has the shape of the volume that is nearest to the mean, so no map need be inverted."""
-    members, seed, grid = reference.members, reference.middle, lattice.region
+    members, seed, grid = reference.members, reference.middle(), lattice.region
     picks = np.unique(np.linspace(0, len(members) - 1, _AVERAGED).round().astype(int))
     numbers, lanes = np.array(list(members))[picks].tolist(), solver_lanes(run, grid.size)
     with run.world.together():
